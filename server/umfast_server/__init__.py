@@ -1,0 +1,1 @@
+"""The UM-Bridge server, and the models that it offers."""

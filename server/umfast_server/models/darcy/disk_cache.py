@@ -1,0 +1,25 @@
+"""Arrays that are computed once and kept in the user's cache folder."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from umfast_surrogate.archive import read_archive, write_archive
+from umfast_surrogate.common import Array, UmfastError
+
+
+def cached(name: str, shape: tuple[int, ...], compute: Callable[[], Array]) -> Array:
+    """A damaged entry is computed again, and a cache that cannot be written is done without."""
+    path = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "umfast" / f"{name}.npz"
+    with suppress(UmfastError, KeyError):
+        array = read_archive(path)["array"]
+        if array.shape == shape and array.dtype == np.float64:
+            return array
+    array = compute()
+    with suppress(UmfastError, OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_archive(path, {"array": array})
+    return array

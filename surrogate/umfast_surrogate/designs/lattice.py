@@ -1,0 +1,124 @@
+"""Shifted copies of a rank-1 lattice, and the charts that turn their angles into inputs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.resources import files
+
+import numpy as np
+
+from ..common import Array, UmfastError
+from ..inputs import Inputs
+from .base import MAX_NODES, Design
+
+_DOUBLINGS = MAX_NODES.bit_length() - 1
+_LARGEST_BLOCK = 320  # copies * (inputs + 1); a likelihood costs the square of this for each observation
+_WIDENING = 1.1  # radii reach a little past the normal distribution's own
+
+
+def _generating_vector(size: int) -> Array:
+    text = files(__package__).joinpath("generating_vector.txt").read_text()
+    vector = np.array(text.split(), dtype=np.int64)
+    if size > len(vector):
+        raise UmfastError(f"A lattice has at most {len(vector)} angles, not {size}. Reduce the inputs.")
+    return vector[:size]
+
+
+@dataclass(frozen=True)
+class Lattice(Design):
+    """Node i of copy a lies i * vector / n + shifts[a] of the way round each circle.
+
+    Each doubling of the design doubles either the number of copies (where `adds_copies` says so)
+    or the number of nodes n in each.
+    """
+
+    vector: Array
+    shifts: Array
+    adds_copies: Array
+
+    @property
+    def copies(self) -> int:
+        return 2 ** int(self.adds_copies[: self.size.bit_length() - 1].sum())
+
+    @property
+    def length(self) -> int:
+        return self.size // self.copies
+
+    @cached_property
+    def order(self) -> Array:
+        """`order[i, a]` is the place of node i of copy a in the sequence."""
+        order = np.zeros((1, 1), dtype=np.int64)
+        for adds_copies in self.adds_copies[: self.size.bit_length() - 1]:
+            new = order + order.size
+            order = np.hstack([order, new]) if adds_copies else np.stack([order, new], 1)
+            order = order.reshape(-1, order.shape[-1])
+        return order
+
+    def lags(self, count: int) -> Array:
+        """The first `count` nodes of the unshifted lattice, in turns: (count, angles)."""
+        return np.arange(count)[:, None] * self.vector % self.length / self.length
+
+    def turns(self) -> Array:
+        """All nodes, in turns: (n, copies, angles)."""
+        return (self.lags(self.length)[:, None, :] + self.shifts[: self.copies]) % 1.0
+
+    def _in_sequence(self, by_copy: Array) -> Array:
+        nodes = np.empty((self.size, by_copy.shape[-1]))
+        nodes[self.order] = by_copy
+        return nodes
+
+    def points(self, inputs: Inputs) -> Array:
+        u = self._in_sequence(self.turns())
+        if self.method == "chebyshev":
+            return inputs.from_standard(-np.cos(2 * np.pi * u), boxed=True)
+        return inputs.from_standard(1 - 4 * abs(u - 0.5) if self.method == "tent" else 2 * u - 1, boxed=True)
+
+
+def planes(bounded: Array) -> Array:
+    """The inputs in each plane of a polar design, (planes, 2), with -1 for none.
+
+    A bounded input has a plane to itself. The others are paired in the order given.
+    """
+    normal = np.flatnonzero(~bounded).tolist()
+    pairs = [*zip(normal[::2], [*normal[1::2], -1]), *((j, -1) for j in np.flatnonzero(bounded))]
+    return np.array(sorted(pairs), dtype=np.int64)
+
+
+@dataclass(frozen=True)
+class PolarLattice(Lattice):
+    """Each copy has its own radius in each plane: `radii` (copies, planes), 1 for a bounded input."""
+
+    radii: Array
+
+    def points(self, inputs: Inputs) -> Array:
+        angles, radii = 2 * np.pi * self.turns(), self.radii[: self.copies]
+        first, second = planes(inputs.bounded).T
+        t = np.empty((*angles.shape[:2], len(inputs) + 1))  # the last column takes the entries for -1
+        t[..., second] = radii * np.sin(angles)
+        t[..., first] = radii * np.cos(angles) * np.where(inputs.bounded[first], -1, 1)
+        return inputs.from_standard(self._in_sequence(t[..., :-1]))
+
+
+def single_lattice(method: str, size: int, inputs: int, rng: np.random.Generator) -> Lattice:
+    return Lattice(method, size, _generating_vector(inputs), rng.random((1, inputs)), np.zeros(_DOUBLINGS, bool))
+
+
+def _nested_latin_hypercube(size: int, columns: int, rng: np.random.Generator) -> Array:
+    """Points in the unit cube whose first 1, 2, 4, ... rows are each a Latin hypercube."""
+    cells = np.zeros((1, columns), dtype=np.int64)
+    while len(cells) < size:
+        halves = 2 * cells + rng.integers(2, size=cells.shape)
+        cells = np.vstack([halves, rng.permuted(halves ^ 1, axis=0)])
+    return (cells + 0.5) / size
+
+
+def polar_lattice(size: int, bounded: Array, rng: np.random.Generator) -> PolarLattice:
+    first = planes(bounded)[:, 0]
+    plan, copies, length = [], 1, 1
+    for _ in range(_DOUBLINGS):
+        affordable = 2 * copies * (len(bounded) + 1) <= _LARGEST_BLOCK
+        plan.append(copies < length and (copies < 8 or (affordable and 4 * copies < length)))
+        copies, length = (2 * copies, length) if plan[-1] else (copies, 2 * length)
+    quantiles = _nested_latin_hypercube(copies, len(first), rng)
+    radii = np.where(bounded[first], 1.0, _WIDENING * np.sqrt(-2 * np.log1p(-quantiles)))
+    shifts = rng.random((copies, len(first)))
+    return PolarLattice("polar", size, _generating_vector(len(first)), shifts, np.array(plan), radii)
