@@ -28,6 +28,11 @@ class Emulator(ABC):
     def boxed(self) -> bool:
         return not self.layout.radial
 
+    @property
+    @abstractmethod
+    def processes(self) -> "Processes":
+        """The Gaussian processes at the core."""
+
     @abstractmethod
     def mean(self, x: Array) -> Array:
         """(points, outputs)."""
@@ -79,6 +84,10 @@ class Processes(Emulator):
         self.layout, self.inputs = layout, layout.inputs
         self.offset, self.spread, self.groups = offset, spread, groups
 
+    @property
+    def processes(self) -> "Processes":
+        return self
+
     def mean(self, x: Array) -> Array:
         return self.standard_mean(self.inputs.to_standard(x, self.boxed))
 
@@ -124,6 +133,15 @@ class Processes(Emulator):
         for group in self.groups:
             slopes[:, group.outputs] = group.posterior.expansion.slopes(t)
         return slopes * self.spread[:, None]
+
+    def leave_one_out(self) -> Array:
+        """For values only: each node's outputs less their prediction from the other nodes."""
+        size = self.layout.design.size
+        errors = np.zeros((size, len(self.offset)))
+        for group in self.groups:
+            node = group.posterior.kernel.arrange(np.arange(size, dtype=float)[:, None, None]).ravel()
+            errors[np.ix_(node.astype(int), group.outputs)] = group.posterior.leave_one_out().reshape(-1, size).T
+        return errors * self.spread
 
     def cubature(self) -> tuple[Array, Array] | None:
         """The posterior mean and variance of each output's expectation, where they have a closed form."""

@@ -45,6 +45,9 @@ class Inputs:
     def __str__(self) -> str:
         return ", ".join(f"{name}={m}" for name, m in zip(self.names, self.marginals))
 
+    def leading(self, count: int) -> "Inputs":
+        return Inputs(self.names[:count], self.marginals[:count])
+
     def index(self, name: str) -> int:
         folded = [known.casefold() for known in self.names]
         if name.casefold() not in folded:

@@ -1,4 +1,4 @@
-"""The marginal likelihood of one output, with its gradient in reverse mode."""
+"""The marginal likelihood of outputs that share a kernel, with its gradient in reverse mode."""
 
 from dataclasses import dataclass
 
@@ -79,9 +79,13 @@ class Likelihood:
         self.bounds += [(-30.0, 40.0)] * self._free_scale
 
     def starts(self, noise: float) -> list[Array]:
-        """Starting points, with this relative noise where it is fitted."""
-        rest = [np.clip(np.log(noise), *_NOISE_BOUNDS)] * len(self._classes) + [0.0] * self._free_scale
-        return [np.concatenate([theta, rest]) for theta in self._observations.kernel.starts]
+        """Starting points. A fitted noise starts at `noise`, or high: else a rough kernel may mimic it."""
+        levels = np.clip(np.log([noise, 0.03, 1.0] if len(self._classes) else [1.0]), *_NOISE_BOUNDS)
+        return [
+            np.concatenate([theta, [level] * len(self._classes), [0.0] * self._free_scale])
+            for theta in self._observations.kernel.starts
+            for level in levels
+        ]
 
     def unpack(self, parameters: Array) -> Hyperparameters:
         relative = np.exp(parameters[self._size : self._size + len(self._classes)]) @ self._classes
@@ -91,14 +95,14 @@ class Likelihood:
     def value(self, parameters: Array) -> float:
         hyper, observed = self.unpack(parameters), self._observations
         solver = hyper.solver(observed.kernel, observed.missing)
-        return float(misfit(solver, observed.residuals(solver)[1], hyper.scale)[0][0])
+        return float(misfit(solver, observed.residuals(solver)[1], hyper.scale)[0].mean())
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         hyper, observed = self.unpack(parameters), self._observations
         solver = hyper.solver(observed.kernel, observed.missing)
         white = observed.residuals(solver)[1]
-        (value,), (scale,) = misfit(solver, white, hyper.scale)
-        white /= np.sqrt(scale)
+        values, scales = misfit(solver, white, hyper.scale)
+        white /= np.sqrt(scales * len(scales))[:, None]
         by_theta, by_noise = solver.gradient(white)
         gradient = [
             by_theta + (by_noise * (solver.nugget + hyper.relative)) @ solver.variance_rates,
@@ -106,4 +110,4 @@ class Likelihood:
         ]
         if self._free_scale:
             gradient.append(np.array([solver.count - (white**2).sum() - by_noise @ hyper.absolute]))
-        return float(value), np.concatenate(gradient) / (2 * solver.count)
+        return float(values.mean()), np.concatenate(gradient) / (2 * solver.count)

@@ -63,6 +63,17 @@ class Posterior:
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), self._rounding))
         return covariance
 
+    def leave_one_out(self) -> Array:
+        """The error in predicting each observation from all others, like `weights`; NaN where missing."""
+        size, shape = self.weights[0].size, self.kernel.shape
+        ones = self.solver.whiten(np.broadcast_to(self.kernel.kinds == 0, shape)[None] * 1.0)[0]
+        precision, step = np.empty(size), max(1, _CHUNK // size)
+        for low in range(0, size, step):
+            white = self.solver.whiten(np.eye(min(step, size - low), size, low).reshape(-1, *shape))
+            precision[low : low + step] = (white**2).sum(axis=1) - (white @ ones) ** 2 / (ones @ ones)
+        precision[self.missing] = np.nan
+        return self.weights / precision.reshape(shape)
+
     def noise(self) -> Array:
         """The noise variance of each kind of observation, at unit scale."""
         return self.hyper.relative * self.kernel.variances(self.hyper.theta)[0] + self.hyper.absolute

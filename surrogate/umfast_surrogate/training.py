@@ -51,7 +51,7 @@ def _standardise(runs: Runs, data: Array) -> tuple[Array, Array]:
 
 
 def train(layout: Layout, runs: Runs, noise: Noise, most_kernels: int = 6, effort: float = 1.0) -> Processes:
-    """Tune a kernel on each of a few outputs, from the smoothest to the roughest, and let all choose."""
+    """Tune at most `most_kernels` kernels, and give each output the one that suits it."""
     layout.require_memory()
     usable = np.isfinite(runs.data).all(axis=2)
     if not usable[:, 0].any():
@@ -68,7 +68,8 @@ def train(layout: Layout, runs: Runs, noise: Noise, most_kernels: int = 6, effor
     def observe(size: int, outputs: Array) -> Observations:
         return Observations.of(kernel(size), data[:size, :, outputs], runs.has_values)
 
-    fixed = np.full(len(runs.orders), np.nan if noise.derivatives is None else noise.derivatives**2)
+    kinds = kernel(len(runs)).kinds.size
+    fixed = np.full(kinds, np.nan if noise.derivatives is None else noise.derivatives**2.0)
     if noise.derivatives:
         # Noise must be alike at all nodes to keep the FFT: use the chain rule's mean square factor.
         unit = np.tile(np.eye(len(runs.orders)), (len(runs), 1, 1))
@@ -76,17 +77,17 @@ def train(layout: Layout, runs: Runs, noise: Noise, most_kernels: int = 6, effor
     if runs.has_values:
         fixed[0] = np.nan if noise.values is None else noise.values**2
 
-    def tuned(output: int) -> tuple[Hyperparameters, History]:
-        starting = (noise.starting / spread[output]) ** 2 if noise.starting else _STARTING_NOISE
-        variances = fixed / spread[output] / spread[output]
-        return tune(layout, lambda size: observe(size, np.array([output])), variances, starting, effort)
+    def tuned(outputs: Array) -> tuple[Hyperparameters, History]:
+        starting = (noise.starting / spread[outputs[0]]) ** 2 if noise.starting else _STARTING_NOISE
+        variances = fixed / spread[outputs[0]] / spread[outputs[0]]
+        return tune(layout, lambda size: observe(size, outputs), variances, starting, effort)
 
     varying = np.flatnonzero(spread)
     if len(varying) < 2 or np.nan_to_num(fixed).any():  # a fixed noise ties a kernel to its output's units
-        choices = [(np.array([output]), *tuned(output)) for output in varying]
+        choices = [(output, *tuned(output)) for output in varying[:, None]]
     else:
         observed = observe(tuning_sizes(layout, effort)[-1][0], varying)
-        candidates = [tuned(varying[k]) for k in _representatives(observed, most_kernels)]
+        candidates = [tuned(varying[band]) for band in _bands(observed, most_kernels)]
         chosen = _assign(np.array([_misfits(observed, hyper) for hyper, _ in candidates]))
         choices = [(varying[chosen == c], *candidates[c]) for c in np.unique(chosen)]
     groups = [Group(ks, condition(observe(len(runs), ks), hyper), history) for ks, hyper, history in choices]
@@ -105,12 +106,13 @@ def _misfits(observed: Observations, hyper: Hyperparameters) -> Array:
     return misfit(solver, observed.residuals(solver)[1], None)[0]
 
 
-def _representatives(observed: Observations, most: int) -> Array:
+def _bands(observed: Observations, most: int) -> list[Array]:
+    """At most `most` sets of outputs that are about equally rough."""
     if len(observed.data) <= most:
-        return np.arange(len(observed.data))
+        return list(np.arange(len(observed.data))[:, None])
     noise = np.full(observed.kernel.kinds.size, _STARTING_NOISE)
     ranking = np.argsort(_misfits(observed, Hyperparameters(observed.kernel.starts[0], noise, 0 * noise, None, 0)))
-    return ranking[np.linspace(0, len(ranking) - 1, most).round().astype(int)]
+    return np.array_split(ranking, most)
 
 
 def _assign(misfits: Array) -> Array:

@@ -9,7 +9,7 @@ from ..common import Array, UmfastError
 from ..inputs import Inputs
 from .base import MAX_NODES, Design
 from .lattice import polar_lattice, single_lattice
-from .sobol import sobol_net
+from .sobol import scrambled_sobol, sobol_net
 
 METHODS = ("auto", "chebyshev", "polar", "periodic", "tent", "digital", "dense")
 _STREAMS = ("design", "validation", "padding", "check", "holdout", "calibration")
@@ -30,8 +30,7 @@ class Padded(Design):
 
     def points(self, inputs: Inputs) -> Array:
         points = inputs.quantile(random_stream(self.seed, "padding").random((self.size, len(inputs))))
-        head = Inputs(inputs.names[: self.kept], inputs.marginals[: self.kept])
-        points[:, : self.kept] = self.leading.resized(self.size).points(head)
+        points[:, : self.kept] = self.leading.resized(self.size).points(inputs.leading(self.kept))
         return points
 
 
@@ -59,14 +58,14 @@ def make_design(method: str, bounded: Array, size: int, seed: int) -> Design:
 
 
 def validation_count(size: int, asked: int | None) -> int:
-    """By default a quarter of the design, held to 100 ... 256, and fewer for tiny designs."""
+    """By default 40 to 320, growing with the design: a power of two, and a quarter more to choose on."""
     if asked is None:
-        return min(max(size // 4, 100), 256, max(size, 32))
+        return 320 if size >= 2048 else 5 * min(max(size // 2, 32), 128) // 4
     if not isinstance(asked, Integral) or not (asked == 0 or 8 <= asked <= 100_000):
         raise UmfastError(f"The number of validation runs must be 0, or 8 to 100,000, not {asked}.")
     return int(asked)
 
 
 def validation_points(inputs: Inputs, count: int, seed: int) -> Array:
-    """Independent draws from the input distribution; a larger count keeps the earlier ones."""
-    return inputs.quantile(random_stream(seed, "validation").random((count, len(inputs))))
+    """Draws from the input distribution, independent of any design. A larger count keeps the earlier ones."""
+    return inputs.quantile(scrambled_sobol(count, len(inputs), random_stream(seed, "validation")))

@@ -11,8 +11,8 @@ from ..inputs import Inputs
 from .base import MAX_NODES, Design
 
 _DOUBLINGS = MAX_NODES.bit_length() - 1
-_LARGEST_BLOCK = 320  # copies * (inputs + 1); a likelihood costs the square of this for each observation
-_WIDENING = 1.1  # radii reach a little past the normal distribution's own
+_LARGEST_BLOCK = 256  # copies * (inputs + 1); a likelihood costs the square of this for each observation
+_WIDENING = 1.35  # radii reach past the normal distribution's own, because the error lives in its tails
 
 
 def _generating_vector(size: int) -> Array:
@@ -116,7 +116,7 @@ def polar_lattice(size: int, bounded: Array, rng: np.random.Generator) -> PolarL
     plan, copies, length = [], 1, 1
     for _ in range(_DOUBLINGS):
         affordable = 2 * copies * (len(bounded) + 1) <= _LARGEST_BLOCK
-        plan.append(copies < length and (copies < 8 or (affordable and 4 * copies < length)))
+        plan.append(copies < length and (copies < 8 or (affordable and 2 * copies < length)))
         copies, length = (2 * copies, length) if plan[-1] else (copies, 2 * length)
     quantiles = _nested_latin_hypercube(copies, len(first), rng)
     radii = np.where(bounded[first], 1.0, _WIDENING * np.sqrt(-2 * np.log1p(-quantiles)))

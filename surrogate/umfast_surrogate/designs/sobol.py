@@ -12,9 +12,12 @@ BITS = 30
 
 
 def scrambled_sobol(size: int, columns: int, rng: np.random.Generator) -> Array:
+    """Uniform points. Columns past the first 64, which a short net spreads badly, are plain random."""
     from scipy.stats import qmc
 
-    return qmc.Sobol(columns, rng=rng).random(size) + 0.5 / 2**BITS
+    engine = qmc.Sobol(min(columns, 64), rng=rng)
+    net = engine.random_base2(max(size - 1, 0).bit_length())[:size] + 0.5 / 2**BITS
+    return np.hstack([net, rng.random((size, columns - engine.d))])
 
 
 @dataclass(frozen=True)

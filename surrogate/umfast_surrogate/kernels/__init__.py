@@ -45,6 +45,16 @@ class Layout:
     def __post_init__(self) -> None:
         if self.profile not in DENSE_PROFILES:
             raise UmfastError(f"Unknown kernel '{self.profile}'. Choose from {', '.join(DENSE_PROFILES)}.")
+        if len(self.orders) > 512 or not 0 <= self.orders.min() <= self.orders.max() <= 3:
+            raise UmfastError("There may be at most 512 kinds of derivative, of order 0 to 3 in each input.")
+        highest = int(self.orders.max())
+        if self.method in ("periodic", "tent") and self.smoothness not in range(highest + 1, 5):
+            raise UmfastError(
+                f"With derivatives of order {highest} the smoothness must be {highest + 1} to 4, "
+                f"not {self.smoothness}."
+            )
+        if self.method == "chebyshev" and highest > 2:
+            raise UmfastError("The method chebyshev takes derivatives up to order 2 in each input.")
         if self.method == "digital" and self.orders.any():
             raise UmfastError("The method digital takes values only.")
         if self.radial and not np.array_equal(self.orders, first_orders(len(self.inputs), len(self.orders) > 1)):

@@ -8,7 +8,7 @@ from math import comb, factorial
 import numpy as np
 from scipy.special import bernoulli
 
-from ..common import Array, UmfastError
+from ..common import Array
 from ..designs.lattice import Lattice
 from .product import Factor
 from .product_loops import BERNOULLI, DEGREE
@@ -20,11 +20,6 @@ class BernoulliFactor(Factor):
     family = BERNOULLI
 
     def __init__(self, design: Lattice, highest_order: int, smoothness: int) -> None:
-        if smoothness not in range(highest_order + 1, DEGREE // 2 + 1):
-            raise UmfastError(
-                f"The smoothness must be above the highest derivative observed ({highest_order}) "
-                f"and at most {DEGREE // 2}, not {smoothness}."
-            )
         inputs, degree = len(design.vector), 2 * smoothness
         scale = -((-4 * np.pi**2) ** smoothness) / factorial(degree)
         self._polynomial = np.poly1d(scale * bernoulli(degree) * [comb(degree, k) for k in range(degree + 1)])

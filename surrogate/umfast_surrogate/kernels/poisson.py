@@ -9,7 +9,7 @@ from math import comb
 import numpy as np
 from scipy.special import expit, logit
 
-from ..common import Array, UmfastError
+from ..common import Array
 from ..designs.lattice import Lattice
 from ..linalg.threads import compiled
 from .product import Factor
@@ -40,8 +40,6 @@ class PoissonFactor(Factor):
     family = POISSON
 
     def __init__(self, design: Lattice, highest_order: int) -> None:
-        if highest_order > 2:
-            raise UmfastError("The method chebyshev takes derivatives up to order 2 in each input.")
         inputs, self._rows = len(design.vector), 2 * highest_order + 1
         self._circle = self._cos_and_sin(design.lags(design.size // 2 + 1))
         self.nodes = self._cos_and_sin(design.turns()[:, 0])

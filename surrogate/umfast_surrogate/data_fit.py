@@ -1,0 +1,73 @@
+"""Fitting runs that were made elsewhere."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .common import Array, UmfastError
+from .designs import random_stream
+from .designs.base import Design, Scattered
+from .designs.recognition import recognise
+from .fitting import Problem, fit_runs
+from .inputs import Inputs
+from .marginals import marginal
+from .runs import Runs, first_orders
+from .surrogate import Surrogate
+
+
+def observed_ranges(points: Array, names: list[str]) -> Inputs:
+    """Uniform inputs over the ranges of the points."""
+    for name, column in zip(names, points.T):
+        if not 0 < np.ptp(column) < np.inf:
+            raise UmfastError(f"Input '{name}' has no finite range in the data. Drop it, or give the inputs.")
+    laws = (marginal("uniform", (column.min(), column.max())) for column in points.T)
+    return Inputs(tuple(name.translate({ord(c): "_" for c in "=,()"}) for name in names), tuple(laws))
+
+
+def _on_design(design: Design, inputs: Inputs, runs: Runs, rows: Array) -> Runs:
+    """The runs in the design's order, at its exact nodes. An absent node is a hole."""
+    data = np.where(rows[:, None, None] >= 0, runs.data[rows], np.nan)
+    return Runs(design.points(inputs), data, runs.orders)
+
+
+def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Surrogate:
+    """Use a fast method where the points are one of our designs, and the other rows to validate it."""
+    inputs, options = problem.inputs, problem.options
+    if not options.gradients:
+        runs = Runs.of_values(runs.points, runs.values)
+    runs = runs[np.lexsort(runs.points.T)]  # the result does not depend on the order of the rows
+    runs = runs[random_stream(options.seed, "holdout").permutation(len(runs))]
+    design: Design = Scattered("dense", len(runs), runs.points)
+    validation = Runs.of_values(runs.points[:0], runs.values[:0])
+    if found := recognise(runs.points, inputs, options):
+        maker, design, rows = found
+        spare = np.setdiff1d(np.arange(len(runs)), rows) if runs.has_values else rows[:0]
+        validation = Runs.of_values(runs.points[spare], runs.values[spare])
+        runs, problem = _on_design(design, inputs, runs, rows), replace(problem, options=replace(options, seed=maker.seed))
+        notify(f"Recognised a {design.method} design of {design.size} nodes; {len(validation)} other rows validate it.")
+        if design.method == "digital" and runs.orders.any():
+            design = replace(design, method="dense")
+    elif options.method not in ("auto", "dense"):
+        raise UmfastError(
+            f"These points are not a {options.method} design for these inputs, or were rounded to under three "
+            "digits. Pass the inputs and seed that made the design, or use the method dense."
+        )
+    else:
+        notify(f"The {len(runs)} points are not a design of umfast for these inputs, so the method is dense.")
+    whole = np.array_equal(runs.orders, first_orders(len(inputs), len(runs.orders) > 1))
+    if design.method in ("polar", "dense") and not whole and runs.has_values:
+        notify(f"The method {design.method} needs the whole gradient, so it uses the values only.")
+        runs = Runs.of_values(runs.points, runs.values)
+    surrogate = fit_runs(problem, design, runs, validation)
+    failures = [{"input": x.tolist(), "reason": "no result in the data"} for x in runs.points[~runs.complete]]
+    return with_failures(surrogate, failures)
+
+
+def with_failures(surrogate: Surrogate, failures: list[dict]) -> Surrogate:
+    """Record the runs that gave no result."""
+    if not failures:
+        return surrogate
+    warning = f"{len(failures)} runs failed. The surrogate is conditioned on the others; umfast info lists them."
+    record = surrogate.record
+    return replace(surrogate, record=replace(record, failures=failures, warnings=[*record.warnings, warning]))

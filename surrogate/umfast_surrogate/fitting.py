@@ -1,0 +1,114 @@
+"""From runs to a surrogate: fit the candidates, choose one, and measure its error."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .common import UmfastError
+from .designs import Padded, random_stream
+from .designs.base import Design, Scattered
+from .emulator import Emulator
+from .inputs import Inputs
+from .kernels import Layout
+from .options import Options
+from .reduction import Probe, Reducer, relative_error
+from .runs import Runs, first_orders
+from .surrogate import Origin, Record, Surrogate
+from .training import train
+from .validation import advice, assess, error_on
+
+_RIVAL_OBSERVATIONS = {"se": 5200, "matern52": 1600}  # `auto` also fits these dense kernels, up to this size
+_FEWEST_TO_CHOOSE = 20  # validation runs; a fifth of them make the choice
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that a fit needs besides the runs. `probe` gives adjoint gradients, where the model can be asked."""
+
+    inputs: Inputs
+    options: Options
+    origin: Origin
+    probe: Probe | None = None
+
+    def reduces(self, size: int) -> bool:
+        drops_inputs = self.options.kept_inputs(len(self.inputs), size) < len(self.inputs)
+        return drops_inputs or self.options.reduces_outputs(sum(self.origin.output_sizes))
+
+    def searches(self, design: Design, gradients: bool) -> bool:
+        """Whether a tolerance is met by choosing the reduction, not by growing the design."""
+        return self.options.tolerance is not None and self.reduces(design.size) and not gradients
+
+
+def _layouts(problem: Problem, design: Design, runs: Runs) -> list[Layout]:
+    """The design's own method first, then the dense rivals that `auto` tries on the same runs."""
+    options = problem.options
+    own = Layout(design.method, design, problem.inputs, runs.orders, options.smoothness, options.kernel or "se")
+    if options.method != "auto" or not np.array_equal(runs.orders, first_orders(len(own.inputs), len(own.orders) > 1)):
+        return [own]
+    nodes = Scattered("dense", design.size, runs.points)
+    rivals = [
+        replace(own, method="dense", design=nodes, profile=profile)
+        for profile, most in _RIVAL_OBSERVATIONS.items()
+        if own.observations <= most and options.kernel in (None, profile)
+    ]
+    return [own, *(rival for rival in rivals if (rival.method, rival.profile) != (own.method, own.profile))]
+
+
+def _best_emulator(problem: Problem, design: Design, runs: Runs, validation: Runs) -> tuple[Emulator, Record]:
+    options = problem.options
+    if problem.reduces(design.size) or isinstance(design, Padded):
+        if not runs.has_values:
+            raise UmfastError("Reducing inputs or outputs needs the values, not only derivatives.")
+        if options.kept_inputs(len(problem.inputs), design.size) < len(problem.inputs):
+            runs = Runs.of_values(runs.points, runs.values)
+        reducer = Reducer(design, problem.inputs, runs, options, problem.probe)
+        record = Record(adjoint_solves=reducer.adjoint_solves)
+        if options.tolerance is None or not problem.searches(design, len(runs.orders) > 1):
+            return reducer.fit(reducer.components, reducer.kept), record
+        emulator, error = reducer.search(options.tolerance)
+        return emulator, replace(record, leave_one_out=error, tolerance_met=error < options.tolerance)
+    layouts = _layouts(problem, design, runs)
+    if len(layouts) == 1 or len(validation) < _FEWEST_TO_CHOOSE:
+        return train(layouts[0], runs, options.noise), Record()
+    # The runs that make the choice take no part in the error that is reported.
+    selection = validation[-(len(validation) // 5) :]
+    candidates = (train(layout, runs, options.noise, effort=0.5 if k else 1) for k, layout in enumerate(layouts))
+    return min(candidates, key=lambda e: error_on(e, selection)), Record(selection_runs=len(selection))
+
+
+def _held_out(design: Design, runs: Runs, seed: int) -> tuple[Runs, Runs]:
+    """The runs with some blanked out, and those."""
+    usable = np.flatnonzero(runs.complete)
+    most = 256 if design.method == "dense" else max(8, min(64, 2**26 // runs.data[:, :, 0].size // len(runs.orders)))
+    rows = random_stream(seed, "holdout").permutation(usable)[: min(len(usable) // 5, most) * runs.has_values]
+    data = runs.data.copy()
+    data[rows] = np.nan
+    return replace(runs, data=data), Runs.of_values(runs.points[rows], runs.values[rows])
+
+
+def fit_runs(problem: Problem, design: Design, runs: Runs, validation: Runs) -> Surrogate:
+    """Without validation runs, the error is that of a first fit which leaves some nodes out."""
+    if not np.isfinite(runs.data[:, 0]).all(axis=1).any():
+        raise UmfastError("No run gave a finite result, so there is nothing to fit.")
+    validation, warnings = validation[validation.complete], []
+    training = runs
+    if len(validation) < 2:
+        training, validation = _held_out(design, runs, problem.options.seed)
+        if design.method != "dense" and len(validation) >= 2:
+            warnings.append(
+                "With no validation runs, the error was measured on design nodes that a first fit left "
+                "out. Between the nodes it can be larger."
+            )
+    emulator, record = _best_emulator(problem, design, training, validation)
+    reported = validation[: len(validation) - record.selection_runs]
+    assessment = assess(emulator, validation, len(reported))
+    if emulator.basis is not None and len(reported):
+        record = replace(record, relative_error=relative_error(emulator.mean(reported.points), reported.values))
+    if training is not runs and len(validation):
+        if emulator.processes is emulator:
+            emulator = train(emulator.layout, runs, problem.options.noise)
+        else:
+            emulator = _best_emulator(problem, design, runs, validation)[0]
+    warnings += advice(assessment.error, emulator, bool(runs.orders.any() or record.adjoint_solves))
+    record = replace(record, warnings=warnings, growth=[[design.size, assessment.error]])
+    return Surrogate(emulator, assessment, design, runs, validation, problem.options, problem.origin, record)

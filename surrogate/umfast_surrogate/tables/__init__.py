@@ -1,0 +1,1 @@
+"""Tables of points and results, as people and spreadsheets save them."""
