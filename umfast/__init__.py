@@ -1,0 +1,59 @@
+"""Fast derivative-informed Gaussian process surrogates, fitted and served over UM-Bridge.
+
+The names in `__all__` are the public interface. They are imported on first use, so that the
+command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from umfast_surrogate import __version__
+
+if TYPE_CHECKING:
+    from umfast_surrogate.analysis import analyze
+    from umfast_surrogate.common import UmfastError, UmfastWarning
+    from umfast_surrogate.risk import Risk
+    from umfast_surrogate.storage import load
+    from umfast_surrogate.surrogate import Surrogate
+
+    from .fitting import calibrate, fit, grow
+    from .offline import design, fit_data
+    from .serving import model, serve
+
+__all__ = [
+    "Risk",
+    "Surrogate",
+    "UmfastError",
+    "UmfastWarning",
+    "__version__",
+    "analyze",
+    "calibrate",
+    "design",
+    "fit",
+    "fit_data",
+    "grow",
+    "load",
+    "model",
+    "serve",
+]
+_HOMES = {
+    "umfast_surrogate.analysis": ("analyze",),
+    "umfast_surrogate.common": ("UmfastError", "UmfastWarning"),
+    "umfast_surrogate.risk": ("Risk",),
+    "umfast_surrogate.storage": ("load",),
+    "umfast_surrogate.surrogate": ("Surrogate",),
+    "umfast.fitting": ("calibrate", "fit", "grow"),
+    "umfast.offline": ("design", "fit_data"),
+    "umfast.serving": ("model", "serve"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'umfast' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .common import Array, UmfastError
+from .designs import random_stream
 from .designs.sobol import scrambled_sobol
 from .emulator import Processes
 from .inputs import listed
@@ -30,14 +31,18 @@ def select_outputs(surrogate: Surrogate, names: list[str] | None, most: int) -> 
     known = [name.casefold() for name in surrogate.output_names]
     for name in names or []:
         if name.casefold() not in known:
-            raise UmfastError(f"There is no output '{name}'. The outputs are {listed(surrogate.output_names)}.")
+            raise UmfastError(
+                f"There is no output '{name}'. The outputs are {listed(surrogate.output_names)}."
+            )
     if names:
         return [known.index(name.casefold()) for name in names]
     count = min(most, len(known))
     return [(2 * k + 1) * len(known) // (2 * count) for k in range(count)]
 
 
-def _replicate(surrogate: Surrogate, outputs: list[int], size: int, rng: np.random.Generator) -> dict[str, Array]:
+def _replicate(
+    surrogate: Surrogate, outputs: list[int], size: int, rng: np.random.Generator
+) -> dict[str, Array]:
     """Saltelli's estimator of the first-order indices and Jansen's of the total ones."""
     inputs = surrogate.inputs
     u = scrambled_sobol(size, 2 * len(inputs), rng)
@@ -52,13 +57,25 @@ def _replicate(surrogate: Surrogate, outputs: list[int], size: int, rng: np.rand
         total.append(np.mean(change**2, axis=0) / 2)
     shares = np.array([first, total]) / np.where(variance > 0, variance, 1.0)
     quantiles = np.quantile(both, LEVELS, axis=0)
-    return {"mean": mean, "variance": variance, "quantiles": quantiles, "first": shares[0], "total": shares[1]}
+    return {
+        "mean": mean,
+        "variance": variance,
+        "quantiles": quantiles,
+        "first": shares[0],
+        "total": shares[1],
+    }
 
 
 def analyze(surrogate: Surrogate, outputs: list[str] | None = None, seed: int = 0) -> dict[str, Any]:
     """The statistics of the surrogate's mean under the input distribution, as `umfast analyze --json` prints."""
-    chosen, inputs, rng = select_outputs(surrogate, outputs, _MOST_OUTPUTS), surrogate.inputs, np.random.default_rng(seed)
-    cost = (min(len(inputs), _MOST_INDICES) + 2) * (surrogate.nodes * len(surrogate.emulator.layout.inputs) + 20 * len(inputs))
+    chosen, inputs, rng = (
+        select_outputs(surrogate, outputs, _MOST_OUTPUTS),
+        surrogate.inputs,
+        random_stream(seed, "integration"),
+    )
+    cost = (min(len(inputs), _MOST_INDICES) + 2) * (
+        surrogate.nodes * len(surrogate.emulator.layout.inputs) + 20 * len(inputs)
+    )
     size = 2 ** int(np.clip(np.log2(2e9 / cost), 8, 13))
     replicates = [_replicate(surrogate, chosen, size, rng) for _ in range(REPLICATES)]
     sampled = {key: replicated([r[key] for r in replicates]) for key in replicates[0]}

@@ -9,7 +9,7 @@ from .common import Array, UmfastError
 from .designs import random_stream
 from .designs.base import Design, Scattered
 from .designs.recognition import recognise
-from .fitting import Problem, fit_runs
+from .fitting import Problem, fit_runs, with_failures
 from .inputs import Inputs
 from .marginals import marginal
 from .runs import Runs, first_orders
@@ -44,8 +44,13 @@ def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Sur
         maker, design, rows = found
         spare = np.setdiff1d(np.arange(len(runs)), rows) if runs.has_values else rows[:0]
         validation = Runs.of_values(runs.points[spare], runs.values[spare])
-        runs, problem = _on_design(design, inputs, runs, rows), replace(problem, options=replace(options, seed=maker.seed))
-        notify(f"Recognised a {design.method} design of {design.size} nodes; {len(validation)} other rows validate it.")
+        runs, problem = (
+            _on_design(design, inputs, runs, rows),
+            replace(problem, options=replace(options, seed=maker.seed)),
+        )
+        notify(
+            f"Recognised a {design.method} design of {design.size} nodes; {len(validation)} other rows validate it."
+        )
         if design.method == "digital" and runs.orders.any():
             design = replace(design, method="dense")
     elif options.method not in ("auto", "dense"):
@@ -62,12 +67,3 @@ def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Sur
     surrogate = fit_runs(problem, design, runs, validation)
     failures = [{"input": x.tolist(), "reason": "no result in the data"} for x in runs.points[~runs.complete]]
     return with_failures(surrogate, failures)
-
-
-def with_failures(surrogate: Surrogate, failures: list[dict]) -> Surrogate:
-    """Record the runs that gave no result."""
-    if not failures:
-        return surrogate
-    warning = f"{len(failures)} runs failed. The surrogate is conditioned on the others; umfast info lists them."
-    record = surrogate.record
-    return replace(surrogate, record=replace(record, failures=failures, warnings=[*record.warnings, warning]))

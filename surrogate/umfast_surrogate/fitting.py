@@ -42,8 +42,12 @@ class Problem:
 def _layouts(problem: Problem, design: Design, runs: Runs) -> list[Layout]:
     """The design's own method first, then the dense rivals that `auto` tries on the same runs."""
     options = problem.options
-    own = Layout(design.method, design, problem.inputs, runs.orders, options.smoothness, options.kernel or "se")
-    if options.method != "auto" or not np.array_equal(runs.orders, first_orders(len(own.inputs), len(own.orders) > 1)):
+    own = Layout(
+        design.method, design, problem.inputs, runs.orders, options.smoothness, options.kernel or "se"
+    )
+    if options.method != "auto" or not np.array_equal(
+        runs.orders, first_orders(len(own.inputs), len(own.orders) > 1)
+    ):
         return [own]
     nodes = Scattered("dense", design.size, runs.points)
     rivals = [
@@ -72,14 +76,20 @@ def _best_emulator(problem: Problem, design: Design, runs: Runs, validation: Run
         return train(layouts[0], runs, options.noise), Record()
     # The runs that make the choice take no part in the error that is reported.
     selection = validation[-(len(validation) // 5) :]
-    candidates = (train(layout, runs, options.noise, effort=0.5 if k else 1) for k, layout in enumerate(layouts))
+    candidates = (
+        train(layout, runs, options.noise, effort=0.5 if k else 1) for k, layout in enumerate(layouts)
+    )
     return min(candidates, key=lambda e: error_on(e, selection)), Record(selection_runs=len(selection))
 
 
 def _held_out(design: Design, runs: Runs, seed: int) -> tuple[Runs, Runs]:
     """The runs with some blanked out, and those."""
     usable = np.flatnonzero(runs.complete)
-    most = 256 if design.method == "dense" else max(8, min(64, 2**26 // runs.data[:, :, 0].size // len(runs.orders)))
+    most = (
+        256
+        if design.method == "dense"
+        else max(8, min(64, 2**26 // runs.data[:, :, 0].size // len(runs.orders)))
+    )
     rows = random_stream(seed, "holdout").permutation(usable)[: min(len(usable) // 5, most) * runs.has_values]
     data = runs.data.copy()
     data[rows] = np.nan
@@ -103,7 +113,9 @@ def fit_runs(problem: Problem, design: Design, runs: Runs, validation: Runs) -> 
     reported = validation[: len(validation) - record.selection_runs]
     assessment = assess(emulator, validation, len(reported))
     if emulator.basis is not None and len(reported):
-        record = replace(record, relative_error=relative_error(emulator.mean(reported.points), reported.values))
+        record = replace(
+            record, relative_error=relative_error(emulator.mean(reported.points), reported.values)
+        )
     if training is not runs and len(validation):
         if emulator.processes is emulator:
             emulator = train(emulator.layout, runs, problem.options.noise)
@@ -112,3 +124,31 @@ def fit_runs(problem: Problem, design: Design, runs: Runs, validation: Runs) -> 
     warnings += advice(assessment.error, emulator, bool(runs.orders.any() or record.adjoint_solves))
     record = replace(record, warnings=warnings, growth=[[design.size, assessment.error]])
     return Surrogate(emulator, assessment, design, runs, validation, problem.options, problem.origin, record)
+
+
+def with_failures(surrogate: Surrogate, failures: list[dict]) -> Surrogate:
+    """Record the runs that gave no result."""
+    if not failures:
+        return surrogate
+    warning = (
+        f"{len(failures)} runs failed. The surrogate is conditioned on the others; umfast info lists them."
+    )
+    record = surrogate.record
+    return replace(surrogate, record=replace(record, failures=failures, warnings=[*record.warnings, warning]))
+
+
+def convergence(surrogate: Surrogate) -> dict[int, float]:
+    """The validated error against nodes. Sizes that were never fitted are fitted now, on the first nodes."""
+    errors = {nodes: error for nodes, error in surrogate.record.growth if error is not None}
+    layout, validation = surrogate.emulator.layout, surrogate.validation
+    nodes = {point.tobytes() for point in surrogate.runs.points}
+    # A reduction's trend needs the model, and validation runs that are nodes would flatter a smaller fit.
+    if surrogate.emulator.processes is surrogate.emulator and validation.points[0].tobytes() not in nodes:
+        reported = validation[: len(validation) - surrogate.record.selection_runs]
+        for size in (surrogate.nodes >> halvings for halvings in range(1, 5)):
+            if size >= 8 and size not in errors:
+                smaller = train(
+                    layout.resized(size), surrogate.runs[:size], surrogate.options.noise, effort=0.25
+                )
+                errors[size] = error_on(smaller, reported)
+    return dict(sorted(errors.items()))

@@ -4,7 +4,7 @@ A point holds all of a model's input vectors end to end, and a value all of its 
 """
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from .common import Array, UmfastError
 
 Config = dict[str, Any]
+AtPoint = Callable[[Array], Array]
 NOT_FINITE = "The model's result is not finite."
 
 
@@ -47,6 +48,10 @@ class Signature:
         return sum(self.output_sizes)
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return self.outputs, self.inputs
+
+    @property
     def differentiable(self) -> bool:
         return self.gradient or self.apply_jacobian
 
@@ -72,9 +77,26 @@ class Batch:
     errors: dict[int, Exception] = field(default_factory=dict)
 
     @classmethod
-    def empty(cls, count: int, signature: Signature, request: Request) -> "Batch":
-        shape = (count, request.rows(signature.outputs), signature.inputs)
-        return cls(np.full((count, signature.outputs * request.values), np.nan), np.full(shape, np.nan))
+    def empty(cls, count: int, shape: tuple[int, int], request: Request) -> "Batch":
+        """`shape` is the model's (outputs, inputs)."""
+        values = np.full((count, shape[0] * request.values), np.nan)
+        return cls(values, np.full((count, request.rows(shape[0]), shape[1]), np.nan))
+
+    @classmethod
+    def point_by_point(
+        cls, points: Array, shape: tuple[int, int], request: Request, value: AtPoint, jacobian: AtPoint
+    ) -> "Batch":
+        """A failure at one point does not touch the others, nor a failed Jacobian its point's value."""
+        batch = cls.empty(len(points), shape, request)
+        for k, point in enumerate(points):
+            try:
+                if request.values:
+                    batch.values[k] = value(point)
+                if request.jacobian and np.isfinite(batch.values[k]).all():
+                    batch.jacobians[k] = jacobian(point)
+            except Exception as error:
+                batch.errors[k] = error
+        return batch
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:
@@ -101,14 +123,20 @@ def as_vectors(result: Any, sizes: Sequence[int]) -> list[Array]:
 def _jacobian(model: Any, signature: Signature, point: Array, config: Config, sens: Array | None) -> Array:
     """By one Gradient call for each row or one ApplyJacobian for each input, whichever is fewer."""
     ins, outs = spans(signature.input_sizes), spans(signature.output_sizes)
-    pairs = [(o, out, i, in_) for o, out in enumerate(outs) for i, in_ in enumerate(ins) if in_.stop > in_.start]
+    pairs = [
+        (o, out, i, in_) for o, out in enumerate(outs) for i, in_ in enumerate(ins) if in_.stop > in_.start
+    ]
     rows = np.eye(signature.outputs) if sens is None else sens
-    reverse = [(r, o, out, i, in_) for o, out, i, in_ in pairs for r in np.flatnonzero(rows[:, out].any(axis=1))]
+    reverse = [
+        (r, o, out, i, in_) for o, out, i, in_ in pairs for r in np.flatnonzero(rows[:, out].any(axis=1))
+    ]
     forward_calls = signature.inputs * np.count_nonzero(signature.output_sizes)
     jacobian = np.zeros((len(rows), signature.inputs))
     if signature.gradient and (len(reverse) <= forward_calls or not signature.apply_jacobian):
         for r, o, out, i, in_ in reverse:
-            result = model.gradient(o, i, [point[span].tolist() for span in ins], rows[r, out].tolist(), config)
+            result = model.gradient(
+                o, i, [point[span].tolist() for span in ins], rows[r, out].tolist(), config
+            )
             jacobian[r, in_] += as_vector(result, signature.input_sizes[i])
         return jacobian
     for o, out, i, in_ in pairs:
@@ -119,23 +147,21 @@ def _jacobian(model: Any, signature: Signature, point: Array, config: Config, se
 
 
 def run_batch(model: Any, signature: Signature, points: Array, config: Config, request: Request) -> Batch:
-    """Use the model's own `run_batch` if it has one. A failure at one point does not touch the others."""
-    if hasattr(model, "run_batch"):
+    """Use the model's own `run_batch` if it is one of ours, and else the UM-Bridge methods."""
+    if getattr(model, "made_by_umfast", False):
         try:
             return model.run_batch(points, config, request)
         except UmfastError:
             pass  # a point was refused before any work was done: find out which
-    batch, ins = Batch.empty(len(points), signature, request), spans(signature.input_sizes)
-    for k, point in enumerate(points):
-        try:
-            if request.values:
-                result = model([point[span].tolist() for span in ins], config)
-                batch.values[k] = np.concatenate(as_vectors(result, signature.output_sizes))
-            if request.jacobian and np.isfinite(batch.values[k]).all():
-                batch.jacobians[k] = _jacobian(model, signature, point, config, request.sens)
-        except Exception as error:
-            batch.errors[k] = error
-    return batch
+
+    def value(point: Array) -> Array:
+        result = model([point[span].tolist() for span in spans(signature.input_sizes)], config)
+        return np.concatenate(as_vectors(result, signature.output_sizes))
+
+    def jacobian(point: Array) -> Array:
+        return _jacobian(model, signature, point, config, request.sens)
+
+    return Batch.point_by_point(points, signature.shape, request, value, jacobian)
 
 
 def describe_error(error: BaseException) -> str:

@@ -32,7 +32,9 @@ def relative_error(predicted: Array, true: Array) -> float:
 class Reducer:
     """Holds what all choices of (components, leading inputs) share: the principal components and the trend."""
 
-    def __init__(self, design: Design, inputs: Inputs, runs: Runs, options: Options, probe: Probe | None) -> None:
+    def __init__(
+        self, design: Design, inputs: Inputs, runs: Runs, options: Options, probe: Probe | None
+    ) -> None:
         self._design, self._inputs, self._runs, self._options = design, inputs, runs, options
         self._good = np.isfinite(runs.values).all(axis=1)
         values = runs.values[self._good]
@@ -87,13 +89,17 @@ class Reducer:
             design = design.leading.resized(design.size)
         runs = Runs(points, self._data[:, :, :components], runs.orders[:, :kept])
         profile = options.kernel or "se"
-        layout = Layout(design.method, design, self._inputs.leading(kept), runs.orders, options.smoothness, profile)
+        layout = Layout(
+            design.method, design, self._inputs.leading(kept), runs.orders, options.smoothness, profile
+        )
         noise = options.noise if kept == len(self._inputs) else Noise(starting=options.noise.starting)
         kernels = components if components <= _OWN_KERNELS else 3
         core = train(layout, runs, noise, kernels, effort=min(1.0, 2 / kernels))
         basis = None if self._basis is None else self._basis[:components]
         trend = replace(
-            self._trend, linear=self._trend.linear[:components], quadratic=self._trend.quadratic[:, :components]
+            self._trend,
+            linear=self._trend.linear[:components],
+            quadratic=self._trend.quadratic[:, :components],
         )
         truncation = np.mean(self._outside(components) ** 2, axis=0)
         return Reduced(self._inputs, core, trend, self._centre, basis, truncation)
@@ -112,7 +118,9 @@ class Reducer:
             ratios = np.sqrt(np.mean(errors**2, axis=0)) / np.maximum(values.std(axis=0), 1e-300)
             return np.array([np.inf] * (len(ratios) - 1) + [ratios.max()])
         centred = values - self._centre
-        squares = (centred**2).sum(axis=1)[:, None] + np.cumsum(errors**2 - (centred @ emulator.basis.T) ** 2, 1)
+        squares = (centred**2).sum(axis=1)[:, None] + np.cumsum(
+            errors**2 - (centred @ emulator.basis.T) ** 2, 1
+        )
         norms = np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
         return np.mean(np.sqrt(np.maximum(squares, 0)) / norms, axis=0)
 

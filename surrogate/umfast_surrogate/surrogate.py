@@ -113,7 +113,9 @@ class Surrogate:
         """Between the points, (outputs, points, points). Its diagonal is std squared."""
         x, scale, floor = self.inputs.checked(X), self.assessment.scale, self.assessment.floor
         if len(x) * max(len(x) * len(scale), self.emulator.layout.observations) > _LARGEST_COVARIANCE:
-            raise UmfastError(f"A covariance at {len(x)} points would take over 1 GB. Use fewer points, or std.")
+            raise UmfastError(
+                f"A covariance at {len(x)} points would take over 1 GB. Use fewer points, or std."
+            )
         own = (self.emulator.covariance(x, k) for k in range(len(scale)))
         return np.array([a**2 * matrix + b**2 * np.eye(len(x)) for a, b, matrix in zip(scale, floor, own)])
 

@@ -111,7 +111,9 @@ def _bands(observed: Observations, most: int) -> list[Array]:
     if len(observed.data) <= most:
         return list(np.arange(len(observed.data))[:, None])
     noise = np.full(observed.kernel.kinds.size, _STARTING_NOISE)
-    ranking = np.argsort(_misfits(observed, Hyperparameters(observed.kernel.starts[0], noise, 0 * noise, None, 0)))
+    ranking = np.argsort(
+        _misfits(observed, Hyperparameters(observed.kernel.starts[0], noise, 0 * noise, None, 0))
+    )
     return np.array_split(ranking, most)
 
 

@@ -74,7 +74,9 @@ def advice(error: float | None, emulator: Emulator, gradients: bool) -> list[str
         return []
     layout = emulator.layout
     remedies = ["more nodes (umfast grow keeps every run)"]
-    if layout.method in ("periodic", "tent", "digital") or (emulator.boxed and not layout.inputs.bounded.all()):
+    if layout.method in ("periodic", "tent", "digital") or (
+        emulator.boxed and not layout.inputs.bounded.all()
+    ):
         remedies.append("the method auto")
     if not gradients:
         remedies.append("a model that offers gradients")

@@ -26,7 +26,9 @@ class Setting:
         whole = isinstance(self.default, int)
         if not (isinstance(value, int | float) and self.low <= value <= self.high) or (whole and value % 1):
             kind = "a whole number" if whole else "a number"
-            raise UmfastError(f"Config '{key}' must be {kind} from {self.low:g} to {self.high:g}, not {value!r:.40}.")
+            raise UmfastError(
+                f"Config '{key}' must be {kind} from {self.low:g} to {self.high:g}, not {value!r:.40}."
+            )
         return type(self.default)(value)
 
 
@@ -39,6 +41,7 @@ class ArrayModel(umbridge.Model, ABC):
 
     keys: ClassVar[dict[str, Setting]] = {}
     features: Sequence[str] = ("Gradient", "ApplyJacobian")
+    made_by_umfast = True  # for the client, which cannot import this class
     thread_safe = True
     instant = False
 
@@ -54,17 +57,23 @@ class ArrayModel(umbridge.Model, ABC):
     def values(self, x: Array, s: Config) -> Array:
         """(points, outputs)."""
 
+    def jacobians(self, x: Array, s: Config, sens: Array | None) -> Array:
+        """(points, rows, inputs): of sens @ outputs, or of the outputs. Define this or `linearise`."""
+        return self.linearise(x, s, sens)[1]
+
     def linearise(self, x: Array, s: Config, sens: Array | None) -> tuple[Array, Array]:
-        """The values, and the Jacobians (points, rows, inputs) of sens @ outputs, or of the outputs."""
-        raise NotImplementedError(f"{self.name} has no derivatives.")
+        """`values` and `jacobians`, for models in which the two share work."""
+        if not self.features:
+            raise UmfastError(f"Model '{self.name}' has no derivatives.")
+        return self.values(x, s), self.jacobians(x, s, sens)
 
     def tangent(self, x: Array, s: Config, vec: Array) -> Array:
         """The Jacobian at one point times `vec`."""
-        return self.linearise(x, s, None)[1][0] @ vec
+        return self.jacobians(x, s, None)[0] @ vec
 
     def curvature(self, x: Array, s: Config, sens: Array, vec: Array) -> Array:
         """The Hessian of sens @ outputs at one point times `vec`."""
-        raise NotImplementedError(f"{self.name} has no second derivatives.")
+        raise UmfastError(f"Model '{self.name}' has no second derivatives.")
 
     def settings(self, config: Config | None) -> Config:
         settings = {key: setting.default for key, setting in self.keys.items()}
@@ -105,7 +114,9 @@ class ArrayModel(umbridge.Model, ABC):
     def supports_apply_hessian(self) -> bool:
         return "ApplyHessian" in self.features
 
-    def _prepare(self, parameters: Vectors, config: Config | None) -> tuple[Array, Config, list[slice], list[slice]]:
+    def _prepare(
+        self, parameters: Vectors, config: Config | None
+    ) -> tuple[Array, Config, list[slice], list[slice]]:
         s = self.settings(config)
         inputs, outputs = self.sizes(s)
         if [len(vector) for vector in parameters] != list(inputs):
@@ -122,7 +133,7 @@ class ArrayModel(umbridge.Model, ABC):
         self, out_wrt: int, in_wrt: int, parameters: Vectors, sens: list[float], config: Config | None = None
     ) -> list[float]:
         x, s, ins, outs = self._prepare(parameters, config)
-        return self.linearise(x, s, _padded(sens, outs, out_wrt)[None])[1][0, 0, ins[in_wrt]].tolist()
+        return self.jacobians(x, s, _padded(sens, outs, out_wrt)[None])[0, 0, ins[in_wrt]].tolist()
 
     def apply_jacobian(
         self, out_wrt: int, in_wrt: int, parameters: Vectors, vec: list[float], config: Config | None = None
@@ -141,7 +152,9 @@ class ArrayModel(umbridge.Model, ABC):
         config: Config | None = None,
     ) -> list[float]:
         x, s, ins, outs = self._prepare(parameters, config)
-        return self.curvature(x, s, _padded(sens, outs, out_wrt), _padded(vec, ins, in_wrt2))[ins[in_wrt1]].tolist()
+        return self.curvature(x, s, _padded(sens, outs, out_wrt), _padded(vec, ins, in_wrt2))[
+            ins[in_wrt1]
+        ].tolist()
 
 
 def _padded(vector: list[float], places: list[slice], index: int) -> Array:

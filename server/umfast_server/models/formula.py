@@ -37,10 +37,9 @@ class Formula(ArrayModel):
         return self.formula(*x.T, **s)[:, None]
 
     @np.errstate(all="ignore")
-    def linearise(self, x: Array, s: Config, sens: Array | None) -> tuple[Array, Array]:
-        values = self.values(x, s)
-        gradients = np.where(np.isnan(values), np.nan, np.transpose(self.partials(*x.T, **s)))
-        return values, scalar_jacobians(gradients, sens)
+    def jacobians(self, x: Array, s: Config, sens: Array | None) -> Array:
+        undefined = np.isnan(self.values(x, s))  # where a complex step would still give numbers
+        return scalar_jacobians(np.where(undefined, np.nan, np.transpose(self.partials(*x.T, **s))), sens)
 
     @np.errstate(all="ignore")
     def curvature(self, x: Array, s: Config, sens: Array, vec: Array) -> Array:

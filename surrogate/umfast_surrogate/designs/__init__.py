@@ -1,5 +1,6 @@
 """Where the model is run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -12,11 +13,13 @@ from .lattice import polar_lattice, single_lattice
 from .sobol import scrambled_sobol, sobol_net
 
 METHODS = ("auto", "chebyshev", "polar", "periodic", "tent", "digital", "dense")
-_STREAMS = ("design", "validation", "padding", "check", "holdout", "calibration")
+_STREAMS = ("design", "validation", "padding", "check", "holdout", "calibration", "integration")
 
 
 def random_stream(seed: int, purpose: str) -> np.random.Generator:
     """Independent random numbers for each use of one seed."""
+    if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+        raise UmfastError(f"The seed must be a whole number from 0 to 2^63 - 1, not {seed}.")
     return np.random.default_rng([seed, _STREAMS.index(purpose)])
 
 
@@ -34,19 +37,20 @@ class Padded(Design):
         return points
 
 
-def design_size(budget: int) -> int:
+def design_size(budget: int, note: Callable[[str], None] | None = None) -> int:
     """The largest power of two within the budget."""
     if not isinstance(budget, Integral) or not 1 <= budget < 2 * MAX_NODES:
         raise UmfastError(f"The number of nodes must be a whole number from 1 to {MAX_NODES}, not {budget}.")
-    return 1 << (int(budget).bit_length() - 1)
+    size = 1 << (int(budget).bit_length() - 1)
+    if note and size != budget:
+        note(f"The budget of {budget} nodes is rounded down to {size}, a power of two.")
+    return size
 
 
 def make_design(method: str, bounded: Array, size: int, seed: int) -> Design:
     """`auto` is `chebyshev` where every input is bounded, and `polar` otherwise."""
     if method not in METHODS:
         raise UmfastError(f"Unknown method '{method}'. Choose from {', '.join(METHODS)}.")
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-        raise UmfastError(f"The seed must be a whole number from 0 to 2^63 - 1, not {seed}.")
     rng = random_stream(seed, "design")
     if method == "auto":
         method = "chebyshev" if bounded.all() else "polar"

@@ -68,4 +68,3 @@ class LatticeKernel(ProductKernel):
 
     def untransform(self, spectra: Array) -> Array:
         return fft.irfft((spectra[:, 0] + 1j * spectra[:, 1]) / self._phases, self.shape[1])
-

@@ -44,7 +44,9 @@ def _input_columns(table: Table, header: list[str], inputs: Inputs) -> list[int]
     for name, key in zip(inputs.names, wanted):
         if folded.count(key) != 1:
             problem = "no column" if key not in folded else "more than one column"
-            raise UmfastError(f"{table.path} has {problem} for input '{name}'. Its header is: {listed(header)}.")
+            raise UmfastError(
+                f"{table.path} has {problem} for input '{name}'. Its header is: {listed(header)}."
+            )
     return [folded.index(key) for key in wanted]
 
 
@@ -52,7 +54,9 @@ def _require_inside(table: Table, points: Array, inputs: Inputs, columns: list[i
     """`slack` is the share of its range by which rounding may have pushed an input out."""
     low, high = inputs.support
     clipped = np.clip(points, low, high)
-    points = np.where(abs(points - clipped) <= slack * np.where(inputs.bounded, high - low, 0), clipped, points)
+    points = np.where(
+        abs(points - clipped) <= slack * np.where(inputs.bounded, high - low, 0), clipped, points
+    )
     for row, j in np.argwhere(~inputs.contains(points))[:1]:
         raise UmfastError(
             f"{table.path}, row {table.rows[row][0]}, column {columns[j] + 1}: input '{inputs.names[j]}' is "
@@ -87,7 +91,9 @@ def read_runs(table: Table, inputs: Inputs | None) -> tuple[Runs, list[str], lis
     folded = _folded(header)
     for column, name in enumerate(folded):
         if name and folded.index(name) != column:
-            raise UmfastError(f"{table.path}, column {column + 1}: the name '{header[column]}' is used twice.")
+            raise UmfastError(
+                f"{table.path}, column {column + 1}: the name '{header[column]}' is used twice."
+            )
     partials: dict[tuple[int, int], int] = {}
     for column, name in enumerate(folded):
         if (match := _DERIVATIVE.fullmatch(name)) and match[1] in folded and match[2] in folded:
@@ -109,7 +115,9 @@ def read_runs(table: Table, inputs: Inputs | None) -> tuple[Runs, list[str], lis
     by = [j for j, column in enumerate(columns) if any((output, column) in partials for output in outputs)]
     pairs = [(output, columns[j]) for j in by for output in outputs]
     for output, column in (pair for pair in pairs if pair not in partials):
-        raise UmfastError(f"{table.path} lacks the column '{derivative_name(header[output], header[column])}'.")
+        raise UmfastError(
+            f"{table.path} lacks the column '{derivative_name(header[output], header[column])}'."
+        )
     numbers = table.numbers([*columns, *outputs, *(partials[pair] for pair in pairs)], header, len(columns))
     points, data = np.split(numbers, [len(columns)], axis=1)
     if inputs:

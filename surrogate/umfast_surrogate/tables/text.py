@@ -18,7 +18,9 @@ from ..files import PathLike
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal, or a whole number with one separator
-_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,' ])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?P<rest>[.,][0-9]*)?")
+_THOUSANDS = re.compile(
+    r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,' ])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?P<rest>[.,][0-9]*)?"
+)
 _NO_RESULT = {"", "nan", "na", "n/a", "null", "none", "inf", "-inf", "+inf", "infinity", "-infinity", "-nan"}
 Rows = list[tuple[int, list[str]]]  # each with its row number in the file
 
@@ -49,7 +51,11 @@ def _clean(cell: str) -> str:
     cell = " ".join(cell.split())
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
-    return cell[1:] if cell[:1] == "'" and (cell[1:2] in _FORMULA_STARTS or _NUMBER.fullmatch(cell[1:])) else cell
+    return (
+        cell[1:]
+        if cell[:1] == "'" and (cell[1:2] in _FORMULA_STARTS or _NUMBER.fullmatch(cell[1:]))
+        else cell
+    )
 
 
 def _is_number(cell: str) -> bool:
@@ -131,7 +137,9 @@ class Table:
                     text = cell.replace(grouped["mark"], "")
                 if _NUMBER.fullmatch(text) and ("," if mark == "." else ".") not in text:
                     row[k] = float(text.replace(",", ".").lower().replace("d", "e"))
-                elif k < required or not (cell.lower() in _NO_RESULT or re.fullmatch(r"#[A-Z/0]+[!?]?", cell)):
+                elif k < required or not (
+                    cell.lower() in _NO_RESULT or re.fullmatch(r"#[A-Z/0]+[!?]?", cell)
+                ):
                     problem = f"'{cell[:40]}' is not a number" if cell else "the cell is empty"
                     raise UmfastError(f"{self._where(number, column, header)}: {problem}.")
         return np.where(np.isfinite(values) | (np.arange(len(columns)) < required), values, np.nan)
@@ -159,6 +167,9 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
     """A name that a spreadsheet would take for a formula or a number gets a leading apostrophe."""
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow("'" * (name.startswith(_FORMULA_STARTS) or _is_number(name)) + name for name in header)
+    if header:
+        writer.writerow(
+            "'" * (name.startswith(_FORMULA_STARTS) or _is_number(name)) + name for name in header
+        )
     writer.writerows(rows)
     return stream.getvalue()

@@ -1,0 +1,91 @@
+"""Running a checked request on a model. This is the part that may happen in a worker process."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import orjson
+
+from umfast_surrogate.common import UmfastError
+from umfast_surrogate.model_calls import (
+    NOT_FINITE,
+    Signature,
+    as_vector,
+    as_vectors,
+    describe_error,
+    run_batch,
+)
+
+Reply = tuple[int, bytes]
+
+
+class ProtocolError(Exception):
+    def __init__(self, kind: str, message: str, status: int = 400) -> None:
+        super().__init__(message)
+        self.kind, self.status = kind, status
+
+
+def _error_body(error: BaseException) -> tuple[int, dict[str, str]]:
+    if isinstance(error, ProtocolError):
+        status, kind, message = error.status, error.kind, str(error)
+    else:
+        status, kind = (400, "InvalidInput") if isinstance(error, UmfastError) else (500, "InvalidOutput")
+        message = describe_error(error)
+    return status, {"type": kind, "message": message.encode(errors="replace").decode()}
+
+
+def error_reply(error: BaseException) -> Reply:
+    """An UmfastError is the caller's mistake; any other exception is the model's failure."""
+    status, body = _error_body(error)
+    return status, orjson.dumps({"error": body})
+
+
+def json_reply(content: Any) -> Reply:
+    return 200, orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _finite(vector: Any) -> list[float]:
+    numbers = vector.tolist()
+    if not all(map(math.isfinite, numbers)):
+        raise ProtocolError("InvalidOutput", NOT_FINITE, 500)
+    return numbers
+
+
+@dataclass(frozen=True)
+class Call:
+    """`method` is a method of `umbridge.Model` or "batch". A derivative's result must have `size` entries."""
+
+    method: str
+    arguments: tuple[Any, ...]
+    signature: Signature
+    size: int = 0
+
+    def perform(self, model: Any) -> Reply:
+        try:
+            if self.method == "batch":
+                return json_reply(self._batch(model))
+            result = getattr(model, self.method)(*self.arguments)
+            if self.method == "__call__":
+                return json_reply(
+                    {"output": [_finite(v) for v in as_vectors(result, self.signature.output_sizes)]}
+                )
+            return json_reply({"output": _finite(as_vector(result, self.size))})
+        except (Exception, SystemExit) as error:
+            return error_reply(error)
+
+    def _batch(self, model: Any) -> dict[str, Any]:
+        points, config, request = self.arguments
+        batch = run_batch(model, self.signature, points, config, request)
+        reply: dict[str, Any] = {}
+        failed = np.zeros(len(points), bool)
+        for key, array in (("outputs", batch.values), ("jacobians", batch.jacobians)):
+            if array[:1].size:
+                finite = np.isfinite(array).reshape(len(points), -1).all(axis=1)
+                array, failed = np.ascontiguousarray(array), failed | ~finite
+                reply[key] = (
+                    array if finite.all() else [row if ok else None for row, ok in zip(array, finite)]
+                )
+        not_finite = ProtocolError("InvalidOutput", NOT_FINITE, 500)
+        errors = ((int(k), batch.errors.get(int(k), not_finite)) for k in np.flatnonzero(failed))
+        return {**reply, "errors": [{"index": k, **_error_body(error)[1]} for k, error in errors]}

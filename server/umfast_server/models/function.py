@@ -1,0 +1,75 @@
+"""A plain Python function as a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.inputs import Inputs
+from umfast_surrogate.model_calls import Batch, Config, Request, WrongShape, as_vector
+
+from .base import ArrayModel
+
+Function = Callable[[Array], Any]
+
+
+class FunctionModel(ArrayModel):
+    """`function` takes one point, (inputs,). `jacobian` gives (inputs,) or (outputs, inputs) there."""
+
+    thread_safe = False
+
+    def __init__(
+        self, name: str, function: Function, inputs: Inputs, jacobian: Function | None, outputs: int
+    ) -> None:
+        super().__init__(name)
+        if not callable(function) or not (jacobian is None or callable(jacobian)):
+            raise UmfastError("A model's function and its gradient must be callable.")
+        self._function, self._jacobian, self._inputs, self.outputs = function, jacobian, inputs, outputs
+        self.features = ("Gradient", "ApplyJacobian") if jacobian else ()
+        self._known: dict[bytes, Array] = {}
+
+    def learn_outputs(self, points: Array) -> None:
+        """Count the outputs at the first point that works, and keep that run for when it is asked for."""
+        for point in points:
+            try:
+                value = np.ravel(np.asarray(self._function(point.copy()), dtype=float))
+            except Exception as error:
+                failure = error
+            else:
+                self.outputs, self._known = len(value), {point.tobytes(): value}
+                return
+        raise UmfastError(
+            f"The function failed at each of {len(points)} points, last with {type(failure).__name__}: {failure}. "
+            f"It must take one point, an array of {len(self._inputs)} numbers."
+        ) from failure
+
+    def sizes(self, s: Config) -> tuple[list[int], list[int]]:
+        return [len(self._inputs)], [self.outputs]
+
+    def spec(self, s: Config) -> str:
+        return str(self._inputs)
+
+    def _value(self, point: Array) -> Array:
+        known = self._known.pop(point.tobytes(), None)
+        return as_vector(np.ravel(self._function(point.copy())), self.outputs) if known is None else known
+
+    def _rows(self, point: Array, sens: Array | None) -> Array:
+        assert self._jacobian is not None
+        jacobian, shape = np.asarray(self._jacobian(point.copy()), dtype=float), (self.outputs, len(point))
+        if jacobian.shape != shape and (min(shape) > 1 or jacobian.size != max(shape)):
+            raise WrongShape(f"The gradient must have shape {shape}, not {jacobian.shape}.")
+        return jacobian.reshape(shape) if sens is None else sens @ jacobian.reshape(shape)
+
+    def values(self, x: Array, s: Config) -> Array:
+        return np.array([self._value(point) for point in x])
+
+    def jacobians(self, x: Array, s: Config, sens: Array | None) -> Array:
+        return np.array([self._rows(point, sens) for point in x])
+
+    def run_batch(self, points: Array, config: Config, request: Request) -> Batch:
+        self.settings(config)
+        shape = (self.outputs, points.shape[1])
+        return Batch.point_by_point(
+            points, shape, request, self._value, lambda x: self._rows(x, request.sens)
+        )

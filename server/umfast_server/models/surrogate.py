@@ -1,0 +1,145 @@
+"""A fitted surrogate as UM-Bridge models: its mean, its standard deviation, and a confidence."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.model_calls import Config, plain_config
+from umfast_surrogate.surrogate import Surrogate
+
+from .base import ArrayModel, Setting
+
+_INSTANT_WORK = 2**20  # nodes * inputs * outputs that take well under a millisecond
+
+
+def outside_policy(outside: str | float) -> str | float:
+    if outside in ("error", "clamp"):
+        return outside
+    try:
+        if math.isfinite(value := float(outside)):
+            return value
+    except ValueError:
+        pass
+    raise UmfastError(f"'outside' must be error, clamp or a finite number such as -1e30, not {outside}.")
+
+
+class _FromSurrogate(ArrayModel):
+    def __init__(self, name: str, surrogate: Surrogate, outside: str | float) -> None:
+        super().__init__(name)
+        self._surrogate, self._emulator, self._outside = (
+            surrogate,
+            surrogate.emulator,
+            outside_policy(outside),
+        )
+
+    def settings(self, config: Config | None) -> Config:
+        sampled = self._surrogate.origin.config
+        for key, value in (config or {}).items():
+            if key not in sampled or plain_config(value) != plain_config(sampled[key]):
+                raise UmfastError(
+                    f"Config {key!r:.40} = {value!r:.40} is not what this surrogate was sampled with, "
+                    f"which is {json.dumps(sampled)}."
+                )
+        return sampled
+
+    def sizes(self, s: Config) -> tuple[list[int], list[int]]:
+        return self._surrogate.origin.input_sizes, self._surrogate.origin.output_sizes
+
+    def spec(self, s: Config) -> str:
+        return str(self._surrogate.inputs)
+
+    def describe(self, config: Config | None = None) -> dict[str, Any]:
+        fit = {name: getattr(self._surrogate, name) for name in ("method", "nodes", "error")}
+        return {**super().describe(config), "surrogate": fit}
+
+    def _admit(self, x: Array) -> tuple[Array, Array | None]:
+        """Points inside the ranges, and which entries the result depends on (None for all)."""
+        inputs = self._surrogate.inputs
+        if self._outside == "error":
+            return inputs.checked(x), None
+        inside = inputs.contains(x)
+        if self._outside != "clamp":
+            inside &= inside.all(axis=1, keepdims=True)
+        return np.clip(x, *np.clip(inputs.support, -1e150, 1e150)), inside
+
+
+class SurrogateMean(_FromSurrogate):
+    """Outside the ranges the result is constant in the inputs that left them, so their derivatives are 0."""
+
+    def __init__(self, name: str, surrogate: Surrogate, outside: str | float) -> None:
+        super().__init__(name, surrogate, outside)
+        self.features = () if surrogate.method == "digital" else ("Gradient", "ApplyJacobian", "ApplyHessian")
+        self.instant = surrogate.runs.points.size * surrogate.runs.data.shape[2] <= _INSTANT_WORK
+        if self.instant:  # compile now, not on the event loop
+            self.values(surrogate.runs.points[:1], {})
+            if self.features:
+                self.jacobians(surrogate.runs.points[:1], {}, None)
+
+    def values(self, x: Array, s: Config) -> Array:
+        x, inside = self._admit(x)
+        values = self._emulator.mean(x)
+        if inside is not None and self._outside != "clamp":
+            values[~inside[:, 0]] = self._outside
+        return values
+
+    def _mix(self, sens: Array | None, derivatives: Array) -> Array:
+        basis = self._emulator.basis
+        if basis is not None:
+            sens = basis.T if sens is None else sens @ basis.T
+        return derivatives if sens is None else sens @ derivatives
+
+    def _coefficient_jacobians(self, x: Array) -> Array:
+        x, inside = self._admit(x)
+        jacobians = self._emulator.jacobian(x)
+        return jacobians if inside is None else np.where(inside[:, None], jacobians, 0.0)
+
+    def jacobians(self, x: Array, s: Config, sens: Array | None) -> Array:
+        return self._mix(sens, self._coefficient_jacobians(x))
+
+    def tangent(self, x: Array, s: Config, vec: Array) -> Array:
+        return self._mix(None, self._coefficient_jacobians(x)[0] @ vec)
+
+    def curvature(self, x: Array, s: Config, sens: Array, vec: Array) -> Array:
+        x, inside = self._admit(x)
+        inside = np.ones(x.shape, bool) if inside is None else inside
+        return np.where(inside[0], self._mix(sens, self._emulator.hessian_action(x, inside * vec)[0]), 0.0)
+
+
+class SurrogateStd(_FromSurrogate):
+    """0 where the mean is the fixed value for points outside."""
+
+    features = ()
+
+    def values(self, x: Array, s: Config) -> Array:
+        x, inside = self._admit(x)
+        std = self._surrogate.std(x)
+        return std if inside is None or self._outside == "clamp" else std * inside[:, :1]
+
+
+class Confidence(ArrayModel):
+    """(control, threshold) -> P(output <= threshold)."""
+
+    keys = {"error_aware": Setting(False, 0, 1)}
+    features = ()
+    instant = True
+
+    def __init__(self, name: str, surrogate: Surrogate, control: str, output: str | None) -> None:
+        from umfast_surrogate.risk import Risk
+
+        super().__init__(name)
+        self._risk = Risk(surrogate, control, output)
+
+    def sizes(self, s: Config) -> tuple[list[int], list[int]]:
+        return [2], [1]
+
+    def spec(self, s: Config) -> str:
+        ranges = {self._risk.control: self._risk.range, "output_threshold": self._risk.output_range}
+        return ", ".join(f"{name}=uniform({low:.6g},{high:.6g})" for name, (low, high) in ranges.items())
+
+    def values(self, x: Array, s: Config) -> Array:
+        return np.array(
+            [[self._risk.confidence(control, threshold, s["error_aware"])] for control, threshold in x]
+        )

@@ -1,0 +1,75 @@
+"""The root page: what a person needs to start using the served models."""
+
+import json
+import shlex
+from html import escape
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from umfast_surrogate.inputs import Inputs, parse_spec
+from umfast_surrogate.markup import html_page, html_table
+from umfast_surrogate.model_calls import Signature, describe_error, spans
+
+from .service import Served, Service
+
+_LONGEST_EXAMPLE = 64  # inputs that a curl line spells out
+
+
+def _input_rows(inputs: Inputs) -> list[list[str]]:
+    rows = []
+    for law, group in groupby(zip(inputs.names, inputs.marginals), key=lambda pair: pair[1]):
+        names = [name for name, _ in group]
+        shown = ", ".join(names) if len(names) < 5 else f"{names[0]} … {names[-1]}"
+        rows.append([shown, str(law), "{:g} to {:g}".format(*np.round(law.support, 300))])
+    return rows
+
+
+def _curl(name: str, signature: Signature, inputs: Inputs | None, url: str, token: bool) -> str:
+    route, body = "InputSizes", dict[str, Any](name=name)
+    if signature.inputs <= _LONGEST_EXAMPLE:
+        point = inputs.quantile(np.full((1, len(inputs)), 0.6))[0] if inputs else np.zeros(signature.inputs)
+        route, body["input"] = (
+            "Evaluate",
+            [[float(f"{x:.6g}") for x in point[s]] for s in spans(signature.input_sizes)],
+        )
+    header = ' -H "Authorization: Bearer $UMFAST_TOKEN"' * token
+    return f"curl {shlex.quote(f'{url}/{route}')}{header} -d {shlex.quote(json.dumps(body))}"
+
+
+def _section(name: str, served: Served, url: str, token: bool) -> str:
+    title = f"<h2>{escape(name)}</h2>"
+    try:
+        signature, description = Signature.of(served.model, {}), served.describe({})
+    except Exception as error:
+        return f"{title}<p>This model gives no sizes without a config ({escape(describe_error(error))}).</p>"
+    features = ", ".join(feature for feature, offered in served.support.items() if offered)
+    text = f"Input sizes {list(signature.input_sizes)}, output sizes {list(signature.output_sizes)}. Offers {features}."
+    if fit := description.get("surrogate"):
+        error_text = (
+            "not measured"
+            if fit["error"] is None
+            else f"{fit['error']:.2g} of the output's standard deviation"
+        )
+        text += f" From a {fit['method']} surrogate on {fit['nodes']} nodes; validated error {error_text}."
+    inputs = parse_spec(description["inputs"]) if description["inputs"] else None
+    table = html_table(["input", "distribution", "range"], _input_rows(inputs)) if inputs else ""
+    config = f"<p>Config: <code>{escape(json.dumps(description['config']))}</code></p>" * bool(
+        description["config"]
+    )
+    return f"{title}<p>{escape(text)}</p>{table}{config}<pre>{escape(_curl(name, signature, inputs, url, token))}</pre>"
+
+
+def root_page(service: Service, url: str, openapi: dict[str, Any], token: bool) -> str:
+    routes = [
+        [f"{method.upper()} {route}", operation["summary"]]
+        for route, operations in openapi["paths"].items()
+        for method, operation in operations.items()
+    ]
+    return html_page(
+        "umfast: UM-Bridge models",
+        *(_section(name, served, url, token) for name, served in service.served.items()),
+        '<h2>Routes</h2><p>Bodies and replies are described in <a href="openapi.json">openapi.json</a>.</p>',
+        html_table(["route", "gives"], routes),
+    )

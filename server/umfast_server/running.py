@@ -1,0 +1,88 @@
+"""Listening on a port."""
+
+import errno
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+
+import uvicorn
+
+from umfast_surrogate.common import UmfastError
+
+from .app import App
+from .service import Service, Target
+
+
+def _bind(host: str, port: int) -> tuple[socket.socket, str]:
+    ipv6 = ":" in host
+    try:
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ipv6 else socket.AF_INET)
+    except (OSError, OverflowError) as error:
+        in_use = getattr(error, "errno", None) == errno.EADDRINUSE
+        reason = "the port is in use. Choose another with --port" if in_use else error
+        raise UmfastError(f"Cannot listen on {host}:{port}: {reason}.") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener, f"http://{f'[{host}]' if ipv6 else host}:{listener.getsockname()[1]}"
+
+
+@contextmanager
+def _prepared(
+    targets: Sequence[Target], host: str, port: int, workers: int, token: str | None
+) -> Iterator[tuple[uvicorn.Server, socket.socket, str]]:
+    listener, url = _bind(host, port)
+    with listener, closing(Service(targets, workers)) as service:
+        config = uvicorn.Config(
+            App(service, token),
+            log_config=None,
+            log_level="critical",
+            access_log=False,
+            lifespan="off",
+            ws="none",
+            proxy_headers=False,
+            server_header=False,
+            date_header=False,
+            timeout_keep_alive=75,
+            timeout_graceful_shutdown=5,
+        )
+        yield uvicorn.Server(config), listener, url
+
+
+def run(
+    targets: Sequence[Target],
+    host: str,
+    port: int,
+    workers: int,
+    token: str | None,
+    ready: Callable[[str], None],
+) -> None:
+    """Serve until SIGINT or SIGTERM, giving calls under way 5 s to finish. `ready` is told the URL."""
+    with _prepared(targets, host, port, workers, token) as (server, listener, url):
+        # uvicorn raises the signal again after it has stopped, which these handlers turn into a clean return.
+        stops = (
+            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        )
+        previous = {number: signal.signal(number, server.handle_exit) for number in stops}
+        try:
+            ready(url)
+            server.run([listener])
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+
+@contextmanager
+def in_background(targets: Sequence[Target], workers: int = 1, token: str | None = None) -> Iterator[str]:
+    """Serve on a free loopback port from a thread, and give the URL."""
+    with _prepared(targets, "127.0.0.1", 0, workers, token) as (server, listener, url):
+        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+        thread.start()
+        while thread.is_alive() and not server.started:
+            time.sleep(0.005)
+        try:
+            yield url
+        finally:
+            server.should_exit = True
+            thread.join()

@@ -1,0 +1,158 @@
+"""The served models, and what each POST route does with them."""
+
+import asyncio
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import orjson
+
+from umfast_surrogate.common import UmfastError
+from umfast_surrogate.model_calls import Config, Signature
+
+from . import arguments, limits
+from .calls import Call, ProtocolError, Reply, json_reply
+from .models.base import ArrayModel
+from .runners import Loader, Runner, Worker
+
+# route: (the feature that it needs, how its body becomes a call)
+_CALLS: dict[str, tuple[str, Callable[[arguments.Body, Signature, Config], Call]]] = {
+    "/Evaluate": ("Evaluate", arguments.evaluate),
+    "/Gradient": ("Gradient", arguments.gradient),
+    "/ApplyJacobian": ("ApplyJacobian", arguments.apply_jacobian),
+    "/ApplyHessian": ("ApplyHessian", arguments.apply_hessian),
+    "/EvaluateBatch": ("Evaluate", arguments.batch),
+}
+POST_ROUTES = frozenset([*_CALLS, "/ModelInfo", "/InputSizes", "/OutputSizes", "/InputDescription"])
+_INLINE = ("__call__", "gradient", "apply_jacobian")
+
+
+@dataclass(frozen=True)
+class Target:
+    """Models that come from one place. `load` makes them again in a worker process.
+
+    With `isolate` they run in a worker process even when there is only one worker.
+    """
+
+    models: Sequence[Any]
+    load: Loader
+    isolate: bool = False
+
+
+@dataclass
+class Served:
+    model: Any
+    runner: Runner
+    index: int  # among its runner's models
+    support: dict[str, bool]
+    signatures: OrderedDict[bytes, Signature] = field(default_factory=OrderedDict)
+
+    async def signature(self, config: Config) -> Signature:
+        key = hashlib.sha256(orjson.dumps(config)).digest() if config else b""
+        signature = self.signatures.get(key)
+        if signature is None:
+            if isinstance(self.model, ArrayModel):
+                signature = Signature.of(self.model, config)
+            else:  # the user's code may be slow
+                signature = await asyncio.to_thread(Signature.of, self.model, config)
+            self.signatures[key] = signature
+            if len(self.signatures) > limits.CACHED_CONFIGS:
+                self.signatures.popitem(last=False)
+        return signature
+
+    def describe(self, config: Config) -> dict[str, Any]:
+        known = self.model.describe(config) if isinstance(self.model, ArrayModel) else {}
+        sizes = {"batchPoints": limits.BATCH_POINTS, "workers": self.runner.lanes}
+        return {"inputs": None, "config": config, **known, **sizes}
+
+
+def _support(model: Any) -> dict[str, bool]:
+    return {
+        "Evaluate": bool(model.supports_evaluate()),
+        "Gradient": bool(model.supports_gradient()),
+        "ApplyJacobian": bool(model.supports_apply_jacobian()),
+        "ApplyHessian": bool(model.supports_apply_hessian()),
+    }
+
+
+def _thread_runner(models: Sequence[Any]) -> Runner:
+    return Runner([lambda index, call: call.perform(models[index])])
+
+
+class Service:
+    """Users' models that stay in this process share one thread, since they may share state."""
+
+    def __init__(self, targets: Sequence[Target], workers: int = 1) -> None:
+        if not 1 <= workers <= 256:
+            raise UmfastError(f"The number of workers must be from 1 to 256, not {workers}.")
+        names = [model.name for target in targets for model in target.models]
+        if not names:
+            raise UmfastError("There is no model to serve.")
+        for name in names:
+            if not isinstance(name, str) or names.count(name) > 1:
+                raise UmfastError(
+                    f"Each model needs a name of its own, but {name!r} is not. Rename one (--name)."
+                )
+        self.served: dict[str, Served] = {}
+        self._workers: list[Worker] = []
+        shared: list[Any] = []
+        shared_runner = _thread_runner(shared)
+        self._runners = [shared_runner]
+        for target in targets:
+            first = 0
+            if target.isolate or workers > 1:
+                self._workers += [Worker(target.load) for _ in range(workers)]
+                runner = Runner([worker.perform for worker in self._workers[-workers:]])
+            elif all(getattr(model, "thread_safe", False) for model in target.models):
+                runner = _thread_runner(target.models)
+            else:
+                runner, first = shared_runner, len(shared)
+                shared += target.models
+            self._runners.append(runner)
+            for index, model in enumerate(target.models, first):
+                self.served[model.name] = Served(model, runner, index, _support(model))
+        self._await_workers()
+
+    def _await_workers(self) -> None:
+        try:
+            for worker in self._workers:
+                worker.ready.result()
+        except Exception:
+            self.close()
+            raise UmfastError(
+                "A worker process could not load its model; the cause is printed above."
+            ) from None
+
+    def close(self) -> None:
+        for part in (*self._runners, *self._workers):
+            part.close()
+
+    async def answer(self, route: str, raw: bytes) -> Reply:
+        """Checks the model's name, then the feature, then the arguments."""
+        body = arguments.parse_body(raw)
+        name = arguments.unboxed(body.get("name"))
+        served = self.served.get(name) if isinstance(name, str) else None
+        if served is None:
+            message = f"There is no model named {str(name)[:80]!r}. The models are: {', '.join(self.served)}."
+            raise ProtocolError("ModelNotFound", message)
+        if route == "/ModelInfo":
+            return json_reply({"support": served.support})
+        feature, read = _CALLS.get(route, ("", None))
+        if route == "/EvaluateBatch" and body.get("jacobians") is True:
+            feature = "ApplyJacobian" if served.support["ApplyJacobian"] else "Gradient"
+        if feature and not served.support[feature]:
+            raise ProtocolError("UnsupportedFeature", f"Model '{name}' does not support {feature}.")
+        config = arguments.read_config(body)
+        signature = await served.signature(config)
+        if read is not None:
+            call = read(body, signature, config)
+            if call.method in _INLINE and isinstance(served.model, ArrayModel) and served.model.instant:
+                return call.perform(served.model)
+            return await served.runner.run(served.index, call)
+        if route == "/InputSizes":
+            return json_reply({"inputSizes": signature.input_sizes})
+        if route == "/OutputSizes":
+            return json_reply({"outputSizes": signature.output_sizes})
+        return json_reply(served.describe(config))

@@ -1,0 +1,71 @@
+"""The command line. Commands import what they need when they run, so that --help is quick."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from umfast_surrogate import __version__
+
+from . import building, running, using
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    running.demo,
+    running.serve,
+    building.fit,
+    building.grow,
+    building.design,
+    using.predict,
+    using.info,
+    using.plot,
+    using.analyze,
+    building.calibrate,
+    using.risk,
+    running.study,
+):
+    app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"umfast {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Fit fast Gaussian process surrogates to UM-Bridge models, and serve them in their place."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """A user's mistake ends in one message and exit status 1."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(building.repeat_refine(sys.argv[1:] if arguments is None else arguments), prog_name="umfast")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError, MemoryError) as error:
+        from umfast_surrogate.common import UmfastError
+
+        if isinstance(error, ValueError) and not isinstance(error, UmfastError):
+            raise
+        print(f"Error: {str(error) or 'out of memory'}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,127 @@
+"""Results as text for people. Each function takes what the same command prints with --json."""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+Result = dict[str, Any]
+
+
+def show(result: Result, as_json: bool, as_lines: Callable[[Result], Iterator[str]]) -> None:
+    print(json.dumps(result, allow_nan=False) if as_json else "\n".join(as_lines(result)))
+
+
+def _table(*rows: Sequence[str]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return ("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows)
+
+
+def _short(text: str, most: int = 300) -> str:
+    return text if len(text) <= most else f"{text[:most]} ..."
+
+
+def _tolerance(info: Result) -> str:
+    verdict, reduction = (
+        f"Tolerance {info['tolerance']:g} {'met' if info['tolerance_met'] else 'not met'}",
+        info["reduction"],
+    )
+    if reduction and reduction["leave_one_out"] is not None:
+        which = (
+            "the smallest reduction that meets it"
+            if info["tolerance_met"]
+            else "the best reduction, shown above,"
+        )
+        return f"{verdict}: {which} has a leave-one-out error of {reduction['leave_one_out']:.3g}."
+    return f"{verdict} at {info['nodes']} nodes" + (
+        "." if info["tolerance_met"] else ": the budget is spent."
+    )
+
+
+def summary(info: Result) -> Iterator[str]:
+    method = info["method"] + (
+        f" ({info['kernel']}, on the {info['design']} design)" if info["kernel"] else ""
+    )
+    yield f"{info['name']}: {method}, {info['nodes']} nodes, {'with' if info['gradients'] else 'without'} gradients."
+    if info["error"] is not None:
+        yield f"Error {info['error']:.3g}: the RMS error on {info['validation_runs']} validation runs over their std."
+    if reduction := info["reduction"]:
+        components = f"{reduction['components']} components and " if reduction["components"] else ""
+        yield f"Reduced to {components}{reduction['leading_inputs']} leading inputs, with {reduction['adjoint_solves']} adjoint solves."
+        if reduction["relative_error"] is not None:
+            yield f"Mean relative error of the whole field {reduction['relative_error']:.3g}."
+    if info["tolerance_met"] is not None:
+        yield _tolerance(info)
+    for failure in info["failures"]:
+        yield f"Failed at {_short(json.dumps(failure['input']))}: {failure['reason']}"
+
+
+def details(info: Result) -> Iterator[str]:
+    yield from summary(info)
+    errors = info["errors"] or []
+    rows = {
+        "inputs": info["inputs"],
+        "outputs": ", ".join(info["outputs"]),
+        "errors": ", ".join(f"{error:.3g}" for error in errors) if len(errors) > 1 else "",
+        "sizes": f"{info['input_sizes']} -> {info['output_sizes']}",
+        "config": json.dumps(info["config"]),
+        "noise": ", ".join(f"{level:.2g}" for level in info["noise"]),
+        "nugget": f"{info['nugget']:.1e}",
+        "discretisation sd": ", ".join(f"{v**0.5:.3g}" for v in info["discretisation_variance"] or []),
+        "made by": f"umfast {info['version']}, seed {info['seed']}",
+    }
+    yield from _table(*((key, _short(text)) for key, text in rows.items() if text))
+    yield from (f"Warning: {text}" for text in info["warnings"])
+
+
+def analysis(result: Result) -> Iterator[str]:
+    def figure(part: Result, form: str = ".6g") -> str:
+        return f"{part['value']:{form}} +- {part['uncertainty']:.2g}"
+
+    for output in result["outputs"]:
+        yield f"Output {output['name']}"
+        quantiles = (
+            (f"{float(level):.0%} quantile", figure(part)) for level, part in output["quantiles"].items()
+        )
+        yield from _table(
+            ("mean", figure(output["mean"])), ("variance", figure(output["variance"])), *quantiles
+        )
+        yield ""
+        indices = (
+            (name, figure(part, ".4f"), figure(output["total"][name], ".4f"))
+            for name, part in output["first_order"].items()
+        )
+        yield from _table(("input", "first-order index", "total index"), *indices)
+        yield ""
+    yield f"Uncertainties are one standard error. The mean is by {result['mean_method']}."
+
+
+def calibration(result: Result) -> Iterator[str]:
+    for key, decay in result["keys"].items():
+        steps = (
+            f"{max(changes):.2g} (to {value:g})"
+            for value, changes in zip(decay["values"], decay["differences"])
+        )
+        yield f"Doubling {key} changed the output by {', '.join(steps)}: rate {decay['rate']:.2f}."
+    if result["bound"] is None:
+        stuck = ", ".join(key for key, decay in result["keys"].items() if not decay["decays"])
+        yield f"The differences do not decay for {stuck}, so there is no bound. Try a finer level or more --samples."
+        return
+    rows = (
+        (", ".join(f"{key} {value:g}" for key, value in rung["level"].items()), f"{rung['bound']:.3g}")
+        for rung in result["ladder"]
+    )
+    yield from _table(("level", "bound on the RMSE"), *rows)
+    yield f"At the level asked for, the bound is {result['bound']:.3g}."
+
+
+def risk(result: Result) -> Iterator[str]:
+    control, wanted = result["control"], f"{100 * result['wanted_confidence']:g} %"
+    keys = ("confidence", "error_aware_confidence", "sampling_error")
+    rows = ((f"{point['control']:.6g}", *(f"{point[key]:.4f}" for key in keys)) for point in result["curve"])
+    yield from _table((control, "confidence", "error-aware", "sampling error"), *rows)
+    for key, kind in (("setting", "confidence"), ("error_aware_setting", "error-aware confidence")):
+        if result[key] is None:
+            yield f"No {control} in its range gives {wanted} {kind}."
+        else:
+            yield f"The smallest {control} with {wanted} {kind} is {result[key]:.6g}."
+    yield from result["notes"]

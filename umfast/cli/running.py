@@ -1,0 +1,76 @@
+"""Commands that start servers: serve, demo and study."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import umfast
+
+from . import options as shared
+
+
+def serve(
+    targets: Annotated[
+        list[str],
+        Argument(
+            metavar="TARGET...",
+            help="A surrogate file, file.py:object, module:object, or a built-in model: donut, banana, funnel, "
+            "gaussian-mixture, ishigami, borehole, piston, darcy, aquifer, aquifer-travel-time.",
+        ),
+    ],
+    host: Annotated[
+        str, Option(envvar="UMFAST_HOST", metavar="ADDRESS", help="Where to listen.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, Option(envvar="UMFAST_PORT", metavar="N", help="The port; 0 takes a free one.")
+    ] = 4242,
+    workers: Annotated[int, Option(metavar="N", help="Processes that run each model side by side.")] = 1,
+    name: Annotated[
+        str | None, Option("--name", metavar="NAME", help="Another name for the only target.")
+    ] = None,
+    outside: Annotated[
+        str, Option(metavar="error|clamp|VALUE", help="What a surrogate does outside its inputs' ranges.")
+    ] = "error",
+    control: Annotated[
+        str | None, Option(metavar="NAME", help="Also serve a surrogate's confidence along this input.")
+    ] = None,
+    output: shared.Output = None,
+    token: shared.Token = None,
+) -> None:
+    """Serve models and surrogates over UM-Bridge."""
+    umfast.serve(
+        targets,
+        host,
+        port,
+        workers=workers,
+        name=name,
+        outside=outside,
+        control=control,
+        output=output,
+        token=token,
+    )
+
+
+def demo(out: shared.Folder = None) -> None:
+    """Serve two models, fit and republish them, and draw the results (in umfast-demo)."""
+    from ..studies.demo import run_demo
+
+    run_demo(out or Path("umfast-demo"))
+
+
+class Study(StrEnum):
+    pressure = "pressure"
+    aquifer = "aquifer"
+
+
+def study(
+    name: Annotated[Study, Argument(metavar="pressure|aquifer", help="Which study.")],
+    out: shared.Folder = None,
+    quick: Annotated[bool, Option("--quick", help="A reduced study, with small budgets.")] = False,
+) -> None:
+    """Run a worked study, and write its figures and HTML report (in umfast-NAME)."""
+    from importlib import import_module
+
+    print(import_module(f"umfast.studies.{name}").run_study(out or Path(f"umfast-{name}"), quick))

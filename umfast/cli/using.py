@@ -1,0 +1,88 @@
+"""Commands that need only a surrogate file: predict, info, plot, analyze and risk."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import umfast
+
+from . import options as shared
+from . import printing
+
+
+def predict(
+    file: shared.File,
+    table: Annotated[Path, Argument(metavar="TABLE", help="A table with a column for each input.")],
+    gradient: Annotated[bool, Option("--gradient", help="Add the derivatives.")] = False,
+) -> None:
+    """Print the mean and standard deviation at a table's points, as CSV."""
+    import numpy as np
+
+    from umfast_surrogate.tables.columns import derivative_name, read_points
+    from umfast_surrogate.tables.text import as_csv, read_table
+
+    surrogate = umfast.load(file)
+    inputs, outputs = surrogate.inputs.names, surrogate.output_names
+    points = read_points(read_table(table), surrogate.inputs)
+    header = [*inputs, *outputs, *(f"{name}_std" for name in outputs)]
+    if gradient:
+        header += [derivative_name(output, name) for output in outputs for name in inputs]
+    step = max(1, 2**20 // len(header))
+    for low in range(0, len(points), step):
+        x = points[low : low + step]
+        slopes = [surrogate.gradient(x).reshape(len(x), -1)] if gradient else []
+        rows = np.hstack([x, surrogate.mean(x), surrogate.std(x), *slopes])
+        sys.stdout.write(as_csv([] if low else header, rows.tolist()))
+
+
+def info(file: shared.File, as_json: shared.Json = False) -> None:
+    """Describe a surrogate."""
+    printing.show(umfast.load(file).info(), as_json, printing.details)
+
+
+def plot(file: shared.File, out: shared.Folder = None, output: shared.Output = None) -> None:
+    """Draw a surrogate's diagnostics as PNG files, by default in FILE-plots."""
+    from ..plots.canvas import make_folder, save_figure
+    from ..plots.diagnostics import diagnostic_figures
+
+    figures = diagnostic_figures(umfast.load(file), output)
+    folder = make_folder(out or file.with_name(f"{file.stem}-plots"))
+    for name, figure in figures.items():
+        print(save_figure(figure, folder / f"{name}.png"))
+
+
+def analyze(
+    file: shared.File,
+    output: Annotated[
+        list[str] | None, Option(metavar="NAME", help="An output to analyze [default: up to 16].")
+    ] = None,
+    seed: shared.Seed = 0,
+    as_json: shared.Json = False,
+) -> None:
+    """Give the outputs' mean, variance, quantiles and Sobol' indices."""
+    printing.show(umfast.analyze(umfast.load(file), output, seed), as_json, printing.analysis)
+
+
+def risk(
+    file: shared.File,
+    control: Annotated[str, Option(metavar="NAME", help="The input that can be set.")],
+    threshold: Annotated[float, Option(metavar="H", help="The value that the output must not exceed.")],
+    confidence: Annotated[float, Option(metavar="P", help="The probability wanted.")] = 0.9,
+    at: Annotated[
+        str | None, Option(metavar="V,V,...", help="Control values for the curve [default: 21].")
+    ] = None,
+    output: shared.Output = None,
+    seed: shared.Seed = 0,
+    as_json: shared.Json = False,
+) -> None:
+    """Give P(output <= threshold) along a control, and the smallest setting that is safe."""
+    try:
+        controls = None if at is None else [float(text) for text in at.split(",")]
+    except ValueError:
+        raise umfast.UmfastError(
+            f"--at must be numbers with commas between them, like 0,0.005, not '{at}'."
+        ) from None
+    report = umfast.Risk(umfast.load(file), control, output, seed).report(threshold, confidence, controls)
+    printing.show(report, as_json, printing.risk)

@@ -1,0 +1,101 @@
+"""The figures of `umfast plot`, each for one output."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from umfast_surrogate.analysis import analyze, select_outputs
+from umfast_surrogate.fitting import convergence
+from umfast_surrogate.surrogate import Surrogate
+from umfast_surrogate.validation import Z95
+
+from .canvas import literal, panels
+
+_MOST_INPUTS = 12
+
+
+def _validation(surrogate: Surrogate, k: int) -> Figure:
+    figure, (scatter, residual) = panels(2, size=(5, 4.2))
+    x, true = surrogate.validation.points, surrogate.validation.values[:, k]
+    mean, band = surrogate.mean(x)[:, k], Z95 * surrogate.std(x)[:, k]
+    scatter.axline((true[0], true[0]), slope=1, color="grey", linewidth=0.8)
+    scatter.errorbar(true, mean, band, fmt=".", elinewidth=0.6)
+    scatter.set(xlabel="model", ylabel="surrogate", title=f"{len(x)} validation runs")
+    residual.axhline(0, color="grey", linewidth=0.8)
+    residual.errorbar(true, mean - true, band, fmt=".", elinewidth=0.6, ecolor="lightsteelblue")
+    covered = np.mean(abs(mean - true) <= band)
+    residual.set(
+        xlabel="model", ylabel="surrogate - model", title=f"95 % intervals, which hold {100 * covered:.0f} %"
+    )
+    return figure
+
+
+def _convergence(surrogate: Surrogate, k: int) -> Figure:
+    figure, (axes,) = panels()
+    errors = convergence(surrogate)
+    axes.loglog(list(errors), np.maximum(list(errors.values()), 1e-17), "o-")
+    if surrogate.options.tolerance and surrogate.record.leave_one_out is None:
+        axes.axhline(surrogate.options.tolerance, color="grey", linestyle="--", label="tolerance")
+        axes.legend()
+    axes.set_xticks(list(errors), [str(nodes) for nodes in errors])
+    axes.set_xticks([], minor=True)
+    axes.set(xlabel="nodes", ylabel="RMS error / standard deviation", title="Validated error against nodes")
+    return figure
+
+
+def _tuning(surrogate: Surrogate, k: int) -> Figure:
+    figure, (axes,) = panels()
+    groups = surrogate.emulator.processes.groups
+    for number, group in enumerate(groups, 1):
+        nodes, misfit = np.transpose(group.history)
+        for size in np.unique(nodes):
+            label = f"kernel {number}, " * (len(groups) > 1) + f"on {size:.0f} nodes"
+            axes.plot(np.flatnonzero(nodes == size) + 1, misfit[nodes == size], ".-", label=label)
+    axes.set(xlabel="step", ylabel="negative log-likelihood per observation", title="Tuning")
+    if 0 < len(groups) <= 6:
+        axes.legend()
+    return figure
+
+
+def _slices(surrogate: Surrogate, k: int) -> Figure:
+    inputs = surrogate.inputs
+    figure, axes = panels(min(len(inputs), _MOST_INPUTS))
+    for j, panel in enumerate(axes):
+        u = np.full((101, len(inputs)), 0.5)
+        u[:, j] = np.linspace(0, 1, 101) if inputs.bounded[j] else np.linspace(0.005, 0.995, 101)
+        x = inputs.quantile(u)
+        mean, band = surrogate.mean(x)[:, k], Z95 * surrogate.std(x)[:, k]
+        panel.fill_between(x[:, j], mean - band, mean + band, alpha=0.3)
+        panel.plot(x[:, j], mean)
+        panel.set_xlabel(literal(inputs.names[j]))
+        panel.locator_params(axis="x", nbins=4)
+    figure.suptitle(
+        f"{literal(surrogate.output_names[k])} with 95 % bands; the other inputs at their medians"
+    )
+    return figure
+
+
+def _sensitivities(surrogate: Surrogate, k: int) -> Figure:
+    figure, (axes,) = panels()
+    (result,) = analyze(surrogate, [surrogate.output_names[k]])["outputs"]
+    names = sorted(result["total"], key=lambda name: -result["total"][name]["value"])[:_MOST_INPUTS]
+    for shift, key, label in ((-0.2, "first_order", "first order"), (0.2, "total", "total")):
+        values, errors = ([result[key][name][part] for name in names] for part in ("value", "uncertainty"))
+        axes.barh(np.arange(len(names)) + shift, values, 0.4, xerr=errors, label=label)
+    axes.set_yticks(range(len(names)), map(literal, names))
+    axes.invert_yaxis()
+    axes.set(xlabel="share of the variance", title=f"Sobol' indices of {literal(result['name'])}")
+    axes.legend()
+    return figure
+
+
+def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Figure]:
+    """For the named output, or else the first; of a field, the middle one."""
+    (k,) = (
+        select_outputs(surrogate, [output] if output else None, 1)
+        if output or surrogate.emulator.basis is not None
+        else [0]
+    )
+    drawers = {"tuning": _tuning, "slices": _slices, "sensitivities": _sensitivities}
+    if surrogate.error is not None:
+        drawers = {"validation": _validation, "convergence": _convergence, **drawers}
+    return {name: draw(surrogate, k) for name, draw in drawers.items()}

@@ -1,0 +1,62 @@
+"""The library's functions for serving: model and serve."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from umfast_server.models.function import Function, FunctionModel
+from umfast_server.running import run
+from umfast_server.targets import Recipe
+from umfast_surrogate.common import UmfastError
+from umfast_surrogate.inputs import as_inputs
+
+
+def model(
+    function: Function,
+    inputs: Any,
+    gradient: Function | None = None,
+    *,
+    outputs: int = 1,
+    name: str = "forward",
+) -> FunctionModel:
+    """A `umbridge.Model` from a function of one point, an array with an entry for each of `inputs`.
+
+    `gradient` takes the same point and returns (inputs,), or (outputs, inputs) for several outputs.
+    """
+    if not (isinstance(outputs, int) and outputs > 0):
+        raise UmfastError(f"The number of outputs must be a whole number above 0, not {outputs}.")
+    return FunctionModel(name, function, as_inputs(inputs), gradient, outputs)
+
+
+def serve(
+    targets: Any,
+    host: str = "127.0.0.1",
+    port: int = 4242,
+    *,
+    workers: int = 1,
+    name: str | None = None,
+    outside: str | float = "error",
+    control: str | None = None,
+    output: str | None = None,
+    token: str | None = None,
+) -> None:
+    """Serve surrogates, `umbridge.Model`s and TARGETs until interrupted. Port 0 takes a free port.
+
+    workers: processes that run each model side by side.
+    name: another name for the only target.
+    outside: what a surrogate does outside its ranges: "error", "clamp", or a value to return.
+    control, output: also serve NAME-confidence, (control, threshold) -> P(output <= threshold).
+    token: a bearer token that clients must send; by default the variable UMFAST_TOKEN.
+    """
+    sources = list(targets) if isinstance(targets, Sequence) and not isinstance(targets, str) else [targets]
+    if name is not None and len(sources) > 1:
+        raise UmfastError("A name can be given only when there is one target.")
+    loaded = [Recipe(source, name, outside, control, output).target() for source in sources]
+    models = [served for target in loaded for served in target.models]
+    if (control or outside != "error") and len(models) == len(loaded):
+        raise UmfastError("'outside' and 'control' apply to surrogates, and none is being served.")
+
+    def ready(url: str) -> None:
+        print(f"Serving {', '.join(served.name for served in models)} at {url}", flush=True)
+
+    run(loaded, host, port, workers, token or os.environ.get("UMFAST_TOKEN"), ready)

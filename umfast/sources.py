@@ -1,0 +1,118 @@
+"""Turning what the user names as a SOURCE into something that the sampler can run."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from umfast_client.remote import remote_source
+from umfast_client.source import Source, local_source
+from umfast_server.models import BUILT_IN
+from umfast_server.models.function import Function, FunctionModel
+from umfast_server.targets import Recipe, is_model, names_code, resolve
+from umfast_surrogate import __version__
+from umfast_surrogate.common import UmfastError
+from umfast_surrogate.designs import validation_points
+from umfast_surrogate.inputs import Inputs
+from umfast_surrogate.model_calls import Config
+from umfast_surrogate.surrogate import Origin
+
+
+def _is_url(source: Any) -> bool:
+    return isinstance(source, str) and source.startswith(("http://", "https://"))
+
+
+def _checked_config(config: Any) -> Config:
+    try:
+        config = json.loads(json.dumps(config or {}, allow_nan=False, default=lambda value: value.tolist()))
+    except (AttributeError, RecursionError, TypeError, ValueError) as error:
+        raise UmfastError(f"The config must hold JSON values only: {error}.") from None
+    if not isinstance(config, dict):
+        raise UmfastError('The config must be an object, like {"terms": 8}.')
+    return config
+
+
+def _pin(source: Any) -> str | None:
+    """A name for a model's code that changes when the code does, where there is one."""
+    if not isinstance(source, str):
+        return None
+    if source in BUILT_IN:
+        return f"umfast {__version__}"
+    path = Path(source.rpartition(":")[0] if names_code(source) else source)
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+
+
+@dataclass(frozen=True)
+class Access:
+    """How to reach a model. See `umfast.fit`."""
+
+    model: str | None = None
+    gradient: Function | None = None
+    executor: Executor | None = None
+    concurrency: int | None = None
+    token: str | None = None
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.concurrency is not None and not 1 <= self.concurrency <= 1024:
+            raise UmfastError(f"The concurrency must be from 1 to 1024, not {self.concurrency}.")
+        if self.timeout is not None and not 0 < self.timeout < 1e9:
+            raise UmfastError(f"The time-out must be a number of seconds above 0, not {self.timeout}.")
+
+    def open(
+        self,
+        source: Any,
+        config: Any,
+        inputs: Inputs | None,
+        seed: int,
+        note: Callable[[str], None],
+        known: Origin | None = None,
+    ) -> Source:
+        """`known` is what an earlier fit learnt of the model. A function's first run depends on `seed`."""
+        sources, config = (
+            list(source) if isinstance(source, list | tuple) else [source],
+            _checked_config(config),
+        )
+        if sources and all(map(_is_url, sources)):
+            if self.executor is not None or self.gradient is not None:
+                raise UmfastError(
+                    "An executor or a gradient function is for a model run in process, not for URLs."
+                )
+            token = self.token or os.environ.get("UMFAST_TOKEN")
+            return remote_source(
+                sources, self.model, config, token, self.timeout, self.concurrency, note, known and known.name
+            )
+        if len(sources) != 1:
+            raise UmfastError("Give one model to run in process, or the URLs of one model's replicas.")
+        return self._in_process(sources[0], config, inputs, seed, known)
+
+    def _in_process(
+        self, source: Any, config: Config, inputs: Inputs | None, seed: int, known: Origin | None
+    ) -> Source:
+        if isinstance(source, str) and names_code(source):
+            place, _, attribute = source.rpartition(":")
+            if attribute.isdigit():
+                raise UmfastError(f"A server's address needs its scheme: http://{source}.")
+            if place.endswith(".py"):  # an executor's workers may have another working directory
+                source = f"{os.path.abspath(place)}:{attribute}"
+        found = resolve(source)
+        recipe = Recipe(source)
+        if callable(found) and not is_model(found):
+            if inputs is None:
+                raise UmfastError("A plain function needs its inputs, like 'a=uniform(0,1), normal(0,1)*2'.")
+            name = self.model or getattr(found, "__name__", "model").strip("<>")
+            found = FunctionModel(name, found, inputs, self.gradient, sum(known.output_sizes) if known else 1)
+            if known is None:
+                found.learn_outputs(validation_points(inputs, 8, seed))
+            recipe = Recipe(found)
+        elif self.gradient is not None:
+            raise UmfastError("A gradient function goes with a plain function, not with a model.")
+        (model, *_) = Recipe(found)()
+        if self.model not in (None, model.name):
+            raise UmfastError(f"The model is named '{model.name}', not '{self.model}'.")
+        workers = getattr(self.executor, "_max_workers", os.cpu_count() or 1) if self.executor else 1
+        return local_source(model, recipe, config, _pin(source), self.executor, self.concurrency or workers)

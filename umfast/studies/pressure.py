@@ -1,0 +1,164 @@
+"""Pressure management on `darcy`: the lowest extraction rate that keeps the head under a threshold."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from umfast_client.reporter import Reporter
+from umfast_client.sampler import Sampler
+from umfast_surrogate.common import Array
+from umfast_surrogate.designs import validation_points
+from umfast_surrogate.inputs import parse_spec
+from umfast_surrogate.model_calls import Config, Request
+from umfast_surrogate.risk import Risk
+
+from ..fitting import calibrate, fit
+from ..launch import launched
+from ..plots.calibration import decay_figure
+from ..progress import reporting
+from ..sources import Access
+from . import pressure_figures as figures
+from .report import Report
+
+THRESHOLD, WANTED = 0.5e-3, 0.9
+_TABLE_RATES, _TABLE_THRESHOLDS = (0.0, 0.005), (0.0, 0.5e-3, 1e-3, 2e-3)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Brute force takes `samples` at the level, half as many at `fine` and a 64th at `finest`."""
+
+    level: Config
+    fine: Config
+    finest: Config
+    nodes: int
+    samples: int
+
+
+FULL = Budget(
+    {"terms": 32, "cells": 32}, {"terms": 256, "cells": 64}, {"terms": 256, "cells": 128}, 4096, 16_384
+)
+QUICK = Budget({"terms": 8, "cells": 16}, {"terms": 32, "cells": 16}, {"terms": 64, "cells": 32}, 1024, 1024)
+
+
+class BruteForce:
+    """The solver on random fields. The head is linear in the rate, so its derivative gives every rate."""
+
+    def __init__(self, url: str, config: Config, samples: int, reporter: Reporter) -> None:
+        source = Access().open(url, config, None, 0, reporter.note)
+        # Every level draws from the same points, so that levels can be compared field by field.
+        widest = parse_spec(source.describe(FULL.finest).inputs or "")
+        points = validation_points(widest, samples, seed=2)[:, : source.signature.inputs]
+        task = f"Brute force at {config['terms']} terms and {config['cells']} cells"
+        batch = Sampler(source, reporter).run("brute force", points, Request(jacobian=True), task)
+        self.heads, self._slopes = batch.values[:, 0], batch.jacobians[:, 0, 0]
+        self._at_zero = self.heads - points[:, 0] * self._slopes
+
+    def confidence(self, rate: float, threshold: float) -> float:
+        return float(np.mean(self._at_zero + rate * self._slopes <= threshold))
+
+    def setting(self, threshold: float, confidence: float) -> float:
+        return float(np.quantile((threshold - self._at_zero) / self._slopes, confidence))
+
+
+def _confidence_map(estimator: Risk | BruteForce, rates: Array, thresholds: Array) -> Array:
+    return np.array([[estimator.confidence(rate, threshold) for threshold in thresholds] for rate in rates])
+
+
+def _compare(report: Report, risks: dict[str, Risk], brute: BruteForce) -> None:
+    estimators: dict[str, Risk | BruteForce] = {"brute force": brute, **risks}
+    rates, thresholds = np.linspace(*risks["umfast"].range, 64), np.linspace(-2e-3, 3e-3, 41)
+    maps = {name: _confidence_map(estimator, rates, thresholds) for name, estimator in estimators.items()}
+    tables = {
+        name: _confidence_map(estimator, np.array(_TABLE_RATES), np.array(_TABLE_THRESHOLDS))
+        for name, estimator in estimators.items()
+    }
+    gaps = {name: float(abs(maps[name] - maps["brute force"]).max()) for name in risks}
+    report.results |= {
+        "confidence_table": {name: table.tolist() for name, table in tables.items()},
+        "map_gap": gaps,
+    }
+    report.section(
+        "Confidence",
+        "The probability that the head at the critical location stays under a threshold. The largest gap from "
+        f"brute force over the map is {gaps['umfast']:.3f} for umfast and {gaps['paper']:.3f} for the paper's recipe "
+        "(the method tent, without gradients) on as many nodes.",
+    )
+    report.table(
+        ["rate (m³/s)", "by", *(f"{1e3 * threshold:g} mm" for threshold in _TABLE_THRESHOLDS)],
+        (
+            [rate, name, *(f"{p:.3f}" for p in table[k])]
+            for k, rate in enumerate(_TABLE_RATES)
+            for name, table in tables.items()
+        ),
+    )
+    report.figure("confidence-curves", figures.curves(risks, brute.confidence, _TABLE_THRESHOLDS))
+    report.figure("confidence-map", figures.confidence_maps(maps, rates, thresholds))
+
+
+def _advise(
+    report: Report, risks: dict[str, Risk], brute: BruteForce, fine: BruteForce, budget: Budget
+) -> None:
+    settings = {
+        "brute force": brute.setting(THRESHOLD, WANTED),
+        "umfast": risks["umfast"].setting(THRESHOLD, WANTED),
+        "umfast, error-aware": risks["umfast"].setting(THRESHOLD, WANTED, error_aware=True),
+        "paper": risks["paper"].setting(THRESHOLD, WANTED),
+    }
+    advice = {
+        name: {"rate": rate, "fine_confidence": None if rate is None else fine.confidence(rate, THRESHOLD)}
+        for name, rate in settings.items()
+    }
+    report.results["advice"] = advice
+    report.section(
+        "The lowest safe rate",
+        f"The smallest rate with {100 * WANTED:g} % confidence of a head under {1e3 * THRESHOLD:g} mm, and the confidence "
+        f"that it really has, by brute force at {budget.fine['terms']} terms and {budget.fine['cells']} cells.",
+    )
+    report.table(
+        ["advised by", "rate (m³/s)", "on the fine model"],
+        ([name, *row.values()] for name, row in advice.items()),
+    )
+
+
+def run_study(folder: Path, quick: bool) -> Path:
+    budget, report = QUICK if quick else FULL, Report(folder, "Pressure management")
+    with launched("darcy", "--workers", 1 if quick else 2) as server:
+        calibration = calibrate(server.url, budget.level, ["terms", "cells"], progress=True)
+        bound = calibration.info()["bound"]
+        shared = {"n": budget.nodes, "config": budget.level, "calibration": calibration if bound else None}
+        surrogates = {
+            "umfast": fit(server.url, **shared, progress=True),  # type: ignore[arg-type]
+            "paper": fit(server.url, **shared, method="tent", gradients=False, progress=True),  # type: ignore[arg-type]
+        }
+        with reporting(True) as reporter:
+            shares = ((budget.level, 1), (budget.fine, 2), (budget.finest, 64))
+            brute, fine, finest = (
+                BruteForce(server.url, c, budget.samples // share, reporter) for c, share in shares
+            )
+    surrogates["umfast"].save(folder / "darcy.npz")
+    calibration.save(folder / "calibration.json")
+    measured = float(np.sqrt(np.mean((brute.heads[: len(finest.heads)] - finest.heads) ** 2)))
+    errors = {name: surrogate.error for name, surrogate in surrogates.items()}
+    report.results |= {"bound": bound, "measured_rmse": measured, "error": errors}
+    report.section(
+        "The problem",
+        "Fluid is injected at one well and extracted at another, in rock whose permeability is a random field. "
+        f"The surrogates use {budget.nodes} nodes at {budget.level['terms']} terms and {budget.level['cells']} cells, "
+        f"and have validated errors of {errors['umfast']:.2g} (umfast) and {errors['paper']:.2g} (the recipe of "
+        f"Sorokin and others, 2023). Brute force uses {budget.samples} fields.",
+    )
+    report.figure("field-and-pressure", figures.field_and_pressure())
+    report.section(
+        "Discretisation error",
+        f"The bound on the RMSE at this level, and the RMSE measured against {budget.finest['terms']} terms and "
+        f"{budget.finest['cells']} cells.",
+    )
+    report.table(["bound (m)", "measured (m)", "ratio"], [[bound, measured, bound and bound / measured]])
+    report.figure("fields-by-level", figures.fields_by_level())
+    report.figure("error-decay", decay_figure(calibration))
+    risks = {name: Risk(surrogate, "rate") for name, surrogate in surrogates.items()}
+    _compare(report, risks, brute)
+    _advise(report, risks, brute, fine, budget)
+    return report.write()
