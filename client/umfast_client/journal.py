@@ -66,7 +66,8 @@ class Journal:
         self._db.execute("PRAGMA journal_mode = WAL")
         if new:
             self._db.executescript(_SCHEMA)
-        self.set_fact("job", job)
+        with self._db:  # a write, so it also takes the lock
+            self._db.execute("INSERT OR IGNORE INTO facts VALUES ('job', ?)", (job,))
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

@@ -60,6 +60,7 @@ def attach_journal(
             if sampler.journal is None:
                 journal.close()
         note(f"The model no longer gives the results in {journal.path}; that journal is left alone.")
+        quiet = True
     journal.set_fact("source", source.identity)
     journal.set_fact("finished", "no")
     if len(journal):

@@ -91,9 +91,7 @@ class Processes(Emulator):
         return self
 
     def mean(self, x: Array) -> Array:
-        return self.standard_mean(self.inputs.to_standard(x, self.boxed))
-
-    def standard_mean(self, t: Array) -> Array:
+        t = self.inputs.to_standard(x, self.boxed)
         if len(self.groups) == 1 and len(self.groups[0].outputs) == len(self.offset):
             mean = self.groups[0].posterior.mean(t)
         else:

@@ -42,9 +42,7 @@ class Problem:
 def _layouts(problem: Problem, design: Design, runs: Runs) -> list[Layout]:
     """The design's own method first, then the dense rivals that `auto` tries on the same runs."""
     options = problem.options
-    own = Layout(
-        design.method, design, problem.inputs, runs.orders, options.smoothness, options.kernel or "se"
-    )
+    own = options.layout(design, problem.inputs, runs.orders)
     if options.method != "auto" or not np.array_equal(
         runs.orders, first_orders(len(own.inputs), len(own.orders) > 1)
     ):
@@ -130,9 +128,7 @@ def with_failures(surrogate: Surrogate, failures: list[dict]) -> Surrogate:
     """Record the runs that gave no result."""
     if not failures:
         return surrogate
-    warning = (
-        f"{len(failures)} runs failed. The surrogate is conditioned on the others; umfast info lists them."
-    )
+    warning = f"{len(failures)} run{'s' * (len(failures) > 1)} failed. The surrogate is conditioned on the others; umfast info lists them."
     record = surrogate.record
     return replace(surrogate, record=replace(record, failures=failures, warnings=[*record.warnings, warning]))
 

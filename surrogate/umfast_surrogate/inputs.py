@@ -79,9 +79,11 @@ class Inputs:
         t /= width
         for j, m in others:
             t[:, j] = m.to_standard(x[:, j])
-        if boxed and not self._all_bounded:
-            t = np.where(self.bounded, t, 2 * ndtr(t) - 1)
-        return t
+        return self.into_box(t)[0] if boxed and not self._all_bounded else t
+
+    def into_box(self, t: Array) -> tuple[Array, Array]:
+        """Boxed standard coordinates from plain ones, and their derivatives."""
+        return np.where(self.bounded, t, 2 * ndtr(t) - 1), np.where(self.bounded, 1.0, 2 * normal_density(t))
 
     def from_standard(self, t: Array, boxed: bool = False) -> Array:
         if boxed:
@@ -100,7 +102,7 @@ class Inputs:
             first[:, j], second[:, j] = m.slopes(x[:, j])
         if boxed and not self._all_bounded:
             z = np.where(self.bounded, 0.0, self.to_standard(x))
-            outer = np.where(self.bounded, 1.0, 2 * normal_density(z))
+            outer = self.into_box(z)[1]
             first, second = outer * first, outer * (second - z * first**2)
         return first, second
 

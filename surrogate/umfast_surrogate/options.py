@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from .common import UmfastError
+from .common import Array, UmfastError
 from .designs import Padded, make_design
 from .designs.base import Design
 from .inputs import Inputs
@@ -74,5 +74,7 @@ class Options:
         """Raise now, before the model is run, whatever fitting on this design would raise."""
         if isinstance(design, Padded):
             design, inputs = design.leading.resized(design.size), inputs.leading(design.kept)
-        orders = first_orders(len(inputs), gradients)
-        Layout(design.method, design, inputs, orders, self.smoothness, self.kernel or "se").require_memory()
+        self.layout(design, inputs, first_orders(len(inputs), gradients)).require_memory()
+
+    def layout(self, design: Design, inputs: Inputs, orders: Array) -> Layout:
+        return Layout(design.method, design, inputs, orders, self.smoothness, self.kernel or "se")

@@ -56,14 +56,18 @@ class Reduced(Emulator):
         self.kept = len(core.inputs)
 
     @property
+    def boxed(self) -> bool:
+        return False
+
+    @property
     def processes(self) -> Processes:
         return self._core
 
     def mean(self, x: Array) -> Array:
         mean = np.empty((len(x), len(self.centre)))
         for low in range(0, len(x), 256):  # keeps the temporary arrays small
-            t = self.inputs.to_standard(x[low : low + 256], self.boxed)
-            coefficients = self._core.standard_mean(t[:, : self.kept]) + sum(self.trend.parts(t))
+            t = self.inputs.to_standard(x[low : low + 256])
+            coefficients = self._core.mean(x[low : low + 256, : self.kept]) + sum(self.trend.parts(t))
             outputs = coefficients if self.basis is None else coefficients @ self.basis
             np.add(outputs, self.centre, out=mean[low : low + 256])
         return mean
@@ -80,5 +84,8 @@ class Reduced(Emulator):
 
     def slopes(self, t: Array) -> Array:
         slopes = self.trend.slopes(t)
-        slopes[:, :, : self.kept] += self._core.slopes(t[:, : self.kept])
+        leading, stretch = t[:, : self.kept], np.ones((1, self.kept))
+        if self._core.boxed:
+            leading, stretch = self._core.inputs.into_box(leading)
+        slopes[:, :, : self.kept] += self._core.slopes(leading) * stretch[:, None]
         return slopes

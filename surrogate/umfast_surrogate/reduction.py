@@ -1,7 +1,6 @@
 """Simultaneous reduction of inputs and outputs (ESGPMR; Crevillen-Garcia and others, 2018)."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from .common import Array
 from .designs import Padded
 from .designs.base import Design, Scattered
 from .inputs import Inputs
-from .kernels import Layout
 from .options import Options
 from .reduced import Reduced, Trend
 from .runs import Runs
@@ -27,6 +25,15 @@ def relative_error(predicted: Array, true: Array) -> float:
     """The mean over runs of |predicted - true| / |true|, in Euclidean norms."""
     norms = np.maximum(np.linalg.norm(true, axis=1), 1e-300)
     return float(np.mean(np.linalg.norm(predicted - true, axis=1) / norms))
+
+
+def _scales(terms: Array, target: Array) -> Array:
+    """Least-squares factors for the terms, kept at 1 unless the runs clearly say otherwise."""
+    terms, target = terms - terms.mean(axis=0), target - target.mean()
+    inverse = np.linalg.pinv(terms)
+    change = inverse @ (target - terms.sum(axis=1))
+    doubt = np.var(target - terms @ (1 + change)) * (inverse**2).sum(axis=1)
+    return 1 + change * (change**2 > 6 * doubt)
 
 
 class Reducer:
@@ -58,49 +65,51 @@ class Reducer:
         self.adjoint_solves = 0
         self._trend = Trend(np.zeros((self.components, 0)), np.zeros((0, self.components, 0)))
         if probe is not None and self.kept < len(inputs):
-            self._fit_trend(probe)
+            self._measure_trend(probe)
 
-    def _fit_trend(self, probe: Probe) -> None:
-        """Gradients at the centre give the linear term, and their change along an input a quadratic one.
-
-        A gradient at one point is not the average one, so each term is rescaled on the runs.
-        """
-        boxed = self._design.method not in ("polar", "dense")
+    def _measure_trend(self, probe: Probe) -> None:
+        """Gradients at the centre give the linear term, and their change along an input a quadratic one."""
         inputs, first = self._inputs, min(self._options.interactions, len(self._inputs))
-        steps = np.where(inputs.bounded | boxed, 0.5, 1.0)
-        points = inputs.from_standard(np.eye(first + 1, len(inputs), -1) * steps, boxed)
-        slopes = probe(points, self._basis) / inputs.slopes(points, boxed)[0][:, None]
+        steps = np.where(inputs.bounded, 0.5, 1.0)
+        points = inputs.from_standard(np.eye(first + 1, len(inputs), -1) * steps)
+        slopes = probe(points, self._basis) / inputs.slopes(points)[0][:, None]
         self.adjoint_solves = slopes.shape[0] * slopes.shape[1]
         quadratic = (slopes[1:] - slopes[0])[:, :, :_PARTNERS] / steps[:first, None, None]
         quadratic[:, :, :first] /= 2  # a pair of interacting inputs appears twice
-        trend = Trend(np.nan_to_num(slopes[0]), np.nan_to_num(quadratic))
-        terms = np.stack(trend.parts(inputs.to_standard(self._runs.points, boxed)), axis=-1)
-        centred, targets = terms[self._good] - terms[self._good].mean(axis=0), self._data[self._good, 0]
-        scales = np.array([np.linalg.lstsq(centred[:, k], targets[:, k])[0] for k in range(self.components)])
-        self._data[:, 0] -= (terms * scales).sum(axis=-1)
-        self._trend = Trend(trend.linear * scales[:, :1], trend.quadratic * scales[:, 1:])
+        self._trend = Trend(np.nan_to_num(slopes[0]), np.nan_to_num(quadratic))
+
+    def _scaled_trend(self, components: int, kept: int) -> tuple[Trend, Array]:
+        """The trend and its values at the nodes.
+
+        A gradient at one point is not the average one, so the parts in the kept inputs, in the dropped
+        ones and in their interactions are each rescaled on the runs.
+        """
+        linear, quadratic = self._trend.linear[:components], self._trend.quadratic[:, :components]
+        t = self._inputs.to_standard(self._runs.points)
+        whole, curved = Trend(linear, quadratic).parts(t)
+        if not linear.size:
+            return Trend(linear, quadratic), whole
+        leading = t[:, :kept] @ linear[:, :kept].T
+        terms = np.stack([leading, whole - leading, curved], axis=-1)
+        targets = self._data[self._good, 0]
+        scales = np.array([_scales(terms[self._good, k], targets[:, k]) for k in range(components)])
+        by_input = np.where(np.arange(t.shape[1]) < kept, scales[:, :1], scales[:, 1:2])
+        return Trend(linear * by_input, quadratic * scales[:, 2:]), (terms * scales).sum(axis=-1)
 
     def fit(self, components: int, kept: int) -> Reduced:
-        design, runs, options = self._design, self._runs, self._options
-        points = runs.points[:, :kept]
+        design, options, points = self._design, self._options, self._runs.points[:, :kept]
         if design.method == "dense":
-            design = Scattered("dense", len(runs), points)
+            design = Scattered("dense", len(points), points)
         elif isinstance(design, Padded):
             design = design.leading.resized(design.size)
-        runs = Runs(points, self._data[:, :, :components], runs.orders[:, :kept])
-        profile = options.kernel or "se"
-        layout = Layout(
-            design.method, design, self._inputs.leading(kept), runs.orders, options.smoothness, profile
-        )
+        trend, explained = self._scaled_trend(components, kept)
+        runs = Runs(points, self._data[:, :, :components].copy(), self._runs.orders[:, :kept])
+        runs.data[:, 0] -= explained
+        layout = options.layout(design, self._inputs.leading(kept), runs.orders)
         noise = options.noise if kept == len(self._inputs) else Noise(starting=options.noise.starting)
         kernels = components if components <= _OWN_KERNELS else 3
         core = train(layout, runs, noise, kernels, effort=min(1.0, 2 / kernels))
         basis = None if self._basis is None else self._basis[:components]
-        trend = replace(
-            self._trend,
-            linear=self._trend.linear[:components],
-            quadratic=self._trend.quadratic[:, :components],
-        )
         truncation = np.mean(self._outside(components) ** 2, axis=0)
         return Reduced(self._inputs, core, trend, self._centre, basis, truncation)
 
@@ -126,18 +135,24 @@ class Reducer:
 
     def search(self, tolerance: float) -> tuple[Reduced, float]:
         """The fewest components, then the fewest leading inputs, that meet the tolerance; else the best."""
+        free = self._design.method == "dense"  # a lattice's inputs are fixed
         best = self.fit(self.components, self.kept)
         errors = self.leave_one_out(best)
+        while free and errors[-1] >= tolerance and best.kept > 1:  # few runs can do better with fewer inputs
+            trial = self.fit(self.components, best.kept // 2)
+            if (trial_errors := self.leave_one_out(trial))[-1] >= errors[-1]:
+                break
+            best, errors = trial, trial_errors
         error = float(errors[-1])
         if error >= tolerance:
             return best, error
         for components in range(int(np.argmax(errors < tolerance)) + 1, self.components):
-            trial = self.fit(components, self.kept)
+            trial = self.fit(components, best.kept)
             if (trial_error := float(self.leave_one_out(trial)[-1])) < tolerance:
                 best, error = trial, trial_error
                 break
         too_few = 0
-        while self._design.method == "dense" and best.kept - too_few > 1:  # a lattice's inputs are fixed
+        while free and best.kept - too_few > 1:
             trial = self.fit(len(best.processes.offset), (best.kept + too_few) // 2)
             if (trial_error := float(self.leave_one_out(trial)[-1])) < tolerance:
                 best, error = trial, trial_error

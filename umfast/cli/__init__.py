@@ -58,6 +58,7 @@ def main(arguments: list[str] | None = None) -> None:
     """A user's mistake ends in one message and exit status 1."""
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             app(building.repeat_refine(sys.argv[1:] if arguments is None else arguments), prog_name="umfast")
     except BrokenPipeError:

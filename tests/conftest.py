@@ -1,0 +1,59 @@
+import os
+from dataclasses import dataclass
+
+# The test processes share the cores, and the matrices here are small.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import hypothesis
+import pytest
+
+import umfast
+from umfast.cli import main
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ.pop("UMFAST_TOKEN", None)
+
+
+@pytest.fixture(scope="session")
+def donut():
+    return umfast.fit("donut", n=256, method="periodic")
+
+
+@pytest.fixture(scope="session")
+def darcy():
+    return umfast.fit("darcy", n=256, config={"terms": 4, "cells": 16}, method="polar")
+
+
+@dataclass
+class Finished:
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in process, in an empty folder, and check its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        finished = Finished(stop.value.code or 0, *capsys.readouterr())
+        assert finished.status == status, finished.err
+        return finished
+
+    return run

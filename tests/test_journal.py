@@ -1,0 +1,145 @@
+"""No finished run is lost or repeated, whatever stops a fit."""
+
+import random
+import signal
+import sqlite3
+import subprocess
+import sys
+import threading
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+import umfast
+from helpers import Counted, wave
+from mock_server import MockServer
+from umfast import UmfastError
+from umfast_client.journal import Journal
+
+SQUARE = "uniform(-1,1)*2"
+
+
+def command(url, path):
+    return [
+        sys.executable,
+        "-m",
+        "umfast",
+        "fit",
+        url,
+        "--inputs",
+        SQUARE,
+        "-n",
+        "128",
+        "--method",
+        "chebyshev",
+        "-o",
+        str(path),
+    ]
+
+
+def finish_and_compare(server, path):
+    before = set(server.evaluated)
+    server.evaluated.clear()
+    server.spoil = lambda route, body: None
+    resumed = umfast.fit(server.url, SQUARE, 128, method="chebyshev", save_to=path)
+    assert len(before & set(server.evaluated)) <= 4  # the requests in flight
+    clean = umfast.fit(server.url, SQUARE, 128, method="chebyshev")
+    np.testing.assert_array_equal(
+        umfast.load(path).mean(clean.runs.points / 2), clean.mean(clean.runs.points / 2)
+    )
+    assert resumed.error == clean.error
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_fit_goes_on_where_it_was(number, tmp_path):
+    moment, reached = random.Random(int(number)).randrange(20, 200), threading.Event()
+
+    def pace(route, body):
+        if len(server.evaluated) >= moment:
+            reached.set()
+            time.sleep(0.05)
+
+    with MockServer(pace) as server:
+        with subprocess.Popen(
+            command(server.url, tmp_path / "s.npz"), stderr=subprocess.PIPE, text=True
+        ) as process:
+            assert reached.wait(120)
+            process.send_signal(number)
+            errors = process.stderr.read()
+        assert process.returncode != 0 and "Traceback" not in errors and not (tmp_path / "s.npz").exists()
+        assert ("repeat the command" in errors) == (number == signal.SIGINT)
+        finish_and_compare(server, tmp_path / "s.npz")
+
+
+def test_a_full_disk_stops_the_fit_and_keeps_the_runs(tmp_path, monkeypatch):
+    opened = Journal._open
+
+    def cramped(self, job):
+        opened(self, job)
+        self._db.execute("PRAGMA max_page_count = 6")
+
+    with MockServer() as server:
+        with monkeypatch.context() as patch, pytest.raises(UmfastError, match="full.*repeat the command"):
+            patch.setattr(Journal, "_open", cramped)
+            umfast.fit(server.url, SQUARE, 128, method="chebyshev", save_to=tmp_path / "s.npz")
+        assert len(server.evaluated) > 20
+        finish_and_compare(server, tmp_path / "s.npz")
+
+
+def fit(function, path, inputs=SQUARE, **options):
+    return umfast.fit(
+        umfast.model(function, inputs), **{"n": 64, "method": "chebyshev", **options}, save_to=path
+    )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"seed": 1}, {"method": "tent"}, {"inputs": "uniform(0,1)*2"}, {"function": lambda x: wave(x) + 1}],
+)
+def test_another_job_neither_uses_nor_touches_the_journal(change, tmp_path, capsys):
+    fit(wave, tmp_path / "s.npz")
+    (journal,) = tmp_path.glob("*.journal")
+    with closing(sqlite3.connect(journal)) as db:
+        content = list(db.iterdump())
+    options = {"function": wave, **change}
+    other = fit(path=tmp_path / "s.npz", progress=True, **options)
+    np.testing.assert_allclose(other.runs.values[:, 0], options["function"](other.runs.points.T))
+    with closing(sqlite3.connect(journal)) as db:
+        assert list(db.iterdump()) == content
+    assert "left alone" in capsys.readouterr().err.lower()
+
+
+def test_another_config_has_another_journal(tmp_path):
+    fits = [
+        umfast.fit("banana", n=64, config={"a": a}, method="chebyshev", save_to=tmp_path / "s.npz")
+        for a in (1, 2)
+    ]
+    assert len(list(tmp_path.glob("*.journal"))) == 2 and (fits[0].runs.values != fits[1].runs.values).all()
+
+
+def test_a_larger_budget_uses_the_finished_journal(tmp_path):
+    rng = np.random.default_rng(0)
+    noisy = Counted(lambda x: wave(x) + 1e-3 * rng.normal())
+    fit(noisy, tmp_path / "s.npz")
+    fit(noisy, tmp_path / "s.npz", n=128)
+    assert len(noisy.calls) == 128 + 80 + 2  # two runs show that the model is noisy, not changed
+
+
+@pytest.mark.parametrize("damage", ["garbage", "newer", "busy"])
+def test_an_unusable_journal_is_named_and_kept(damage, tmp_path):
+    fit(wave, tmp_path / "s.npz")
+    (journal,) = tmp_path.glob("*.journal")
+    with closing(sqlite3.connect(journal)) as db:
+        if damage == "garbage":
+            journal.write_bytes(b"results that matter" * 100)
+        else:
+            db.execute("PRAGMA user_version = 99" if damage == "newer" else "BEGIN EXCLUSIVE")
+        if damage != "busy":
+            db.close()
+        with pytest.raises(
+            UmfastError, match={"garbage": "Move the file", "newer": "newer", "busy": "Another fit"}[damage]
+        ):
+            fit(wave, tmp_path / "s.npz")
+    assert damage != "garbage" or journal.read_bytes().startswith(b"results that matter")

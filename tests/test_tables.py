@@ -1,0 +1,153 @@
+"""Designs and results in tables, as people save them."""
+
+import csv
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import umfast
+from helpers import true_error, wave, wave_gradient
+from umfast import UmfastError
+from umfast_surrogate.inputs import parse_spec
+from umfast_surrogate.tables.columns import read_points, read_runs
+from umfast_surrogate.tables.text import as_csv, read_table
+
+INPUTS = parse_spec("depth=uniform(-2,2000), Länge=normal(0,1)")
+PLAIN = "depth,Länge\n1500.5,-0.25\n0.125,3e-2\n"
+
+
+@pytest.fixture
+def table(tmp_path):
+    def write(content):
+        (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(tmp_path / "t.csv")
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            PLAIN.encode(encoding)
+            for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")
+        ),
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace(",", "\t"),
+        PLAIN.replace(",", "   "),
+        PLAIN.replace(",", ";"),
+        PLAIN.replace(",", ";").replace(".", ","),
+        "sep=;\ndepth;Länge\n1.500,5;−0,25\n0,125;3E-2\n",
+        'depth,Länge\n"1500,5","-0,25"\n"0,125","3e-2"\n',
+        'depth,Länge\n"1,500.5",-0.25\n0.125,0.03\n',
+        "Survey of 2026, run 3\n\n" + PLAIN + ",\n\n",
+        "Run,3\n" + PLAIN,
+        "# a comment\n1500.5,-0.25\n\n0.125,0.03",
+        " LÄNGE , note, Depth ,\n-0.25, first, 1500.5,\n0.03, second, .125,\n",
+    ],
+)
+def test_a_table_reads_the_same_however_it_was_saved(table, content):
+    assert read_points(table(content), INPUTS).tolist() == [[1500.5, -0.25], [0.125, 0.03]]
+
+
+def test_one_column_with_decimal_commas(table):
+    assert read_points(table("x1\n0,5\n0,25\n"), parse_spec("uniform(0,1)")).tolist() == [[0.5], [0.25]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("depth,Länge\n1,2\n3,oops\n", r"row 3, column 2 \('Länge'\): 'oops' is not a number"),
+        ("depth,Länge\nn/a,oops\n1,2\n", "row 2, column 1"),
+        ("depth,Länge\n1,\n", "row 2, column 2.*empty"),
+        ("depth,Länge\n1,5,2,5\n", "row 2, column 3.*semicolons"),
+        ("depth;Länge\n1.500;2\n", "row 2, column 1.*thousands"),
+        ("depth;Länge\n1.5;2,5\n", "row 2, column 1.*row 2, column 2.*one decimal mark"),
+        ("depth,width\n1,2\n", "no column for input 'Länge'"),
+        ("depth,Länge,DEPTH\n1,2,3\n", "more than one column"),
+        ("depth,Länge\n1,2\n\n2500,2\n", "row 4, column 1.*outside"),
+        ("1,2,3\n", "3 columns for 2 inputs"),
+        ("depth,Länge\n", "no rows"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_its_place(table, content, message):
+    with pytest.raises(UmfastError, match=message):
+        read_points(table(content), INPUTS)
+
+
+def test_outputs_derivatives_and_failed_runs(table):
+    content = "dQ/dlänge,q,depth,Länge,dq/ddepth\n4,1,10,0,3\n8,#N/A,20,1,\n"
+    runs, _, outputs = read_runs(table(content), INPUTS)
+    np.testing.assert_array_equal(runs.data[:, :, 0], [[1, 3, 4], [np.nan, np.nan, 8]])
+    assert outputs == ["q"]
+    with pytest.raises(UmfastError, match="column 4.*no columns 'q' and 'width'"):
+        read_runs(table("depth,Länge,q,dq/dwidth\n1,2,3,4\n"), INPUTS)
+
+
+def test_names_stay_text_in_a_spreadsheet(table):
+    names = ["@SUM", "-x", "+1", "1e3"]
+    text = as_csv(names, [[1, 2, 3, 4]])
+    assert text.splitlines()[0] == "'@SUM,'-x,'+1,'1e3"
+    inputs = parse_spec(",".join(f"{name}=normal(0,1)" for name in names))
+    assert read_points(table(text), inputs).tolist() == [[1, 2, 3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("spec", "method", "seed", "form", "error"),
+    [
+        ("a=uniform(-1,1), b=uniform(0,2)", "auto", 0, "{:.17g}", 1e-6),
+        ("a=uniform(-1,1), b=uniform(0,2)", "auto", 7, "{:.6g}", 1e-4),
+        ("a=uniform(-1,1), b=uniform(0,2)", "chebyshev", 0, "{:.3f}", 3e-3),
+        ("a=normal(0,0.5), b=lognormal(0,0.2)", "polar", 2, "{:.4g}", 1e-2),
+        ("a=uniform(-1,1), b=uniform(0,2)", "tent", 1, "{:.8f}", 2e-2),
+    ],
+)
+def test_a_design_is_recognised_after_a_spreadsheet(cli, spec, method, seed, form, error):
+    assert (
+        "128 nodes and 80 validation"
+        in cli("design", "--inputs", spec, "-n", 130, "--method", method, "--seed", seed, "-o", "d.csv").err
+    )
+    x = np.random.default_rng(0).permutation(np.loadtxt("d.csv", delimiter=",", skiprows=1))
+    rows = np.column_stack([x[:, ::-1], wave(x.T), *wave_gradient(x.T)])
+    lines = [
+        "My results",
+        "B;A;flow;dflow/da;dflow/db",
+        *(";".join(map(form.format, row)).replace(".", ",") for row in rows),
+    ]
+    Path("d.csv").write_text("\n".join(lines), encoding="utf-16")
+    assert "may hold results" in cli("design", "--inputs", spec, "-n", 128, "-o", "d.csv", status=1).err
+    info = json.loads(cli("fit", "--data", "d.csv", "--inputs", spec, "-o", "s.npz", "--json").out)
+    assert (info["design"], info["nodes"], info["gradients"], info["seed"]) == (
+        method.replace("auto", "chebyshev"),
+        128,
+        True,
+        seed,
+    )
+    assert info["outputs"] == ["flow"] and true_error(umfast.load("s.npz"), wave) < error
+
+
+def test_lost_rows_are_holes_and_a_table_without_validation_rows_says_so():
+    x = np.delete(umfast.design("uniform(-1,1)*2", 128, validate=0), [3, 50], axis=0)
+    with pytest.warns(umfast.UmfastWarning) as caught:
+        s = umfast.fit_data(x, wave(x.T), inputs="uniform(-1,1)*2", method="chebyshev")
+    assert (s.method, s.nodes, len(s.info()["failures"]), len(caught)) == ("chebyshev", 128, 2, 2)
+    assert s.error < 1e-3 and true_error(s, wave) < 1e-3
+
+
+def test_other_points_go_to_dense_and_all_are_used(cli):
+    x = np.random.default_rng(0).uniform(-1, 1, (100, 2))
+    Path("d.csv").write_text(as_csv(["a", "b", "y"], np.column_stack([x, wave(x.T)]).tolist()))
+    info = json.loads(cli("fit", "--data", "d.csv", "-o", "s.npz", "--json").out)
+    assert (info["method"], info["nodes"], info["failures"]) == ("dense", 100, []) and info["error"] < 1e-3
+    rows = list(csv.DictReader(io.StringIO(cli("predict", "s.npz", "d.csv", "--gradient").out)))
+    assert list(rows[0]) == ["a", "b", "y", "y_std", "dy/da", "dy/db"]
+    np.testing.assert_allclose([float(row["y"]) for row in rows], wave(x.T), atol=1e-5)
+    np.testing.assert_allclose([float(row["dy/db"]) for row in rows], x[:, 0], atol=1e-3)
+    assert (
+        "not a tent design" in cli("fit", "--data", "d.csv", "--method", "tent", "-o", "s.npz", status=1).err
+    )
