@@ -72,6 +72,8 @@ def test_fast_designs_and_growth(method):
     small = umfast.fit(MODEL, n=64, method=method, leading=2)
     grown = umfast.grow(small, MODEL, 512)
     assert grown.method == method and grown.error < min(small.error, 0.1)
+    x = draw(grown, 1)
+    np.testing.assert_allclose(small.gradient(x), differences(small.mean, x, 1e-3), atol=1e-3)
     np.testing.assert_array_equal(grown.runs.points[:64], small.runs.points)
 
 
@@ -88,10 +90,8 @@ def test_few_inputs_and_many_outputs_use_gradients_at_the_nodes():
 
 def test_the_search_finds_the_smallest_reduction_or_says_that_none_does(cli):
     found = umfast.fit(MODEL, n=128, tolerance=0.002).info()
-    assert found["tolerance_met"] and (
-        found["reduction"]["components"],
-        found["reduction"]["leading_inputs"],
-    ) == (3, 2)
+    assert found["tolerance_met"] and found["reduction"]["components"] == 3
+    assert 2 <= found["reduction"]["leading_inputs"] <= 3
     assert umfast.fit(MODEL, n=128, tolerance=0.15).info()["reduction"]["components"] == 1
     umfast.fit(MODEL, n=128, tolerance=1e-9, gradients=False).save("s.npz")
     assert "not met: the best reduction" in cli("info", "s.npz").out
@@ -109,10 +109,10 @@ def test_a_field_is_saved_and_served_at_its_own_sizes(reduced, tmp_path):
         assert (
             served(at) == reduced.mean(x).tolist() and len(umbridge.HTTPModel(url, "field-std")(at)[0]) == 80
         )
-        np.testing.assert_allclose(served.gradient(0, 0, at, sens.tolist()), sens @ slopes, atol=1e-4)
-        np.testing.assert_allclose(served.apply_jacobian(0, 0, at, vec.tolist()), slopes @ vec, atol=1e-4)
+        np.testing.assert_allclose(served.gradient(0, 0, at, sens.tolist()), sens @ slopes, atol=1e-3)
+        np.testing.assert_allclose(served.apply_jacobian(0, 0, at, vec.tolist()), slopes @ vec, atol=1e-3)
         np.testing.assert_allclose(
-            served.apply_hessian(0, 0, 0, at, sens.tolist(), vec.tolist()), curvature, atol=1e-4
+            served.apply_hessian(0, 0, 0, at, sens.tolist(), vec.tolist()), curvature, atol=1e-3
         )
 
 

@@ -161,7 +161,7 @@ def calibrate(
 ) -> ladder.Calibration:
     """Bound the discretisation error at the config `level`, by doubling each key of `refine` in turn.
 
-    The ladder runs from two halvings below the level to `doublings` above it. The result has
+    The ladder runs from three halvings below the level to `doublings` above it. The result has
     `bound(level=None)` and `info()`. `access` is as for `grow`.
     """
     inputs, keys = (

@@ -84,7 +84,14 @@ class Access:
                 )
             token = self.token or os.environ.get("UMFAST_TOKEN")
             return remote_source(
-                sources, self.model, config, token, self.timeout, self.concurrency, note, known and known.name
+                sources,
+                self.model,
+                config,
+                token,
+                self.timeout,
+                self.concurrency,
+                note,
+                known.name if known else None,
             )
         if len(sources) != 1:
             raise UmfastError("Give one model to run in process, or the URLs of one model's replicas.")

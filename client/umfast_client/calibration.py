@@ -27,7 +27,7 @@ from .source import Source
 
 _FORMAT = {"format": "umfast-calibration", "format_version": 1}
 _SLOWEST_RATE = -0.1
-_RUNGS_BELOW = 2
+_RUNGS_BELOW = 3
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def load_calibration(path: PathLike) -> Calibration:
 
 
 def _ladder(source: Source, refine: Sequence[str], doublings: int) -> list[Source]:
-    """Start up to two halvings below the level, as far as the model allows, and double each key in turn."""
+    """Start up to three halvings below the level, as far as the model allows, and double each key in turn."""
     level = {**source.description.config, **{key: source.description.full_config.get(key) for key in refine}}
     for key in refine:
         if isinstance(level[key], bool) or not isinstance(level[key], int | float) or not level[key] > 0:

@@ -81,7 +81,7 @@ class Call:
         failed = np.zeros(len(points), bool)
         for key, array in (("outputs", batch.values), ("jacobians", batch.jacobians)):
             if array[:1].size:
-                finite = np.isfinite(array).reshape(len(points), -1).all(axis=1)
+                finite = np.asarray(np.isfinite(array).reshape(len(points), -1).all(axis=1))
                 array, failed = np.ascontiguousarray(array), failed | ~finite
                 reply[key] = (
                     array if finite.all() else [row if ok else None for row, ok in zip(array, finite)]

@@ -126,8 +126,10 @@ class Service:
             ) from None
 
     def close(self) -> None:
-        for part in (*self._runners, *self._workers):
-            part.close()
+        for runner in self._runners:
+            runner.close()
+        for worker in self._workers:
+            worker.close()
 
     async def answer(self, route: str, raw: bytes) -> Reply:
         """Checks the model's name, then the feature, then the arguments."""

@@ -73,7 +73,8 @@ class Options:
     def check(self, design: Design, inputs: Inputs, gradients: bool) -> None:
         """Raise now, before the model is run, whatever fitting on this design would raise."""
         if isinstance(design, Padded):
-            design, inputs = design.leading.resized(design.size), inputs.leading(design.kept)
+            inputs = inputs.leading(design.kept)
+            design = design.leading.resized(design.size)
         self.layout(design, inputs, first_orders(len(inputs), gradients)).require_memory()
 
     def layout(self, design: Design, inputs: Inputs, orders: Array) -> Layout:

@@ -53,9 +53,7 @@ def _standardise(runs: Runs, data: Array) -> tuple[Array, Array]:
 def train(layout: Layout, runs: Runs, noise: Noise, most_kernels: int = 6, effort: float = 1.0) -> Processes:
     """Tune at most `most_kernels` kernels, and give each output the one that suits it."""
     layout.require_memory()
-    usable = np.isfinite(runs.data).all(axis=2)
-    if not usable[:, 0].any():
-        raise UmfastError("No run gave a finite result, so there is nothing to fit.")
+    usable = np.asarray(np.isfinite(runs.data).all(axis=2))
     kernel = cache(lambda size: layout.resized(size).kernel())
     first, second = layout.inputs.slopes(runs.points, not layout.radial)
 

@@ -75,7 +75,7 @@ def advice(error: float | None, emulator: Emulator, gradients: bool) -> list[str
     layout = emulator.layout
     remedies = ["more nodes (umfast grow keeps every run)"]
     if layout.method in ("periodic", "tent", "digital") or (
-        emulator.boxed and not layout.inputs.bounded.all()
+        not layout.radial and not layout.inputs.bounded.all()
     ):
         remedies.append("the method auto")
     if not gradients:

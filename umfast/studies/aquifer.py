@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.stats import ks_2samp
@@ -30,7 +31,7 @@ _FRESH, _CHUNK = 256, 500
 class Budget:
     paper_nodes: int
     nodes: int
-    best: dict[str, int]
+    best: dict[str, Any]
     inputs: tuple[int, ...]  # the values of D in the figure of error against D
     samples: int
 
@@ -93,7 +94,7 @@ def _with_adjoints(report: Report, budget: Budget, x: Array, heads: Array) -> Su
     fits = {
         "default": fit("aquifer", n=budget.nodes, progress=True),
         "best": fit("aquifer", **budget.best, progress=True),
-    }  # type: ignore[arg-type]
+    }
     results = {
         name: {
             "runs": s.nodes,

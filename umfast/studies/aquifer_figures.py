@@ -29,7 +29,7 @@ def paths(x: Array) -> Figure:
 
 
 def fields(x: Array, true: Array, reduced: Array, predicted: Array) -> Figure:
-    figure, axes = panels(4, 2, (4.4, 3.6))
+    figure, axes = panels(4, 2, (4.4, 3.9))
     draw_field(axes[0], log_conductivity(x[None])[0], _SQUARE, "log conductivity")
     for panel, name, heads in zip(
         axes[1:], ("true", "reduced-rank", "predicted"), (true, reduced, predicted)
@@ -68,7 +68,7 @@ def error_against_inputs(inputs: Sequence[int], errors: dict[str, list[float]]) 
 def distributions(exact: Array, ways: dict[str, tuple[Array, ...]]) -> Figure:
     """All samples are log times. Each way has its central samples, then those of its two limits."""
     figure, axes = panels(len(ways), size=(5.4, 4.2))
-    grid = np.linspace(*np.quantile(exact, [0.001, 0.999]), 200)
+    grid = np.linspace(np.quantile(exact, 0.001), np.quantile(exact, 0.999), 200)
 
     def cdf(samples: Array) -> Array:
         return np.searchsorted(np.sort(samples), grid, side="right") / len(samples)

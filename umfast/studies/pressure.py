@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def _confidence_map(estimator: Risk | BruteForce, rates: Array, thresholds: Arra
 
 def _compare(report: Report, risks: dict[str, Risk], brute: BruteForce) -> None:
     estimators: dict[str, Risk | BruteForce] = {"brute force": brute, **risks}
-    rates, thresholds = np.linspace(*risks["umfast"].range, 64), np.linspace(-2e-3, 3e-3, 41)
+    rates, thresholds = np.linspace(0, risks["umfast"].range[1], 64), np.linspace(-2e-3, 3e-3, 41)
     maps = {name: _confidence_map(estimator, rates, thresholds) for name, estimator in estimators.items()}
     tables = {
         name: _confidence_map(estimator, np.array(_TABLE_RATES), np.array(_TABLE_THRESHOLDS))
@@ -127,10 +128,14 @@ def run_study(folder: Path, quick: bool) -> Path:
     with launched("darcy", "--workers", 1 if quick else 2) as server:
         calibration = calibrate(server.url, budget.level, ["terms", "cells"], progress=True)
         bound = calibration.info()["bound"]
-        shared = {"n": budget.nodes, "config": budget.level, "calibration": calibration if bound else None}
+        shared: dict[str, Any] = {
+            "n": budget.nodes,
+            "config": budget.level,
+            "calibration": calibration if bound else None,
+        }
         surrogates = {
-            "umfast": fit(server.url, **shared, progress=True),  # type: ignore[arg-type]
-            "paper": fit(server.url, **shared, method="tent", gradients=False, progress=True),  # type: ignore[arg-type]
+            "umfast": fit(server.url, **shared, progress=True),
+            "paper": fit(server.url, **shared, method="tent", gradients=False, progress=True),
         }
         with reporting(True) as reporter:
             shares = ((budget.level, 1), (budget.fine, 2), (budget.finest, 64))

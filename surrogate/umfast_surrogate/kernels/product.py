@@ -70,7 +70,7 @@ class ProductKernel(Kernel):
     def to_eigenvalues(self, columns: Array) -> Array:
         """Transform first columns (entries, lags), perhaps in place. Symmetric under `multiplicity`."""
 
-    def _each_chunk(self, job: Callable[[int], None]) -> None:
+    def _each_chunk(self, job: Callable[[int], object]) -> None:
         work = self.entries.size * len(self.multiplicity) * 4
         in_parallel(lambda low, high: [job(c) for c in range(low, high)], len(self._chunks), work)
 
@@ -147,7 +147,7 @@ class ProductExpansion(Expansion):
             return self._run(loops.first_order_sum, t, out, self._kinds, self._weights)
         pieces = np.array_split(t, 1 + len(t) * self._weights[0].size // 2**22)
         return np.vstack(
-            [np.tensordot(self.cross(piece), self._weights, [(1, 2), (1, 2)]) for piece in pieces]
+            [np.tensordot(self.cross(piece), self._weights, ((1, 2), (1, 2))) for piece in pieces]
         )
 
     def slopes(self, t: Array) -> Array:

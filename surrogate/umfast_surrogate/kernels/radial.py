@@ -5,6 +5,7 @@ leaves n/2 + 1 Hermitian blocks of size copies * kinds. A dense GP is the case n
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -58,7 +59,7 @@ class RadialKernel(Kernel):
         variances[0], jacobian[0] = 1.0, 0.0
         return variances, jacobian
 
-    def _each_strip(self, theta: Array, job: Callable[[int, slice, slice, tuple], None]) -> None:
+    def _each_strip(self, theta: Array, job: Callable[[int, slice, slice, Any], None]) -> None:
         g, kinds = self._geometry, self.shape[2]
         constants = (self._matern, np.exp(theta)[g.groups], g.axes, self._pairs, g.nodes, g.frames)
 
@@ -73,9 +74,9 @@ class RadialKernel(Kernel):
         size = copies * kinds
         blocks = np.zeros((len(self._multiplicity), size, size), complex if length > 1 else float)
 
-        def fill(_: int, rows: slice, columns: slice, arguments: tuple) -> None:
+        def fill(_: int, rows: slice, columns: slice, arguments: Any) -> None:
             lags = np.zeros((length, rows.stop - rows.start, columns.stop))
-            loops.covariances(*arguments, lags)
+            loops.covariances(lags, *arguments)
             blocks[:, rows, columns] = fft.rfft(lags, axis=0) if length > 1 else lags
 
         self._each_strip(theta, fill)
@@ -90,12 +91,12 @@ class RadialKernel(Kernel):
         scale = (2 / self._multiplicity)[:, None, None]
         parts = np.empty((len(self._strips), len(self._geometry.groups)))
 
-        def contract(strip: int, rows: slice, columns: slice, arguments: tuple) -> None:
+        def contract(strip: int, rows: slice, columns: slice, arguments: Any) -> None:
             seed = sensitivity[:, rows, columns] * scale
             seed[:, :, rows] = np.tril(seed[:, :, rows])
             if length > 1:
                 seed = fft.irfft(seed, length, axis=0, norm="forward")
-            parts[strip] = loops.covariances_reverse(*arguments, seed)
+            parts[strip] = loops.covariances_reverse(seed, *arguments)
 
         self._each_strip(theta, contract)
         return np.bincount(self._geometry.groups, parts.sum(axis=0)), by_noise

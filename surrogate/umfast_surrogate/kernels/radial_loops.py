@@ -40,6 +40,7 @@ def _along(weights: Array, axes: Array, u: Array, v: Array, frame: Array, out: A
 
 @compiled
 def covariances(
+    out: Array,
     matern: bool,
     weights: Array,
     axes: Array,
@@ -47,7 +48,6 @@ def covariances(
     nodes: Array,
     frames: Array,
     first: int,
-    out: Array,
 ) -> None:
     """Fill out[lag, rows, columns] for left nodes from `first` on, and right nodes up to each of them."""
     m = len(axes)
@@ -75,6 +75,7 @@ def covariances(
 
 @compiled
 def covariances_reverse(
+    seed: Array,
     matern: bool,
     weights: Array,
     axes: Array,
@@ -82,7 +83,6 @@ def covariances_reverse(
     nodes: Array,
     frames: Array,
     first: int,
-    seed: Array,
 ) -> Array:
     """The gradient by log w of the sum of `seed` times what `covariances` fills."""
     m = len(axes)

@@ -22,7 +22,7 @@ class LargeBlocks:
         self._each(lambda h: lapack(self._type + "potrf", b"U", size, blocks[h], size), size)
         self.logdet = 2 * float(multiplicity @ np.log(np.einsum("hii->hi", blocks).real).sum(axis=1))
 
-    def _each(self, call: Callable[[int], None], columns: int) -> None:
+    def _each(self, call: Callable[[int], object], columns: int) -> None:
         count = len(self._factors)
         work = count * self._size**2 * columns / 4
         in_parallel(lambda start, stop: [call(h) for h in range(start, stop)], count, work, blas=True)

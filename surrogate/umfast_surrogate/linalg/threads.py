@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -26,8 +26,10 @@ _worker = threading.local()
 def compiled(function: F) -> F:
     """Compile on first use and cache on disk. Sums may be reordered, so that loops use SIMD."""
     flags: Any = {"reassoc", "contract", "nsz"}
-    jit: Any = numba.njit(cache=True, nogil=True, fastmath=flags, error_model="numpy")
-    return jit(function)
+    loop: Any = numba.njit(nogil=True, fastmath=flags, error_model="numpy")(function)
+    with suppress(RuntimeError):  # no folder can be written
+        loop.enable_caching()
+    return loop
 
 
 @cache

@@ -69,12 +69,12 @@ def read_points(table: Table, inputs: Inputs) -> Array:
     table, header = _with_header(table, inputs.names)
     columns = _input_columns(table, header, inputs)
     number, cells = table.rows[0]
-    if columns == list(range(len(inputs))) and _folded(header[: len(inputs)]) != _folded(inputs.names):
-        if sum(map(bool, cells)) != len(inputs):
-            raise UmfastError(
-                f"{table.path}, row {number}: there are {sum(map(bool, cells))} columns for {len(inputs)} inputs. "
-                f"Add a header that names them: {listed(inputs.names)}."
-            )
+    by_position = not set(_folded(header)) & set(_folded(inputs.names))
+    if by_position and sum(map(bool, cells)) != len(inputs):
+        raise UmfastError(
+            f"{table.path}, row {number}: there are {sum(map(bool, cells))} columns for {len(inputs)} inputs. "
+            f"Add a header that names them: {listed(inputs.names)}."
+        )
     with np.errstate(invalid="ignore"):
         return _require_inside(table, table.numbers(columns, header, len(columns)), inputs, columns, 0.0)
 

@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV := .venv
+
+.PHONY: demo test lint benchmark
+
+demo: $(VENV)/has-base
+	$(VENV)/bin/umfast demo
+
+test: $(VENV)/has-test
+	$(VENV)/bin/pytest -q -n 2
+
+lint: $(VENV)/has-lint
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+# PyTorch comes first, so that fastgps does not pull in another release.
+benchmark: $(VENV)/has-base
+	$(VENV)/bin/pip install -q torch==2.13.0
+	$(VENV)/bin/pip install -q -e '.[benchmark]'
+	$(VENV)/bin/python -m benchmarks $(PARTS)
+
+$(VENV)/bin/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(VENV)/bin/pip
+	$(VENV)/bin/pip install -q -e '.$(if $(filter base,$*),,[$*])'
+	@touch $@

@@ -1,0 +1,84 @@
+"""The Gaussian process engine against fastgps, on borehole's 8 inputs, and at a million nodes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from umfast_surrogate.designs import make_design
+from umfast_surrogate.kernels import Layout
+from umfast_surrogate.likelihood import Likelihood, Observations
+from umfast_surrogate.linalg.threads import serial_blas
+from umfast_surrogate.runs import Runs, first_orders
+from umfast_surrogate.training import Noise, train
+
+from .measure import RACE, duration, header, in_fresh_process, race, row, seconds, timed
+from .problems import BOREHOLE
+
+
+def _sampled(method: str, nodes: int, gradients: bool) -> tuple[Layout, Runs]:
+    inputs = BOREHOLE.inputs
+    design, orders = make_design(method, inputs.bounded, nodes, 0), first_orders(8, gradients)
+    points = design.points(inputs)
+    batches = [BOREHOLE.run(piece, True) for piece in np.array_split(points, 1 + nodes // 4096)]
+    data = np.vstack([np.hstack([batch.values, batch.jacobians[:, 0]]) for batch in batches])
+    return Layout(method, design, inputs, orders), Runs(points, data[:, : len(orders), None], orders)
+
+
+def _likelihood(method: str, nodes: int, gradients: bool) -> Callable[[], Any]:
+    layout, runs = _sampled(method, nodes, gradients)
+    likelihood = Likelihood(Observations.of(layout.kernel(), runs.data, True), np.zeros(len(runs.orders)))
+    return serial_blas()(partial(likelihood, likelihood.starts(1.0)[0]))
+
+
+def _large_fit() -> tuple[float, float]:
+    time, surrogate = timed(partial(BOREHOLE.fit, 2**20))
+    return time, BOREHOLE.error(surrogate.mean(BOREHOLE.fresh[0]))
+
+
+def _large_likelihoods() -> list[float]:
+    return [seconds(_likelihood("chebyshev", 2**power, True)) for power in (16, 20)]
+
+
+def run() -> None:
+    from .fastgps_peer import FastGP
+
+    header(*RACE)
+    peer, x = FastGP(BOREHOLE, 4096, gradients=True), BOREHOLE.fresh[0]
+    peer.fit(2)
+    their_fit = timed(partial(peer.fit, 60))[0]
+    for method in ("periodic", "chebyshev"):
+        work = f"4096 nodes with gradients, {method}"
+        race(
+            f"likelihood and gradient; {work}",
+            seconds(_likelihood(method, 4096, True), 31),
+            their_fit / 60.5,
+            15,
+        )
+    fit = partial(train, *_sampled("chebyshev", 4096, True), Noise())
+    race("the whole fit (fastgps: 60 steps)", seconds(fit), their_fit, 10)
+    values_only = FastGP(BOREHOLE, 2**16, gradients=False)
+    theirs, ours = (
+        seconds(partial(values_only.fit, 20), 3) / 20.5,
+        seconds(_likelihood("periodic", 2**16, False), 31),
+    )
+    race("likelihood and gradient; 65,536 nodes, values only, same kernel", ours, theirs, 3)
+    surrogate = BOREHOLE.fit(4096)
+    for name, ours_at, theirs_at, target in (
+        ("mean", surrogate.mean, peer.mean, 500),
+        ("variance", surrogate.std, peer.variance, 20),
+    ):
+        ours, theirs = seconds(partial(ours_at, x)) / len(x), seconds(partial(theirs_at, x[:32]), 3) / 32
+        race(f"posterior {name} per point; 4096 nodes with gradients", ours, theirs, target)
+    header("2^20 nodes, 8 inputs, gradients", "measured", "target")
+    (time, error), peak = in_fresh_process(_large_fit)
+    row(
+        "sampling and fitting: peak memory",
+        f"{peak:.2f} GB ({duration(time)}, error {error:.1e})",
+        "4 GB",
+        met=peak < 4,
+    )
+    small, large = in_fresh_process(_large_likelihoods)[0]
+    ratio = f"{large / small:.1f} ({duration(large)} and {duration(small)})"
+    row("a likelihood's cost over that at 2^16", ratio, "32", met=large / small <= 32)

@@ -1,0 +1,109 @@
+"""The server and the client against the stock `umbridge` ones, under load, and with replicas. All on loopback."""
+
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
+import psutil
+import umbridge
+
+import umfast
+from umfast.launch import Launched, launched
+from umfast.sources import Access
+from umfast_client.reporter import Reporter
+from umfast_client.sampler import Sampler
+from umfast_surrogate.model_calls import Request
+
+from .load import hammer
+from .measure import RACE, duration, header, race, row, seconds
+from .problems import BOREHOLE, DONUT
+
+_DONUT = {"name": "donut", "input": [[1.5, 2.0]], "config": {}}
+
+
+@contextmanager
+def _stock_server() -> Iterator[str]:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    with subprocess.Popen(
+        [sys.executable, "-um", "benchmarks.stock_server", str(port)], stdout=subprocess.PIPE
+    ) as process:
+        try:
+            process.stdout.readline()
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            process.terminate()
+
+
+def _sampling(urls: list[str], nodes: int, gradients: bool = True) -> float:
+    """Our client's seconds for each node."""
+    source, points = Access().open(urls, {}, None, 0, print), umfast.design(DONUT.inputs, nodes, validate=0)
+    return (
+        seconds(lambda: Sampler(source, Reporter()).run("nodes", points, Request(jacobian=gradients)), 3)
+        / nodes
+    )
+
+
+def _against_stock(ours: str) -> None:
+    header(*RACE)
+    with _stock_server() as stock:
+        rounds = [[hammer(url, _DONUT, 16, 10_000)[0] for url in (ours, stock)] for _ in range(3)]
+        race("one donut request, 16 connections, one process", *map(statistics.median, zip(*rounds)), 1.5)
+        client, points = umbridge.HTTPModel(stock, "donut"), DONUT.fresh[0][:200].tolist()
+        theirs = seconds(lambda: [(client([x]), client.gradient(0, 0, [x], [1.0])) for x in points], 3) / len(
+            points
+        )
+        race(
+            "sampling a donut node with its gradient, from their server", _sampling([stock], 1024), theirs, 2
+        )
+        race("the same from our server", _sampling([ours], 4096), theirs, 50)
+
+
+def _latency(donut: str) -> None:
+    body = {"name": "borehole", "input": BOREHOLE.fresh[0][:1].tolist(), "config": {}}
+    with tempfile.TemporaryDirectory() as folder:
+        BOREHOLE.fit(4096).save(f"{folder}/s.npz")
+        with launched(f"{folder}/s.npz") as server:
+            pairs = ((server.url, body), (donut, _DONUT))
+            calls = [
+                partial(umbridge.HTTPModel(url, request["name"]), request["input"]) for url, request in pairs
+            ]
+            clients = {
+                "a bare socket": [[hammer(*pair, 1, 1000)[0] for pair in pairs] for _ in range(9)],
+                "the stock client": [[seconds(call, 51) for call in calls] for _ in range(9)],
+            }
+    for client, rounds in clients.items():
+        surrogate, plain = map(statistics.median, zip(*rounds))
+        measured = f"{surrogate / plain:.2f} ({duration(surrogate)} and {duration(plain)})"
+        row(
+            f"latency of a 4096-node surrogate over the donut's, from {client}",
+            measured,
+            "1.5",
+            met=surrogate <= 1.5 * plain,
+        )
+
+
+def _soak(server: Launched) -> None:
+    process = psutil.Process(server.process.pid)
+    before = process.memory_info().rss
+    errors = hammer(server.url, _DONUT, 32, 100_000)[1]
+    growth = (process.memory_info().rss - before) / 1e6
+    measured = f"{errors} errors, memory {growth:+.1f} MB"
+    row("100,000 requests over 32 connections", measured, "none, flat", met=not errors and growth < 2)
+
+
+def run() -> None:
+    with launched("donut") as server:
+        _against_stock(server.url)
+        header("figure", "measured", "target")
+        _latency(server.url)
+        _soak(server)
+    with ExitStack() as stack:
+        urls = [stack.enter_context(launched("benchmarks.stock_server:slow")).url for _ in range(4)]
+        gain = _sampling(urls[:1], 64, False) / _sampling(urls, 256, False)
+    row("sampling speed of four replicas that sleep 50 ms, over one's", f"{gain:.2f}", "3.5", met=gain >= 3.5)

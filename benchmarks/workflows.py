@@ -1,0 +1,102 @@
+"""What a user waits for: commands, first-use compilation, fits, risk queries and the aquifer's samples."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import numpy as np
+import umbridge
+
+import umfast
+from umfast.launch import launched
+from umfast_server.models import built_in
+
+from .measure import duration, header, in_fresh_process, row, seconds, timed
+from .problems import BOREHOLE, DARCY_8, DARCY_32, Problem
+
+
+def _command(*arguments: str, **environment: str) -> float:
+    command = [sys.executable, "-m", "umfast", *arguments]
+    return timed(
+        partial(subprocess.run, command, check=True, capture_output=True, env=os.environ | environment)
+    )[0]
+
+
+def _within(work: str, time: float, limit: float, note: str = "") -> None:
+    row(work, duration(time) + note, duration(limit), met=time <= limit)
+
+
+def _fit(problem: Problem, path: str) -> float:
+    problem.fit(16)  # loads the compiled loops
+    time, surrogate = timed(partial(problem.fit, 4096))
+    surrogate.save(path)
+    return time
+
+
+def _solver_samples() -> float:
+    model, rng = built_in("aquifer-travel-time"), np.random.default_rng(0)
+    return timed(
+        lambda: [model.values(rng.standard_normal((500, 2601)), {"log": False}) for _ in range(100)]
+    )[0]
+
+
+def _risk(path: str) -> None:
+    query = ("risk", path, "--control", "rate", "--threshold", "0.0005")
+    _within(
+        "a first `umfast risk` on that darcy surrogate",
+        float(np.median([_command(*query) for _ in range(3)])),
+        5,
+    )
+    with launched(path, "--control", "rate") as server:
+        model, thresholds = umbridge.HTTPModel(server.url, "darcy-confidence"), iter(np.linspace(0, 2e-3, 32))
+        _within(
+            "a further threshold on the served confidence",
+            seconds(lambda: model([[0.005, next(thresholds)]]), 31),
+            0.05,
+        )
+
+
+def _aquifer() -> None:
+    time, peak = in_fresh_process(_solver_samples)
+    row(
+        "50,000 travel times from the solver",
+        f"{duration(time)}, {peak:.2f} GB",
+        "240 s, 2 GB",
+        met=time < 240 and peak < 2,
+    )
+    x, surrogate = np.random.default_rng(0).standard_normal((2000, 2601)), umfast.fit("aquifer", n=1024)
+    solving, emulating = (
+        seconds(partial(built_in("aquifer").values, x, {}), 3),
+        seconds(partial(surrogate.mean, x)),
+    )
+    measured = f"{solving / emulating:.1f} ({duration(solving / len(x))} and {duration(emulating / len(x))})"
+    row("cost of solving aquifer's heads over emulating them", measured, "20", met=solving >= 20 * emulating)
+
+
+def run() -> None:
+    header("work", "measured", "target")
+    _within("`umfast --help`", float(np.median([_command("--help") for _ in range(5)])), 0.5)
+    with tempfile.TemporaryDirectory() as folder:
+        path, cache = f"{folder}/s.npz", {"NUMBA_CACHE_DIR": f"{folder}/cache"}
+        first, later = (
+            _command("fit", "borehole", "-n", "1024", "-o", f"{path}{k}", **cache) for k in range(2)
+        )
+        row(
+            "`umfast fit borehole -n 1024`: first use, and later",
+            f"{duration(first)} and {duration(later)}",
+            "",
+        )
+        _within(
+            "`umfast demo`, compiling everything",
+            _command("demo", "--out", folder, NUMBA_CACHE_DIR=f"{folder}/demo"),
+            60,
+        )
+        for problem, limit in ((BOREHOLE, 2), (DARCY_8, 10), (DARCY_32, 60)):
+            time, peak = in_fresh_process(_fit, problem, path)
+            work = f"sampling and fitting {problem}, 4096 nodes"
+            row(work, f"{duration(time)}, {peak:.2f} GB", f"{limit} s, 4 GB", met=time <= limit and peak < 4)
+        _risk(path)
+        _within("`umfast study pressure`", _command("study", "pressure", "--out", folder), 300)
+    _aquifer()
