@@ -18,6 +18,7 @@ from .training import train
 from .validation import advice, assess, error_on
 
 _RIVAL_OBSERVATIONS = {"se": 5200, "matern52": 1600}  # `auto` also fits these dense kernels, up to this size
+_DENSE_FLOOR = 1e-6  # rounding keeps dense fits near this error, so a fit below it has no rivals
 _FEWEST_TO_CHOOSE = 20  # validation runs; a fifth of them make the choice
 
 
@@ -74,9 +75,9 @@ def _best_emulator(problem: Problem, design: Design, runs: Runs, validation: Run
         return train(layouts[0], runs, options.noise), Record()
     # The runs that make the choice take no part in the error that is reported.
     selection = validation[-(len(validation) // 5) :]
-    candidates = (
-        train(layout, runs, options.noise, effort=0.5 if k else 1) for k, layout in enumerate(layouts)
-    )
+    candidates = [train(layouts[0], runs, options.noise)]
+    if error_on(candidates[0], selection) > _DENSE_FLOOR:
+        candidates += [train(layout, runs, options.noise, effort=0.5) for layout in layouts[1:]]
     return min(candidates, key=lambda e: error_on(e, selection)), Record(selection_runs=len(selection))
 
 

@@ -1,6 +1,7 @@
 """The marginal likelihood of outputs that share a kernel, with its gradient in reverse mode."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,12 +45,17 @@ class Observations:
         absent = ~np.isfinite(arranged).all(axis=0)
         return cls(kernel, np.where(absent, 0.0, arranged), np.flatnonzero(absent), has_values)
 
+    @cached_property
+    def _spectra(self) -> Array:
+        """Of the data, and last of a constant function."""
+        ones = np.broadcast_to(self.kernel.kinds == 0, self.kernel.shape)
+        return self.kernel.transform(np.concatenate([self.data, ones[None]]))
+
     def residuals(self, solver: Solver) -> tuple[Array, Array]:
         """The generalised least-squares constant mean of each output, and the whitened rest."""
+        white = solver.whiten_spectra(self._spectra.copy())
         if not self.has_values:
-            return np.zeros(len(self.data)), solver.whiten(self.data)
-        ones = np.broadcast_to(self.kernel.kinds == 0, self.kernel.shape)
-        white = solver.whiten(np.concatenate([self.data, ones[None]]))
+            return np.zeros(len(self.data)), white[:-1]
         products = np.einsum("ki,i->k", white, white[-1])
         means = products[:-1] / products[-1]
         return means, white[:-1] - means[:, None] * white[-1]

@@ -59,9 +59,13 @@ class Solver:
 
     def whiten(self, vectors: Array) -> Array:
         """(vectors, *kernel.shape) to real rows."""
-        spectra = self._blocks.lower_solve(self.kernel.transform(vectors))
+        return self.whiten_spectra(self.kernel.transform(vectors))
+
+    def whiten_spectra(self, spectra: Array) -> Array:
+        """`whiten` for vectors that are transformed already. They are overwritten."""
+        spectra = self._blocks.lower_solve(spectra)
         self._spectrum = spectra.dtype, spectra.shape[1:]
-        white = spectra.reshape(len(vectors), -1).view(float)
+        white = spectra.reshape(len(spectra), -1).view(float)
         if self._holes is not None:
             for _ in range(2):  # the second pass removes the rounding error of the first
                 white -= (white @ self._holes.T) @ self._holes

@@ -39,7 +39,7 @@ class Budget:
 FULL = Budget(
     256,
     1024,
-    {"n": 2048, "components": 192, "leading": 24, "interactions": 96},
+    {"n": 2048, "components": 160, "leading": 16, "interactions": 96},
     (1, 2, 4, 6, 8, 12, 16, 22, 30),
     50_000,
 )

@@ -89,7 +89,7 @@ class Layout:
         if self.radial:
             pairs = entries / len(self.orders) ** 2
             return entries * (size + 150 if self.method == "dense" else 2 * size + 350) + 2000 * pairs
-        return entries * (200 + 6 * (size + len(self.inputs))) + 100 * self.design.size * len(self.inputs)
+        return entries * (400 + 20 * (size + len(self.inputs))) + 200 * self.design.size * len(self.inputs)
 
     @property
     def solve_work(self) -> float:

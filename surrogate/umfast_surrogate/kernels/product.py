@@ -12,6 +12,7 @@ import numpy as np
 from ..common import Array
 from ..linalg.small_blocks import SmallBlocks
 from ..linalg.threads import in_parallel
+from ..runs import first_orders
 from . import product_loops as loops
 from .base import Expansion, Kernel
 
@@ -132,6 +133,8 @@ class ProductExpansion(Expansion):
         self._numbers = factor.numbers(theta)
         self._work = 10 * factor.nodes.shape[0] * factor.nodes.shape[2]  # for one point
         self._first_order = orders.sum(axis=1).max() <= 1
+        whole_gradient = np.array_equal(orders, first_orders(orders.shape[1], True))
+        self._default_case = factor.family == loops.POISSON and whole_gradient and len(weights) == 1
         self._kinds = np.full(orders.shape[1] + 1, -1)
         self._kinds[np.where(orders.any(axis=1), orders.argmax(axis=1), -1)] = np.arange(len(orders))
 
@@ -142,6 +145,8 @@ class ProductExpansion(Expansion):
         return out
 
     def values(self, t: Array) -> Array:
+        if self._default_case:
+            return self._run(loops.chebyshev_sum, t, np.zeros((len(t), 1)), self._weights)
         if self._first_order:
             out = np.zeros((len(t), len(self._weights)))
             return self._run(loops.first_order_sum, t, out, self._kinds, self._weights)

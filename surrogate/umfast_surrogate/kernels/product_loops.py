@@ -12,7 +12,7 @@ from ..linalg.threads import compiled
 
 POISSON, BERNOULLI, WALSH = range(3)
 DEGREE = 8  # of the highest Bernoulli polynomial
-_LANES = 256
+_LANES = 512
 
 
 @compiled
@@ -54,39 +54,45 @@ def multiply_reverse(table: Array, orders: Array, weights: Array, out: Array, co
 
 
 @compiled
-def _even_poisson(x: float, cos: Array, sin: Array, eta: float, rho: float, out: Array, slope: Array) -> None:
-    """The Poisson factor averaged over +-theta: a ratio of quadratics in t = -x and c = cos(node).
+def _quadratics(x: float, eta: float, rho: float) -> tuple[float, ...]:
+    """The Poisson factor averaged over +-angle is 1 + N / Q, with N and Q quadratic in c = cos(node).
 
-    Row r of `out` is derivative r by the node's angle, and `slope` holds its derivative by x.
+    Returns t = -x and the numbers in N = n0 + n1 t c + n2 c^2 and in Q, likewise.
     """
     t, r2 = -x, rho * rho
-    n1, n2 = eta * (2 + 6 * r2), -4 * eta * rho
-    q1, q2 = -4 * rho * (1 + r2), 4 * r2
-    n0, q0 = 2 * eta * rho * (1 - r2) + n2 * t * t, (1 - r2) ** 2 + q2 * t * t
-    value = out[0]
-    if len(out) == 1 and len(slope) == 0:
+    n1, n2, q1, q2 = eta * (2 + 6 * r2), -4 * eta * rho, -4 * rho * (1 + r2), 4 * r2
+    return t, 2 * eta * rho * (1 - r2) + n2 * t * t, n1, n2, (1 - r2) ** 2 + q2 * t * t, q1, q2
+
+
+@compiled
+def _ratio(quadratics: tuple[float, ...], c: float) -> tuple[float, float, float]:
+    """N / Q, its derivative by c, and 1 / Q."""
+    t, n0, n1, n2, q0, q1, q2 = quadratics
+    inverse = 1 / (q0 + c * (q1 * t + q2 * c))
+    e = (n0 + c * (n1 * t + n2 * c)) * inverse
+    return e, (n1 * t + 2 * n2 * c - e * (q1 * t + 2 * q2 * c)) * inverse, inverse
+
+
+@compiled
+def _even_poisson(x: float, cos: Array, sin: Array, eta: float, rho: float, out: Array, slope: Array) -> None:
+    """Row r of `out` is derivative r by the node's angle, and of `slope` its derivative by x."""
+    quadratics, value = _quadratics(x, eta, rho), out[0]
+    if len(out) == 1:
         for i in range(len(cos)):
-            value[i] = 1 + (n0 + cos[i] * (n1 * t + n2 * cos[i])) / (q0 + cos[i] * (q1 * t + q2 * cos[i]))
+            value[i] = 1 + _ratio(quadratics, cos[i])[0]
         return
-    first, with_slope = out[1], len(slope) > 0
+    first = out[1]
     for i in range(len(cos)):
-        c = cos[i]
-        inverse = 1 / (q0 + c * (q1 * t + q2 * c))
-        e = (n0 + c * (n1 * t + n2 * c)) * inverse
-        value[i] = 1 + e
-        first[i] = -sin[i] * (n1 * t + 2 * n2 * c - e * (q1 * t + 2 * q2 * c)) * inverse
-    if len(out) < 3 and not with_slope:
-        return
-    # Written as loops of their own so that the common case above stays short.
-    for order in range(0 if with_slope else 2, len(out)):
+        e, e_c, _ = _ratio(quadratics, cos[i])
+        value[i], first[i] = 1 + e, -sin[i] * e_c
+    t, _, n1, n2, _, q1, q2 = quadratics
+    for order in range(0 if len(slope) else 2, len(out)):
         row = out[order]
-        slope_row = slope[order] if with_slope else np.empty_like(row)
+        slope_row = slope[order] if len(slope) else np.empty_like(row)
         for i in range(len(cos)):
             c, s = cos[i], sin[i]
-            inverse = 1 / (q0 + c * (q1 * t + q2 * c))
+            e, e_c, inverse = _ratio(quadratics, c)
             q_c, q_t = q1 * t + 2 * q2 * c, q1 * c + 2 * q2 * t
-            e = (n0 + c * (n1 * t + n2 * c)) * inverse
-            e_c = (n1 * t + 2 * n2 * c - e * q_c) * inverse
             e_t = (n1 * c + 2 * n2 * t - e * q_t) * inverse
             e_ct = (n1 - e * q1 - e_t * q_c - e_c * q_t) * inverse
             if order < 2:
@@ -193,6 +199,29 @@ def first_order_sum(
                 for i in range(high - low):
                     result += total[i]
                 out[p, k] += result
+
+
+@compiled
+def chebyshev_sum(family: int, x: Array, nodes: Array, numbers: Array, weights: Array, out: Array) -> None:
+    """`first_order_sum` for the default case, POISSON with one output and its whole gradient, with no table."""
+    product, total = np.empty(_LANES), np.empty(_LANES)
+    for low in range(0, nodes.shape[2], _LANES):
+        high = min(low + _LANES, nodes.shape[2])
+        for p in range(len(x)):
+            weight = weights[0, 0, low:high]
+            for i in range(high - low):
+                product[i], total[i] = 1.0, weight[i]
+            for j in range(x.shape[1]):
+                quadratics = _quadratics(x[p, j], numbers[j, 0], numbers[j, 1])
+                cos, sin, weight = nodes[j, 0, low:high], nodes[j, 1, low:high], weights[0, j + 1, low:high]
+                for i in range(high - low):
+                    e, e_c, _ = _ratio(quadratics, cos[i])
+                    total[i] = total[i] * (1 + e) - product[i] * sin[i] * e_c * weight[i]
+                    product[i] *= 1 + e
+            result = 0.0
+            for i in range(high - low):
+                result += total[i]
+            out[p, 0] += result
 
 
 @compiled

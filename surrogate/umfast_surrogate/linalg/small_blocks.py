@@ -9,7 +9,7 @@ import numpy as np
 from ..common import Array
 from .threads import compiled, in_parallel
 
-_LANES = 128  # blocks worked on together; small enough to stay in the cache
+_LANES = 256  # blocks worked on together; small enough to stay in the cache
 
 
 @compiled
