@@ -33,14 +33,7 @@ def _spread(values: np.ndarray, form: str) -> str:
 
 def run() -> None:
     header(
-        "problem",
-        "nodes",
-        "method kept",
-        "time",
-        "95 % intervals cover, %",
-        "reported / true error",
-        "error",
-        "target",
+        "problem", "nodes", "method kept", "time", "95 % intervals cover, %", "reported / true error", "error", "target"
     )
     for problem, nodes, method, target, honest in CASES:
         (x, y), figures, kept = problem.fresh, [], set()
@@ -60,8 +53,6 @@ def run() -> None:
     (indices,) = umfast.analyze(p.ISHIGAMI.fit(1024))["outputs"]
     first, mixed = np.array([(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0]), 8 * np.pi**8 / 22500
     exact = np.array([first, first + [mixed, 0, mixed]]) / (first.sum() + mixed)
-    gap = abs(
-        [[figure["value"] for figure in indices[key].values()] for key in ("first_order", "total")] - exact
-    ).max()
+    gap = abs([[figure["value"] for figure in indices[key].values()] for key in ("first_order", "total")] - exact).max()
     header("figure", "measured", "target")
     row("largest error of ishigami's Sobol' indices, 1024 nodes", f"{gap:.1e}", "5e-3", met=gap <= 0.005)

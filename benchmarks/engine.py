@@ -50,19 +50,11 @@ def run() -> None:
     their_fit = timed(partial(peer.fit, 60))[0]
     for method in ("periodic", "chebyshev"):
         work = f"4096 nodes with gradients, {method}"
-        race(
-            f"likelihood and gradient; {work}",
-            seconds(_likelihood(method, 4096, True), 31),
-            their_fit / 60.5,
-            15,
-        )
+        race(f"likelihood and gradient; {work}", seconds(_likelihood(method, 4096, True), 31), their_fit / 60.5, 15)
     fit = partial(train, *_sampled("chebyshev", 4096, True), Noise())
     race("the whole fit (fastgps: 60 steps)", seconds(fit), their_fit, 10)
     values_only = FastGP(BOREHOLE, 2**16, gradients=False)
-    theirs, ours = (
-        seconds(partial(values_only.fit, 20), 3) / 20.5,
-        seconds(_likelihood("periodic", 2**16, False), 31),
-    )
+    theirs, ours = (seconds(partial(values_only.fit, 20), 3) / 20.5, seconds(_likelihood("periodic", 2**16, False), 31))
     race("likelihood and gradient; 65,536 nodes, values only, same kernel", ours, theirs, 3)
     surrogate = BOREHOLE.fit(4096)
     for name, ours_at, theirs_at, target in (

@@ -20,9 +20,7 @@ torch.set_num_threads(THREADS)
 class FastGP:
     """Works on the unit cube, with standardised data. `tent` is its baker transform."""
 
-    def __init__(
-        self, problem: Problem, nodes: int, gradients: bool, smoothness: int = 2, tent: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, nodes: int, gradients: bool, smoothness: int = 2, tent: bool = False) -> None:
         self.inputs, size = problem.inputs, len(problem.inputs)
         kernel: Any = qmcpy.KernelShiftInvar(
             size, alpha=smoothness, lengthscales=0.5 / size * torch.ones(size), torchify=True
@@ -41,9 +39,7 @@ class FastGP:
         self._offset, self._spread = batch.values.mean(), batch.values.std()
         data = [batch.values[:, 0] - self._offset]
         if gradients:
-            stretch = (np.where(u < 0.5, 4, -4) if tent else 2) / self.inputs.slopes(self.points, boxed=True)[
-                0
-            ]
+            stretch = (np.where(u < 0.5, 4, -4) if tent else 2) / self.inputs.slopes(self.points, boxed=True)[0]
             data += list((batch.jacobians[:, 0] * stretch).T)
         for task, column in enumerate(data):
             self.gp.add_y_next(torch.from_numpy(column / self._spread), task=task)

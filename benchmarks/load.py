@@ -11,10 +11,7 @@ from urllib.parse import urlsplit
 def hammer(url: str, body: dict[str, Any], connections: int, requests: int) -> tuple[float, int]:
     """Send Evaluate requests on kept-alive connections. Gives the seconds per request, and the errors."""
     address, content = urlsplit(url), json.dumps(body).encode()
-    message = b"POST /Evaluate HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n%s" % (
-        len(content),
-        content,
-    )
+    message = b"POST /Evaluate HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n%s" % (len(content), content)
     sockets = [socket.create_connection((address.hostname, address.port)) for _ in range(connections)]
     received, errors, sent, answered = dict.fromkeys(sockets, b""), 0, connections, 0
     with selectors.DefaultSelector() as selector:

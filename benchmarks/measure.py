@@ -38,13 +38,7 @@ def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, fl
 
 
 def duration(value: float) -> str:
-    return (
-        f"{value:.3g} s"
-        if value >= 1
-        else f"{1e3 * value:.3g} ms"
-        if value >= 1e-3
-        else f"{1e6 * value:.3g} µs"
-    )
+    return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms" if value >= 1e-3 else f"{1e6 * value:.3g} µs"
 
 
 def header(*names: str) -> None:
@@ -62,14 +56,7 @@ def row(*cells: str, met: bool = True) -> None:
 
 def race(work: str, ours: float, theirs: float, target: float) -> None:
     """A row under RACE."""
-    row(
-        work,
-        duration(ours),
-        duration(theirs),
-        f"{theirs / ours:,.1f}",
-        f"{target:g}",
-        met=theirs / ours >= target,
-    )
+    row(work, duration(ours), duration(theirs), f"{theirs / ours:,.1f}", f"{target:g}", met=theirs / ours >= target)
 
 
 RACE = ("work", "umfast", "peer", "times faster", "target")

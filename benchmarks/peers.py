@@ -62,12 +62,8 @@ def _sobol(problem: p.Problem, nodes: int) -> tuple[Array, Array, Array, Array]:
 def _scikit_learn(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
     def attempt(shape: Callable[..., kernels.Kernel]) -> tuple[Array, float]:
         t, values, _, fresh = _sobol(problem, nodes)
-        kernel = kernels.ConstantKernel(1, (1e-3, 1e8)) * shape(
-            np.full(t.shape[1], t.shape[1] ** 0.5), (1e-2, 1e4)
-        )
-        return GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(t, values).predict(
-            fresh
-        ), 0.0
+        kernel = kernels.ConstantKernel(1, (1e-3, 1e8)) * shape(np.full(t.shape[1], t.shape[1] ** 0.5), (1e-2, 1e4))
+        return GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(t, values).predict(fresh), 0.0
 
     yield from (partial(attempt, shape) for shape in (kernels.RBF, partial(kernels.Matern, nu=2.5)))
 
@@ -78,11 +74,7 @@ def _gekpls(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
         space, components = DesignSpace(np.column_stack([t.min(axis=0), t.max(axis=0)])), min(3, t.shape[1])
         with contextlib.redirect_stdout(io.StringIO()):
             model = GEKPLS(
-                design_space=space,
-                n_comp=components,
-                theta0=[0.1] * components,
-                extra_points=extra_points,
-                n_start=3,
+                design_space=space, n_comp=components, theta0=[0.1] * components, extra_points=extra_points, n_start=3
             )
             model.set_training_values(t, values)
             for j in range(t.shape[1]):
@@ -90,9 +82,7 @@ def _gekpls(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
             model.train()
             return model.predict_values(fresh), 0.0
 
-    yield from (
-        partial(attempt, extra) for extra in ((0, 1, 2) if nodes <= 64 else (0, 1) if nodes <= 256 else (0,))
-    )
+    yield from (partial(attempt, extra) for extra in ((0, 1, 2) if nodes <= 64 else (0, 1) if nodes <= 256 else (0,)))
 
 
 CONTENDERS = {"umfast": _umfast, "fastgps": _fastgps, "scikit-learn": _scikit_learn, "GEKPLS": _gekpls}
@@ -116,9 +106,7 @@ def run() -> None:
         problem.fit(16).mean(problem.fresh[0])
         for nodes in SIZES:
             for name, curve in curves.items():
-                in_time = name in ("umfast", "fastgps") or all(
-                    time < TIME_LIMIT for _, time in curve.values()
-                )
+                in_time = name in ("umfast", "fastgps") or all(time < TIME_LIMIT for _, time in curve.values())
                 if in_time and (best := _best(problem, CONTENDERS[name](problem, nodes))):
                     curve[nodes] = best
             winner = min(curve[nodes][0] for curve in curves.values() if nodes in curve)
@@ -137,7 +125,5 @@ def run() -> None:
             by_time.loglog(times, errors, "o-")
         by_runs.set(title=str(problem), xlabel="nodes", ylabel="error")
         by_time.set(title=str(problem), xlabel="seconds")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="lower right", bbox_to_anchor=(0.85, 0.07), fontsize=13
-    )
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="lower right", bbox_to_anchor=(0.85, 0.07), fontsize=13)
     save_figure(figure, Path(__file__).parent.parent / "docs/images/peers.png")

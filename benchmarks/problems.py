@@ -50,16 +50,10 @@ class Problem:
             return umfast.fit(self.name, n=n, config=self.config, seed=seed, **options)
         rng = np.random.default_rng(seed)
         return umfast.fit(
-            lambda x: self.run(x[None]).values + self.noise * rng.normal(),
-            self.inputs,
-            n,
-            seed=seed,
-            **options,
+            lambda x: self.run(x[None]).values + self.noise * rng.normal(), self.inputs, n, seed=seed, **options
         )
 
 
-DONUT, FUNNEL, ISHIGAMI, BOREHOLE, PISTON = map(
-    Problem, ("donut", "funnel", "ishigami", "borehole", "piston")
-)
+DONUT, FUNNEL, ISHIGAMI, BOREHOLE, PISTON = map(Problem, ("donut", "funnel", "ishigami", "borehole", "piston"))
 DARCY_8, DARCY_32 = Problem("darcy", {"terms": 8}), Problem("darcy", {"terms": 32})
 NOISY = Problem("ishigami", noise=0.2)

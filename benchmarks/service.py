@@ -43,10 +43,7 @@ def _stock_server() -> Iterator[str]:
 def _sampling(urls: list[str], nodes: int, gradients: bool = True) -> float:
     """Our client's seconds for each node."""
     source, points = Access().open(urls, {}, None, 0, print), umfast.design(DONUT.inputs, nodes, validate=0)
-    return (
-        seconds(lambda: Sampler(source, Reporter()).run("nodes", points, Request(jacobian=gradients)), 3)
-        / nodes
-    )
+    return seconds(lambda: Sampler(source, Reporter()).run("nodes", points, Request(jacobian=gradients)), 3) / nodes
 
 
 def _against_stock(ours: str) -> None:
@@ -55,12 +52,8 @@ def _against_stock(ours: str) -> None:
         rounds = [[hammer(url, _DONUT, 16, 10_000)[0] for url in (ours, stock)] for _ in range(3)]
         race("one donut request, 16 connections, one process", *map(statistics.median, zip(*rounds)), 1.5)
         client, points = umbridge.HTTPModel(stock, "donut"), DONUT.fresh[0][:200].tolist()
-        theirs = seconds(lambda: [(client([x]), client.gradient(0, 0, [x], [1.0])) for x in points], 3) / len(
-            points
-        )
-        race(
-            "sampling a donut node with its gradient, from their server", _sampling([stock], 1024), theirs, 2
-        )
+        theirs = seconds(lambda: [(client([x]), client.gradient(0, 0, [x], [1.0])) for x in points], 3) / len(points)
+        race("sampling a donut node with its gradient, from their server", _sampling([stock], 1024), theirs, 2)
         race("the same from our server", _sampling([ours], 4096), theirs, 50)
 
 
@@ -70,9 +63,7 @@ def _latency(donut: str) -> None:
         BOREHOLE.fit(4096).save(f"{folder}/s.npz")
         with launched(f"{folder}/s.npz") as server:
             pairs = ((server.url, body), (donut, _DONUT))
-            calls = [
-                partial(umbridge.HTTPModel(url, request["name"]), request["input"]) for url, request in pairs
-            ]
+            calls = [partial(umbridge.HTTPModel(url, request["name"]), request["input"]) for url, request in pairs]
             clients = {
                 "a bare socket": [[hammer(*pair, 1, 1000)[0] for pair in pairs] for _ in range(9)],
                 "the stock client": [[seconds(call, 51) for call in calls] for _ in range(9)],

@@ -17,9 +17,7 @@ def _matrix(field: Array) -> sparse.csc_array:
     tx, ty = transmissibilities(field)
     across, along = -tx[1:-1].ravel(), -np.pad(ty[:, 1:-1], [(0, 0), (0, 1)]).ravel()[:-1]
     diagonal, size = (tx[:-1] + tx[1:] + ty[:, :-1] + ty[:, 1:]).ravel(), len(ty)
-    matrix = sparse.diags_array(
-        [across, along, diagonal, along, across], offsets=[-size, -1, 0, 1, size]
-    ).tocsc()
+    matrix = sparse.diags_array([across, along, diagonal, along, across], offsets=[-size, -1, 0, 1, size]).tocsc()
     matrix.eliminate_zeros()
     return matrix
 
@@ -37,8 +35,7 @@ def run() -> None:
         settings = model.settings({"cells": cells})
         matrix = _matrix(model.fields(x[0], settings)[0])
         theirs = min(
-            seconds(partial(_factorise_and_solve, matrix, order), repeats)
-            for order in ("MMD_AT_PLUS_A", "COLAMD")
+            seconds(partial(_factorise_and_solve, matrix, order), repeats) for order in ("MMD_AT_PLUS_A", "COLAMD")
         )
         race(
             f"darcy value and gradient, {cells} cells",

@@ -27,9 +27,7 @@ class Donut(umbridge.Model):
             time.sleep(self.delay)
         return [[-((math.hypot(*parameters[0]) - 2.6) ** 2) / 0.033]]
 
-    def gradient(
-        self, out_wrt: int, in_wrt: int, parameters: Vectors, sens: list[float], config: dict
-    ) -> list[float]:
+    def gradient(self, out_wrt: int, in_wrt: int, parameters: Vectors, sens: list[float], config: dict) -> list[float]:
         pull = -2 * sens[0] * (1 - 2.6 / math.hypot(*parameters[0])) / 0.033
         return [pull * x for x in parameters[0]]
 

@@ -19,9 +19,7 @@ from .problems import BOREHOLE, DARCY_8, DARCY_32, Problem
 
 def _command(*arguments: str, **environment: str) -> float:
     command = [sys.executable, "-m", "umfast", *arguments]
-    return timed(
-        partial(subprocess.run, command, check=True, capture_output=True, env=os.environ | environment)
-    )[0]
+    return timed(partial(subprocess.run, command, check=True, capture_output=True, env=os.environ | environment))[0]
 
 
 def _within(work: str, time: float, limit: float, note: str = "") -> None:
@@ -37,18 +35,12 @@ def _fit(problem: Problem, path: str) -> float:
 
 def _solver_samples() -> float:
     model, rng = built_in("aquifer-travel-time"), np.random.default_rng(0)
-    return timed(
-        lambda: [model.values(rng.standard_normal((500, 2601)), {"log": False}) for _ in range(100)]
-    )[0]
+    return timed(lambda: [model.values(rng.standard_normal((500, 2601)), {"log": False}) for _ in range(100)])[0]
 
 
 def _risk(path: str) -> None:
     query = ("risk", path, "--control", "rate", "--threshold", "0.0005")
-    _within(
-        "a first `umfast risk` on that darcy surrogate",
-        float(np.median([_command(*query) for _ in range(3)])),
-        5,
-    )
+    _within("a first `umfast risk` on that darcy surrogate", float(np.median([_command(*query) for _ in range(3)])), 5)
     with launched(path, "--control", "rate") as server:
         model, thresholds = umbridge.HTTPModel(server.url, "darcy-confidence"), iter(np.linspace(0, 2e-3, 32))
         _within(
@@ -67,10 +59,7 @@ def _aquifer() -> None:
         met=time < 240 and peak < 2,
     )
     x, surrogate = np.random.default_rng(0).standard_normal((2000, 2601)), umfast.fit("aquifer", n=1024)
-    solving, emulating = (
-        seconds(partial(built_in("aquifer").values, x, {}), 3),
-        seconds(partial(surrogate.mean, x)),
-    )
+    solving, emulating = (seconds(partial(built_in("aquifer").values, x, {}), 3), seconds(partial(surrogate.mean, x)))
     measured = f"{solving / emulating:.1f} ({duration(solving / len(x))} and {duration(emulating / len(x))})"
     row("cost of solving aquifer's heads over emulating them", measured, "20", met=solving >= 20 * emulating)
 
@@ -80,14 +69,8 @@ def run() -> None:
     _within("`umfast --help`", float(np.median([_command("--help") for _ in range(5)])), 0.5)
     with tempfile.TemporaryDirectory() as folder:
         path, cache = f"{folder}/s.npz", {"NUMBA_CACHE_DIR": f"{folder}/cache"}
-        first, later = (
-            _command("fit", "borehole", "-n", "1024", "-o", f"{path}{k}", **cache) for k in range(2)
-        )
-        row(
-            "`umfast fit borehole -n 1024`: first use, and later",
-            f"{duration(first)} and {duration(later)}",
-            "",
-        )
+        first, later = (_command("fit", "borehole", "-n", "1024", "-o", f"{path}{k}", **cache) for k in range(2))
+        row("`umfast fit borehole -n 1024`: first use, and later", f"{duration(first)} and {duration(later)}", "")
         _within(
             "`umfast demo`, compiling everything",
             _command("demo", "--out", folder, NUMBA_CACHE_DIR=f"{folder}/demo"),

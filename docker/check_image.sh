@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
-export UMFAST_PORT=${UMFAST_PORT:-42420}
+export UMFAST_PORT=${UMFAST_PORT:-24242}
 buildah=(buildah --root "$work/storage" --runroot "$work/run" --storage-driver vfs)
 server=""
 trap '[ -z "$server" ] || kill "$server"; rm -rf --one-file-system "$work"' EXIT

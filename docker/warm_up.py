@@ -9,10 +9,7 @@ from umfast_server.targets import Recipe
 
 warnings.simplefilter("ignore")
 fits = [umfast.fit("funnel", n=16, method=method) for method in ("chebyshev", "periodic", "dense", "digital")]
-fits += [
-    umfast.fit("darcy", n=64, config={"terms": 3}, method="polar"),
-    umfast.fit("aquifer-travel-time", n=16),
-]
+fits += [umfast.fit("darcy", n=64, config={"terms": 3}, method="polar"), umfast.fit("aquifer-travel-time", n=16)]
 for surrogate in fits:
     point = surrogate.runs.points[:1]
     if surrogate.method != "digital":

@@ -66,9 +66,7 @@ class Oracle:
         kept = np.setdiff1d(np.arange(len(t)), holes)
         self.nodes, y = self.nodes[kept], np.concatenate([column[kept] for column in data])
         known = {}
-        gram = np.block(
-            [[self.k(self.nodes, a, self.nodes, b, known) for b in self.orders] for a in self.orders]
-        )
+        gram = np.block([[self.k(self.nodes, a, self.nodes, b, known) for b in self.orders] for a in self.orders])
         valued = np.repeat(~self.orders.any(axis=1), len(kept)) * 1.0
         self.gram = gram + np.diag(gram.diagonal() * np.where(valued, *relative))
         by_data, by_ones = np.linalg.solve(self.gram, np.column_stack([y, valued])).T
@@ -89,8 +87,7 @@ class Oracle:
         rules = [[{0: 1}, {1: s}, {2: s * s, 1: c}] for s, c in zip(sin, cos)]
         return [
             sum(
-                function(t, np.array([r for r, _ in terms]))
-                * np.prod(np.broadcast_arrays(*(c for _, c in terms)), 0)
+                function(t, np.array([r for r, _ in terms])) * np.prod(np.broadcast_arrays(*(c for _, c in terms)), 0)
                 for terms in product(*(rules[j][r].items() for j, r in enumerate(order)))
             )
             for order in self.orders
@@ -131,9 +128,7 @@ class Oracle:
             left, right = lags @ (w * a), lags @ (w * b)
             if a.any() and b.any():
                 return 5 / 3 * np.exp(-r) * ((1 + r) * (w @ (a * b)) - 5 * left * right)
-            return np.exp(-r) * (
-                5 / 3 * (1 + r) * (right - left) if a.any() or b.any() else 1 + r + r * r / 3
-            )
+            return np.exp(-r) * (5 / 3 * (1 + r) * (right - left) if a.any() or b.any() else 1 + r + r * r / 3)
         factors = map(gaussian, np.exp(self.theta)) if self.method == "dense" else self.factors
         known, result = {} if known is None else known, (-1.0) ** b.sum()
         for j, (factor, r) in enumerate(zip(factors, a + b)):

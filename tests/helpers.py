@@ -12,8 +12,7 @@ def differences(function, x, step=1e-4):
     steps = np.eye(x.shape[-1]) * step
     return np.stack(
         [
-            (8 * (function(x + e) - function(x - e)) - function(x + 2 * e) + function(x - 2 * e))
-            / (12 * e.sum())
+            (8 * (function(x + e) - function(x - e)) - function(x + 2 * e) + function(x - 2 * e)) / (12 * e.sum())
             for e in steps
         ],
         axis=-1,

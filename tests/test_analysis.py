@@ -20,11 +20,7 @@ def assert_within(figure, exact, most):
 
 def test_ishigami():
     result = umfast.analyze(umfast.fit("ishigami", n=1024, method="chebyshev"))
-    (output,), alone, together = (
-        result["outputs"],
-        [(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0],
-        8 * np.pi**8 / 22500,
-    )
+    (output,), alone, together = (result["outputs"], [(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0], 8 * np.pi**8 / 22500)
     variance = sum(alone) + together
     assert result["mean_method"] == "Bayesian cubature"
     assert_within(output["mean"], 3.5, 1e-6)
@@ -60,10 +56,7 @@ def test_confidence_and_the_smallest_setting(tank, cli):
         assert point["confidence"] == point["error_aware_confidence"]
         assert point["confidence"] == pytest.approx(norm.cdf(point["control"] ** 2 - 0.5), abs=1e-3)
     assert "two confidences are equal" in report["notes"][0]
-    assert (
-        "No valve in its range gives 90 %"
-        in cli("risk", "s.npz", "--control", "valve", "--threshold", -9).out
-    )
+    assert "No valve in its range gives 90 %" in cli("risk", "s.npz", "--control", "valve", "--threshold", -9).out
     assert umfast.Risk(tank, "valve").setting(5, 0.9) == 0
 
 
@@ -75,11 +68,7 @@ def test_the_smallest_setting_where_confidence_falls_again():
 def test_the_confidence_is_served(tank):
     with serving(tank, control="valve", name="tank") as url:
         model = umbridge.HTTPModel(url, "tank-confidence")
-        assert (
-            model([[1, 0]])
-            == model([[1, 0]], {"error_aware": True})
-            == [[pytest.approx(norm.cdf(1), abs=1e-3)]]
-        )
+        assert model([[1, 0]]) == model([[1, 0]], {"error_aware": True}) == [[pytest.approx(norm.cdf(1), abs=1e-3)]]
         with pytest.raises(Exception, match="InvalidInput.*'valve' is 3"):
             model([[3, 0]])
 
@@ -121,15 +110,14 @@ LEVEL, SPEC = {"terms": 4, "cells": 4}, "uniform(0,1), normal(0,1)*4"
 def test_the_bound_is_the_sum_of_the_geometric_series(tmp_path):
     result = umfast.calibrate(Levels(2), LEVEL, "cells", inputs=SPEC, save_to=tmp_path / "c.json")
     assert result.info()["keys"]["cells"]["rate"] == pytest.approx(-2)
-    assert load_calibration(tmp_path / "c.json").bound({"cells": 100}) == pytest.approx(
-        3**-0.5 / 100**2, rel=1e-3
-    )
+    assert load_calibration(tmp_path / "c.json").bound({"cells": 100}) == pytest.approx(3**-0.5 / 100**2, rel=1e-3)
     both = umfast.calibrate(Levels(2), LEVEL, ["terms", "cells"], inputs=SPEC)
     exact = np.sqrt(1 / 3 / 4**4 + (np.arange(5.0, 999) ** -4).sum())
     assert exact < both.bound() < 3 * exact
 
 
 def test_no_decay_gives_no_bound():
+    assert umfast.calibrate(Levels(2), {**LEVEL, "cels": 4}, "cels", inputs=SPEC).bound() is None
     result = umfast.calibrate(Levels(-0.5), LEVEL, "cells", inputs=SPEC)
     assert result.bound() is result.info()["bound"] is None
     with pytest.raises(UmfastError, match="do not decay"):
@@ -140,13 +128,9 @@ def test_the_bound_is_stored_and_widens_the_confidence(tmp_path):
     calibration = umfast.calibrate(Levels(0.5), LEVEL, "cells", inputs=SPEC)
     umfast.fit(Levels(0.5), SPEC, 128, config=LEVEL, calibration=calibration, save_to=tmp_path / "s.npz")
     s = umfast.load(tmp_path / "s.npz")
-    assert s.info()["noise"][0] < 1e-2 and s.info()["discretisation_variance"] == [
-        pytest.approx(1 / 12, rel=1e-2)
-    ]
+    assert s.info()["noise"][0] < 1e-2 and s.info()["discretisation_variance"] == [pytest.approx(1 / 12, rel=1e-2)]
     variance, estimate = (np.arange(1.0, 5) ** -4).sum(), umfast.Risk(s, "x1")
     assert estimate.confidence(0, 1.5) == pytest.approx(norm.cdf(1.5 / variance**0.5), abs=2e-3)
-    assert estimate.confidence(0, 1.5, True) == pytest.approx(
-        norm.cdf(1.5 / (variance + 1 / 12) ** 0.5), abs=2e-3
-    )
+    assert estimate.confidence(0, 1.5, True) == pytest.approx(norm.cdf(1.5 / (variance + 1 / 12) ** 0.5), abs=2e-3)
     with pytest.raises(UmfastError, match="another config"):
         umfast.fit(Levels(0.5), SPEC, config={**LEVEL, "other": 1}, calibration=calibration)

@@ -69,18 +69,14 @@ def test_a_mistake_gets_one_message(cli, donut, arguments, message):
     Path("broken.py").write_text("1 / 0")
     donut.save("d.npz")
     finished = cli(*arguments.split(), status=1)
-    assert (
-        finished.out == "" and finished.err.count("Error: ") >= 1 and message in finished.err.splitlines()[-1]
-    )
+    assert finished.out == "" and finished.err.count("Error: ") >= 1 and message in finished.err.splitlines()[-1]
 
 
 def test_a_port_in_use_and_a_server_that_is_down(cli):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         assert "in use" in cli("serve", "donut", "--port", port, status=1).err
-    assert (
-        "Is the server running?" in cli("fit", f"http://127.0.0.1:{port}", "-n", 8, "-o", "s", status=1).err
-    )
+    assert "Is the server running?" in cli("fit", f"http://127.0.0.1:{port}", "-n", 8, "-o", "s", status=1).err
 
 
 def test_a_users_file_is_served_isolated_and_stops_cleanly(tmp_path):
@@ -99,29 +95,19 @@ def test_a_users_file_is_served_isolated_and_stops_cleanly(tmp_path):
     ("program", "unwanted"),
     [
         ("import umfast.cli", {"numpy", "rich", "fastapi"}),
-        (
-            "import umfast.serving as s; s.run = print; s.serve('donut')",
-            {"matplotlib", "dask", "distributed", "numba"},
-        ),
+        ("import umfast.serving as s; s.run = print; s.serve('donut')", {"matplotlib", "dask", "distributed", "numba"}),
     ],
 )
 def test_start_up_imports_little(program, unwanted):
-    printed = subprocess.check_output(
-        [sys.executable, "-c", program + "; import sys; print(*sys.modules)"], text=True
-    )
+    printed = subprocess.check_output([sys.executable, "-c", program + "; import sys; print(*sys.modules)"], text=True)
     assert not unwanted & set(printed.split())
 
 
 @pytest.mark.parametrize(
-    ("folder", "allowed"),
-    [("surrogate", set()), ("server", {"umfast_surrogate"}), ("client", {"umfast_surrogate"})],
+    ("folder", "allowed"), [("surrogate", set()), ("server", {"umfast_surrogate"}), ("client", {"umfast_surrogate"})]
 )
 def test_imports_run_one_way(folder, allowed):
-    nodes = [
-        node
-        for path in (ROOT / folder).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-    ]
+    nodes = [node for path in (ROOT / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
     names = {node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level}
     names |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     assert {name.split(".")[0] for name in names if name.startswith("umfast")} == allowed
@@ -129,3 +115,10 @@ def test_imports_run_one_way(folder, allowed):
 
 def test_every_public_name_resolves():
     assert all(getattr(umfast, name) for name in umfast.__all__)
+
+
+def test_what_a_model_prints_or_exits_with_stays_out_of_the_results(cli):
+    Path("loud.py").write_text("import sys\ndef f(x): return print('converged') or x[0]\ndef g(x): sys.exit(0)")
+    arguments = "--inputs", "uniform(0,1)", "-n", 16, "-o", "s.npz", "--json"
+    assert json.loads(cli("fit", "loud.py:f", *arguments).out)["nodes"] == 16
+    assert "SystemExit" in cli("fit", "loud.py:g", *arguments, status=1).err

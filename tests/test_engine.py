@@ -42,22 +42,14 @@ CASES = [
     *(case(m, "u" * d, n, g) for m in LATTICES for d, n in ((1, 8), (2, 4), (3, 16)) for g in (False, True)),
     *(case(m, "uu", n, True) for m in (*LATTICES, "polar", "dense") for n in (1, 2)),
     *(case("polar", k, 32, g) for k in ("n", "u", "nn", "unn", "nunun") for g in (False, True)),
-    *(
-        case("dense", k, 16, g, profile=p)
-        for k in ("u", "unn")
-        for g in (False, True)
-        for p in ("se", "matern52")
-    ),
+    *(case("dense", k, 16, g, profile=p) for k in ("u", "unn") for g in (False, True) for p in ("se", "matern52")),
     *(case("digital", "u" * d, n, False) for d, n in ((1, 2), (3, 64))),
     *(case("tent", "uu", 16, s > 1, smoothness=s) for s in (1, 3, 4)),
     *(case(m, "uuu", 8, [[0, 0, 0], [0, 1, 0]]) for m in LATTICES),
     *(case(m, "uu", 8, [[1, 0], [0, 1]]) for m in LATTICES),
     *(case(m, "uu", 8, [[0, 0], [1, 0], [2, 0], [1, 1]], smoothness=3) for m in LATTICES),
     case("periodic", "uu", 8, [[0, 2], [3, 0]], smoothness=4),
-    *(
-        case(m, k, 32, True, holes=(0, 5, 18))
-        for m, k in (("chebyshev", "uu"), ("polar", "unn"), ("dense", "un"))
-    ),
+    *(case(m, k, 32, True, holes=(0, 5, 18)) for m, k in (("chebyshev", "uu"), ("polar", "unn"), ("dense", "un"))),
     case("digital", "uu", 32, False, holes=(7,)),
 ]
 
@@ -105,9 +97,7 @@ def test_the_engine_is_the_dense_gp(layout, holes):
         np.testing.assert_allclose(action, np.einsum("pij,pj->pi", hessians, direction), atol=1e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("layout", "holes"), [case("chebyshev", "uuu", 4096, True), case("polar", "unn", 512, True)]
-)
+@pytest.mark.parametrize(("layout", "holes"), [case("chebyshev", "uuu", 4096, True), case("polar", "unn", 512, True)])
 def test_threads_and_chunks_change_nothing(layout, holes, monkeypatch):
     t, results = np.random.default_rng(1).uniform(-1, 1, (700, 3)), []
     for count in (1, 3):
@@ -115,9 +105,7 @@ def test_threads_and_chunks_change_nothing(layout, holes, monkeypatch):
         monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
         fit = Fit(layout)
         gradient = fit.likelihood(fit.parameters)[1]
-        results.append(
-            np.concatenate([gradient, fit.processes.mean(t)[:, 0], fit.processes.variance(t)[:, 0]])
-        )
+        results.append(np.concatenate([gradient, fit.processes.mean(t)[:, 0], fit.processes.variance(t)[:, 0]]))
     np.testing.assert_allclose(*results, atol=1e-10)
     np.testing.assert_allclose(gradient, differences(fit.likelihood.value, fit.parameters, 1e-2), atol=1e-6)
     np.testing.assert_allclose(fit.processes.mean(t)[:, 0], function(t, np.zeros(3, int)), atol=0.1)
@@ -127,9 +115,7 @@ def test_a_fixed_noise_makes_the_scale_a_parameter():
     fit = Fit(case("chebyshev", "uu", 16, True).values[0])
     likelihood = Likelihood(fit.likelihood._observations, np.array([0.01, np.nan, np.nan]))
     parameters = likelihood.starts(1e-3)[0] + 0.3
-    np.testing.assert_allclose(
-        likelihood(parameters)[1], differences(likelihood.value, parameters, 1e-2), atol=1e-7
-    )
+    np.testing.assert_allclose(likelihood(parameters)[1], differences(likelihood.value, parameters, 1e-2), atol=1e-7)
     hyper = likelihood.unpack(parameters)
     assert hyper.absolute[0] * hyper.scale == pytest.approx(0.01)
 
@@ -140,9 +126,7 @@ def test_bayesian_cubature_is_the_integral_of_the_posterior(method):
     t = 2 * scrambled_sobol(2048, 2, np.random.default_rng(0)) - 1
     (mean,), (variance,) = fit.processes.cubature()
     assert mean == pytest.approx(fit.processes.mean(t).mean(), abs=1e-4)
-    assert variance == pytest.approx(
-        fit.posterior.scales[0] * fit.posterior.latent_covariance(t).mean(), rel=0.02
-    )
+    assert variance == pytest.approx(fit.posterior.scales[0] * fit.posterior.latent_covariance(t).mean(), rel=0.02)
 
 
 @pytest.mark.parametrize("method", ["chebyshev", "polar", "dense"])

@@ -53,9 +53,7 @@ def test_a_plain_server_is_sampled_over_few_connections(clean):
 def test_our_server_is_sampled_in_batches(clean, monkeypatch):
     routes, request = [], remote.Replicas.request
     monkeypatch.setattr(
-        remote.Replicas,
-        "request",
-        lambda self, route, *rest: routes.append(route) or request(self, route, *rest),
+        remote.Replicas, "request", lambda self, route, *rest: routes.append(route) or request(self, route, *rest)
     )
     with serving(umfast.model(wave, SQUARE, wave_gradient)) as url:
         assert_same(umfast.fit(url, n=64, method="chebyshev"), clean)
@@ -115,10 +113,7 @@ def test_a_dead_replica_is_dropped_and_taken_back(clean):
 
 
 def test_load_goes_to_the_quicker_replica(clean):
-    with (
-        MockServer(lambda route, body: time.sleep(0.2 * (route == "/Evaluate"))) as slow,
-        MockServer() as quick,
-    ):
+    with MockServer(lambda route, body: time.sleep(0.2 * (route == "/Evaluate"))) as slow, MockServer() as quick:
         assert_same(fit([slow.url, quick.url]), clean)
     assert len(quick.evaluated) > 2 * len(slow.evaluated) > 0
 
@@ -154,9 +149,7 @@ def test_what_python_servers_print():
 
 
 def test_missing_support_keys_mean_no_derivatives():
-    with MockServer(
-        lambda route, body: (200, '{"support": {}}', {}) if route == "/ModelInfo" else None
-    ) as server:
+    with MockServer(lambda route, body: (200, '{"support": {}}', {}) if route == "/ModelInfo" else None) as server:
         assert not fit(server.url).info()["gradients"]
 
 
@@ -166,9 +159,7 @@ def test_a_time_out_applies_only_when_asked_for(no_backoff):
         lambda route, body: hang.wait(20) and None if body.get("input") == [FIFTH_NODE] else None
     ) as server:
         with pytest.warns(UmfastWarning):
-            assert (
-                "timed out" in fit(server.url, timeout=0.15, gradients=False).info()["failures"][0]["reason"]
-            )
+            assert "timed out" in fit(server.url, timeout=0.15, gradients=False).info()["failures"][0]["reason"]
         hang.set()
 
 
@@ -181,7 +172,7 @@ def test_many_failures_stop_early_and_keep_the_journal(tmp_path):
         assert len(server.evaluated) < 200
         server.evaluated.clear()
         fit(server.url, n=1024, save_to=tmp_path / "s.npz")
-        assert not before & set(server.evaluated)
+        assert len(before & set(server.evaluated)) == 1  # to see whether the model has changed
 
 
 def test_a_dead_server_stops_the_fit_and_leaves_no_holes(clean, tmp_path, monkeypatch):
@@ -233,8 +224,6 @@ def test_boreholes_with_holes_is_the_dense_gp_on_the_rest():
         return (jacobians[:, 0] / inputs.slopes(x)[0]) @ order if order.any() else values[:, 0]
 
     hyper = holed.emulator.groups[0].posterior.hyper
-    oracle = Oracle(
-        holed.emulator.layout, hyper.theta, derivative, hyper.relative[[0, -1]] + hyper.nugget, holes
-    )
+    oracle = Oracle(holed.emulator.layout, hyper.theta, derivative, hyper.relative[[0, -1]] + hyper.nugget, holes)
     x = np.vstack([draw(holed, 2), whole.runs.points[holes[:1]]])
     np.testing.assert_allclose(holed.mean(x)[:, 0], oracle.mean(inputs.to_standard(x)), rtol=1e-6)

@@ -81,9 +81,7 @@ def test_few_inputs_and_many_outputs_use_gradients_at_the_nodes():
     def decay(x):
         return x[0] * np.exp(-x[1] * GRID)
 
-    s = umfast.fit(
-        decay, "uniform(1,2)*2", 64, gradient=lambda x: (decay(x) * [[1 / x[0]] + 0 * GRID, -GRID]).T
-    )
+    s = umfast.fit(decay, "uniform(1,2)*2", 64, gradient=lambda x: (decay(x) * [[1 / x[0]] + 0 * GRID, -GRID]).T)
     assert s.info()["gradients"] and s.info()["reduction"]["components"] < 12
     assert true_error(s, decay).max() < 1e-4
 
@@ -106,16 +104,22 @@ def test_a_field_is_saved_and_served_at_its_own_sizes(reduced, tmp_path):
     curvature = differences(lambda step: sens @ reduced.gradient(x + step * vec)[0], np.zeros(1), 1e-2)[:, 0]
     with serving(tmp_path / "s.npz") as url:
         served, at = umbridge.HTTPModel(url, "field"), x.tolist()
-        assert (
-            served(at) == reduced.mean(x).tolist() and len(umbridge.HTTPModel(url, "field-std")(at)[0]) == 80
-        )
+        assert served(at) == reduced.mean(x).tolist() and len(umbridge.HTTPModel(url, "field-std")(at)[0]) == 80
         np.testing.assert_allclose(served.gradient(0, 0, at, sens.tolist()), sens @ slopes, atol=1e-3)
         np.testing.assert_allclose(served.apply_jacobian(0, 0, at, vec.tolist()), slopes @ vec, atol=1e-3)
-        np.testing.assert_allclose(
-            served.apply_hessian(0, 0, 0, at, sens.tolist(), vec.tolist()), curvature, atol=1e-3
-        )
+        np.testing.assert_allclose(served.apply_hessian(0, 0, 0, at, sens.tolist(), vec.tolist()), curvature, atol=1e-3)
 
 
 def test_a_field_is_fitted_over_http(reduced):
     with serving(MODEL) as url:
         assert umfast.fit(url, n=128).error == pytest.approx(reduced.error, rel=1e-6)
+
+
+def test_a_field_of_few_inputs_grows_to_its_tolerance_whatever_its_offset():
+    s = umfast.fit(lambda x: 300 + np.sin(5 * x[0] * GRID + 3 * x[1]), "uniform(0,1)*2", 512, tolerance=0.01)
+    assert s.info()["tolerance_met"] and s.error < 0.01
+
+
+def test_an_output_that_drowns_in_a_field_is_reported():
+    with pytest.warns(umfast.UmfastWarning, match="1 of its outputs"):
+        umfast.fit(lambda x: [*1e12 * x[0] * (1 + GRID), np.sin(6 * x[1])], "uniform(0,1)*2", 64)

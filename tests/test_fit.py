@@ -15,7 +15,9 @@ SQUARE = "uniform(-1,1)*2"
 
 
 def test_a_constant_output_is_exact():
-    s = umfast.fit(lambda x: 3.5, SQUARE, 16, gradient=lambda x: [0, 0])
+    with pytest.warns(UmfastWarning, match="constant"):
+        s = umfast.fit(lambda x: 3.5, SQUARE, 16, gradient=lambda x: [0, 0])
+    assert umfast.Risk(s, "x1").confidence(0, 3.5) == 1
     x = draw(s, 4)
     assert (s.error, s.mean(x).tolist(), s.std(x).max(), abs(s.gradient(x)).max()) == (0, [[3.5]] * 4, 0, 0)
 
@@ -41,27 +43,19 @@ def test_odd_and_mixed_inputs_in_the_users_units(inputs):
         return np.sin(x.sum() / 2) + x[0] * x[2]
 
     s = umfast.fit(
-        function,
-        inputs,
-        512,
-        gradient=lambda x: np.cos(x.sum() / 2) / 2 + x[::-1] * [1, 0, 1],
-        method="polar",
+        function, inputs, 512, gradient=lambda x: np.cos(x.sum() / 2) / 2 + x[::-1] * [1, 0, 1], method="polar"
     )
     assert true_error(s, function) < 5e-3
     x = s.inputs.quantile(np.random.default_rng(0).uniform(0.2, 0.8, (4, 3)))
     np.testing.assert_allclose(s.gradient(x), differences(s.mean, x, 1e-3), atol=1e-4)
-    np.testing.assert_allclose(
-        s.hessian_action(x, [1, 2, 3]), differences(s.gradient, x, 1e-3) @ [1, 2, 3], atol=1e-3
-    )
+    np.testing.assert_allclose(s.hessian_action(x, [1, 2, 3]), differences(s.gradient, x, 1e-3) @ [1, 2, 3], atol=1e-3)
 
 
 def test_derivatives_through_the_distribution_function():
     s = umfast.fit(wave, "normal(0,0.3), lognormal(0,0.2)", 256, method="tent", smoothness=2)
     x = np.array([[0.1, 0.9], [-0.2, 1.2]])
     np.testing.assert_allclose(s.gradient(x), differences(s.mean, x, 1e-5), rtol=1e-5)
-    np.testing.assert_allclose(
-        s.hessian_action(x, [1, 2]), differences(s.gradient, x, 1e-5) @ [1, 2], rtol=1e-4
-    )
+    np.testing.assert_allclose(s.hessian_action(x, [1, 2]), differences(s.gradient, x, 1e-5) @ [1, 2], rtol=1e-4)
 
 
 @pytest.mark.parametrize("size", [1e-12, 1e12])
@@ -108,12 +102,7 @@ def test_a_wrong_gradient_is_found_before_the_budget_is_spent(wrong):
 def test_noise_is_fitted_or_fixed_and_covered(gradient, noise):
     rng = np.random.default_rng(0)
     s = umfast.fit(
-        lambda x: wave(x) + 0.03 * rng.normal(),
-        SQUARE,
-        512,
-        gradient=gradient,
-        noise=noise,
-        method="chebyshev",
+        lambda x: wave(x) + 0.03 * rng.normal(), SQUARE, 512, gradient=gradient, noise=noise, method="chebyshev"
     )
     assert s.info()["noise"] == [pytest.approx(0.03, rel=0.15 if noise is None else 1e-9)]
     assert true_error(s, wave) < 0.015
@@ -126,9 +115,7 @@ def test_noise_is_fitted_or_fixed_and_covered(gradient, noise):
 def test_noisy_gradients_are_smoothed(gradient_noise):
     rng, x = np.random.default_rng(0), umfast.design(SQUARE, 256)
     gradients = np.transpose(wave_gradient(x.T)) + 0.1 * rng.normal(size=x.shape)
-    s = umfast.fit_data(
-        x, wave(x.T), gradients, inputs=SQUARE, method="chebyshev", gradient_noise=gradient_noise
-    )
+    s = umfast.fit_data(x, wave(x.T), gradients, inputs=SQUARE, method="chebyshev", gradient_noise=gradient_noise)
     assert true_error(s, wave) < 1e-3
 
 
@@ -165,10 +152,7 @@ def test_degenerate_outputs_do_not_spoil_the_others():
     rng = np.random.default_rng(0)
     with pytest.warns(UmfastWarning, match="Poor fit"):
         s = umfast.fit(
-            lambda x: [wave(x), 7, rng.normal(), x[0] > 0, 1e9 * wave(x), x[1]],
-            SQUARE,
-            256,
-            method="chebyshev",
+            lambda x: [wave(x), 7, rng.normal(), x[0] > 0, 1e9 * wave(x), x[1]], SQUARE, 256, method="chebyshev"
         )
     errors = s.info()["errors"]
     assert max(errors[0], errors[4], errors[5]) < 1e-5 and errors[1] == 0
@@ -260,10 +244,19 @@ def test_second_derivatives_help_and_derivatives_alone_give_the_shape():
     first = {(1, 0): 2 * np.cos(2 * a) + b, (0, 1): a}
     second = {(2, 0): -4 * np.sin(2 * a), (1, 1): np.ones(len(x)), (0, 2): 0 * a}
     fits = [
-        umfast.fit_data(x, wave(x.T), derivatives=d, inputs=SQUARE, method="chebyshev")
-        for d in (first, first | second)
+        umfast.fit_data(x, wave(x.T), derivatives=d, inputs=SQUARE, method="chebyshev") for d in (first, first | second)
     ]
     assert fits[1].error < fits[0].error / 2
     with pytest.warns(UmfastWarning, match="too few runs"):
         alone = umfast.fit_data(x[:32], derivatives={k: v[:32] for k, v in first.items()}, inputs=SQUARE)
     assert np.std(alone.mean(x)[:, 0] - wave(x.T)) < 0.01
+
+
+def test_many_alike_outputs_do_not_outvote_an_odd_one():
+    s = umfast.fit(lambda x: [*x[0] * np.arange(1, 50), np.sin(6 * x[1])], "uniform(0,1)*2", 128, method="chebyshev")
+    assert s.error < 1e-3
+
+
+def test_runs_that_are_all_alike_do_not_stop_the_growth():
+    with pytest.warns(UmfastWarning, match="same result"):
+        assert umfast.fit(lambda x: 0, SQUARE, 128, tolerance=1e-3).nodes == 128

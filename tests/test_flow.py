@@ -35,11 +35,7 @@ def test_second_order_on_a_manufactured_solution():
 @pytest.mark.parametrize(("nx", "ny"), [(3, 3), (4, 4), (5, 12), (20, 9), (18, 33)])
 def test_the_banded_solver_is_the_dense_one(nx, ny):
     rng = np.random.default_rng(0)
-    tx, ty, source = (
-        rng.lognormal(size=(nx + 1, ny)),
-        rng.lognormal(size=(nx, ny + 1)),
-        rng.normal(size=nx * ny),
-    )
+    tx, ty, source = (rng.lognormal(size=(nx + 1, ny)), rng.lognormal(size=(nx, ny + 1)), rng.normal(size=nx * ny))
     drop_x, drop_y = drops(np.eye(nx * ny).reshape(-1, nx, ny))
     matrix = outflow(tx * drop_x, ty * drop_y).reshape(nx * ny, -1)
     solved = Flow(tx, ty).solve(source.reshape(1, nx, ny))
@@ -74,17 +70,13 @@ def test_darcy_meets_the_brute_force_table():
     x = validation_points(parse_spec(model.describe()["inputs"]), 4096, 0)
     x[:, 0] = 0
     heads, jacobians = model.linearise(x, model.settings({}), None)
-    table = [
-        (heads + rate * jacobians[:, :, 0] <= [0, 0.5e-3, 1e-3, 2e-3]).mean(axis=0) for rate in (0, 0.005)
-    ]
+    table = [(heads + rate * jacobians[:, :, 0] <= [0, 0.5e-3, 1e-3, 2e-3]).mean(axis=0) for rate in (0, 0.005)]
     np.testing.assert_allclose(table, [[0, 0.224, 0.655, 0.946], [0.536, 0.880, 0.972, 0.998]], atol=0.012)
 
 
 def test_the_basis_is_the_same_functions_on_every_mesh():
     coarse, fine = karhunen_loeve.matern_basis(0.25, 8, 12), karhunen_loeve.matern_basis(0.25, 16, 300)
-    np.testing.assert_allclose(
-        coarse.reshape(12, 9, 9), fine[:12].reshape(12, 17, 17)[:, ::2, ::2], atol=1e-12
-    )
+    np.testing.assert_allclose(coarse.reshape(12, 9, 9), fine[:12].reshape(12, 17, 17)[:, ::2, ::2], atol=1e-12)
     assert 0.96 < (fine**2).sum(axis=0).min() <= (fine**2).sum(axis=0).max() < 1
 
 
@@ -92,10 +84,7 @@ def test_the_basis_is_the_same_functions_on_every_mesh():
 def test_modes_are_exact_and_do_not_depend_on_rounding(size):
     values, modes = karhunen_loeve.grid_modes(lambda r: np.exp(-r / 0.3), size)
     points = np.indices((size, size)).reshape(2, -1).T / size
-    flat, covariance = (
-        modes.reshape(size**2, -1),
-        np.exp(-np.linalg.norm(points[:, None] - points, axis=2) / 0.3),
-    )
+    flat, covariance = (modes.reshape(size**2, -1), np.exp(-np.linalg.norm(points[:, None] - points, axis=2) / 0.3))
     np.testing.assert_allclose(flat.T * values @ flat, covariance, atol=1e-12)
     perturbed = karhunen_loeve.grid_modes(lambda r: np.exp(-r / 0.3) * (1 + 1e-14 * np.sin(99 * r)), size)[1]
     np.testing.assert_allclose(perturbed, modes, atol=1e-7)
@@ -103,11 +92,7 @@ def test_modes_are_exact_and_do_not_depend_on_rounding(size):
 
 def test_a_damaged_or_unwritable_cache_is_harmless(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert (
-        cached("a", (2,), lambda: np.ones(2)).tolist()
-        == cached("a", (2,), lambda: np.zeros(2)).tolist()
-        == [1, 1]
-    )
+    assert cached("a", (2,), lambda: np.ones(2)).tolist() == cached("a", (2,), lambda: np.zeros(2)).tolist() == [1, 1]
     (tmp_path / "umfast/a.npz").write_bytes(b"PK")
     assert cached("a", (2,), lambda: np.zeros(2)).tolist() == [0, 0]
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "umfast/a.npz"))

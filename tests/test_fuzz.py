@@ -24,9 +24,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 SCALARS = st.none() | st.booleans() | st.integers(-2, 3) | st.integers() | st.floats() | st.text(max_size=5)
 KEYS = st.sampled_from(["a", "b", "terms", "scale", "$array"])
 JSON = st.recursive(
-    SCALARS,
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=2),
-    max_leaves=6,
+    SCALARS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=2), max_leaves=6
 )
 PAIRS = st.lists(st.lists(st.floats(), min_size=2, max_size=2), min_size=1, max_size=1)
 VALID = {
@@ -53,10 +51,7 @@ def post(donut):
             response = session.post(url + route, data=data, timeout=30)
             reply = json.loads(response.text, parse_constant=pytest.fail)
             if response.status_code != 200:
-                kinds = {
-                    400: ("InvalidInput", "ModelNotFound", "UnsupportedFeature"),
-                    500: ("InvalidOutput",),
-                }
+                kinds = {400: ("InvalidInput", "ModelNotFound", "UnsupportedFeature"), 500: ("InvalidOutput",)}
                 assert reply["error"]["type"] in kinds[response.status_code]
                 assert response.status_code == 400 or "not finite" in reply["error"]["message"]
 
@@ -110,9 +105,7 @@ def test_a_spec_is_read_or_refused(spec):
 @settings(max_examples=500)
 @given(
     head=st.sampled_from(["", "x1,x2,y\n", "x1;x2;y;dy/dx1\n"]),
-    text=pieces(
-        "x1", "1,2,3\n", "1;2;3\n", "1", "0.5", "1e999", ",", ";", "\t", "\n", '"', "'", "nan", "1.000", " "
-    ),
+    text=pieces("x1", "1,2,3\n", "1;2;3\n", "1", "0.5", "1e999", ",", ";", "\t", "\n", '"', "'", "nan", "1.000", " "),
     encoding=st.sampled_from(["utf-8", "utf-16", "utf-16-be"]),
 )
 def test_a_table_is_read_or_refused(tmp_path, head, text, encoding):
@@ -125,15 +118,11 @@ def test_a_table_is_read_or_refused(tmp_path, head, text, encoding):
         assert len(read_runs(read_table(tmp_path / "t"), None)[0])
 
 
-@given(
-    rows=st.lists(st.tuples(*[st.floats(-1e100, 1e100)] * 2), min_size=1, max_size=5), german=st.booleans()
-)
+@given(rows=st.lists(st.tuples(*[st.floats(-1e100, 1e100)] * 2), min_size=1, max_size=5), german=st.booleans())
 def test_numbers_survive_a_table(tmp_path, rows, german):
     text = as_csv(["x1", "x2"], [(0.5, 0.5), *rows])
     (tmp_path / "t").write_text(text.replace(",", ";").replace(".", ",") if german else text)
-    assert read_points(read_table(tmp_path / "t"), parse_spec("normal(0,1)*2"))[1:].tolist() == list(
-        map(list, rows)
-    )
+    assert read_points(read_table(tmp_path / "t"), parse_spec("normal(0,1)*2"))[1:].tolist() == list(map(list, rows))
 
 
 def spoil(tree, data):

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -46,9 +47,7 @@ def finish_and_compare(server, path):
     resumed = umfast.fit(server.url, SQUARE, 128, method="chebyshev", save_to=path)
     assert len(before & set(server.evaluated)) <= 4  # the requests in flight
     clean = umfast.fit(server.url, SQUARE, 128, method="chebyshev")
-    np.testing.assert_array_equal(
-        umfast.load(path).mean(clean.runs.points / 2), clean.mean(clean.runs.points / 2)
-    )
+    np.testing.assert_array_equal(umfast.load(path).mean(clean.runs.points / 2), clean.mean(clean.runs.points / 2))
     assert resumed.error == clean.error
 
 
@@ -62,9 +61,7 @@ def test_a_killed_fit_goes_on_where_it_was(number, tmp_path):
             time.sleep(0.05)
 
     with MockServer(pace) as server:
-        with subprocess.Popen(
-            command(server.url, tmp_path / "s.npz"), stderr=subprocess.PIPE, text=True
-        ) as process:
+        with subprocess.Popen(command(server.url, tmp_path / "s.npz"), stderr=subprocess.PIPE, text=True) as process:
             assert reached.wait(120)
             process.send_signal(number)
             errors = process.stderr.read()
@@ -89,14 +86,11 @@ def test_a_full_disk_stops_the_fit_and_keeps_the_runs(tmp_path, monkeypatch):
 
 
 def fit(function, path, inputs=SQUARE, **options):
-    return umfast.fit(
-        umfast.model(function, inputs), **{"n": 64, "method": "chebyshev", **options}, save_to=path
-    )
+    return umfast.fit(umfast.model(function, inputs), **{"n": 64, "method": "chebyshev", **options}, save_to=path)
 
 
 @pytest.mark.parametrize(
-    "change",
-    [{"seed": 1}, {"method": "tent"}, {"inputs": "uniform(0,1)*2"}, {"function": lambda x: wave(x) + 1}],
+    "change", [{"seed": 1}, {"method": "tent"}, {"inputs": "uniform(0,1)*2"}, {"function": lambda x: wave(x) + 1}]
 )
 def test_another_job_neither_uses_nor_touches_the_journal(change, tmp_path, capsys):
     fit(wave, tmp_path / "s.npz")
@@ -112,10 +106,7 @@ def test_another_job_neither_uses_nor_touches_the_journal(change, tmp_path, caps
 
 
 def test_another_config_has_another_journal(tmp_path):
-    fits = [
-        umfast.fit("banana", n=64, config={"a": a}, method="chebyshev", save_to=tmp_path / "s.npz")
-        for a in (1, 2)
-    ]
+    fits = [umfast.fit("banana", n=64, config={"a": a}, method="chebyshev", save_to=tmp_path / "s.npz") for a in (1, 2)]
     assert len(list(tmp_path.glob("*.journal"))) == 2 and (fits[0].runs.values != fits[1].runs.values).all()
 
 
@@ -143,3 +134,37 @@ def test_an_unusable_journal_is_named_and_kept(damage, tmp_path):
         ):
             fit(wave, tmp_path / "s.npz")
     assert damage != "garbage" or journal.read_bytes().startswith(b"results that matter")
+
+
+def test_a_model_that_was_mended_after_a_stop_is_not_mixed_with_the_old_one(tmp_path):
+    with MockServer() as server:
+        server.spoil = lambda route, body: (
+            (200, f'{{"output": [[{100 if body["input"][0][0] > 0 else "nan"}]]}}', {})
+            if route == "/Evaluate"
+            else None
+        )
+        with pytest.raises(UmfastError, match="Mend the model"):
+            fit_url(server.url, tmp_path / "s.npz", gradients=False)
+        server.spoil = lambda route, body: None
+        assert fit_url(server.url, tmp_path / "s.npz", gradients=False).runs.values.max() < 2
+
+
+def fit_url(url, path, **options):
+    return umfast.fit(url, SQUARE, 64, method="chebyshev", save_to=path, **options)
+
+
+def test_a_mended_gradient_is_run_again_and_the_values_are_not(tmp_path):
+    with MockServer(lambda route, body: (200, '{"output": [9, 9]}', {}) if route == "/Gradient" else None) as server:
+        with pytest.raises(UmfastError, match="gradient is wrong"):
+            fit_url(server.url, tmp_path / "s.npz")
+        server.spoil = lambda route, body: None
+        assert fit_url(server.url, tmp_path / "s.npz").error < 1e-3
+        assert len(server.evaluated) == len(set(server.evaluated)) + 1  # one run to check the model
+
+
+def test_a_change_behind_an_unchanged_file_is_noticed(cli):
+    Path("wrapper.py").write_text("def f(x): return x[0] * float(open('factor').read())")
+    for factor in (1, 500):
+        Path("factor").write_text(str(factor))
+        cli("fit", "wrapper.py:f", "--inputs", "uniform(0,1)", "-n", 32, "-o", "s.npz")
+        assert umfast.load("s.npz").mean([0.5]) == pytest.approx(factor / 2, rel=1e-4)

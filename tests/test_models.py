@@ -40,14 +40,10 @@ def test_derivatives_agree_with_finite_differences(name):
     vec = rng.normal(size=len(x)) / inputs.slopes(x[None])[0][0]
 
     def along(function):
-        return differences(lambda step: np.array(function([(x + step * vec).tolist()])), np.zeros(1), 2e-6)[
-            :, 0
-        ]
+        return differences(lambda step: np.array(function([(x + step * vec).tolist()])), np.zeros(1), 2e-6)[:, 0]
 
     tangent = along(lambda at: model(at, config)[0])
-    np.testing.assert_allclose(
-        model.apply_jacobian(0, 0, [x], vec, config), tangent, atol=1e-6 * abs(tangent).max()
-    )
+    np.testing.assert_allclose(model.apply_jacobian(0, 0, [x], vec, config), tangent, atol=1e-6 * abs(tangent).max())
     assert model.gradient(0, 0, [x], sens, config) @ vec == pytest.approx(sens @ tangent, rel=1e-6)
     assert model.supports_apply_hessian() == (len(x) == 2)
     if len(x) == 2:
@@ -57,9 +53,7 @@ def test_derivatives_agree_with_finite_differences(name):
 
 def test_the_donut_is_flat_at_the_origin():
     donut = built_in("donut")
-    assert (
-        donut.gradient(0, 0, [[0, 0]], [1]) == donut.apply_hessian(0, 0, 0, [[0, 0]], [1], [1, 2]) == [0, 0]
-    )
+    assert donut.gradient(0, 0, [[0, 0]], [1]) == donut.apply_hessian(0, 0, 0, [[0, 0]], [1], [1, 2]) == [0, 0]
 
 
 @pytest.mark.parametrize(

@@ -29,9 +29,7 @@ def failing(x):
 @pytest.fixture(scope="module")
 def url():
     awkward = umfast.model(failing, "uniform(0,1)", name="<script>alert(1)</script>")
-    with serving(
-        "donut", "darcy", "banana", TwoVectors(), umfast.model(failing, "uniform(0,1)"), awkward
-    ) as url:
+    with serving("donut", "darcy", "banana", TwoVectors(), umfast.model(failing, "uniform(0,1)"), awkward) as url:
         yield url
 
 
@@ -54,10 +52,7 @@ def test_replies_hold_exactly_the_specified_keys(url):
     assert post(url, "/ModelInfo", name="pair") == (200, {"support": support})
     assert post(url, "/InputSizes", name="darcy", config={"terms": 3}) == (200, {"inputSizes": [4]})
     assert post(url, "/OutputSizes", name="pair") == (200, {"outputSizes": [1, 2]})
-    assert post(url, "/Evaluate", name="pair", input=[[0, 2], [], [3]]) == (
-        200,
-        {"output": [[3.0], [0.0, 6.0]]},
-    )
+    assert post(url, "/Evaluate", name="pair", input=[[0, 2], [], [3]]) == (200, {"output": [[3.0], [0.0, 6.0]]})
 
 
 def test_the_stock_client(url):
@@ -117,13 +112,7 @@ def test_the_forms_that_matlab_and_r_send(url, route, plain, dialect):
             "nested",
         ),
         ("/EvaluateBatch", {"name": "donut", "points": [[0, 0]] * 20_000}, 400, "InvalidInput", "16384"),
-        (
-            "/Evaluate",
-            {"name": "forward", "input": [[2]]},
-            500,
-            "InvalidOutput",
-            "KeyError: 'the mesh is gone'",
-        ),
+        ("/Evaluate", {"name": "forward", "input": [[2]]}, 500, "InvalidOutput", "KeyError: 'the mesh is gone'"),
         ("/Evaluate", {"name": "forward", "input": [[-1]]}, 500, "InvalidOutput", "not finite"),
         ("/Evaluate", {"name": "forward", "input": [[0.7]]}, 500, "InvalidOutput", "length 1"),
         ("/TestShMem", {"name": "donut"}, 404, "UnsupportedFeature", "no route"),
@@ -220,9 +209,7 @@ def test_the_cache_of_configs_is_bounded():
 
     service = Service([Recipe("banana").target()])
     for k in range(3 * limits.CACHED_CONFIGS):
-        asyncio.run(
-            service.answer("/InputSizes", json.dumps({"name": "banana", "config": {"b": k}}).encode())
-        )
+        asyncio.run(service.answer("/InputSizes", json.dumps({"name": "banana", "config": {"b": k}}).encode()))
     assert len(service.served["banana"].signatures) == limits.CACHED_CONFIGS
     service.close()
 
@@ -247,10 +234,7 @@ def test_a_surrogate_stands_in_for_its_model():
 def test_a_config_that_restates_the_defaults_is_no_contradiction(darcy):
     with serving(darcy, name="posterior") as url:
         x = draw(darcy, 1)
-        assert (
-            umbridge.HTTPModel(url, "posterior")(x.tolist(), {"variance": 1, "terms": 4})
-            == darcy.mean(x).tolist()
-        )
+        assert umbridge.HTTPModel(url, "posterior")(x.tolist(), {"variance": 1, "terms": 4}) == darcy.mean(x).tolist()
 
 
 @pytest.mark.parametrize("outside", ["error", "clamp", "-1e30"])

@@ -31,10 +31,7 @@ def table(tmp_path):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            PLAIN.encode(encoding)
-            for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")
-        ),
+        *(PLAIN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")),
         PLAIN.replace("\n", "\r\n"),
         PLAIN.replace("\n", "\r"),
         PLAIN.replace(",", "\t"),
@@ -46,6 +43,8 @@ def table(tmp_path):
         'depth,Länge\n"1,500.5",-0.25\n0.125,0.03\n',
         "Survey of 2026, run 3\n\n" + PLAIN + ",\n\n",
         "Run,3\n" + PLAIN,
+        "# Länge,depth\n-0.25,1500.5\n0.03,0.125\n",
+        "# Länge depth\n-0.25,1500.5\n0.03,0.125\n",
         "# a comment\n1500.5,-0.25\n\n0.125,0.03",
         " LÄNGE , note, Depth ,\n-0.25, first, 1500.5,\n0.03, second, .125,\n",
     ],
@@ -148,6 +147,27 @@ def test_other_points_go_to_dense_and_all_are_used(cli):
     assert list(rows[0]) == ["a", "b", "y", "y_std", "dy/da", "dy/db"]
     np.testing.assert_allclose([float(row["y"]) for row in rows], wave(x.T), atol=1e-5)
     np.testing.assert_allclose([float(row["dy/db"]) for row in rows], x[:, 0], atol=1e-3)
-    assert (
-        "not a tent design" in cli("fit", "--data", "d.csv", "--method", "tent", "-o", "s.npz", status=1).err
-    )
+    assert "not a tent design" in cli("fit", "--data", "d.csv", "--method", "tent", "-o", "s.npz", status=1).err
+
+
+def test_repeated_rows_do_not_flatter_the_error():
+    scattered = np.random.default_rng(0).random((25, 2))
+    for x in (np.repeat(scattered, 4, axis=0), np.tile(umfast.design("uniform(0,1)*2", 32, validate=0), (2, 1))):
+        with pytest.warns(umfast.UmfastWarning):
+            assert umfast.fit_data(x, np.sin(34 * x[:, 0]) * np.cos(31 * x[:, 1]), inputs="uniform(0,1)*2").error > 0.3
+
+
+def test_columns_of_text_and_names_like_derivatives(table):
+    runs, _, outputs = read_runs(table("#,depth,Länge,dose/day,remarks\nA,1,2,3,fine\nB,4,5,6,\n"), INPUTS)
+    assert (outputs, runs.values.tolist()) == (["dose/day"], [[3], [6]])
+
+
+def test_a_table_is_never_overwritten_by_its_surrogate(cli):
+    Path("d.csv").write_text("x,y\n1,2\n")
+    assert "table itself" in cli("fit", "--data", "d.csv", "-o", "./d.csv", status=1).err
+
+
+def test_a_rounded_table_grows_with_its_model():
+    x = umfast.design("uniform(-1,1)*2", 32)
+    rounded = umfast.fit_data(x, wave(x.T).round(6), np.full(x.shape, np.nan), inputs="uniform(-1,1)*2")
+    assert not rounded.info()["failures"] and umfast.grow(rounded, wave, 128).error < 1e-4

@@ -27,24 +27,18 @@ def _discretisation_error(calibration: ladder.Calibration | PathLike | None, sou
         calibration = ladder.load_calibration(calibration)
     config = source.description.full_config
     others = (set(config) | set(calibration.level)) - set(calibration.keys)
-    if calibration.model != source.name or any(
-        config.get(key) != calibration.level.get(key) for key in others
-    ):
+    if calibration.model != source.name or any(config.get(key) != calibration.level.get(key) for key in others):
         raise UmfastError(
             f"The calibration is of model '{calibration.model}' with another config: {calibration.level}."
         )
     for key in calibration.keys:
         if not isinstance(config.get(key), int | float):
-            raise UmfastError(
-                f"The config must set '{key}', so that the calibration can be read at that level."
-            )
+            raise UmfastError(f"The config must set '{key}', so that the calibration can be read at that level.")
     bound = calibration.bound(config)
     if bound is None:
         raise UmfastError("The calibration's differences do not decay, so it gives no bound to use.")
     if len(bound) != source.signature.outputs:
-        raise UmfastError(
-            f"The calibration has {len(bound)} outputs, but the model {source.signature.outputs}."
-        )
+        raise UmfastError(f"The calibration has {len(bound)} outputs, but the model {source.signature.outputs}.")
     return bound
 
 
@@ -164,10 +158,7 @@ def calibrate(
     The ladder runs from three halvings below the level to `doublings` above it. The result has
     `bound(level=None)` and `info()`. `access` is as for `grow`.
     """
-    inputs, keys = (
-        None if inputs is None else as_inputs(inputs),
-        [refine] if isinstance(refine, str) else refine,
-    )
+    inputs, keys = (None if inputs is None else as_inputs(inputs), [refine] if isinstance(refine, str) else refine)
     with reporting(progress) as reporter:
         opened = Access(**access).open(source, level, inputs, seed, reporter.note)
         return ladder.calibrate(opened, keys, inputs, samples, doublings, seed, save_to, reporter)

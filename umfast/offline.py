@@ -25,9 +25,7 @@ def design(inputs: Any, n: int, *, method: str = "auto", seed: int = 0, validate
     options = Options(method, seed)
     nodes = options.design(inputs, size)
     options.check(nodes, inputs, False)
-    return np.vstack(
-        [nodes.points(inputs), validation_points(inputs, validation_count(size, validate), seed)]
-    )
+    return np.vstack([nodes.points(inputs), validation_points(inputs, validation_count(size, validate), seed)])
 
 
 def _table(array: Any, rows: int | None, what: str) -> Array:
@@ -45,16 +43,12 @@ def _runs(points: Array, values: Any, gradients: Any, derivatives: Mapping[tuple
     observed = {} if values is None else {(0,) * size: _table(values, count, "values")}
     if gradients is not None:
         if np.ndim(gradients) < 2 or np.shape(gradients)[-1] != size:
-            raise UmfastError(
-                f"The gradients must have shape ({count}, {size}) or ({count}, outputs, {size})."
-            )
+            raise UmfastError(f"The gradients must have shape ({count}, {size}) or ({count}, outputs, {size}).")
         for j, order in enumerate(first_orders(size, True)[1:].tolist()):
             observed[tuple(order)] = _table(np.asarray(gradients)[..., j], count, "gradients")
     for index, array in derivatives.items():
         if np.shape(index) != (size,) or np.asarray(index).dtype.kind != "i" or index in observed:
-            raise UmfastError(
-                f"A derivative needs a multi-index of {size} whole numbers, given once, not {index}."
-            )
+            raise UmfastError(f"A derivative needs a multi-index of {size} whole numbers, given once, not {index}.")
         observed[index] = _table(array, count, f"derivative {index}")
     if len({table.shape for table in observed.values()}) != 1:
         raise UmfastError("Give values or derivatives, all with the same number of outputs.")

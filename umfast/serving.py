@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 from umfast_server.models.function import Function, FunctionModel
@@ -12,20 +13,15 @@ from umfast_surrogate.inputs import as_inputs
 
 
 def model(
-    function: Function,
-    inputs: Any,
-    gradient: Function | None = None,
-    *,
-    outputs: int = 1,
-    name: str = "forward",
+    function: Function, inputs: Any, gradient: Function | None = None, *, outputs: int = 1, name: str = "forward"
 ) -> FunctionModel:
     """A `umbridge.Model` from a function of one point, an array with an entry for each of `inputs`.
 
     `gradient` takes the same point and returns (inputs,), or (outputs, inputs) for several outputs.
     """
-    if not (isinstance(outputs, int) and outputs > 0):
+    if not (isinstance(outputs, Integral) and outputs > 0):
         raise UmfastError(f"The number of outputs must be a whole number above 0, not {outputs}.")
-    return FunctionModel(name, function, as_inputs(inputs), gradient, outputs)
+    return FunctionModel(name, function, as_inputs(inputs), gradient, int(outputs))
 
 
 def serve(

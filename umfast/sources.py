@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -36,14 +37,15 @@ def _checked_config(config: Any) -> Config:
     return config
 
 
-def _pin(source: Any) -> str | None:
-    """A name for a model's code that changes when the code does, where there is one."""
+def _identity(source: Any) -> str:
+    """A name that changes when a TARGET's own file does. What that file calls may change unseen."""
     if not isinstance(source, str):
-        return None
+        return ""
     if source in BUILT_IN:
         return f"umfast {__version__}"
-    path = Path(source.rpartition(":")[0] if names_code(source) else source)
-    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+    place = source.rpartition(":")[0] if names_code(source) else source
+    path = Path(getattr(sys.modules.get(place), "__file__", None) or place)
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else ""
 
 
 @dataclass(frozen=True)
@@ -73,25 +75,13 @@ class Access:
         known: Origin | None = None,
     ) -> Source:
         """`known` is what an earlier fit learnt of the model. A function's first run depends on `seed`."""
-        sources, config = (
-            list(source) if isinstance(source, list | tuple) else [source],
-            _checked_config(config),
-        )
+        sources, config = (list(source) if isinstance(source, list | tuple) else [source], _checked_config(config))
         if sources and all(map(_is_url, sources)):
             if self.executor is not None or self.gradient is not None:
-                raise UmfastError(
-                    "An executor or a gradient function is for a model run in process, not for URLs."
-                )
+                raise UmfastError("An executor or a gradient function is for a model run in process, not for URLs.")
             token = self.token or os.environ.get("UMFAST_TOKEN")
             return remote_source(
-                sources,
-                self.model,
-                config,
-                token,
-                self.timeout,
-                self.concurrency,
-                note,
-                known.name if known else None,
+                sources, self.model, config, token, self.timeout, self.concurrency, note, known.name if known else None
             )
         if len(sources) != 1:
             raise UmfastError("Give one model to run in process, or the URLs of one model's replicas.")
@@ -122,4 +112,5 @@ class Access:
         if self.model not in (None, model.name):
             raise UmfastError(f"The model is named '{model.name}', not '{self.model}'.")
         workers = getattr(self.executor, "_max_workers", os.cpu_count() or 1) if self.executor else 1
-        return local_source(model, recipe, config, _pin(source), self.executor, self.concurrency or workers)
+        identity, pinned = _identity(source), isinstance(source, str) and source in BUILT_IN
+        return local_source(model, recipe, config, identity, pinned, self.executor, self.concurrency or workers)

@@ -6,7 +6,6 @@ c * v^a in RMS, all doublings past v add up to at most c * (2 v)^a / (1 - 2^a).
 
 import json
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from umfast_surrogate.inputs import Inputs, parse_spec
 from umfast_surrogate.model_calls import Config, Request, spans
 
 from .reporter import Reporter
-from .resuming import attach_journal, digest, mark_finished
+from .resuming import attach_journal, closing_journal, digest
 from .sampler import Sampler
 from .source import Source
 
@@ -38,7 +37,7 @@ class Decay:
     differences: list[list[float]]
 
     def law(self) -> tuple[Array, Array]:
-        """Each output's rate a and constant c. A key that has stopped mattering has c = 0."""
+        """Each output's rate a and constant c. An output that the key leaves alone has c = 0."""
         differences = np.array(self.differences)
         floored = np.maximum(differences, 1e-16 * differences.max(axis=0) + 1e-300)
         rate, intercept = np.polyfit(np.log(self.values), np.log(floored), 1)
@@ -47,10 +46,9 @@ class Decay:
 
     @property
     def decays(self) -> bool:
-        return bool(
-            (self.law()[0] < _SLOWEST_RATE).all()
-            and np.less_equal(self.differences[-1], self.differences[0]).all()
-        )
+        """Not if the key changed nothing at all: the model may not know it."""
+        falling = np.less_equal(self.differences[-1], self.differences[0]) & (self.law()[0] < _SLOWEST_RATE)
+        return bool(falling.all() and np.any(self.differences))
 
 
 @dataclass(frozen=True)
@@ -72,9 +70,7 @@ class Calibration:
 
     def ladder(self) -> list[Config]:
         """The level after each round of doublings."""
-        return [
-            dict(zip(self.keys, values)) for values in zip(*(decay.values for decay in self.keys.values()))
-        ]
+        return [dict(zip(self.keys, values)) for values in zip(*(decay.values for decay in self.keys.values()))]
 
     def info(self) -> dict[str, Any]:
         """What `umfast calibrate --json` prints. `bound` and `rate` are those of the worst output."""
@@ -116,9 +112,7 @@ def _ladder(source: Source, refine: Sequence[str], doublings: int) -> list[Sourc
     level = {**source.description.config, **{key: source.description.full_config.get(key) for key in refine}}
     for key in refine:
         if isinstance(level[key], bool) or not isinstance(level[key], int | float) or not level[key] > 0:
-            raise UmfastError(
-                f"To refine '{key}', the level must give it a positive number, like {{\"{key}\": 16}}."
-            )
+            raise UmfastError(f"To refine '{key}', the level must give it a positive number, like {{\"{key}\": 16}}.")
     rungs, below = [source.with_config(level)], 0
     while below < _RUNGS_BELOW and not any(level[key] % 2 for key in refine):
         level = {**level, **{key: level[key] // 2 for key in refine}}
@@ -150,9 +144,7 @@ def _finest_inputs(source: Source, finest: Source, inputs: Inputs | None) -> Inp
             f"The inputs describe {len(inputs)} numbers, but at this level there are {source.signature.inputs}."
         )
     vectors = zip(spans(source.signature.input_sizes), finest.signature.input_sizes)
-    laws = [
-        inputs.marginals[min(span.start + j, span.stop - 1)] for span, size in vectors for j in range(size)
-    ]
+    laws = [inputs.marginals[min(span.start + j, span.stop - 1)] for span, size in vectors for j in range(size)]
     return Inputs(tuple(f"x{j + 1}" for j in range(len(laws))), tuple(laws))
 
 
@@ -185,26 +177,21 @@ def calibrate(
     for rung in rungs:
         vectors = zip(spans(finest.input_sizes), rung.signature.input_sizes)
         shortened = np.hstack([points[:, span][:, :size] for span, size in vectors])
-        with closing(Sampler(rung, reporter)) as sampler:
+        sampler = Sampler(rung, reporter)
+        with closing_journal(sampler):
             if output is not None:
                 attach_journal(
-                    sampler,
-                    output,
-                    {"inputs": str(inputs), "nodes": digest(points[:1])},
-                    "ladder",
-                    quiet=True,
+                    sampler, output, {"inputs": str(inputs), "nodes": digest(points[:1])}, "ladder", quiet=True
                 )
             task = "Level " + ", ".join(f"{key} {rung.description.config[key]}" for key in refine)
             results.append(sampler.run("ladder", shortened, Request(), task).values)
-            mark_finished(sampler)
     good = np.isfinite(results).all(axis=(0, 2))
     if not good.all():
         reporter.note(f"{samples - good.sum()} inputs failed at some level and are left out at all levels.")
     differences = np.sqrt(np.mean(np.diff(np.array(results)[:, good], axis=0) ** 2, axis=1))
     keys = {
         key: Decay(
-            [r.description.config[key] for r in rungs[1 + k :: len(refine)]],
-            differences[k :: len(refine)].tolist(),
+            [r.description.config[key] for r in rungs[1 + k :: len(refine)]], differences[k :: len(refine)].tolist()
         )
         for k, key in enumerate(refine)
     }

@@ -21,6 +21,10 @@ class SourceLost(UmfastError):
     """No run can succeed any more."""
 
 
+class WrongGradient(UmfastError):
+    """The model's derivatives are not those of its values."""
+
+
 class Attempts:
     """A bound on the tries of one piece of work, with exponential backoff of 2.5 s in all."""
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.common import Array
 from umfast_surrogate.designs import random_stream
 from umfast_surrogate.inputs import Inputs
 from umfast_surrogate.model_calls import Batch, Request
 
+from .faults import WrongGradient
 from .sampler import Sampler
 
 CHECKED_NODES = 3
@@ -46,7 +47,7 @@ def check_gradients(
         if len(estimates) == len(_STEPS):
             for row in np.flatnonzero(doubted & wrong & (gap > 5 * abs(estimates[0] - estimates[1])))[:1]:
                 where = np.array2string(point, separator=", ", threshold=12, max_line_width=500)
-                raise UmfastError(
+                raise WrongGradient(
                     f"The model's gradient is wrong: at {where}, along a random direction, it gives a slope of "
                     f"{claimed[row]:.6g} for output {row + 1}, but finite differences give {estimates[0][row]:.6g}. "
                     "Mend the gradient, or use --no-gradients."

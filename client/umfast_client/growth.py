@@ -1,6 +1,5 @@
 """Building a surrogate from a model: sample, fit, and double the design until it is good enough."""
 
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from umfast_surrogate.runs import Runs, first_orders
 from umfast_surrogate.surrogate import Origin, Surrogate
 
 from .gradient_check import CHECKED_NODES, check_gradients
-from .resuming import attach_journal, digest, mark_finished, reproduces
+from .resuming import attach_journal, closing_journal, digest, reproduces
 from .sampler import Sampler
 
 
@@ -32,9 +31,7 @@ class Job:
     previous: Surrogate | None = None
 
 
-def new_job(
-    sampler: Sampler, inputs: Inputs, options: Options, nodes: int, discretisation: Array | None
-) -> Job:
+def new_job(sampler: Sampler, inputs: Inputs, options: Options, nodes: int, discretisation: Array | None) -> Job:
     """`discretisation` is each output's RMS discretisation error, which is also where fitted noise starts."""
     source, signature = sampler.source, sampler.source.signature
     if len(inputs) != signature.inputs:
@@ -47,13 +44,9 @@ def new_job(
     if discretisation is not None:
         options = replace(options, noise=replace(options.noise, starting=float(discretisation.max())))
     design = options.design(inputs, design_size(nodes, sampler.reporter.note))
-    origin = Origin(
-        source.name, [*signature.input_sizes], [*signature.output_sizes], source.description.full_config
-    )
+    origin = Origin(source.name, [*signature.input_sizes], [*signature.output_sizes], source.description.full_config)
     variance = None if discretisation is None else (discretisation**2).tolist()
-    return Job(
-        Problem(inputs, options, origin), design, options.gradients_at_nodes(design, signature), variance
-    )
+    return Job(Problem(inputs, options, origin), design, options.gradients_at_nodes(design, signature), variance)
 
 
 def growth_job(sampler: Sampler, previous: Surrogate, nodes: int, tolerance: float | None) -> Job:
@@ -62,27 +55,19 @@ def growth_job(sampler: Sampler, previous: Surrogate, nodes: int, tolerance: flo
     if isinstance(previous.design, Scattered) or not np.array_equal(
         runs.orders, first_orders(len(previous.inputs), gradients)
     ):
-        raise UmfastError(
-            "Only a surrogate on a umfast design, with values or whole gradients, can be grown."
-        )
+        raise UmfastError("Only a surrogate on a umfast design, with values or whole gradients, can be grown.")
     size = design_size(nodes, sampler.reporter.note)
     if size < previous.nodes:
-        raise UmfastError(
-            f"The surrogate has {previous.nodes} nodes already; the budget is the total, old and new."
-        )
+        raise UmfastError(f"The surrogate has {previous.nodes} nodes already; the budget is the total, old and new.")
     if source.signature.shape != (sum(origin.output_sizes), len(previous.inputs)):
-        raise UmfastError(
-            f"Model '{source.name}' does not have the sizes of the surrogate's model '{origin.name}'."
-        )
-    if gradients and not source.signature.differentiable:
+        raise UmfastError(f"Model '{source.name}' does not have the sizes of the surrogate's model '{origin.name}'.")
+    if (gradients or previous.record.adjoint_solves) and not source.signature.differentiable:
         raise UmfastError(f"The surrogate uses gradients, but model '{source.name}' offers none.")
     config = source.description.full_config
     if any(plain_config(config.get(key)) != plain_config(value) for key, value in origin.config.items()):
         raise UmfastError(f"The model's config {config} is not the surrogate's, {origin.config}.")
     problem = Problem(previous.inputs, replace(previous.options, tolerance=tolerance), origin)
-    return Job(
-        problem, previous.design.resized(size), gradients, previous.record.discretisation_variance, previous
-    )
+    return Job(problem, previous.design.resized(size), gradients, previous.record.discretisation_variance, previous)
 
 
 def _sizes(job: Job) -> list[int]:
@@ -98,7 +83,8 @@ def _restore(sampler: Sampler, job: Job, previous: Surrogate) -> None:
     """Put the earlier surrogate's runs into the streams, once the model has shown that it is the same."""
     runs = previous.runs
     k = int(runs.complete.argmax())
-    if not reproduces(sampler.source, runs.points[k], runs.values[k]):
+    rounding = 1e-3 * np.nanstd(runs.values, axis=0)  # the runs may have come through a table
+    if not reproduces(sampler.source, runs.points[k], runs.values[k], Request(), rounding):
         raise UmfastError(
             f"Model '{sampler.source.name}' does not reproduce the surrogate's runs: it is another model."
         )
@@ -143,20 +129,14 @@ def _with_probe(sampler: Sampler, problem: Problem) -> Problem:
         sampler.reporter.begin("Fitting")
         return batch.jacobians
 
-    return (
-        replace(problem, probe=probe)
-        if problem.options.gradients and sampler.source.signature.gradient
-        else problem
-    )
+    return replace(problem, probe=probe) if problem.options.gradients and sampler.source.signature.gradient else problem
 
 
 def _announce(sampler: Sampler, job: Job) -> None:
     problem, size, note = job.problem, job.design.size, sampler.reporter.note
     options, (outputs, inputs) = problem.options, sampler.source.signature.shape
     most = "up to " * (len(_sizes(job)) > 1)
-    check = f" and {2 * min(size, CHECKED_NODES)} runs to check the gradient" * (
-        job.gradients and not job.previous
-    )
+    check = f" and {2 * min(size, CHECKED_NODES)} runs to check the gradient" * (job.gradients and not job.previous)
     note(
         f"Sampling '{sampler.source.name}' at {most}{size} {job.design.method} nodes "
         f"{'with' if job.gradients else 'without'} gradients, "
@@ -166,9 +146,7 @@ def _announce(sampler: Sampler, job: Job) -> None:
         kept = options.kept_inputs(inputs, size)
         parts = [f"the {outputs} outputs to principal components"] * options.reduces_outputs(outputs)
         parts += [f"the {inputs} inputs to the leading {kept} or fewer"] * (kept < inputs)
-        adjoints = ", with adjoint solves for a trend in all inputs" * (
-            kept < inputs and problem.probe is not None
-        )
+        adjoints = ", with adjoint solves for a trend in all inputs" * (kept < inputs and problem.probe is not None)
         note(f"Reducing {' and '.join(parts)}{adjoints}.")
 
 
@@ -177,7 +155,7 @@ def build(sampler: Sampler, job: Job, output: PathLike | None) -> Surrogate:
     job = replace(job, problem=_with_probe(sampler, job.problem))
     inputs, options = job.problem.inputs, job.problem.options
     options.check(job.design, inputs, job.gradients)
-    with closing(sampler):
+    with closing_journal(sampler):
         _announce(sampler, job)
         if output is not None:
             nodes = inputs.to_standard(job.design.resized(16).points(inputs))
@@ -196,7 +174,7 @@ def build(sampler: Sampler, job: Job, output: PathLike | None) -> Surrogate:
             if met is None and options.tolerance is not None:
                 met = surrogate.error is not None and surrogate.error < options.tolerance
                 sampler.reporter.note(f"{size} nodes: error {surrogate.error or 0:.2g}.")
-            if met:
+            if met and surrogate.emulator.processes.groups:  # runs that are all alike may have missed a peak
                 break
         variance = job.discretisation_variance
         record = replace(surrogate.record, growth=growth, tolerance_met=met, discretisation_variance=variance)
@@ -205,5 +183,4 @@ def build(sampler: Sampler, job: Job, output: PathLike | None) -> Surrogate:
         )
         if output is not None:
             surrogate.save(output)
-            mark_finished(sampler)
     return surrogate

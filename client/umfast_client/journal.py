@@ -24,7 +24,9 @@ BEGIN;
 PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE runs (stream TEXT, position INTEGER, point BLOB, value BLOB, jacobian BLOB, PRIMARY KEY (stream, position));
+CREATE TABLE runs (
+    stream TEXT, position INTEGER, point BLOB, value BLOB, jacobian BLOB, PRIMARY KEY (stream, position)
+);
 COMMIT;
 """
 Run = tuple[int, Array, Array, Array]  # position, point, value, Jacobian; the last two flat, and maybe empty
@@ -53,16 +55,12 @@ class Journal:
     def _open(self, job: str) -> None:
         # An exclusive lock lets the write-ahead log work without shared memory, as on a network disk.
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-        kind, version = (
-            self._db.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version")
-        )
+        kind, version = (self._db.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version"))
         new = not self._db.execute("SELECT 1 FROM sqlite_master").fetchone()
         if not new and kind == _APPLICATION and version > FORMAT_VERSION:
             raise UmfastError(f"The journal {self.path} is from a newer umfast. Upgrade umfast.")
         if not new and (kind != _APPLICATION or self.fact("job") not in (None, job)):
-            raise UmfastError(
-                f"{self.path} is not the journal of this model, config and design. Move it away."
-            )
+            raise UmfastError(f"{self.path} is not the journal of this model, config and design. Move it away.")
         self._db.execute("PRAGMA journal_mode = WAL")
         if new:
             self._db.executescript(_SCHEMA)
@@ -110,6 +108,11 @@ class Journal:
                 self._db.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?)", rows)
         if flush:
             self._flushed = time.monotonic()
+
+    def forget_jacobians(self) -> None:
+        """The values stay."""
+        with self._guarded(), self._db:
+            self._db.execute("UPDATE runs SET jacobian = x''")
 
     def close(self) -> None:
         self._db.close()

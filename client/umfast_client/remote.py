@@ -14,7 +14,7 @@ from .faults import Refused, RunFailed, SourceLost
 from .replicas import PATIENCE, Replicas
 from .source import Description, Source
 
-_FIRST_PATIENCE = 1.5  # a mistyped URL should fail quickly
+_FIRST_PATIENCE = 4.0  # enough for a server that is starting, and a mistyped URL still fails soon
 _REQUESTS_A_REPLICA = 4
 Vectors = list[list[float]]
 
@@ -32,16 +32,10 @@ class _Protocol:
     def __call__(self, parameters: Vectors, config: Config) -> Any:
         return self.post("/Evaluate", config, input=parameters).get("output")
 
-    def gradient(
-        self, out_wrt: int, in_wrt: int, parameters: Vectors, sens: list[float], config: Config
-    ) -> Any:
-        return self.post("/Gradient", config, outWrt=out_wrt, inWrt=in_wrt, input=parameters, sens=sens).get(
-            "output"
-        )
+    def gradient(self, out_wrt: int, in_wrt: int, parameters: Vectors, sens: list[float], config: Config) -> Any:
+        return self.post("/Gradient", config, outWrt=out_wrt, inWrt=in_wrt, input=parameters, sens=sens).get("output")
 
-    def apply_jacobian(
-        self, out_wrt: int, in_wrt: int, parameters: Vectors, vec: list[float], config: Config
-    ) -> Any:
+    def apply_jacobian(self, out_wrt: int, in_wrt: int, parameters: Vectors, vec: list[float], config: Config) -> Any:
         reply = self.post("/ApplyJacobian", config, outWrt=out_wrt, inWrt=in_wrt, input=parameters, vec=vec)
         return reply.get("output")
 
@@ -62,9 +56,7 @@ class _Protocol:
         except UmfastError:
             raise
         except (AttributeError, LookupError, TypeError, ValueError) as error:
-            raise UmfastError(
-                f"The server's description of '{self.name}' is not UM-Bridge 1.0: {error!r}."
-            ) from None
+            raise UmfastError(f"The server's description of '{self.name}' is not UM-Bridge 1.0: {error!r}.") from None
         if not support.get("Evaluate", True):
             raise UmfastError(f"Model '{self.name}' does not support Evaluate.")
         told = self.extension(config)

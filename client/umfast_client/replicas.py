@@ -42,9 +42,7 @@ def _reason(response: urllib3.BaseHTTPResponse, reply: dict[str, Any] | None) ->
     error = reply.get("error") if reply else None
     if isinstance(error, dict):
         return str(error.get("message"))[:500]
-    text = response.headers.get("EXCEPTION_WHAT") or " ".join(
-        response.data[:200].decode(errors="replace").split()
-    )
+    text = response.headers.get("EXCEPTION_WHAT") or " ".join(response.data[:200].decode(errors="replace").split())
     return f"HTTP {response.status}: {text or 'an empty reply'}"
 
 
@@ -68,11 +66,7 @@ def _replica(url: str) -> Replica:
     options = [*HTTPConnection.default_socket_options, (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)]
     settings: dict[str, Any] = {"maxsize": 1024, "socket_options": options}
     local = host in ("localhost", "[::1]") or host.startswith("127.")
-    proxy = (
-        None
-        if local or urllib.request.proxy_bypass(host)
-        else urllib.request.getproxies().get(url.split(":")[0])
-    )
+    proxy = None if local or urllib.request.proxy_bypass(host) else urllib.request.getproxies().get(url.split(":")[0])
     return Replica(
         url.rstrip("/"), urllib3.ProxyManager(proxy, **settings) if proxy else urllib3.PoolManager(**settings)
     )
@@ -82,16 +76,9 @@ class Replicas:
     """Each request goes to the least loaded replica. One that fails rests, for longer each time, up to 4 s."""
 
     def __init__(self, urls: list[str], token: str | None, timeout: float | None, patience: float) -> None:
-        self._replicas, self._lock, self._patience = (
-            [_replica(url) for url in urls],
-            threading.Lock(),
-            patience,
-        )
+        self._replicas, self._lock, self._patience = ([_replica(url) for url in urls], threading.Lock(), patience)
         self._timeout = urllib3.Timeout(connect=_CONNECT_TIMEOUT, read=timeout)
-        self._headers = {
-            "Content-Type": "application/json",
-            **({"Authorization": f"Bearer {token}"} if token else {}),
-        }
+        self._headers = {"Content-Type": "application/json", **({"Authorization": f"Bearer {token}"} if token else {})}
 
     def _choose(self) -> Replica:
         with self._lock:
@@ -106,20 +93,13 @@ class Replicas:
         try:
             method = "GET" if body is None else "POST"
             outcome = replica.pool.urlopen(
-                method,
-                replica.url + route,
-                body=body,
-                headers=self._headers,
-                timeout=self._timeout,
-                retries=False,
+                method, replica.url + route, body=body, headers=self._headers, timeout=self._timeout, retries=False
             )
         except urllib3.exceptions.HTTPError as error:
             outcome = error
         with self._lock:
             replica.load -= 1
-            replica.failures = (
-                replica.failures + 1 if isinstance(outcome, Exception) or outcome.status >= 500 else 0
-            )
+            replica.failures = replica.failures + 1 if isinstance(outcome, Exception) or outcome.status >= 500 else 0
             rest = 0.03 * 2 ** min(replica.failures, 7) if replica.failures else 0.0
             replica.resting_until = time.monotonic() + rest
         return replica.url, outcome
@@ -142,9 +122,7 @@ class Replicas:
                 reason = _reason(outcome, reply)
                 if outcome.status in (401, 403):
                     raise SourceLost(f"{url} refused access. Give its token with --token or UMFAST_TOKEN.")
-                if reason == NOT_FINITE or (
-                    outcome.status < 500 and not unseen and (reply or outcome.status != 200)
-                ):
+                if reason == NOT_FINITE or (outcome.status < 500 and not unseen and (reply or outcome.status != 200)):
                     raise Refused(reason)
             if unseen:
                 time.sleep(min(0.02 + waited / 4, 1.0))

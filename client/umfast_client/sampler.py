@@ -25,9 +25,7 @@ class Sampler:
 
     def __init__(self, source: Source, reporter: Reporter, max_failures: float = MAX_FAILURES) -> None:
         if not 0 <= max_failures < 1:
-            raise UmfastError(
-                f"The share of runs that may fail must be from 0 to under 1, not {max_failures}."
-            )
+            raise UmfastError(f"The share of runs that may fail must be from 0 to under 1, not {max_failures}.")
         self.source, self.reporter, self.max_failures = source, reporter, max_failures
         self.journal: Journal | None = None
         self.streams: dict[str, Stream] = {}
@@ -59,15 +57,8 @@ class Sampler:
     def failures(self, *names: str) -> list[dict]:
         streams = (stream for name, stream in self.streams.items() if name.startswith(names))
         return [
-            {"input": s.points[k].tolist(), "reason": why}
-            for s in streams
-            for k, why in sorted(s.failures.items())
+            {"input": s.points[k].tolist(), "reason": why} for s in streams for k, why in sorted(s.failures.items())
         ]
-
-    def close(self) -> None:
-        with self.lock:
-            if self.journal is not None:
-                self.journal.close()
 
 
 class _Dispatch:
@@ -114,7 +105,7 @@ class _Dispatch:
         except BaseException as error:
             self._stop = self._stop or error
 
-    def _attempt(self, rows: Array, request: Request) -> dict[int, Exception]:
+    def _attempt(self, rows: Array, request: Request) -> dict[int, BaseException]:
         try:
             batch = self._source.run(self._stream.points[rows], request)
         except Exception as error:
@@ -135,9 +126,7 @@ class _Dispatch:
                 if isinstance(error, SourceLost):
                     raise error
                 reasons[k] = str(error) if type(error) is Exception else describe_error(error)
-            open_rows = np.array(
-                [k for k, e in errors.items() if not isinstance(e, UmfastError | WrongShape)], int
-            )
+            open_rows = np.array([k for k, e in errors.items() if not isinstance(e, UmfastError | WrongShape)], int)
             if not len(open_rows) or not attempts.again(wait=False):
                 break
             if self._stop is not None:

@@ -24,7 +24,7 @@ class Description:
 
 @dataclass(frozen=True)
 class Source(ABC):
-    """`identity` says where the model's code comes from; with `pinned`, the same identity is the same code."""
+    """`identity` names where the model comes from, or is empty. With `pinned`, it fixes the results too."""
 
     name: str
     description: Description
@@ -50,13 +50,9 @@ class Source(ABC):
 def _describe(model: Any, config: Config) -> Description:
     try:
         if not model.supports_evaluate():
-            raise UmfastError(
-                f"Model '{model.name}' does not support Evaluate: make supports_evaluate return True."
-            )
+            raise UmfastError(f"Model '{model.name}' does not support Evaluate: make supports_evaluate return True.")
         told = model.describe(config) if getattr(model, "made_by_umfast", False) else {}
-        return Description(
-            config, Signature.of(model, config), told.get("inputs"), told.get("config", config)
-        )
+        return Description(config, Signature.of(model, config), told.get("inputs"), told.get("config", config))
     except UmfastError:
         raise
     except Exception as error:
@@ -67,9 +63,7 @@ def _run_elsewhere(
     load: Callable[[], Sequence[Any]], description: Description, points: Array, request: Request
 ) -> Batch:
     batch = run_batch(load()[0], description.signature, points, description.config, request)
-    batch.errors = {
-        k: Exception(describe_error(error)) for k, error in batch.errors.items()
-    }  # always picklable
+    batch.errors = {k: Exception(describe_error(error)) for k, error in batch.errors.items()}  # always picklable
     return batch
 
 
@@ -97,7 +91,8 @@ def local_source(
     model: Any,
     load: Callable[[], Sequence[Any]],
     config: Config,
-    identity: str | None,
+    identity: str,
+    pinned: bool,
     executor: Executor | None,
     concurrency: int,
 ) -> LocalSource:
@@ -105,6 +100,4 @@ def local_source(
     vectorised = getattr(model, "made_by_umfast", False) and model.thread_safe
     batch = 16_384 if vectorised else 1
     description = _describe(model, config)
-    return LocalSource(
-        model.name, description, identity or "", bool(identity), concurrency, batch, model, load, executor
-    )
+    return LocalSource(model.name, description, identity, pinned, concurrency, batch, model, load, executor)

@@ -60,24 +60,14 @@ class App(FastAPI):
             return await super().__call__(scope, receive, send)
         route, headers = "/" + scope["path"].strip("/"), dict(scope["headers"])
         given = headers.get(b"authorization", b"")
-        if (
-            self._authorization
-            and route != "/Health"
-            and not secrets.compare_digest(given, self._authorization)
-        ):
+        if self._authorization and route != "/Health" and not secrets.compare_digest(given, self._authorization):
             status, body = error_reply(ProtocolError("Unauthorized", "A valid bearer token is needed.", 401))
         elif scope["method"] == "POST" and route in POST_ROUTES:
             status, body = await self._post(route, headers, receive)
         else:
             return await super().__call__({**scope, "path": route}, receive, send)
         head = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
-        await send(
-            {
-                "type": "http.response.start",
-                "status": status,
-                "headers": head + _EXTRA_HEADERS.get(status, []),
-            }
-        )
+        await send({"type": "http.response.start", "status": status, "headers": head + _EXTRA_HEADERS.get(status, [])})
         await send({"type": "http.response.body", "body": body})
 
     async def _post(self, route: str, headers: Mapping[bytes, bytes], receive: Receive) -> Reply:
@@ -86,9 +76,7 @@ class App(FastAPI):
             declared, more = int(headers.get(b"content-length", 0)), True
             while more:
                 if max(declared, size) > limits.BODY_BYTES:
-                    raise ProtocolError(
-                        "InvalidInput", f"The body is over {limits.BODY_BYTES >> 20} MiB.", 413
-                    )
+                    raise ProtocolError("InvalidInput", f"The body is over {limits.BODY_BYTES >> 20} MiB.", 413)
                 if self._buffered > limits.BUFFERED_BYTES:
                     raise ProtocolError("ServerBusy", "Too much data is waiting. Try again shortly.", 503)
                 message = await receive()

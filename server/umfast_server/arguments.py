@@ -61,16 +61,12 @@ def _vector(value: Any, size: int, what: str) -> list[float]:
 
 def _input(body: Body, signature: Signature) -> list[list[float]]:
     vectors, sizes = body.get("input"), signature.input_sizes
-    flat = type(vectors) in _NUMBERS or (
-        isinstance(vectors, list) and vectors and type(vectors[0]) is not list
-    )
+    flat = type(vectors) in _NUMBERS or (isinstance(vectors, list) and vectors and type(vectors[0]) is not list)
     if flat and len(sizes) == 1:  # MATLAB's cell array
         vectors = [vectors]
     if not isinstance(vectors, list) or len(vectors) != len(sizes):
         raise UmfastError(f"'input' must be a list of {len(sizes)} vectors, of sizes {list(sizes)}.")
-    return [
-        _vector(vector, size, f"Input vector {k}") for k, (vector, size) in enumerate(zip(vectors, sizes))
-    ]
+    return [_vector(vector, size, f"Input vector {k}") for k, (vector, size) in enumerate(zip(vectors, sizes))]
 
 
 def _index(body: Body, key: str, sizes: tuple[int, ...]) -> int:
@@ -88,9 +84,7 @@ def evaluate(body: Body, signature: Signature, config: Config) -> Call:
 def gradient(body: Body, signature: Signature, config: Config) -> Call:
     ins, outs = signature.input_sizes, signature.output_sizes
     o, i, vectors = _index(body, "outWrt", outs), _index(body, "inWrt", ins), _input(body, signature)
-    return Call(
-        "gradient", (o, i, vectors, _vector(body.get("sens"), outs[o], "'sens'"), config), signature, ins[i]
-    )
+    return Call("gradient", (o, i, vectors, _vector(body.get("sens"), outs[o], "'sens'"), config), signature, ins[i])
 
 
 def apply_jacobian(body: Body, signature: Signature, config: Config) -> Call:
@@ -124,7 +118,5 @@ def batch(body: Body, signature: Signature, config: Config) -> Call:
     request = Request(values, jacobians, sens)
     numbers = len(points) * (signature.outputs + request.rows(signature.outputs) * signature.inputs)
     if numbers > limits.BATCH_NUMBERS:
-        raise UmfastError(
-            f"The reply would hold {numbers} numbers, over {limits.BATCH_NUMBERS}. Send fewer points."
-        )
+        raise UmfastError(f"The reply would hold {numbers} numbers, over {limits.BATCH_NUMBERS}. Send fewer points.")
     return Call("batch", (points, config, request), signature)

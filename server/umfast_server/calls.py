@@ -8,14 +8,7 @@ import numpy as np
 import orjson
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.model_calls import (
-    NOT_FINITE,
-    Signature,
-    as_vector,
-    as_vectors,
-    describe_error,
-    run_batch,
-)
+from umfast_surrogate.model_calls import NOT_FINITE, Signature, as_vector, as_vectors, describe_error, run_batch
 
 Reply = tuple[int, bytes]
 
@@ -67,9 +60,7 @@ class Call:
                 return json_reply(self._batch(model))
             result = getattr(model, self.method)(*self.arguments)
             if self.method == "__call__":
-                return json_reply(
-                    {"output": [_finite(v) for v in as_vectors(result, self.signature.output_sizes)]}
-                )
+                return json_reply({"output": [_finite(v) for v in as_vectors(result, self.signature.output_sizes)]})
             return json_reply({"output": _finite(as_vector(result, self.size))})
         except (Exception, SystemExit) as error:
             return error_reply(error)
@@ -83,9 +74,7 @@ class Call:
             if array[:1].size:
                 finite = np.asarray(np.isfinite(array).reshape(len(points), -1).all(axis=1))
                 array, failed = np.ascontiguousarray(array), failed | ~finite
-                reply[key] = (
-                    array if finite.all() else [row if ok else None for row, ok in zip(array, finite)]
-                )
+                reply[key] = array if finite.all() else [row if ok else None for row, ok in zip(array, finite)]
         not_finite = ProtocolError("InvalidOutput", NOT_FINITE, 500)
         errors = ((int(k), batch.errors.get(int(k), not_finite)) for k in np.flatnonzero(failed))
         return {**reply, "errors": [{"index": k, **_error_body(error)[1]} for k, error in errors]}

@@ -45,20 +45,18 @@ def _section(name: str, served: Served, url: str, token: bool) -> str:
     except Exception as error:
         return f"{title}<p>This model gives no sizes without a config ({escape(describe_error(error))}).</p>"
     features = ", ".join(feature for feature, offered in served.support.items() if offered)
-    text = f"Input sizes {list(signature.input_sizes)}, output sizes {list(signature.output_sizes)}. Offers {features}."
+    text = f"Input sizes {list(signature.input_sizes)}, output sizes {list(signature.output_sizes)}. "
+    text += f"Offers {features}."
     if fit := description.get("surrogate"):
         error_text = (
-            "not measured"
-            if fit["error"] is None
-            else f"{fit['error']:.2g} of the output's standard deviation"
+            "not measured" if fit["error"] is None else f"{fit['error']:.2g} of the output's standard deviation"
         )
         text += f" From a {fit['method']} surrogate on {fit['nodes']} nodes; validated error {error_text}."
     inputs = parse_spec(description["inputs"]) if description["inputs"] else None
     table = html_table(["input", "distribution", "range"], _input_rows(inputs)) if inputs else ""
-    config = f"<p>Config: <code>{escape(json.dumps(description['config']))}</code></p>" * bool(
-        description["config"]
-    )
-    return f"{title}<p>{escape(text)}</p>{table}{config}<pre>{escape(_curl(name, signature, inputs, url, token))}</pre>"
+    config = f"<p>Config: <code>{escape(json.dumps(description['config']))}</code></p>" * bool(description["config"])
+    example = _curl(name, signature, inputs, url, token)
+    return f"{title}<p>{escape(text)}</p>{table}{config}<pre>{escape(example)}</pre>"
 
 
 def root_page(service: Service, url: str, openapi: dict[str, Any], token: bool) -> str:

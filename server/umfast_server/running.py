@@ -51,19 +51,12 @@ def _prepared(
 
 
 def run(
-    targets: Sequence[Target],
-    host: str,
-    port: int,
-    workers: int,
-    token: str | None,
-    ready: Callable[[str], None],
+    targets: Sequence[Target], host: str, port: int, workers: int, token: str | None, ready: Callable[[str], None]
 ) -> None:
     """Serve until SIGINT or SIGTERM, giving calls under way 5 s to finish. `ready` is told the URL."""
     with _prepared(targets, host, port, workers, token) as (server, listener, url):
         # uvicorn raises the signal again after it has stopped, which these handlers turn into a clean return.
-        stops = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
+        stops = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
         previous = {number: signal.signal(number, server.handle_exit) for number in stops}
         try:
             ready(url)

@@ -93,7 +93,7 @@ class Service:
         for name in names:
             if not isinstance(name, str) or names.count(name) > 1:
                 raise UmfastError(
-                    f"Each model needs a name of its own, but {name!r} is not. Rename one (--name)."
+                    f"Each model needs a name of its own, but {name!r} is not. Rename one, or serve it from another port."
                 )
         self.served: dict[str, Served] = {}
         self._workers: list[Worker] = []
@@ -121,9 +121,7 @@ class Service:
                 worker.ready.result()
         except Exception:
             self.close()
-            raise UmfastError(
-                "A worker process could not load its model; the cause is printed above."
-            ) from None
+            raise UmfastError("A worker process could not load its model; the cause is printed above.") from None
 
     def close(self) -> None:
         for runner in self._runners:

@@ -101,9 +101,7 @@ class Recipe:
 
         name = self.name or found.origin.name
         models = [SurrogateMean(name, found, self.outside), SurrogateStd(f"{name}-std", found, self.outside)]
-        confidence = (
-            [Confidence(f"{name}-confidence", found, self.control, self.output)] if self.control else []
-        )
+        confidence = [Confidence(f"{name}-confidence", found, self.control, self.output)] if self.control else []
         return [*models, *confidence]
 
     def target(self) -> Target:

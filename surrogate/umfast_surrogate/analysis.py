@@ -31,18 +31,14 @@ def select_outputs(surrogate: Surrogate, names: list[str] | None, most: int) -> 
     known = [name.casefold() for name in surrogate.output_names]
     for name in names or []:
         if name.casefold() not in known:
-            raise UmfastError(
-                f"There is no output '{name}'. The outputs are {listed(surrogate.output_names)}."
-            )
+            raise UmfastError(f"There is no output '{name}'. The outputs are {listed(surrogate.output_names)}.")
     if names:
         return [known.index(name.casefold()) for name in names]
     count = min(most, len(known))
     return [(2 * k + 1) * len(known) // (2 * count) for k in range(count)]
 
 
-def _replicate(
-    surrogate: Surrogate, outputs: list[int], size: int, rng: np.random.Generator
-) -> dict[str, Array]:
+def _replicate(surrogate: Surrogate, outputs: list[int], size: int, rng: np.random.Generator) -> dict[str, Array]:
     """Saltelli's estimator of the first-order indices and Jansen's of the total ones."""
     inputs = surrogate.inputs
     u = scrambled_sobol(size, 2 * len(inputs), rng)
@@ -57,13 +53,7 @@ def _replicate(
         total.append(np.mean(change**2, axis=0) / 2)
     shares = np.array([first, total]) / np.where(variance > 0, variance, 1.0)
     quantiles = np.quantile(both, LEVELS, axis=0)
-    return {
-        "mean": mean,
-        "variance": variance,
-        "quantiles": quantiles,
-        "first": shares[0],
-        "total": shares[1],
-    }
+    return {"mean": mean, "variance": variance, "quantiles": quantiles, "first": shares[0], "total": shares[1]}
 
 
 def analyze(surrogate: Surrogate, outputs: list[str] | None = None, seed: int = 0) -> dict[str, Any]:

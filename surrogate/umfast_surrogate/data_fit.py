@@ -36,6 +36,10 @@ def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Sur
     inputs, options = problem.inputs, problem.options
     if not options.gradients:
         runs = Runs.of_values(runs.points, runs.values)
+    filled = np.asarray(np.isfinite(runs.data).any(axis=(0, 2)))
+    if filled[0] and not filled.all():
+        notify("Derivatives that hold no numbers are left out.")
+        runs = Runs(runs.points, runs.data[:, filled], runs.orders[filled])
     runs = runs[np.lexsort(runs.points.T)]  # the result does not depend on the order of the rows
     runs = runs[random_stream(options.seed, "holdout").permutation(len(runs))]
     design: Design = Scattered("dense", len(runs), runs.points)
@@ -43,14 +47,15 @@ def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Sur
     if found := recognise(runs.points, inputs, options):
         maker, design, rows = found
         spare = np.setdiff1d(np.arange(len(runs)), rows) if runs.has_values else rows[:0]
-        validation = Runs.of_values(runs.points[spare], runs.values[spare])
+        repeats = np.isin(runs.point_labels()[spare], runs.point_labels()[rows[rows >= 0]])
+        if repeats.any():
+            notify(f"{repeats.sum()} rows repeat a node, and are left out: they cannot validate it.")
+        validation = Runs.of_values(runs.points, runs.values)[spare[~repeats]]
         runs, problem = (
             _on_design(design, inputs, runs, rows),
             replace(problem, options=replace(options, seed=maker.seed)),
         )
-        notify(
-            f"Recognised a {design.method} design of {design.size} nodes; {len(validation)} other rows validate it."
-        )
+        notify(f"Recognised a {design.method} design of {design.size} nodes; {len(validation)} other rows validate it.")
         if design.method == "digital" and runs.orders.any():
             design = replace(design, method="dense")
     elif options.method not in ("auto", "dense"):

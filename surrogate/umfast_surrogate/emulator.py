@@ -51,9 +51,7 @@ class Emulator(ABC):
 
     def _standard(self, x: Array) -> tuple[Array, Array, Array]:
         if self.layout.method == "digital":
-            raise UmfastError(
-                "A digital surrogate is discontinuous and has no derivatives. Use another method."
-            )
+            raise UmfastError("A digital surrogate is discontinuous and has no derivatives. Use another method.")
         return self.inputs.to_standard(x, self.boxed), *self.inputs.slopes(x, self.boxed)
 
     def jacobian(self, x: Array) -> Array:
@@ -122,10 +120,7 @@ class Processes(Emulator):
 
     def combined_covariance(self, x: Array, mix: Array) -> Array:
         """The covariance of outputs @ mix."""
-        t, covariance = (
-            self.inputs.to_standard(x, self.boxed),
-            np.eye(len(x)) * (mix**2 @ self.noise_variance),
-        )
+        t, covariance = (self.inputs.to_standard(x, self.boxed), np.eye(len(x)) * (mix**2 @ self.noise_variance))
         for group in self.groups:
             if weight := mix[group.outputs] ** 2 @ self._scales(group):
                 covariance += weight * group.posterior.latent_covariance(t)
@@ -143,9 +138,7 @@ class Processes(Emulator):
         errors = np.zeros((size, len(self.offset)))
         for group in self.groups:
             node = group.posterior.kernel.arrange(np.arange(size, dtype=float)[:, None, None]).ravel()
-            errors[np.ix_(node.astype(int), group.outputs)] = (
-                group.posterior.leave_one_out().reshape(-1, size).T
-            )
+            errors[np.ix_(node.astype(int), group.outputs)] = group.posterior.leave_one_out().reshape(-1, size).T
         return errors * self.spread
 
     def cubature(self) -> tuple[Array, Array] | None:

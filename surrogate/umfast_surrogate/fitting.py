@@ -19,7 +19,7 @@ from .validation import advice, assess, error_on
 
 _RIVAL_OBSERVATIONS = {"se": 5200, "matern52": 1600}  # `auto` also fits these dense kernels, up to this size
 _DENSE_FLOOR = 1e-6  # rounding keeps dense fits near this error, so a fit below it has no rivals
-_FEWEST_TO_CHOOSE = 20  # validation runs; a fifth of them make the choice
+_FEWEST_TO_CHOOSE = 8  # validation runs; a fifth of them make the choice, or 3
 
 
 @dataclass(frozen=True)
@@ -37,16 +37,16 @@ class Problem:
 
     def searches(self, design: Design, gradients: bool) -> bool:
         """Whether a tolerance is met by choosing the reduction, not by growing the design."""
-        return self.options.tolerance is not None and self.reduces(design.size) and not gradients
+        options = self.options
+        chosen = options.kept_inputs(len(self.inputs), design.size) < len(self.inputs) or options.components
+        return options.tolerance is not None and bool(chosen) and not gradients
 
 
 def _layouts(problem: Problem, design: Design, runs: Runs) -> list[Layout]:
     """The design's own method first, then the dense rivals that `auto` tries on the same runs."""
     options = problem.options
     own = options.layout(design, problem.inputs, runs.orders)
-    if options.method != "auto" or not np.array_equal(
-        runs.orders, first_orders(len(own.inputs), len(own.orders) > 1)
-    ):
+    if options.method != "auto" or not np.array_equal(runs.orders, first_orders(len(own.inputs), len(own.orders) > 1)):
         return [own]
     nodes = Scattered("dense", design.size, runs.points)
     rivals = [
@@ -74,7 +74,7 @@ def _best_emulator(problem: Problem, design: Design, runs: Runs, validation: Run
     if len(layouts) == 1 or len(validation) < _FEWEST_TO_CHOOSE:
         return train(layouts[0], runs, options.noise), Record()
     # The runs that make the choice take no part in the error that is reported.
-    selection = validation[-(len(validation) // 5) :]
+    selection = validation[-max(len(validation) // 5, 3) :]
     candidates = [train(layouts[0], runs, options.noise)]
     if error_on(candidates[0], selection) > _DENSE_FLOOR:
         candidates += [train(layout, runs, options.noise, effort=0.5) for layout in layouts[1:]]
@@ -82,17 +82,14 @@ def _best_emulator(problem: Problem, design: Design, runs: Runs, validation: Run
 
 
 def _held_out(design: Design, runs: Runs, seed: int) -> tuple[Runs, Runs]:
-    """The runs with some blanked out, and those."""
-    usable = np.flatnonzero(runs.complete)
-    most = (
-        256
-        if design.method == "dense"
-        else max(8, min(64, 2**26 // runs.data[:, :, 0].size // len(runs.orders)))
-    )
-    rows = random_stream(seed, "holdout").permutation(usable)[: min(len(usable) // 5, most) * runs.has_values]
-    data = runs.data.copy()
-    data[rows] = np.nan
-    return replace(runs, data=data), Runs.of_values(runs.points[rows], runs.values[rows])
+    """The runs with some points blanked out, repeats and all, and the runs at those points."""
+    values = Runs.of_values(runs.points, runs.values)
+    point = runs.point_labels()
+    usable = random_stream(seed, "holdout").permutation(np.unique(point[values.complete]))
+    affordable = 2**26 // (len(runs) * len(runs.orders) ** 2)  # holes in a lattice take memory
+    most = 256 if design.method == "dense" else min(max(affordable, 8), 64)
+    held = np.isin(point, usable[: min(len(usable) // 5, most) * runs.has_values])
+    return replace(runs, data=np.where(held[:, None, None], np.nan, runs.data)), values[held & values.complete]
 
 
 def fit_runs(problem: Problem, design: Design, runs: Runs, validation: Runs) -> Surrogate:
@@ -112,15 +109,13 @@ def fit_runs(problem: Problem, design: Design, runs: Runs, validation: Runs) -> 
     reported = validation[: len(validation) - record.selection_runs]
     assessment = assess(emulator, validation, len(reported))
     if emulator.basis is not None and len(reported):
-        record = replace(
-            record, relative_error=relative_error(emulator.mean(reported.points), reported.values)
-        )
+        record = replace(record, relative_error=relative_error(emulator.mean(reported.points), reported.values))
     if training is not runs and len(validation):
         if emulator.processes is emulator:
             emulator = train(emulator.layout, runs, problem.options.noise)
         else:
             emulator = _best_emulator(problem, design, runs, validation)[0]
-    warnings += advice(assessment.error, emulator, bool(runs.orders.any() or record.adjoint_solves))
+    warnings += advice(assessment, emulator, bool(runs.orders.any() or record.adjoint_solves))
     record = replace(record, warnings=warnings, growth=[[design.size, assessment.error]])
     return Surrogate(emulator, assessment, design, runs, validation, problem.options, problem.origin, record)
 
@@ -129,7 +124,8 @@ def with_failures(surrogate: Surrogate, failures: list[dict]) -> Surrogate:
     """Record the runs that gave no result."""
     if not failures:
         return surrogate
-    warning = f"{len(failures)} run{'s' * (len(failures) > 1)} failed. The surrogate is conditioned on the others; umfast info lists them."
+    count = f"{len(failures)} runs" if len(failures) > 1 else "1 run"
+    warning = f"{count} failed. The surrogate is conditioned on the others; umfast info lists them."
     record = surrogate.record
     return replace(surrogate, record=replace(record, failures=failures, warnings=[*record.warnings, warning]))
 
@@ -144,8 +140,6 @@ def convergence(surrogate: Surrogate) -> dict[int, float]:
         reported = validation[: len(validation) - surrogate.record.selection_runs]
         for size in (surrogate.nodes >> halvings for halvings in range(1, 5)):
             if size >= 8 and size not in errors:
-                smaller = train(
-                    layout.resized(size), surrogate.runs[:size], surrogate.options.noise, effort=0.25
-                )
+                smaller = train(layout.resized(size), surrogate.runs[:size], surrogate.options.noise, effort=0.25)
                 errors[size] = error_on(smaller, reported)
     return dict(sorted(errors.items()))

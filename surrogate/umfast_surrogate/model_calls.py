@@ -74,7 +74,7 @@ class Batch:
 
     values: Array
     jacobians: Array
-    errors: dict[int, Exception] = field(default_factory=dict)
+    errors: dict[int, BaseException] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, count: int, shape: tuple[int, int], request: Request) -> "Batch":
@@ -94,7 +94,7 @@ class Batch:
                     batch.values[k] = value(point)
                 if request.jacobian and np.isfinite(batch.values[k]).all():
                     batch.jacobians[k] = jacobian(point)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 batch.errors[k] = error
         return batch
 
@@ -123,20 +123,14 @@ def as_vectors(result: Any, sizes: Sequence[int]) -> list[Array]:
 def _jacobian(model: Any, signature: Signature, point: Array, config: Config, sens: Array | None) -> Array:
     """By one Gradient call for each row or one ApplyJacobian for each input, whichever is fewer."""
     ins, outs = spans(signature.input_sizes), spans(signature.output_sizes)
-    pairs = [
-        (o, out, i, in_) for o, out in enumerate(outs) for i, in_ in enumerate(ins) if in_.stop > in_.start
-    ]
+    pairs = [(o, out, i, in_) for o, out in enumerate(outs) for i, in_ in enumerate(ins) if in_.stop > in_.start]
     rows = np.eye(signature.outputs) if sens is None else sens
-    reverse = [
-        (r, o, out, i, in_) for o, out, i, in_ in pairs for r in np.flatnonzero(rows[:, out].any(axis=1))
-    ]
+    reverse = [(r, o, out, i, in_) for o, out, i, in_ in pairs for r in np.flatnonzero(rows[:, out].any(axis=1))]
     forward_calls = signature.inputs * np.count_nonzero(signature.output_sizes)
     jacobian = np.zeros((len(rows), signature.inputs))
     if signature.gradient and (len(reverse) <= forward_calls or not signature.apply_jacobian):
         for r, o, out, i, in_ in reverse:
-            result = model.gradient(
-                o, i, [point[span].tolist() for span in ins], rows[r, out].tolist(), config
-            )
+            result = model.gradient(o, i, [point[span].tolist() for span in ins], rows[r, out].tolist(), config)
             jacobian[r, in_] += as_vector(result, signature.input_sizes[i])
         return jacobian
     for o, out, i, in_ in pairs:

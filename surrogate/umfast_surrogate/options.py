@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from numbers import Integral
 
 from .common import Array, UmfastError
 from .designs import Padded, make_design
@@ -38,7 +39,7 @@ class Options:
             raise UmfastError(f"The tolerance must be above 0, not {self.tolerance}.")
         for name, least, most in (("components", 1, 1024), ("leading", 1, 256), ("interactions", 0, 256)):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, int) and least <= value <= most):
+            if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
                 raise UmfastError(f"'{name}' must be a whole number from {least} to {most}, not {value}.")
 
     def kept_inputs(self, inputs: int, size: int) -> int:

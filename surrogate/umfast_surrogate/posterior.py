@@ -49,9 +49,7 @@ class Posterior:
         for low in range(0, len(t), step):
             piece = t[low : low + step]
             white = self._white_cross(piece)
-            variance[low : low + step] = self.expansion.prior(piece, piece) - np.einsum(
-                "pi,pi->p", white, white
-            )
+            variance[low : low + step] = self.expansion.prior(piece, piece) - np.einsum("pi,pi->p", white, white)
         return np.maximum(variance, self._rounding)
 
     @property
@@ -95,8 +93,6 @@ def condition(observations: Observations, hyper: Hyperparameters) -> Posterior:
     means, white = observations.residuals(solver)
     scales = misfit(solver, white, hyper.scale)[1]
     hyper = replace(hyper, nugget=solver.nugget)
-    posterior = Posterior(
-        observations.kernel, hyper, observations.missing, means, scales, solver.weights(white)
-    )
+    posterior = Posterior(observations.kernel, hyper, observations.missing, means, scales, solver.weights(white))
     vars(posterior)["solver"] = solver  # fills the cached property
     return posterior

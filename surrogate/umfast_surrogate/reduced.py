@@ -43,13 +43,7 @@ class Reduced(Emulator):
     """
 
     def __init__(
-        self,
-        inputs: Inputs,
-        core: Processes,
-        trend: Trend,
-        centre: Array,
-        basis: Array | None,
-        truncation: Array,
+        self, inputs: Inputs, core: Processes, trend: Trend, centre: Array, basis: Array | None, truncation: Array
     ) -> None:
         self.inputs, self.layout, self._core, self.trend = inputs, core.layout, core, trend
         self.centre, self.basis, self.truncation = centre, basis, truncation
@@ -78,9 +72,7 @@ class Reduced(Emulator):
 
     def covariance(self, x: Array, output: int) -> Array:
         mix = np.arange(len(self.centre)) == output if self.basis is None else self.basis[:, output]
-        return self._core.combined_covariance(x[:, : self.kept], mix) + self.truncation[output] * np.eye(
-            len(x)
-        )
+        return self._core.combined_covariance(x[:, : self.kept], mix) + self.truncation[output] * np.eye(len(x))
 
     def slopes(self, t: Array) -> Array:
         slopes = self.trend.slopes(t)

@@ -39,9 +39,7 @@ def _scales(terms: Array, target: Array) -> Array:
 class Reducer:
     """Holds what all choices of (components, leading inputs) share: the principal components and the trend."""
 
-    def __init__(
-        self, design: Design, inputs: Inputs, runs: Runs, options: Options, probe: Probe | None
-    ) -> None:
+    def __init__(self, design: Design, inputs: Inputs, runs: Runs, options: Options, probe: Probe | None) -> None:
         self._design, self._inputs, self._runs, self._options = design, inputs, runs, options
         self._good = np.isfinite(runs.values).all(axis=1)
         values = runs.values[self._good]
@@ -127,9 +125,7 @@ class Reducer:
             ratios = np.sqrt(np.mean(errors**2, axis=0)) / np.maximum(values.std(axis=0), 1e-300)
             return np.array([np.inf] * (len(ratios) - 1) + [ratios.max()])
         centred = values - self._centre
-        squares = (centred**2).sum(axis=1)[:, None] + np.cumsum(
-            errors**2 - (centred @ emulator.basis.T) ** 2, 1
-        )
+        squares = (centred**2).sum(axis=1)[:, None] + np.cumsum(errors**2 - (centred @ emulator.basis.T) ** 2, 1)
         norms = np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
         return np.mean(np.sqrt(np.maximum(squares, 0)) / norms, axis=0)
 

@@ -23,15 +23,14 @@ from .surrogate import Surrogate
 
 _POINTS = 1024  # in each replicate
 _STD_WORK = 6e10  # operations spent on exact standard deviations
+_NO_STD = 1e-300
 _NORMAL_REACH = 4.0  # an unbounded control is covered to this normal score
 
 
 class Risk:
     def __init__(self, surrogate: Surrogate, control: str, output: str | None = None, seed: int = 0) -> None:
         if output is None and len(surrogate.output_names) > 1:
-            raise UmfastError(
-                f"Name the output to keep under the threshold: {listed(surrogate.output_names)}."
-            )
+            raise UmfastError(f"Name the output to keep under the threshold: {listed(surrogate.output_names)}.")
         self._surrogate, inputs = surrogate, surrogate.inputs
         (self._output,) = select_outputs(surrogate, [output] if output else None, 1)
         self._index = inputs.index(control)
@@ -43,15 +42,10 @@ class Risk:
         stored = surrogate.record.discretisation_variance
         self.discretisation_variance = stored[self._output] if stored else None
         rng = random_stream(seed, "integration")
-        points = inputs.quantile(
-            np.vstack([scrambled_sobol(_POINTS, len(inputs), rng) for _ in range(REPLICATES)])
-        )
+        points = inputs.quantile(np.vstack([scrambled_sobol(_POINTS, len(inputs), rng) for _ in range(REPLICATES)]))
         grid = self._grid(points[:64])
         means = np.array([self._predict(points, c) for c in grid])
-        self.output_range = (
-            float(means.min()),
-            float(means.max()) if np.ptp(means) else float(means.min()) + 1,
-        )
+        self.output_range = (float(means.min()), float(means.max()) if np.ptp(means) else float(means.min()) + 1)
         self._mean = CubicSpline(grid, means)
         self._log_std = CubicSpline(grid, self._tabulate_log_std(points, grid))
 
@@ -80,35 +74,25 @@ class Risk:
         """Exact where that is affordable. Otherwise a quadratic in the inputs, fitted to a share of exact values."""
         surrogate, total = self._surrogate, len(points) * len(grid)
         layout = surrogate.emulator.layout
-        count = max(
-            256, int(_STD_WORK / layout.solve_work / max(1, len(surrogate.emulator.processes.groups)))
-        )
-        which = (
-            np.arange(total)
-            if count >= total
-            else np.random.default_rng(0).choice(total, count, replace=False)
-        )
+        count = max(256, int(_STD_WORK / layout.solve_work / max(1, len(surrogate.emulator.processes.groups))))
+        which = np.arange(total) if count >= total else np.random.default_rng(0).choice(total, count, replace=False)
         rows, columns = np.divmod(which, len(points))
         pieces = np.array_split(np.arange(len(which)), 1 + len(which) * points.shape[1] // 2**22)
         std = [surrogate.std(self._at(points[columns[p]], grid[rows[p]]))[:, self._output] for p in pieces]
-        exact = np.log(np.maximum(np.concatenate(std), 1e-300))
+        exact = np.log(np.maximum(np.concatenate(std), _NO_STD))
         table = np.empty((len(grid), len(points)))
         if count < total:
             t = surrogate.inputs.to_standard(points)[:, : len(layout.inputs)]
             by_point, by_control = t**2, np.vander(grid, 5)
             fit = np.linalg.lstsq(np.hstack([by_point[columns], by_control[rows]]), exact)[0]
-            table = np.clip(
-                np.add.outer(by_control @ fit[-5:], by_point @ fit[:-5]), exact.min(), exact.max()
-            )
+            table = np.clip(np.add.outer(by_control @ fit[-5:], by_point @ fit[:-5]), exact.min(), exact.max())
         table[rows, columns] = exact
         return table
 
     def _estimate(self, control: float, threshold: float, error_aware: bool) -> tuple[float, float]:
         low, high = self.range
         if not low - 1e-12 * (high - low) <= control <= high + 1e-12 * (high - low):
-            raise UmfastError(
-                f"Control '{self.control}' is {control:g}, outside its range [{low:g}, {high:g}]."
-            )
+            raise UmfastError(f"Control '{self.control}' is {control:g}, outside its range [{low:g}, {high:g}].")
         if not math.isfinite(threshold):
             raise UmfastError(f"The threshold must be a finite number, not {threshold}.")
         place = self._marginal.to_standard(np.array(control)) / self._reach
@@ -116,7 +100,8 @@ class Risk:
         if error_aware and self.discretisation_variance:
             std = np.sqrt(std**2 + self.discretisation_variance)
         with np.errstate(over="ignore"):
-            shares = ndtr((threshold - self._mean(place)) / std).reshape(REPLICATES, -1).mean(axis=1)
+            margin = threshold - self._mean(place) + 10 * _NO_STD  # an exact output at the threshold is under it
+            shares = ndtr(margin / std).reshape(REPLICATES, -1).mean(axis=1)
         value, error = replicated(shares)
         return float(value), float(error)
 
@@ -139,15 +124,11 @@ class Risk:
         step = 1e-9 * (controls[k] - controls[k - 1])
         return min(brentq(surplus, controls[k - 1], controls[k], xtol=step) + 2 * step, float(controls[k]))
 
-    def report(
-        self, threshold: float, confidence: float = 0.9, at: Sequence[float] | None = None
-    ) -> dict[str, Any]:
+    def report(self, threshold: float, confidence: float = 0.9, at: Sequence[float] | None = None) -> dict[str, Any]:
         """What `umfast risk --json` prints."""
         curve = []
         for control in np.clip(self._controls(np.linspace(-1, 1, 21)), *self.range) if at is None else at:
-            (own, own_error), (aware, aware_error) = (
-                self._estimate(control, threshold, a) for a in (False, True)
-            )
+            (own, own_error), (aware, aware_error) = (self._estimate(control, threshold, a) for a in (False, True))
             curve.append(
                 {
                     "control": float(control),

@@ -47,6 +47,10 @@ class Runs:
         """Which runs delivered everything."""
         return np.asarray(np.isfinite(self.data).all(axis=(1, 2)))
 
+    def point_labels(self) -> Array:
+        """A number for each run, the same for runs at the same point."""
+        return np.unique(self.points, axis=0, return_inverse=True)[1].ravel()
+
 
 def change_variables(data: Array, orders: Array, first: Array, second: Array) -> Array:
     """Turn derivatives by x into derivatives by u, where each x_j is a function of u_j alone.

@@ -33,12 +33,7 @@ Tree = dict[str, Any]
 
 def _design_tree(design: Design) -> Tree:
     if isinstance(design, Padded):
-        return {
-            "type": "padded",
-            "leading": _design_tree(design.leading),
-            "kept": design.kept,
-            "seed": design.seed,
-        }
+        return {"type": "padded", "leading": _design_tree(design.leading), "kept": design.kept, "seed": design.seed}
     kind = next(kind for kind, cls in _DESIGNS.items() if type(design) is cls)
     return {"type": kind, **{f.name: getattr(design, f.name) for f in fields(design) if f.name != "size"}}
 
@@ -64,9 +59,7 @@ def _emulator_tree(emulator: Emulator) -> Tree:
                 "outputs": group.outputs,
                 "history": group.history,
                 **asdict(group.posterior.hyper),
-                **{
-                    name: getattr(group.posterior, name) for name in ("missing", "means", "scales", "weights")
-                },
+                **{name: getattr(group.posterior, name) for name in ("missing", "means", "scales", "weights")},
             }
             for group in core.groups
         ],
@@ -81,9 +74,7 @@ def _shaped(array: Array, *shape: int | None, finite: bool = True) -> Array:
     """Compiled loops do not check bounds, so every array is checked here. None stands for any length."""
     fits = array.ndim == len(shape) and all(want in (None, have) for want, have in zip(shape, array.shape))
     if not fits or array.dtype != np.float64 or (finite and not np.isfinite(array).all()):
-        raise ValueError(
-            f"an array of shape {array.shape} is not the finite one of shape {shape} that is needed"
-        )
+        raise ValueError(f"an array of shape {array.shape} is not the finite one of shape {shape} that is needed")
     return array
 
 
@@ -107,9 +98,7 @@ def _read_processes(tree: Tree, layout: Layout) -> Processes:
         hyper = Hyperparameters(theta, next(noise), next(noise), part["scale"], float(part["nugget"]))
         weights = _shaped(part["weights"], len(outputs), *kernel.shape)
         means, scales = (_shaped(part[name], len(outputs)) for name in ("means", "scales"))
-        posterior = Posterior(
-            kernel, hyper, _indices(part["missing"], weights[0].size), means, scales, weights
-        )
+        posterior = Posterior(kernel, hyper, _indices(part["missing"], weights[0].size), means, scales, weights)
         groups.append(Group(outputs, posterior, [(int(n), float(value)) for n, value in part["history"]]))
     return Processes(layout, offset, _shaped(tree["spread"], len(offset)), groups)
 
@@ -132,9 +121,7 @@ def _read_emulator(tree: Tree, design: Design, inputs: Inputs, runs: Runs) -> Em
     if not reduction:
         return core
     basis = None if reduction["basis"] is None else _shaped(reduction["basis"], count, outputs)
-    trend = Trend(
-        _shaped(reduction["linear"], count, None), _shaped(reduction["quadratic"], None, count, None)
-    )
+    trend = Trend(_shaped(reduction["linear"], count, None), _shaped(reduction["quadratic"], None, count, None))
     centre, truncation = (_shaped(reduction[name], outputs) for name in ("centre", "truncation"))
     return Reduced(inputs, core, trend, centre, basis, truncation)
 
@@ -155,9 +142,7 @@ def _read_version_1(tree: Tree) -> Surrogate:
     design, assessed = _read_design(tree["design"], len(runs)), tree["assessment"]
     surrogate = Surrogate(
         _read_emulator(tree["emulator"], design, inputs, runs),
-        Assessment(
-            assessed["error"], *(_shaped(assessed[name], outputs, finite=False) for name in _ASSESSED)
-        ),
+        Assessment(assessed["error"], *(_shaped(assessed[name], outputs, finite=False) for name in _ASSESSED)),
         design,
         runs,
         validation,
@@ -209,9 +194,7 @@ def load(path: PathLike) -> Surrogate:
             "Upgrade umfast."
         )
     try:
-        tree = json.loads(
-            text, object_hook=lambda part: arrays.pop(part["$array"]) if "$array" in part else part
-        )
+        tree = json.loads(text, object_hook=lambda part: arrays.pop(part["$array"]) if "$array" in part else part)
         with np.errstate(all="ignore"):
             return _read_version_1(tree)
     except (ArithmeticError, AssertionError, AttributeError, LookupError, TypeError, ValueError) as error:

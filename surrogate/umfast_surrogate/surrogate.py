@@ -1,5 +1,6 @@
 """A fitted surrogate: what users hold, save and serve."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,7 +70,9 @@ class Surrogate:
     @property
     def output_names(self) -> list[str]:
         count = self.runs.data.shape[2]
-        return self.origin.output_names or (["y"] if count == 1 else [f"y{k + 1}" for k in range(count)])
+        taken = any(re.fullmatch(r"y\d*", name, re.IGNORECASE) for name in self.inputs.names)
+        stem = "output" if taken else "y"
+        return self.origin.output_names or ([stem] if count == 1 else [f"{stem}{k + 1}" for k in range(count)])
 
     @property
     def method(self) -> str:
@@ -113,9 +116,7 @@ class Surrogate:
         """Between the points, (outputs, points, points). Its diagonal is std squared."""
         x, scale, floor = self.inputs.checked(X), self.assessment.scale, self.assessment.floor
         if len(x) * max(len(x) * len(scale), self.emulator.layout.observations) > _LARGEST_COVARIANCE:
-            raise UmfastError(
-                f"A covariance at {len(x)} points would take over 1 GB. Use fewer points, or std."
-            )
+            raise UmfastError(f"A covariance at {len(x)} points would take over 1 GB. Use fewer points, or std.")
         own = (self.emulator.covariance(x, k) for k in range(len(scale)))
         return np.array([a**2 * matrix + b**2 * np.eye(len(x)) for a, b, matrix in zip(scale, floor, own)])
 

@@ -1,8 +1,9 @@
 """From runs on a design to tuned and conditioned processes for every output."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from numbers import Real
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .posterior import condition
 from .runs import Runs, change_variables
 from .tuning import History, tune, tuning_sizes
 
+Tuned = tuple[Hyperparameters, History]
 _STARTING_NOISE = 1e-4
 _AS_GOOD = 0.05  # misfit per observation that an output gives up to share a kernel: about 5 % in error
 
@@ -32,8 +34,8 @@ class Noise:
 
     def __post_init__(self) -> None:
         for level in (self.values, self.derivatives, self.starting):
-            if level is not None and not (isinstance(level, int | float) and 0 <= level < math.inf):
-                raise UmfastError(f"A noise level must be a standard deviation of 0 or more, not {level!r}.")
+            if level is not None and not (isinstance(level, Real) and 0 <= float(level) < 1e150):
+                raise UmfastError(f"A noise level must be a standard deviation from 0 to 1e150, not {level!r}.")
 
 
 def _standardise(runs: Runs, data: Array) -> tuple[Array, Array]:
@@ -50,8 +52,8 @@ def _standardise(runs: Runs, data: Array) -> tuple[Array, Array]:
     return offset, np.where(varies, size * root_mean_square, 0.0)
 
 
-def train(layout: Layout, runs: Runs, noise: Noise, most_kernels: int = 6, effort: float = 1.0) -> Processes:
-    """Tune at most `most_kernels` kernels, and give each output the one that suits it."""
+def train(layout: Layout, runs: Runs, noise: Noise, bands: int = 6, effort: float = 1.0) -> Processes:
+    """Up to `bands` outputs are each tuned for; more are tuned in that many bands."""
     layout.require_memory()
     usable = np.asarray(np.isfinite(runs.data).all(axis=2))
     kernel = cache(lambda size: layout.resized(size).kernel())
@@ -75,7 +77,7 @@ def train(layout: Layout, runs: Runs, noise: Noise, most_kernels: int = 6, effor
     if runs.has_values:
         fixed[0] = np.nan if noise.values is None else noise.values**2
 
-    def tuned(outputs: Array) -> tuple[Hyperparameters, History]:
+    def tuned(outputs: Array) -> Tuned:
         starting = (noise.starting / spread[outputs[0]]) ** 2 if noise.starting else _STARTING_NOISE
         variances = fixed / spread[outputs[0]] / spread[outputs[0]]
         return tune(layout, lambda size: observe(size, outputs), variances, starting, effort)
@@ -85,8 +87,7 @@ def train(layout: Layout, runs: Runs, noise: Noise, most_kernels: int = 6, effor
         choices = [(output, *tuned(output)) for output in varying[:, None]]
     else:
         observed = observe(tuning_sizes(layout, effort)[-1][0], varying)
-        candidates = [tuned(varying[band]) for band in _bands(observed, most_kernels)]
-        chosen = _assign(np.array([_misfits(observed, hyper) for hyper, _ in candidates]))
+        candidates, chosen = _share_kernels(observed, lambda outputs: tuned(varying[outputs]), bands)
         choices = [(varying[chosen == c], *candidates[c]) for c in np.unique(chosen)]
     groups = [Group(ks, condition(observe(len(runs), ks), hyper), history) for ks, hyper, history in choices]
     return Processes(layout, offset, spread, groups)
@@ -104,15 +105,22 @@ def _misfits(observed: Observations, hyper: Hyperparameters) -> Array:
     return misfit(solver, observed.residuals(solver)[1], None)[0]
 
 
-def _bands(observed: Observations, most: int) -> list[Array]:
-    """At most `most` sets of outputs that are about equally rough."""
-    if len(observed.data) <= most:
-        return list(np.arange(len(observed.data))[:, None])
+def _share_kernels(observed: Observations, tuned: Callable[[Array], Tuned], bands: int) -> tuple[list[Tuned], Array]:
+    """Tune a kernel on each band of about equally rough outputs, and say which kernel each output takes.
+
+    An output that its band outvotes can do worse than with no tuning. Such outputs get kernels of their own.
+    """
     noise = np.full(observed.kernel.kinds.size, _STARTING_NOISE)
-    ranking = np.argsort(
-        _misfits(observed, Hyperparameters(observed.kernel.starts[0], noise, 0 * noise, None, 0))
-    )
-    return np.array_split(ranking, most)
+    untuned = _misfits(observed, Hyperparameters(observed.kernel.starts[0], noise, 0 * noise, None, 0))
+    candidates = [tuned(band) for band in np.array_split(np.argsort(untuned), min(bands, len(untuned)))]
+    misfits = [_misfits(observed, hyper) for hyper, _ in candidates]
+    while len(candidates) < min(2 * bands, len(untuned)):
+        outvoted = np.flatnonzero(np.min(misfits, axis=0) > untuned)
+        if not len(outvoted):
+            break
+        candidates.append(tuned(outvoted))
+        misfits.append(_misfits(observed, candidates[-1][0]))
+    return candidates, _assign(np.array(misfits))
 
 
 def _assign(misfits: Array) -> Array:

@@ -44,13 +44,7 @@ def _descend(likelihood: Likelihood, start: Array, steps: int) -> tuple[Array, l
 
     options = {"maxiter": steps, "maxfun": steps + 5, "maxls": 6, "ftol": 1e-9, "gtol": 1e-6, "maxcor": 20}
     result = minimize(
-        likelihood,
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=likelihood.bounds,
-        callback=record,
-        options=options,
+        likelihood, start, jac=True, method="L-BFGS-B", bounds=likelihood.bounds, callback=record, options=options
     )
     return result.x, values or [float(result.fun)]
 

@@ -10,6 +10,7 @@ from .runs import Runs
 
 Z95 = 1.959964
 POOR = 0.1
+_LOST = 0.7
 
 
 @dataclass(frozen=True)
@@ -66,17 +67,23 @@ def assess(emulator: Emulator, runs: Runs, reported: int) -> Assessment:
     )
 
 
-def advice(error: float | None, emulator: Emulator, gradients: bool) -> list[str]:
+def advice(assessment: Assessment, emulator: Emulator, gradients: bool) -> list[str]:
     """Plain warnings about a fit, each with what to try."""
+    error = assessment.error
     if error is None:
         return ["There are too few runs to measure the error, and the standard deviation is not calibrated."]
+    if not emulator.processes.groups and emulator.processes is emulator and error == 0:
+        return ["Every run gave the same result, so the surrogate is constant. A narrow peak may have been missed."]
+    if error <= POOR and (lost := int((assessment.errors > _LOST).sum())):
+        return [
+            f"The field as a whole fits, but {lost} of its outputs have errors over {_LOST:.0%} of their own "
+            "standard deviation. Small outputs drown beside large ones: scale them alike, or use more components."
+        ]
     if error <= POOR:
         return []
     layout = emulator.layout
     remedies = ["more nodes (umfast grow keeps every run)"]
-    if layout.method in ("periodic", "tent", "digital") or (
-        not layout.radial and not layout.inputs.bounded.all()
-    ):
+    if layout.method in ("periodic", "tent", "digital") or (not layout.radial and not layout.inputs.bounded.all()):
         remedies.append("the method auto")
     if not gradients:
         remedies.append("a model that offers gradients")

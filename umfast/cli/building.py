@@ -1,9 +1,10 @@
 """Commands that run a model or plan its runs: fit, grow, design and calibrate."""
 
 import json
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,17 +59,22 @@ def _dask(scheduler: str | None, concurrency: int | None) -> Iterator[dict[str, 
 
 
 @contextmanager
-def _resumable(journalled: bool = True) -> Iterator[None]:
+def _running_a_model(journalled: bool = True) -> Iterator[None]:
+    """Keep what the model and its subprocesses print out of the results, and end Ctrl-C with advice."""
+    results = os.dup(1)
+    os.dup2(2, 1)
     try:
-        yield
+        with redirect_stdout(sys.stderr):
+            yield
     except KeyboardInterrupt:
         _note("Interrupted." + " Finished runs are in the journal; repeat the command to go on." * journalled)
         raise Exit(130) from None
+    finally:
+        os.dup2(results, 1)
+        os.close(results)
 
 
-def _fit_table(
-    table: Path, spec: str | None, name: str | None, options: Any, output: Path
-) -> "umfast.Surrogate":
+def _fit_table(table: Path, spec: str | None, name: str | None, options: Any, output: Path) -> "umfast.Surrogate":
     from umfast_surrogate.data_fit import fit_data, observed_ranges
     from umfast_surrogate.files import require_writable
     from umfast_surrogate.fitting import Problem
@@ -80,6 +86,8 @@ def _fit_table(
     from ..progress import warned
 
     require_writable(output)
+    if output.exists() and table.exists() and output.samefile(table):
+        raise umfast.UmfastError(f"-o {output} is the table itself. Choose another name for the surrogate.")
     inputs = None if spec is None else parse_spec(spec)
     runs, names, outputs = read_runs(read_table(table), inputs)
     gradients = ", with derivatives" * (len(runs.orders) > 1)
@@ -99,9 +107,7 @@ def fit(
         list[str] | None, Argument(metavar="SOURCE...", help="URLs of replicas of one model, or a TARGET.")
     ] = None,
     nodes: Annotated[int | None, Option("-n", metavar="N", help="The budget of design nodes.")] = None,
-    data: Annotated[
-        Path | None, Option(metavar="TABLE", help="Fit the runs in this table, not a SOURCE.")
-    ] = None,
+    data: Annotated[Path | None, Option(metavar="TABLE", help="Fit the runs in this table, not a SOURCE.")] = None,
     model: shared.Model = None,
     inputs: shared.Spec = None,
     config: Annotated[str | None, Option(metavar="JSON", help="The config that every run gets.")] = None,
@@ -112,17 +118,13 @@ def fit(
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
     noise: Annotated[float | None, Option(metavar="SD", help="The values' noise [default: fitted].")] = None,
-    gradient_noise: Annotated[
-        float | None, Option(metavar="SD", help="The derivatives' [default: fitted].")
-    ] = None,
+    gradient_noise: Annotated[float | None, Option(metavar="SD", help="The derivatives' [default: fitted].")] = None,
     smoothness: Annotated[int, Option(metavar="N", help="1 to 4, for periodic and tent.")] = 2,
     kernel: Annotated[str | None, Option(metavar="NAME", help="se or matern52, for dense.")] = None,
     components: Annotated[int | None, Option(metavar="R", help="Reduce the outputs to R components.")] = None,
     leading: Annotated[int | None, Option(metavar="D", help="Reduce the inputs to the first D.")] = None,
     interactions: Annotated[int, Option(metavar="L", help="Give the first L inputs a quadratic trend.")] = 0,
-    calibration: Annotated[
-        Path | None, Option(metavar="FILE", help="Store the bound from umfast calibrate.")
-    ] = None,
+    calibration: Annotated[Path | None, Option(metavar="FILE", help="Store the bound from umfast calibrate.")] = None,
     concurrency: shared.Concurrency = None,
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
@@ -151,20 +153,13 @@ def fit(
             raise umfast.UmfastError(
                 "-n, --config, --validate, --calibration and --scheduler need a SOURCE, not --data."
             )
-        surrogate = _fit_table(
-            data, inputs, model, Options(noise=Noise(noise, gradient_noise), **choices), output
-        )
+        surrogate = _fit_table(data, inputs, model, Options(noise=Noise(noise, gradient_noise), **choices), output)
     elif nodes is None:
         raise umfast.UmfastError("Give the budget of design nodes, like -n 256.")
     else:
-        choices |= {
-            "noise": noise,
-            "gradient_noise": gradient_noise,
-            "validate": validate,
-            "calibration": calibration,
-        }
+        choices |= {"noise": noise, "gradient_noise": gradient_noise, "validate": validate, "calibration": calibration}
         choices |= {"model": model, "token": token, "timeout": timeout, "max_failures": max_failures}
-        with _resumable(), _dask(scheduler, concurrency) as access:
+        with _running_a_model(), _dask(scheduler, concurrency) as access:
             settings = _json_object(config, "--config")
             surrogate = umfast.fit(
                 sources, inputs, nodes, config=settings, save_to=output, progress=True, **choices, **access
@@ -176,9 +171,7 @@ def grow(
     file: shared.File,
     sources: shared.Sources,
     nodes: shared.Nodes,
-    output: Annotated[
-        Path | None, Option("-o", metavar="FILE", help="Where to write [default: FILE].")
-    ] = None,
+    output: Annotated[Path | None, Option("-o", metavar="FILE", help="Where to write [default: FILE].")] = None,
     tolerance: shared.Tolerance = None,
     model: shared.Model = None,
     as_json: shared.Json = False,
@@ -189,23 +182,17 @@ def grow(
     max_failures: shared.MaxFailures = 0.05,
 ) -> None:
     """Grow a saved surrogate to N nodes in all, keeping its runs."""
-    with _resumable(), _dask(scheduler, concurrency) as access:
+    with _running_a_model(), _dask(scheduler, concurrency) as access:
         access |= {"model": model, "token": token, "timeout": timeout, "max_failures": max_failures}
         old = umfast.load(file)
-        grown = umfast.grow(
-            old, sources, nodes, tolerance=tolerance, save_to=output or file, progress=True, **access
-        )
+        grown = umfast.grow(old, sources, nodes, tolerance=tolerance, save_to=output or file, progress=True, **access)
     printing.show(grown.info(), as_json, printing.summary)
 
 
 def design(
-    inputs: Annotated[
-        str, Option(metavar="SPEC", help="The inputs, like 'rate=uniform(0,0.03), normal(0,1)*8'.")
-    ],
+    inputs: Annotated[str, Option(metavar="SPEC", help="The inputs, like 'rate=uniform(0,0.03), normal(0,1)*8'.")],
     nodes: shared.Nodes,
-    output: Annotated[
-        Path, Option("-o", metavar="TABLE", help="The CSV file to write; it must not exist yet.")
-    ],
+    output: Annotated[Path, Option("-o", metavar="TABLE", help="The CSV file to write; it must not exist yet.")],
     method: shared.Method = "auto",
     validate: shared.Validate = None,
     seed: shared.Seed = 0,
@@ -220,9 +207,7 @@ def design(
     parsed, size = parse_spec(inputs), design_size(nodes, _note)
     points = umfast.design(parsed, size, method=method, seed=seed, validate=validate)
     text = as_csv(parsed.names, points.tolist())
-    content = text.encode(
-        "ascii" if text.isascii() else "utf-8-sig"
-    )  # spreadsheets need the mark to see UTF-8
+    content = text.encode("ascii" if text.isascii() else "utf-8-sig")  # spreadsheets need the mark to see UTF-8
     if output.is_file() and output.read_bytes() not in (content, b""):
         raise umfast.UmfastError(f"{output} exists and may hold results. Remove it, or choose another name.")
     with atomic_write(output) as stream:
@@ -242,12 +227,8 @@ def calibrate(
     inputs: shared.Spec = None,
     samples: Annotated[int, Option(metavar="N", help="Inputs solved at every level.")] = 128,
     doublings: Annotated[int, Option(metavar="N", help="How far the ladder goes above the level.")] = 2,
-    output: Annotated[
-        Path | None, Option("-o", metavar="FILE", help="Save for umfast fit --calibration.")
-    ] = None,
-    plot: Annotated[
-        Path | None, Option(metavar="PNG", help="Where to draw the decay [default: beside -o].")
-    ] = None,
+    output: Annotated[Path | None, Option("-o", metavar="FILE", help="Save for umfast fit --calibration.")] = None,
+    plot: Annotated[Path | None, Option(metavar="PNG", help="Where to draw the decay [default: beside -o].")] = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
     concurrency: shared.Concurrency = None,
@@ -260,18 +241,11 @@ def calibrate(
 
     if plot := plot or (output and Path(f"{output}.png")):
         require_writable(plot)
-    with _resumable(output is not None), _dask(scheduler, concurrency) as access:
+    with _running_a_model(output is not None), _dask(scheduler, concurrency) as access:
         access |= {"model": model, "token": token, "timeout": timeout, "inputs": inputs, "seed": seed}
         config = _json_object(level, "--level")
         result = umfast.calibrate(
-            sources,
-            config,
-            refine,
-            samples=samples,
-            doublings=doublings,
-            save_to=output,
-            progress=True,
-            **access,
+            sources, config, refine, samples=samples, doublings=doublings, save_to=output, progress=True, **access
         )
     if plot:
         from ..plots.calibration import decay_figure

@@ -7,37 +7,26 @@ from typer import Argument, Option
 
 File = Annotated[Path, Argument(metavar="FILE", help="A surrogate file.")]
 Sources = Annotated[
-    list[str],
-    Argument(metavar="SOURCE...", help="URLs of replicas of one model, or a TARGET to run in process."),
+    list[str], Argument(metavar="SOURCE...", help="URLs of replicas of one model, or a TARGET to run in process.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Model = Annotated[str | None, Option(metavar="NAME", help="The model's name, where the server has several.")]
-Spec = Annotated[
-    str | None, Option(metavar="SPEC", help="The inputs, like 'rate=uniform(0,0.03), normal(0,1)*8'.")
-]
-Nodes = Annotated[
-    int, Option("-n", metavar="N", help="The budget of design nodes, rounded down to a power of two.")
-]
-Method = Annotated[
-    str, Option(metavar="NAME", help="auto, chebyshev, polar, periodic, tent, digital or dense.")
-]
+Spec = Annotated[str | None, Option(metavar="SPEC", help="The inputs, like 'rate=uniform(0,0.03), normal(0,1)*8'.")]
+Nodes = Annotated[int, Option("-n", metavar="N", help="The budget of design nodes, rounded down to a power of two.")]
+Method = Annotated[str, Option(metavar="NAME", help="auto, chebyshev, polar, periodic, tent, digital or dense.")]
 Seed = Annotated[int, Option(metavar="S", help="The seed of the random choices.")]
-Validate = Annotated[
-    int | None, Option(metavar="K", help="Extra runs that measure the error [default: 40 to 320].")
+Validate = Annotated[int | None, Option(metavar="K", help="Extra runs that measure the error [default: 40 to 320].")]
+Tolerance = Annotated[
+    float | None,
+    Option(
+        metavar="T",
+        help="Double the design until the error is under T; with reduced inputs, search for the smallest reduction.",
+    ),
 ]
-Tolerance = Annotated[float | None, Option(metavar="T", help="Double the design until the error is under T.")]
-Token = Annotated[
-    str | None, Option(metavar="TEXT", help="A bearer token [default: the variable UMFAST_TOKEN].")
-]
-Timeout = Annotated[
-    float | None, Option(metavar="SECONDS", help="How long to wait for a reply [default: for ever].")
-]
-Concurrency = Annotated[
-    int | None, Option(metavar="N", help="Runs under way at once [default: 4 for each URL].")
-]
+Token = Annotated[str | None, Option(metavar="TEXT", help="A bearer token [default: the variable UMFAST_TOKEN].")]
+Timeout = Annotated[float | None, Option(metavar="SECONDS", help="How long to wait for a reply [default: for ever].")]
+Concurrency = Annotated[int | None, Option(metavar="N", help="Runs under way at once [default: 4 for each URL].")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run a TARGET on this Dask cluster.")]
-MaxFailures = Annotated[
-    float, Option(metavar="SHARE", help="The share of runs that may fail before the fit stops.")
-]
+MaxFailures = Annotated[float, Option(metavar="SHARE", help="The share of runs that may fail before the fit stops.")]
 Output = Annotated[str | None, Option(metavar="NAME", help="Which output, where there are several.")]
 Folder = Annotated[Path | None, Option(metavar="DIR", help="The folder to write to.")]

@@ -26,27 +26,22 @@ def _tolerance(info: Result) -> str:
         info["reduction"],
     )
     if reduction and reduction["leave_one_out"] is not None:
-        which = (
-            "the smallest reduction that meets it"
-            if info["tolerance_met"]
-            else "the best reduction, shown above,"
-        )
-        return f"{verdict}: {which} has a leave-one-out error of {reduction['leave_one_out']:.3g}."
-    return f"{verdict} at {info['nodes']} nodes" + (
-        "." if info["tolerance_met"] else ": the budget is spent."
-    )
+        which = "the smallest reduction that meets it" if info["tolerance_met"] else "the best reduction, shown above,"
+        measure = "mean relative error" if reduction["components"] else "error"
+        return f"{verdict}: {which} has a leave-one-out {measure} of {reduction['leave_one_out']:.3g}."
+    return f"{verdict} at {info['nodes']} nodes" + ("." if info["tolerance_met"] else ": the budget is spent.")
 
 
 def summary(info: Result) -> Iterator[str]:
-    method = info["method"] + (
-        f" ({info['kernel']}, on the {info['design']} design)" if info["kernel"] else ""
-    )
-    yield f"{info['name']}: {method}, {info['nodes']} nodes, {'with' if info['gradients'] else 'without'} gradients."
+    method = info["method"] + (f" ({info['kernel']}, on the {info['design']} design)" if info["kernel"] else "")
+    gradients = "with gradients" if info["gradients"] else "without gradients"
+    yield f"{info['name']}: {method}, {info['nodes']} nodes, {gradients}."
     if info["error"] is not None:
         yield f"Error {info['error']:.3g}: the RMS error on {info['validation_runs']} validation runs over their std."
     if reduction := info["reduction"]:
         components = f"{reduction['components']} components and " if reduction["components"] else ""
-        yield f"Reduced to {components}{reduction['leading_inputs']} leading inputs, with {reduction['adjoint_solves']} adjoint solves."
+        inputs, adjoints = reduction["leading_inputs"], reduction["adjoint_solves"]
+        yield f"Reduced to {components}{inputs} leading inputs, with {adjoints} adjoint solves."
         if reduction["relative_error"] is not None:
             yield f"Mean relative error of the whole field {reduction['relative_error']:.3g}."
     if info["tolerance_met"] is not None:
@@ -79,12 +74,8 @@ def analysis(result: Result) -> Iterator[str]:
 
     for output in result["outputs"]:
         yield f"Output {output['name']}"
-        quantiles = (
-            (f"{float(level):.0%} quantile", figure(part)) for level, part in output["quantiles"].items()
-        )
-        yield from _table(
-            ("mean", figure(output["mean"])), ("variance", figure(output["variance"])), *quantiles
-        )
+        quantiles = ((f"{float(level):.0%} quantile", figure(part)) for level, part in output["quantiles"].items())
+        yield from _table(("mean", figure(output["mean"])), ("variance", figure(output["variance"])), *quantiles)
         yield ""
         indices = (
             (name, figure(part, ".4f"), figure(output["total"][name], ".4f"))
@@ -97,10 +88,10 @@ def analysis(result: Result) -> Iterator[str]:
 
 def calibration(result: Result) -> Iterator[str]:
     for key, decay in result["keys"].items():
-        steps = (
-            f"{max(changes):.2g} (to {value:g})"
-            for value, changes in zip(decay["values"], decay["differences"])
-        )
+        steps = (f"{max(changes):.2g} (to {value:g})" for value, changes in zip(decay["values"], decay["differences"]))
+        if not any(map(any, decay["differences"])):
+            yield f"Doubling {key} changed nothing. Does the model read that key?"
+            continue
         yield f"Doubling {key} changed the output by {', '.join(steps)}: rate {decay['rate']:.2f}."
     if result["bound"] is None:
         stuck = ", ".join(key for key, decay in result["keys"].items() if not decay["decays"])

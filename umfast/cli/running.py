@@ -20,16 +20,10 @@ def serve(
             "gaussian-mixture, ishigami, borehole, piston, darcy, aquifer, aquifer-travel-time.",
         ),
     ],
-    host: Annotated[
-        str, Option(envvar="UMFAST_HOST", metavar="ADDRESS", help="Where to listen.")
-    ] = "127.0.0.1",
-    port: Annotated[
-        int, Option(envvar="UMFAST_PORT", metavar="N", help="The port; 0 takes a free one.")
-    ] = 4242,
+    host: Annotated[str, Option(envvar="UMFAST_HOST", metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    port: Annotated[int, Option(envvar="UMFAST_PORT", metavar="N", help="The port; 0 takes a free one.")] = 4242,
     workers: Annotated[int, Option(metavar="N", help="Processes that run each model side by side.")] = 1,
-    name: Annotated[
-        str | None, Option("--name", metavar="NAME", help="Another name for the only target.")
-    ] = None,
+    name: Annotated[str | None, Option("--name", metavar="NAME", help="Another name for the only target.")] = None,
     outside: Annotated[
         str, Option(metavar="error|clamp|VALUE", help="What a surrogate does outside its inputs' ranges.")
     ] = "error",
@@ -41,15 +35,7 @@ def serve(
 ) -> None:
     """Serve models and surrogates over UM-Bridge."""
     umfast.serve(
-        targets,
-        host,
-        port,
-        workers=workers,
-        name=name,
-        outside=outside,
-        control=control,
-        output=output,
-        token=token,
+        targets, host, port, workers=workers, name=name, outside=outside, control=control, output=output, token=token
     )
 
 

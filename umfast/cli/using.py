@@ -70,9 +70,7 @@ def risk(
     control: Annotated[str, Option(metavar="NAME", help="The input that can be set.")],
     threshold: Annotated[float, Option(metavar="H", help="The value that the output must not exceed.")],
     confidence: Annotated[float, Option(metavar="P", help="The probability wanted.")] = 0.9,
-    at: Annotated[
-        str | None, Option(metavar="V,V,...", help="Control values for the curve [default: 21].")
-    ] = None,
+    at: Annotated[str | None, Option(metavar="V,V,...", help="Control values for the curve [default: 21].")] = None,
     output: shared.Output = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
@@ -81,8 +79,6 @@ def risk(
     try:
         controls = None if at is None else [float(text) for text in at.split(",")]
     except ValueError:
-        raise umfast.UmfastError(
-            f"--at must be numbers with commas between them, like 0,0.005, not '{at}'."
-        ) from None
+        raise umfast.UmfastError(f"--at must be numbers with commas between them, like 0,0.005, not '{at}'.") from None
     report = umfast.Risk(umfast.load(file), control, output, seed).report(threshold, confidence, controls)
     printing.show(report, as_json, printing.risk)

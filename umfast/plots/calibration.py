@@ -22,9 +22,7 @@ def decay_figure(calibration: Calibration) -> Figure:
     bounds = [bound[k] for level in ladder if (bound := calibration.bound(level)) is not None]
     if bounds:
         axes.plot(bounds, "*--", color="purple", markersize=11, label="bound on the RMSE")
-    axes.set_xticks(
-        range(len(ladder)), [", ".join(f"{value:g}" for value in level.values()) for level in ladder]
-    )
+    axes.set_xticks(range(len(ladder)), [", ".join(f"{value:g}" for value in level.values()) for level in ladder])
     title = "Discretisation error" if bounds else "The differences do not decay: no bound"
     axes.set(xlabel=literal(", ".join(calibration.keys)), ylabel="RMS", title=title)
     axes.legend()

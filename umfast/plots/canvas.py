@@ -9,9 +9,7 @@ from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files import atomic_write
 
 
-def panels(
-    count: int = 1, columns: int = 4, size: tuple[float, float] | None = None
-) -> tuple[Figure, list[Any]]:
+def panels(count: int = 1, columns: int = 4, size: tuple[float, float] | None = None) -> tuple[Figure, list[Any]]:
     """A figure and its axes, each of `size` inches."""
     columns = min(columns, count)
     rows, (width, height) = -(-count // columns), size or ((6.4, 4.4) if count == 1 else (3.9, 3.3))

@@ -23,9 +23,7 @@ def _validation(surrogate: Surrogate, k: int) -> Figure:
     residual.axhline(0, color="grey", linewidth=0.8)
     residual.errorbar(true, mean - true, band, fmt=".", elinewidth=0.6, ecolor="lightsteelblue")
     covered = np.mean(abs(mean - true) <= band)
-    residual.set(
-        xlabel="model", ylabel="surrogate - model", title=f"95 % intervals, which hold {100 * covered:.0f} %"
-    )
+    residual.set(xlabel="model", ylabel="surrogate - model", title=f"95 % intervals, which hold {100 * covered:.0f} %")
     return figure
 
 
@@ -68,9 +66,7 @@ def _slices(surrogate: Surrogate, k: int) -> Figure:
         panel.plot(x[:, j], mean)
         panel.set_xlabel(literal(inputs.names[j]))
         panel.locator_params(axis="x", nbins=4)
-    figure.suptitle(
-        f"{literal(surrogate.output_names[k])} with 95 % bands; the other inputs at their medians"
-    )
+    figure.suptitle(f"{literal(surrogate.output_names[k])} with 95 % bands; the other inputs at their medians")
     return figure
 
 

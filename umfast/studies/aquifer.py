@@ -49,13 +49,7 @@ QUICK = Budget(64, 128, {"n": 128, "components": 20, "leading": 6, "interactions
 def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
     """Every reduction here is fitted to the same runs."""
     base = fit(
-        "aquifer",
-        n=budget.paper_nodes,
-        method="dense",
-        gradients=False,
-        components=15,
-        leading=1,
-        progress=True,
+        "aquifer", n=budget.paper_nodes, method="dense", gradients=False, components=15, leading=1, progress=True
     )
     reducer = Reducer(base.design, base.inputs, base.runs, base.options, None)
     rows = []
@@ -65,13 +59,7 @@ def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
         projected = emulator.centre + (heads - emulator.centre) @ emulator.basis.T @ emulator.basis
         predicted = emulator.mean(x)
         rows.append(
-            [
-                components,
-                inputs,
-                relative_error(projected, heads),
-                relative_error(predicted, heads),
-                *published,
-            ]
+            [components, inputs, relative_error(projected, heads), relative_error(predicted, heads), *published]
         )
     header = ["components", "inputs", "reduced rank", "predicted", "paper: reduced rank", "paper: predicted"]
     report.results["table"] = [dict(zip(header, row)) for row in rows]
@@ -150,21 +138,10 @@ def _travel_times(report: Report, budget: Budget, field: Surrogate) -> None:
     misses = _tracked(checked.points, checked.values) - _tracked(checked.points, field.mean(checked.points))
     drawn = times["mean"] + times["std"] * np.random.default_rng(3).standard_normal(len(exact))
     ways = {
-        "tracking through predicted heads": (
-            tracked,
-            *(tracked + q for q in np.nanquantile(misses, [0.025, 0.975])),
-        ),
-        "emulating log τ directly": (
-            drawn,
-            times["mean"] - Z95 * times["std"],
-            times["mean"] + Z95 * times["std"],
-        ),
+        "tracking through predicted heads": (tracked, *(tracked + q for q in np.nanquantile(misses, [0.025, 0.975]))),
+        "emulating log τ directly": (drawn, times["mean"] - Z95 * times["std"], times["mean"] + Z95 * times["std"]),
     }
-    samples = {
-        "solver": exact,
-        **{name: way[0] for name, way in ways.items()},
-        "the same, mean only": times["mean"],
-    }
+    samples = {"solver": exact, **{name: way[0] for name, way in ways.items()}, "the same, mean only": times["mean"]}
     rows = {
         name: [
             *np.exp(np.quantile(values, [0.05, 0.5, 0.95])).tolist(),
@@ -177,9 +154,10 @@ def _travel_times(report: Report, budget: Budget, field: Surrogate) -> None:
     report.results |= {"trapped": int((~arrived).sum()), "solver_seconds": seconds}
     report.section(
         "Travel time",
-        f"From the centre to the right edge, on {len(exact)} fields, which took the solver {seconds:.0f} s. Predicted "
-        f"heads do not conserve mass; they trapped {(~arrived).sum()} particles, which are left out. The direct emulator "
-        f"({budget.nodes} runs and one adjoint solve) draws from its predictive distribution, which restores the variance "
+        f"From the centre to the right edge, on {len(exact)} fields, which took the solver {seconds:.0f} s. "
+        f"Predicted heads do not conserve mass; they trapped {(~arrived).sum()} particles, which are left out. "
+        f"The direct emulator ({budget.nodes} runs and one adjoint solve) draws from its predictive distribution, "
+        "which restores the variance "
         "that it cannot explain. The bands are the distributions of the lower and upper 95 % limits.",
     )
     report.table(["by", *header], ([name, *row] for name, row in rows.items()))
@@ -190,9 +168,7 @@ def run_study(folder: Path, quick: bool) -> Path:
     budget, report = QUICK if quick else FULL, Report(folder, "Flow and travel time in a random aquifer")
     x = np.random.default_rng(1).standard_normal((_FRESH, SIZE**2))
     heads = built_in("aquifer").values(x, {})
-    report.section(
-        "The problem", "Water crosses a square whose log conductivity is a random field of 2601 terms."
-    )
+    report.section("The problem", "Water crosses a square whose log conductivity is a random field of 2601 terms.")
     report.figure("particle-paths", figures.paths(x[:40]))
     _paper_form(report, budget, x, heads)
     _travel_times(report, budget, _with_adjoints(report, budget, x, heads))

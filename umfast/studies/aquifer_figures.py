@@ -31,27 +31,14 @@ def paths(x: Array) -> Figure:
 def fields(x: Array, true: Array, reduced: Array, predicted: Array) -> Figure:
     figure, axes = panels(4, 2, (4.4, 3.9))
     draw_field(axes[0], log_conductivity(x[None])[0], _SQUARE, "log conductivity")
-    for panel, name, heads in zip(
-        axes[1:], ("true", "reduced-rank", "predicted"), (true, reduced, predicted)
-    ):
+    for panel, name, heads in zip(axes[1:], ("true", "reduced-rank", "predicted"), (true, reduced, predicted)):
         error = f", error {relative_error(heads[None], true[None]):.3f}" * (heads is not true)
         draw_field(
-            panel,
-            heads.reshape(SIZE, SIZE),
-            _SQUARE,
-            f"{name} head{error}",
-            cmap="Blues",
-            vmin=0,
-            vmax=INLET_HEAD,
+            panel, heads.reshape(SIZE, SIZE), _SQUARE, f"{name} head{error}", cmap="Blues", vmin=0, vmax=INLET_HEAD
         )
         centres = (np.arange(SIZE) + 0.5) / SIZE
         panel.contour(
-            centres,
-            centres,
-            heads.reshape(SIZE, SIZE).T,
-            np.arange(10, 100, 10),
-            colors="black",
-            linewidths=0.5,
+            centres, centres, heads.reshape(SIZE, SIZE).T, np.arange(10, 100, 10), colors="black", linewidths=0.5
         )
     return figure
 

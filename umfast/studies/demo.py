@@ -80,10 +80,7 @@ def run_demo(folder: Path) -> None:
             surrogate.save(file)
             surrogates.append(surrogate)
             seconds = time.perf_counter() - started
-            print(
-                f"{name}: sampled and fitted in {seconds:.1f} s, validated error {surrogate.error:.2g}.",
-                flush=True,
-            )
+            print(f"{name}: sampled and fitted in {seconds:.1f} s, validated error {surrogate.error:.2g}.", flush=True)
         with launched(*files) as republished:
             print(f"Republished at {republished.url}; asking both servers with umbridge.HTTPModel")
             for surrogate in surrogates:

@@ -37,9 +37,7 @@ class Budget:
     samples: int
 
 
-FULL = Budget(
-    {"terms": 32, "cells": 32}, {"terms": 256, "cells": 64}, {"terms": 256, "cells": 128}, 4096, 16_384
-)
+FULL = Budget({"terms": 32, "cells": 32}, {"terms": 256, "cells": 64}, {"terms": 256, "cells": 128}, 4096, 16_384)
 QUICK = Budget({"terms": 8, "cells": 16}, {"terms": 32, "cells": 16}, {"terms": 64, "cells": 32}, 1024, 1024)
 
 
@@ -76,10 +74,7 @@ def _compare(report: Report, risks: dict[str, Risk], brute: BruteForce) -> None:
         for name, estimator in estimators.items()
     }
     gaps = {name: float(abs(maps[name] - maps["brute force"]).max()) for name in risks}
-    report.results |= {
-        "confidence_table": {name: table.tolist() for name, table in tables.items()},
-        "map_gap": gaps,
-    }
+    report.results |= {"confidence_table": {name: table.tolist() for name, table in tables.items()}, "map_gap": gaps}
     report.section(
         "Confidence",
         "The probability that the head at the critical location stays under a threshold. The largest gap from "
@@ -98,9 +93,7 @@ def _compare(report: Report, risks: dict[str, Risk], brute: BruteForce) -> None:
     report.figure("confidence-map", figures.confidence_maps(maps, rates, thresholds))
 
 
-def _advise(
-    report: Report, risks: dict[str, Risk], brute: BruteForce, fine: BruteForce, budget: Budget
-) -> None:
+def _advise(report: Report, risks: dict[str, Risk], brute: BruteForce, fine: BruteForce, budget: Budget) -> None:
     settings = {
         "brute force": brute.setting(THRESHOLD, WANTED),
         "umfast": risks["umfast"].setting(THRESHOLD, WANTED),
@@ -114,12 +107,11 @@ def _advise(
     report.results["advice"] = advice
     report.section(
         "The lowest safe rate",
-        f"The smallest rate with {100 * WANTED:g} % confidence of a head under {1e3 * THRESHOLD:g} mm, and the confidence "
-        f"that it really has, by brute force at {budget.fine['terms']} terms and {budget.fine['cells']} cells.",
+        f"The smallest rate with {100 * WANTED:g} % confidence of a head under {1e3 * THRESHOLD:g} mm, and the "
+        f"confidence it really has, by brute force at {budget.fine['terms']} terms and {budget.fine['cells']} cells.",
     )
     report.table(
-        ["advised by", "rate (m³/s)", "on the fine model"],
-        ([name, *row.values()] for name, row in advice.items()),
+        ["advised by", "rate (m³/s)", "on the fine model"], ([name, *row.values()] for name, row in advice.items())
     )
 
 
@@ -139,9 +131,7 @@ def run_study(folder: Path, quick: bool) -> Path:
         }
         with reporting(True) as reporter:
             shares = ((budget.level, 1), (budget.fine, 2), (budget.finest, 64))
-            brute, fine, finest = (
-                BruteForce(server.url, c, budget.samples // share, reporter) for c, share in shares
-            )
+            brute, fine, finest = (BruteForce(server.url, c, budget.samples // share, reporter) for c, share in shares)
     surrogates["umfast"].save(folder / "darcy.npz")
     calibration.save(folder / "calibration.json")
     measured = float(np.sqrt(np.mean((brute.heads[: len(finest.heads)] - finest.heads) ** 2)))

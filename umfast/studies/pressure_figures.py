@@ -28,9 +28,7 @@ def field_and_pressure() -> Figure:
     field, head, extent = _realisation(256, 64)
     draw_field(axes[0], field, extent, "log permeability")
     reach = 1e3 * np.quantile(abs(head), 0.995)
-    draw_field(
-        axes[1], 1e3 * head, extent, f"head (mm) at rate {_RATE} m³/s", cmap="RdBu_r", vmin=-reach, vmax=reach
-    )
+    draw_field(axes[1], 1e3 * head, extent, f"head (mm) at rate {_RATE} m³/s", cmap="RdBu_r", vmin=-reach, vmax=reach)
     for panel in axes:
         for (place, at), marker in zip(PLACES.items(), "v^*"):
             panel.scatter(at, at, 90, "white", marker=marker, edgecolors="black", label=place)
@@ -47,24 +45,12 @@ def fields_by_level() -> Figure:
     return figure
 
 
-def curves(
-    risks: dict[str, Risk], brute: Callable[[float, float], float], thresholds: Sequence[float]
-) -> Figure:
+def curves(risks: dict[str, Risk], brute: Callable[[float, float], float], thresholds: Sequence[float]) -> Figure:
     figure, axes = panels(len(thresholds), 2, (5, 3.3))
     rates = np.linspace(0, 0.016, 65)
     for panel, threshold in zip(axes, thresholds):
-        panel.plot(
-            rates[::4],
-            [brute(rate, threshold) for rate in rates[::4]],
-            "ko",
-            markersize=4,
-            label="brute force",
-        )
-        for name, aware, style in (
-            ("umfast", False, "C0-"),
-            ("umfast", True, "C0--"),
-            ("paper", False, "C1:"),
-        ):
+        panel.plot(rates[::4], [brute(rate, threshold) for rate in rates[::4]], "ko", markersize=4, label="brute force")
+        for name, aware, style in (("umfast", False, "C0-"), ("umfast", True, "C0--"), ("paper", False, "C1:")):
             confidence = [risks[name].confidence(rate, threshold, aware) for rate in rates]
             panel.plot(rates, confidence, style, label=name + ", error-aware" * aware)
         panel.set(xlabel=_RATE_LABEL, ylabel="confidence", title=f"threshold {1e3 * threshold:g} mm")
@@ -81,9 +67,7 @@ def confidence_maps(maps: dict[str, Array], rates: Array, thresholds: Array) -> 
     for panel, name in zip(axes[1:], ("umfast", "paper")):
         gap = maps[name] - maps["brute force"]
         reach = abs(gap).max()
-        draw_field(
-            panel, gap, extent, f"{name} - brute force", aspect="auto", cmap="RdBu_r", vmin=-reach, vmax=reach
-        )
+        draw_field(panel, gap, extent, f"{name} - brute force", aspect="auto", cmap="RdBu_r", vmin=-reach, vmax=reach)
     for panel in axes:
         panel.set(xlabel=_RATE_LABEL, ylabel="threshold (mm)")
     return figure

@@ -26,9 +26,7 @@ class Setting:
         whole = isinstance(self.default, int)
         if not (isinstance(value, int | float) and self.low <= value <= self.high) or (whole and value % 1):
             kind = "a whole number" if whole else "a number"
-            raise UmfastError(
-                f"Config '{key}' must be {kind} from {self.low:g} to {self.high:g}, not {value!r:.40}."
-            )
+            raise UmfastError(f"Config '{key}' must be {kind} from {self.low:g} to {self.high:g}, not {value!r:.40}.")
         return type(self.default)(value)
 
 
@@ -114,9 +112,7 @@ class ArrayModel(umbridge.Model, ABC):
     def supports_apply_hessian(self) -> bool:
         return "ApplyHessian" in self.features
 
-    def _prepare(
-        self, parameters: Vectors, config: Config | None
-    ) -> tuple[Array, Config, list[slice], list[slice]]:
+    def _prepare(self, parameters: Vectors, config: Config | None) -> tuple[Array, Config, list[slice], list[slice]]:
         s = self.settings(config)
         inputs, outputs = self.sizes(s)
         if [len(vector) for vector in parameters] != list(inputs):
@@ -152,9 +148,7 @@ class ArrayModel(umbridge.Model, ABC):
         config: Config | None = None,
     ) -> list[float]:
         x, s, ins, outs = self._prepare(parameters, config)
-        return self.curvature(x, s, _padded(sens, outs, out_wrt), _padded(vec, ins, in_wrt2))[
-            ins[in_wrt1]
-        ].tolist()
+        return self.curvature(x, s, _padded(sens, outs, out_wrt), _padded(vec, ins, in_wrt2))[ins[in_wrt1]].tolist()
 
 
 def _padded(vector: list[float], places: list[slice], index: int) -> Array:

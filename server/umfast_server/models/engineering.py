@@ -32,9 +32,7 @@ class Borehole(Formula):
 
     def formula(self, *x: Any, **settings: Any) -> Array:
         radius, reach, upper, upper_head, lower, lower_head, length, conductivity = x
-        resistance = np.log(reach / radius) * (1 / upper + 1 / lower) + 2 * length / (
-            radius**2 * conductivity
-        )
+        resistance = np.log(reach / radius) * (1 / upper + 1 / lower) + 2 * length / (radius**2 * conductivity)
         return 2 * np.pi * (upper_head - lower_head) / resistance
 
 

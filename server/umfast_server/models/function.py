@@ -19,9 +19,7 @@ class FunctionModel(ArrayModel):
 
     thread_safe = False
 
-    def __init__(
-        self, name: str, function: Function, inputs: Inputs, jacobian: Function | None, outputs: int
-    ) -> None:
+    def __init__(self, name: str, function: Function, inputs: Inputs, jacobian: Function | None, outputs: int) -> None:
         super().__init__(name)
         if not callable(function) or not (jacobian is None or callable(jacobian)):
             raise UmfastError("A model's function and its gradient must be callable.")
@@ -34,7 +32,7 @@ class FunctionModel(ArrayModel):
         for point in points:
             try:
                 value = np.ravel(np.asarray(self._function(point.copy()), dtype=float))
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 failure = error
             else:
                 self.outputs, self._known = len(value), {point.tobytes(): value}
@@ -70,6 +68,4 @@ class FunctionModel(ArrayModel):
     def run_batch(self, points: Array, config: Config, request: Request) -> Batch:
         self.settings(config)
         shape = (self.outputs, points.shape[1])
-        return Batch.point_by_point(
-            points, shape, request, self._value, lambda x: self._rows(x, request.sens)
-        )
+        return Batch.point_by_point(points, shape, request, self._value, lambda x: self._rows(x, request.sens))

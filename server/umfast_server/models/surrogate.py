@@ -29,11 +29,7 @@ def outside_policy(outside: str | float) -> str | float:
 class _FromSurrogate(ArrayModel):
     def __init__(self, name: str, surrogate: Surrogate, outside: str | float) -> None:
         super().__init__(name)
-        self._surrogate, self._emulator, self._outside = (
-            surrogate,
-            surrogate.emulator,
-            outside_policy(outside),
-        )
+        self._surrogate, self._emulator, self._outside = (surrogate, surrogate.emulator, outside_policy(outside))
 
     def settings(self, config: Config | None) -> Config:
         sampled = self._surrogate.origin.config
@@ -140,6 +136,4 @@ class Confidence(ArrayModel):
         return ", ".join(f"{name}=uniform({low:.6g},{high:.6g})" for name, (low, high) in ranges.items())
 
     def values(self, x: Array, s: Config) -> Array:
-        return np.array(
-            [[self._risk.confidence(control, threshold, s["error_aware"])] for control, threshold in x]
-        )
+        return np.array([[self._risk.confidence(control, threshold, s["error_aware"])] for control, threshold in x])

@@ -99,9 +99,7 @@ class PolarLattice(Lattice):
 
 
 def single_lattice(method: str, size: int, inputs: int, rng: np.random.Generator) -> Lattice:
-    return Lattice(
-        method, size, _generating_vector(inputs), rng.random((1, inputs)), np.zeros(_DOUBLINGS, bool)
-    )
+    return Lattice(method, size, _generating_vector(inputs), rng.random((1, inputs)), np.zeros(_DOUBLINGS, bool))
 
 
 def _nested_latin_hypercube(size: int, columns: int, rng: np.random.Generator) -> Array:

@@ -46,9 +46,7 @@ def _rounding(points: Array, inputs: Inputs) -> float:
         texts = [np.format_float_scientific(value, trim="-").split("e") for value in column if value]
         digits = [len(mantissa.lstrip("-").replace(".", "")) for mantissa, _ in texts]
         finest = min((int(exponent) + 1 - count for (_, exponent), count in zip(texts, digits)), default=0)
-        by_digits = 10.0 ** (
-            np.floor(np.log10(np.maximum(abs(points[:, j]), 1e-300))) + 1 - max(digits, default=1)
-        )
+        by_digits = 10.0 ** (np.floor(np.log10(np.maximum(abs(points[:, j]), 1e-300))) + 1 - max(digits, default=1))
         unit[:, j] = np.maximum(by_digits, 10.0**finest)
     moved = np.nanmax(0.51 * unit * abs(inputs.slopes(points)[0]))
     return float(np.clip(moved, 1e-6, _ROUNDING))

@@ -50,16 +50,13 @@ class Layout:
         highest = int(self.orders.max())
         if self.method in ("periodic", "tent") and self.smoothness not in range(highest + 1, 5):
             raise UmfastError(
-                f"With derivatives of order {highest} the smoothness must be {highest + 1} to 4, "
-                f"not {self.smoothness}."
+                f"With derivatives of order {highest} the smoothness must be {highest + 1} to 4, not {self.smoothness}."
             )
         if self.method == "chebyshev" and highest > 2:
             raise UmfastError("The method chebyshev takes derivatives up to order 2 in each input.")
         if self.method == "digital" and self.orders.any():
             raise UmfastError("The method digital takes values only.")
-        if self.radial and not np.array_equal(
-            self.orders, first_orders(len(self.inputs), len(self.orders) > 1)
-        ):
+        if self.radial and not np.array_equal(self.orders, first_orders(len(self.inputs), len(self.orders) > 1)):
             raise UmfastError(
                 f"The method {self.method} takes values, with or without the whole gradient. "
                 "For other sets of derivatives use chebyshev, periodic or tent."
@@ -111,9 +108,7 @@ class Layout:
         design, gradients = self.design, len(self.orders) > 1
         if self.method == "dense":
             t = self.inputs.to_standard(design.points(self.inputs))
-            return RadialKernel(
-                geometry.cartesian(t, self.inputs.bounded, gradients), self.profile == "matern52"
-            )
+            return RadialKernel(geometry.cartesian(t, self.inputs.bounded, gradients), self.profile == "matern52")
         if isinstance(design, PolarLattice):
             return RadialKernel(geometry.polar(design, self.inputs.bounded, gradients))
         if isinstance(design, Lattice):

@@ -26,9 +26,7 @@ class BernoulliFactor(Factor):
         self._stretch = 0.25 if design.method == "tent" else 0.5  # du/dx; the tent is read on its rising half
         self._orders = max(highest_order, 1) + 2
         lags = np.ascontiguousarray(design.lags(design.size // 2 + 1).T)
-        self._shapes = np.stack(
-            [self._polynomial.deriv(r)(lags) for r in range(2 * highest_order + 1)], axis=1
-        )
+        self._shapes = np.stack([self._polynomial.deriv(r)(lags) for r in range(2 * highest_order + 1)], axis=1)
         self.nodes = np.ascontiguousarray(design.turns().transpose(2, 1, 0))
         self.starts = [np.full(inputs, np.log(eta / inputs)) for eta in (0.5, 0.05)]
         self.bounds = [(-30.0, 8.0)] * inputs

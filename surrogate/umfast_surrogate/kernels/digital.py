@@ -68,9 +68,7 @@ class WalshFactor(Factor):
         return np.exp(theta) * np.einsum("ji,kji->kj", adjoint[:, 0], self._terms[:, :, lags]).ravel()
 
     def between(self, theta: Array, t: Array, other: Array) -> Array:
-        left, right = (
-            np.clip((x + 1) * 2 ** (BITS - 1), 0, 2**BITS - 1).astype(np.int64) for x in (t, other)
-        )
+        left, right = (np.clip((x + 1) * 2 ** (BITS - 1), 0, 2**BITS - 1).astype(np.int64) for x in (t, other))
         return 1 + np.einsum("jk,k...j->...j", self.numbers(theta), _terms(left ^ right))
 
 

@@ -46,20 +46,11 @@ def polar(design: PolarLattice, bounded: Array, gradients: bool) -> Geometry:
     nodes = (design.radii[: design.copies, :, None] * outward).reshape(*angles.shape[:2], -1)
     frames, axes = [np.zeros((*angles.shape[:2], 2))], [(0, 0)]
     for plane, (first, _) in enumerate(members if gradients else []):
-        directions = [outward[:, :, plane, ::-1] * [-1, 1], outward[:, :, plane]][
-            : 1 if bounded[first] else 2
-        ]
+        directions = [outward[:, :, plane, ::-1] * [-1, 1], outward[:, :, plane]][: 1 if bounded[first] else 2]
         frames += directions
         axes += [(2 * plane, 2 * plane + 1)] * len(directions)
     coordinate = np.array([members.ravel().tolist().index(j) for j in range(len(bounded))])
     groups, spread = np.arange(members.size) // 2, np.where(bounded[members[:, 0]], 1.0, 2.0)
     return Geometry(
-        nodes,
-        np.stack(frames, 2),
-        np.array(axes),
-        design.order,
-        groups,
-        coordinate,
-        np.flatnonzero(bounded),
-        spread,
+        nodes, np.stack(frames, 2), np.array(axes), design.order, groups, coordinate, np.flatnonzero(bounded), spread
     )

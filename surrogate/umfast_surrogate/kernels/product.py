@@ -151,9 +151,7 @@ class ProductExpansion(Expansion):
             out = np.zeros((len(t), len(self._weights)))
             return self._run(loops.first_order_sum, t, out, self._kinds, self._weights)
         pieces = np.array_split(t, 1 + len(t) * self._weights[0].size // 2**22)
-        return np.vstack(
-            [np.tensordot(self.cross(piece), self._weights, ((1, 2), (1, 2))) for piece in pieces]
-        )
+        return np.vstack([np.tensordot(self.cross(piece), self._weights, ((1, 2), (1, 2))) for piece in pieces])
 
     def slopes(self, t: Array) -> Array:
         out = np.zeros((len(t), len(self._weights), t.shape[1]), t.dtype)

@@ -124,9 +124,7 @@ def walsh_terms(digits: int) -> tuple[float, float]:
 
 
 @compiled
-def _fill(
-    family: int, x: Array, nodes: Array, numbers: Array, low: int, high: int, table: Array, slope: Array
-) -> None:
+def _fill(family: int, x: Array, nodes: Array, numbers: Array, low: int, high: int, table: Array, slope: Array) -> None:
     """The factors between the point x and nodes low ... high, and their slopes if `slope` has rows.
 
     `numbers[j]` is (eta, rho) for POISSON, and the two weights for WALSH. For BERNOULLI it is
@@ -135,9 +133,7 @@ def _fill(
     for j in range(len(x)):
         first = nodes[j, 0, low:high]
         if family == POISSON:
-            _even_poisson(
-                x[j], first, nodes[j, 1, low:high], numbers[j, 0], numbers[j, 1], table[j], slope[j]
-            )
+            _even_poisson(x[j], first, nodes[j, 1, low:high], numbers[j, 0], numbers[j, 1], table[j], slope[j])
         elif family == BERNOULLI:
             u = (x[j] + 1) * numbers[j, 0]
             for r in range(table.shape[1]):

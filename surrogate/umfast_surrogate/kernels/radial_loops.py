@@ -40,14 +40,7 @@ def _along(weights: Array, axes: Array, u: Array, v: Array, frame: Array, out: A
 
 @compiled
 def covariances(
-    out: Array,
-    matern: bool,
-    weights: Array,
-    axes: Array,
-    pairs: Array,
-    nodes: Array,
-    frames: Array,
-    first: int,
+    out: Array, matern: bool, weights: Array, axes: Array, pairs: Array, nodes: Array, frames: Array, first: int
 ) -> None:
     """Fill out[lag, rows, columns] for left nodes from `first` on, and right nodes up to each of them."""
     m = len(axes)
@@ -75,14 +68,7 @@ def covariances(
 
 @compiled
 def covariances_reverse(
-    seed: Array,
-    matern: bool,
-    weights: Array,
-    axes: Array,
-    pairs: Array,
-    nodes: Array,
-    frames: Array,
-    first: int,
+    seed: Array, matern: bool, weights: Array, axes: Array, pairs: Array, nodes: Array, frames: Array, first: int
 ) -> Array:
     """The gradient by log w of the sum of `seed` times what `covariances` fills."""
     m = len(axes)
@@ -125,9 +111,7 @@ def covariances_reverse(
 
 
 @compiled
-def cross(
-    weights: Array, axes: Array, nodes: Array, frames: Array, points: Array, phi1: Array, out: Array
-) -> None:
+def cross(weights: Array, axes: Array, nodes: Array, frames: Array, points: Array, phi1: Array, out: Array) -> None:
     """Fill the derivative kinds of out[point, node, kind] with phi1 B."""
     for p in range(len(points)):
         for i in range(len(nodes)):

@@ -57,9 +57,7 @@ def _substitute(factors: Array, row: Array, vectors: Array, upper: bool, start: 
 
 
 @compiled
-def _sensitivity(
-    factors: Array, row: Array, multiplicity: Array, vectors: Array, start: int, stop: int
-) -> None:
+def _sensitivity(factors: Array, row: Array, multiplicity: Array, vectors: Array, start: int, stop: int) -> None:
     size = len(row)
     inverse = np.empty((size, size, _LANES))  # of L
     for low in range(start, stop, _LANES):
@@ -97,9 +95,7 @@ class SmallBlocks:
     def _solve(self, vectors: Array, upper: bool) -> Array:
         flat = vectors.reshape(-1, *vectors.shape[2:])
         factors, row = self._factors, self._row
-        in_parallel(
-            lambda *span: _substitute(factors, row, flat, upper, *span), flat.shape[2], flat.size * len(row)
-        )
+        in_parallel(lambda *span: _substitute(factors, row, flat, upper, *span), flat.shape[2], flat.size * len(row))
         return vectors
 
     def lower_solve(self, vectors: Array) -> Array:

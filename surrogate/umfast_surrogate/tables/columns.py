@@ -23,11 +23,18 @@ def _folded(names: Sequence[str]) -> list[str]:
 
 
 def _with_header(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
-    """The header is the row that names the most inputs, or else the last row of text before the numbers."""
-    wanted, candidates = set(_folded(names)), table.preamble + table.rows[:20]
+    """The header is the row that names the most inputs, or else the last row of text before the numbers.
+
+    It may be a comment, as NumPy writes it.
+    """
+    wanted, first = set(_folded(names)), table.rows[0][1]
+    spaced = [(number, cells if len(cells) > 1 else cells[0].split()) for number, cells in table.comments]
+    comments = [row for row in spaced if len(row[1]) == len(first)]
+    candidates = comments + table.preamble + table.rows[:20]
     number, header = max(reversed(candidates), key=lambda row: len(wanted.intersection(_folded(row[1]))))
     if not wanted.intersection(_folded(header)):
-        number, header = table.preamble[-1] if table.preamble else (0, [])
+        unnamed = all(name == f"x{j + 1}" for j, name in enumerate(names))
+        number, header = (table.preamble or comments * unnamed or [(0, [])])[-1]
     rows = [row for row in table.preamble + table.rows if row[0] > number and row[1] != header]
     if not rows:
         raise UmfastError(f"{table.path} has no rows under its header.")
@@ -44,9 +51,7 @@ def _input_columns(table: Table, header: list[str], inputs: Inputs) -> list[int]
     for name, key in zip(inputs.names, wanted):
         if folded.count(key) != 1:
             problem = "no column" if key not in folded else "more than one column"
-            raise UmfastError(
-                f"{table.path} has {problem} for input '{name}'. Its header is: {listed(header)}."
-            )
+            raise UmfastError(f"{table.path} has {problem} for input '{name}'. Its header is: {listed(header)}.")
     return [folded.index(key) for key in wanted]
 
 
@@ -54,9 +59,7 @@ def _require_inside(table: Table, points: Array, inputs: Inputs, columns: list[i
     """`slack` is the share of its range by which rounding may have pushed an input out."""
     low, high = inputs.support
     clipped = np.clip(points, low, high)
-    points = np.where(
-        abs(points - clipped) <= slack * np.where(inputs.bounded, high - low, 0), clipped, points
-    )
+    points = np.where(abs(points - clipped) <= slack * np.where(inputs.bounded, high - low, 0), clipped, points)
     for row, j in np.argwhere(~inputs.contains(points))[:1]:
         raise UmfastError(
             f"{table.path}, row {table.rows[row][0]}, column {columns[j] + 1}: input '{inputs.names[j]}' is "
@@ -82,7 +85,7 @@ def read_points(table: Table, inputs: Inputs) -> Array:
 def read_runs(table: Table, inputs: Inputs | None) -> tuple[Runs, list[str], list[str]]:
     """The runs, and the names of the inputs and of the outputs.
 
-    A column dOUTPUT/dINPUT is a derivative, and any other that is not an input is an output. Without
+    A column dOUTPUT/dINPUT is a derivative, and any other with numbers that is not an input is an output. Without
     `inputs`, the last such column is the output, unless derivative columns name some.
     """
     table, header = _with_header(table, inputs.names if inputs else [])
@@ -91,19 +94,21 @@ def read_runs(table: Table, inputs: Inputs | None) -> tuple[Runs, list[str], lis
     folded = _folded(header)
     for column, name in enumerate(folded):
         if name and folded.index(name) != column:
-            raise UmfastError(
-                f"{table.path}, column {column + 1}: the name '{header[column]}' is used twice."
-            )
+            raise UmfastError(f"{table.path}, column {column + 1}: the name '{header[column]}' is used twice.")
     partials: dict[tuple[int, int], int] = {}
     for column, name in enumerate(folded):
         if (match := _DERIVATIVE.fullmatch(name)) and match[1] in folded and match[2] in folded:
             partials[folded.index(match[1]), folded.index(match[2])] = column
-        elif match and "/" in name:
+        elif match and "/" in name and (match[1] in folded or match[2] in folded):
             raise UmfastError(
                 f"{table.path}, column {column + 1}: '{header[column]}' is a derivative, but there are no "
                 f"columns '{match[1]}' and '{match[2]}'."
             )
-    plain = [column for column, name in enumerate(folded) if name and column not in partials.values()]
+    plain = [
+        column
+        for column, name in enumerate(folded)
+        if name and column not in partials.values() and not table.is_text(column)
+    ]
     if inputs:
         columns = _input_columns(table, header, inputs)
     else:
@@ -115,9 +120,7 @@ def read_runs(table: Table, inputs: Inputs | None) -> tuple[Runs, list[str], lis
     by = [j for j, column in enumerate(columns) if any((output, column) in partials for output in outputs)]
     pairs = [(output, columns[j]) for j in by for output in outputs]
     for output, column in (pair for pair in pairs if pair not in partials):
-        raise UmfastError(
-            f"{table.path} lacks the column '{derivative_name(header[output], header[column])}'."
-        )
+        raise UmfastError(f"{table.path} lacks the column '{derivative_name(header[output], header[column])}'.")
     numbers = table.numbers([*columns, *outputs, *(partials[pair] for pair in pairs)], header, len(columns))
     points, data = np.split(numbers, [len(columns)], axis=1)
     if inputs:

@@ -18,9 +18,8 @@ from ..files import PathLike
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal, or a whole number with one separator
-_THOUSANDS = re.compile(
-    r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,' ])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?P<rest>[.,][0-9]*)?"
-)
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,' ])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?P<rest>[.,][0-9]*)?")
+_COMMENT = re.compile(r"sep=.$|\s*#(?![A-Z/0]+[!?]?([,;\t]|$)|[,;\t])")  # not #N/A, nor a column named #
 _NO_RESULT = {"", "nan", "na", "n/a", "null", "none", "inf", "-inf", "+inf", "infinity", "-infinity", "-nan"}
 Rows = list[tuple[int, list[str]]]  # each with its row number in the file
 
@@ -51,11 +50,7 @@ def _clean(cell: str) -> str:
     cell = " ".join(cell.split())
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
-    return (
-        cell[1:]
-        if cell[:1] == "'" and (cell[1:2] in _FORMULA_STARTS or _NUMBER.fullmatch(cell[1:]))
-        else cell
-    )
+    return cell[1:] if cell[:1] == "'" and (cell[1:2] in _FORMULA_STARTS or _NUMBER.fullmatch(cell[1:])) else cell
 
 
 def _is_number(cell: str) -> bool:
@@ -89,11 +84,12 @@ def _separator(lines: list[str]) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """`header` is empty if the file has none. `preamble` holds the rows of text before the first number."""
+    """Before the first row of numbers, `preamble` holds the rows of text and `comments` those after a #."""
 
     path: PathLike
     preamble: Rows
     rows: Rows
+    comments: Rows
     separator: str
 
     def _where(self, number: int, column: int, header: Sequence[str]) -> str:
@@ -121,6 +117,11 @@ class Table:
             )
         return next(iter(sure), ".")
 
+    def is_text(self, column: int) -> bool:
+        """Whether no cell of the column is a number or stands for a failed run."""
+        cells = [cells[column] for _, cells in self.rows if column < len(cells) and cells[column]]
+        return not any(_is_number(cell) or cell.lower() in _NO_RESULT for cell in cells)
+
     def numbers(self, columns: Sequence[int], header: Sequence[str], required: int) -> Array:
         """The given columns. The first `required` must hold numbers; in the rest, no result becomes NaN."""
         width = len(header) or Counter(len(cells) for _, cells in self.rows).most_common(1)[0][0]
@@ -137,9 +138,7 @@ class Table:
                     text = cell.replace(grouped["mark"], "")
                 if _NUMBER.fullmatch(text) and ("," if mark == "." else ".") not in text:
                     row[k] = float(text.replace(",", ".").lower().replace("d", "e"))
-                elif k < required or not (
-                    cell.lower() in _NO_RESULT or re.fullmatch(r"#[A-Z/0]+[!?]?", cell)
-                ):
+                elif k < required or not (cell.lower() in _NO_RESULT or re.fullmatch(r"#[A-Z/0]+[!?]?", cell)):
                     problem = f"'{cell[:40]}' is not a number" if cell else "the cell is empty"
                     raise UmfastError(f"{self._where(number, column, header)}: {problem}.")
         return np.where(np.isfinite(values) | (np.arange(len(columns)) < required), values, np.nan)
@@ -148,9 +147,10 @@ class Table:
 def read_table(path: PathLike) -> Table:
     try:
         lines = re.split(r"\r*\n|\r", _decode(Path(path).read_bytes(), path))
-        lines = ["" if re.match(r"sep=.$|\s*#(?![A-Z/0]+[!?]?([,;\t]|$))", line) else line for line in lines]
+        comments = [line.lstrip(" \t#") if _COMMENT.match(line) else "" for line in lines]
+        lines = ["" if _COMMENT.match(line) else line for line in lines]
         separator = _separator(lines)
-        rows = _split(lines, separator)
+        rows, remarks = _split(lines, separator), _split(comments, separator)
     except OSError as error:
         raise UmfastError(f"Cannot read {path}: {error.strerror}.") from None
     except csv.Error as error:
@@ -160,7 +160,7 @@ def read_table(path: PathLike) -> Table:
     if not any(is_data):
         raise UmfastError(f"{path} holds no rows of numbers.")
     first = is_data.index(True)
-    return Table(path, rows[:first], rows[first:], separator)
+    return Table(path, rows[:first], rows[first:], [row for row in remarks if row[0] < rows[first][0]], separator)
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
@@ -168,8 +168,6 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     if header:
-        writer.writerow(
-            "'" * (name.startswith(_FORMULA_STARTS) or _is_number(name)) + name for name in header
-        )
+        writer.writerow("'" * (name.startswith(_FORMULA_STARTS) or _is_number(name)) + name for name in header)
     writer.writerows(rows)
     return stream.getvalue()

@@ -62,9 +62,7 @@ class Medium:
         source = by_heads + outflow(self.tx * by_fluxes[0], self.ty * by_fluxes[1])
         pulls = zip(by_fluxes, drops(self._flow.solve(source)), self.fluxes(self.heads), (self.tx, self.ty))
         along_x, along_y = ((direct - drop) * (flux * t) for direct, drop, flux, t in pulls)
-        return (
-            self._resistance / 2 * (along_x[:, :-1] + along_x[:, 1:] + along_y[:, :, :-1] + along_y[:, :, 1:])
-        )
+        return self._resistance / 2 * (along_x[:, :-1] + along_x[:, 1:] + along_y[:, :, :-1] + along_y[:, :, 1:])
 
 
 def _basis(terms: int) -> Array:

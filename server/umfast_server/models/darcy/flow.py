@@ -42,9 +42,7 @@ def _assemble(tx: Array, ty: Array, band: Array) -> None:
             for a in range(4):
                 for b in range(a, 4):
                     if links[a] != 0 and links[b] != 0:
-                        band[places[a] // 2, places[b] // 2 - places[a] // 2] -= (
-                            links[a] * links[b] / diagonal
-                        )
+                        band[places[a] // 2, places[b] // 2 - places[a] // 2] -= links[a] * links[b] / diagonal
 
 
 @compiled

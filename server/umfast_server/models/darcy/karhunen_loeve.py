@@ -38,13 +38,9 @@ def _class_modes(table: Array, sign_x: int, sign_y: int, swap: int) -> tuple[Arr
     size = len(table)
     at_lag = abs(np.subtract.outer(range(size), range(size)))[..., None] == np.arange(size)
     across, along = _reflection_basis(size, sign_x), _reflection_basis(size, sign_y)
-    folded = [
-        np.einsum("ia,ikl,kb->abl", basis, at_lag * 1.0, basis, optimize=True) for basis in (across, along)
-    ]
+    folded = [np.einsum("ia,ikl,kb->abl", basis, at_lag * 1.0, basis, optimize=True) for basis in (across, along)]
     shape = across.shape[1], along.shape[1]
-    matrix = np.einsum("acl,lm,bdm->abcd", folded[0], table, folded[1], optimize=True).reshape(
-        np.prod(shape), -1
-    )
+    matrix = np.einsum("acl,lm,bdm->abcd", folded[0], table, folded[1], optimize=True).reshape(np.prod(shape), -1)
     subspace = np.eye(len(matrix))
     if swap:
         a, b = np.triu_indices(shape[0], int(swap < 0))
@@ -79,9 +75,7 @@ def matern_basis(length: float, cells: int, terms: int) -> Array:
     """sqrt(eigenvalue) * eigenfunction at the (cells + 1)^2 vertices: (terms, vertices)."""
     weights = _matern_weights(length)[:terms]
     # Distances along an axis, in units that make them whole numbers; few of them differ.
-    gaps = abs(
-        np.subtract.outer(2 * QUADRATURE * np.arange(cells + 1), cells * (2 * np.arange(QUADRATURE) + 1))
-    )
+    gaps = abs(np.subtract.outer(2 * QUADRATURE * np.arange(cells + 1), cells * (2 * np.arange(QUADRATURE) + 1)))
     distinct, index = np.unique(gaps, return_inverse=True)
     distinct, index = distinct / (2 * QUADRATURE * cells), index.reshape(gaps.shape)
     covariance = _matern(length)

@@ -48,9 +48,7 @@ class Darcy(ArrayModel):
             raise UmfastError("Config 'correlation_length' must be 0.02 to 10 times 'side'.")
         for key in (f"{place}_{axis}" for place in PLACES for axis in "xy"):
             if not 0 < s[key] < s["side"]:
-                raise UmfastError(
-                    f"Config '{key}' is {s[key]:g}, which is not inside the side of {s['side']:g}."
-                )
+                raise UmfastError(f"Config '{key}' is {s[key]:g}, which is not inside the side of {s['side']:g}.")
         return s
 
     def sizes(self, s: Config) -> tuple[list[int], list[int]]:
