@@ -171,3 +171,10 @@ def test_a_rounded_table_grows_with_its_model():
     x = umfast.design("uniform(-1,1)*2", 32)
     rounded = umfast.fit_data(x, wave(x.T).round(6), np.full(x.shape, np.nan), inputs="uniform(-1,1)*2")
     assert not rounded.info()["failures"] and umfast.grow(rounded, wave, 128).error < 1e-4
+
+
+@pytest.mark.parametrize(("nodes", "decimals"), [(64, 15), (1024, 4)])
+def test_a_design_for_uniform_inputs_is_recognised_without_them(nodes, decimals):
+    x = umfast.design("uniform(0,1.5), uniform(-2,0.25)", nodes, seed=3).round(decimals)
+    info = umfast.fit_data(x, wave(x.T), method="chebyshev").info()
+    assert (info["nodes"], info["inputs"]) == (nodes, "x1=uniform(0,1.5), x2=uniform(-2,0.25)")

@@ -7,7 +7,7 @@ import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.data_fit import fit_data as fit_given_runs
-from umfast_surrogate.data_fit import observed_ranges
+from umfast_surrogate.data_fit import inferred_inputs
 from umfast_surrogate.designs import design_size, validation_count, validation_points
 from umfast_surrogate.fitting import Problem
 from umfast_surrogate.inputs import as_inputs
@@ -78,8 +78,9 @@ def fit_data(
     """
     points = _table(points, None, "points")
     names = [f"x{j + 1}" for j in range(points.shape[1])]
-    inputs = observed_ranges(points, names) if inputs is None else as_inputs(inputs)
+    chosen = Options(noise=Noise(noise, gradient_noise), **options)
+    inputs = inferred_inputs(points, names, chosen) if inputs is None else as_inputs(inputs)
     runs = _runs(inputs.checked(points), values, gradients, derivatives or {})
     origin = Origin(name, [len(inputs)], [runs.data.shape[2]])
-    problem = Problem(inputs, Options(noise=Noise(noise, gradient_noise), **options), origin)
+    problem = Problem(inputs, chosen, origin)
     return warned(fit_given_runs(problem, runs, lambda note: None))

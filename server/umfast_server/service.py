@@ -93,7 +93,7 @@ class Service:
         for name in names:
             if not isinstance(name, str) or names.count(name) > 1:
                 raise UmfastError(
-                    f"Each model needs a name of its own, but {name!r} is not. Rename one, or serve it from another port."
+                    f"Each model needs a name of its own, but {name!r} is not. Rename it, or use another port."
                 )
         self.served: dict[str, Served] = {}
         self._workers: list[Worker] = []

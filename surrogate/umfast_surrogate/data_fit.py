@@ -12,17 +12,32 @@ from .designs.recognition import recognise
 from .fitting import Problem, fit_runs, with_failures
 from .inputs import Inputs
 from .marginals import marginal
+from .options import Options
 from .runs import Runs, first_orders
 from .surrogate import Surrogate
 
 
-def observed_ranges(points: Array, names: list[str]) -> Inputs:
-    """Uniform inputs over the ranges of the points."""
+def _roundest(value: float, doubt: float) -> float:
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    return 0.0 if abs(value) <= doubt else next(number for number in rounded if abs(number - value) <= doubt)
+
+
+def inferred_inputs(points: Array, names: list[str], options: Options) -> Inputs:
+    """Uniform inputs over the points' ranges; if the points are a design, over the ranges that it was made for."""
     for name, column in zip(names, points.T):
         if not 0 < np.ptp(column) < np.inf:
             raise UmfastError(f"Input '{name}' has no finite range in the data. Drop it, or give the inputs.")
-    laws = (marginal("uniform", (column.min(), column.max())) for column in points.T)
-    return Inputs(tuple(name.translate({ord(c): "_" for c in "=,()"}) for name in names), tuple(laws))
+    safe_names = tuple(name.translate({ord(character): "_" for character in "=,()"}) for name in names)
+    bounds = np.column_stack([points.min(axis=0), points.max(axis=0)])
+    inputs = Inputs(safe_names, tuple(marginal("uniform", pair) for pair in bounds))
+    if found := recognise(points, inputs, options, loosely=True):
+        _, design, rows = found
+        t, x = inputs.to_standard(design.points(inputs))[rows >= 0], points[rows[rows >= 0]]
+        for j, (low, high) in enumerate(bounds):
+            width, centre = np.polyfit(t[:, j], x[:, j], 1)
+            doubt = np.std(centre + width * t[:, j] - x[:, j]) + 1e-12 * max(abs(low), abs(high))
+            bounds[j] = min(low, _roundest(centre - width, doubt)), max(high, _roundest(centre + width, doubt))
+    return Inputs(safe_names, tuple(marginal("uniform", pair) for pair in bounds))
 
 
 def _on_design(design: Design, inputs: Inputs, runs: Runs, rows: Array) -> Runs:

@@ -75,7 +75,7 @@ def _running_a_model(journalled: bool = True) -> Iterator[None]:
 
 
 def _fit_table(table: Path, spec: str | None, name: str | None, options: Any, output: Path) -> "umfast.Surrogate":
-    from umfast_surrogate.data_fit import fit_data, observed_ranges
+    from umfast_surrogate.data_fit import fit_data, inferred_inputs
     from umfast_surrogate.files import require_writable
     from umfast_surrogate.fitting import Problem
     from umfast_surrogate.inputs import listed, parse_spec
@@ -93,8 +93,8 @@ def _fit_table(table: Path, spec: str | None, name: str | None, options: Any, ou
     gradients = ", with derivatives" * (len(runs.orders) > 1)
     _note(f"Read {len(runs)} runs. Inputs: {listed(names)}. Outputs: {listed(outputs)}{gradients}.")
     if inputs is None:
-        _note("Without --inputs, each input is taken as uniform over its range in the table.")
-        inputs = observed_ranges(runs.points, names)
+        _note("Without --inputs, each input is taken as uniform. A design for any other inputs needs --inputs.")
+        inputs = inferred_inputs(runs.points, names, options)
     origin = Origin(name or output.stem, [len(inputs)], [len(outputs)], output_names=outputs)
     surrogate = fit_data(Problem(inputs, options, origin), runs, _note)
     surrogate.save(output)

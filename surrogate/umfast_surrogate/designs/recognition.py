@@ -52,9 +52,14 @@ def _rounding(points: Array, inputs: Inputs) -> float:
     return float(np.clip(moved, 1e-6, _ROUNDING))
 
 
-def recognise(points: Array, inputs: Inputs, options: Options) -> tuple[Options, Design, Array] | None:
-    """The options that make the design, the design, and each node's row in `points` (-1 if absent)."""
-    tree, reach = KDTree(inputs.to_standard(points)), _rounding(points, inputs)
+def recognise(
+    points: Array, inputs: Inputs, options: Options, loosely: bool = False
+) -> tuple[Options, Design, Array] | None:
+    """The options that make the design, the design, and each node's row in `points` (-1 if absent).
+
+    `loosely` allows for inputs whose ranges are only roughly known.
+    """
+    tree, reach = KDTree(inputs.to_standard(points)), _ROUNDING if loosely else _rounding(points, inputs)
     largest = min(1 << int(len(points) / (1 - _MOST_LOST)).bit_length() - 1, MAX_NODES)
     best: tuple[Options, Design, Array] | None = None
     for candidate in _candidates(options):
