@@ -3,6 +3,7 @@
 import resource
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -25,6 +26,7 @@ def seconds(work: Callable[[], Any], repeats: int = 7) -> float:
 
 
 def _with_peak(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    warnings.simplefilter("ignore")
     result, status = work(*arguments), Path("/proc/self/status")
     if status.exists():  # Linux carries ru_maxrss over from the parent
         return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9

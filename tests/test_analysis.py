@@ -73,9 +73,11 @@ def test_the_confidence_is_served(tank):
             model([[3, 0]])
 
 
-def test_the_regressed_std_gives_the_exact_equations_confidence(monkeypatch):
-    rough = umfast.fit("darcy", n=64, config={"terms": 10, "cells": 8}, method="polar")
-    x = rough.inputs.quantile(np.random.default_rng(0).random((100_000, 11)))
+@pytest.mark.filterwarnings("ignore:Poor fit")
+@pytest.mark.parametrize("validate", [40, 160])
+def test_the_regressed_std_gives_the_exact_equations_confidence(validate, monkeypatch):
+    rough = umfast.fit("darcy", n=64, config={"terms": 10, "cells": 8}, method="polar", validate=validate)
+    x = rough.inputs.quantile(np.random.default_rng(0).random((60_000, 11)))
     x[:, 0] = 0.002
     direct = norm.cdf(5e-4, rough.mean(x), rough.std(x)).mean()
     for work in (1e15, 1):

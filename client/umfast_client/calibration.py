@@ -27,6 +27,7 @@ from .source import Source
 _FORMAT = {"format": "umfast-calibration", "format_version": 1}
 _SLOWEST_RATE = -0.1
 _RUNGS_BELOW = 3
+Step = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -107,28 +108,39 @@ def load_calibration(path: PathLike) -> Calibration:
         raise UmfastError(f"{path} is not a file that umfast calibrate wrote ({error}).") from None
 
 
-def _ladder(source: Source, refine: Sequence[str], doublings: int) -> list[Source]:
-    """Start up to three halvings below the level, as far as the model allows, and double each key in turn."""
+def _ladder(source: Source, refine: Sequence[str], doublings: int) -> tuple[list[Source], dict[str, list[Step]]]:
+    """The levels to solve, and each key's doublings as pairs of indices into them.
+
+    Above the level the keys are doubled in turn, as in the telescoping sum. Below it, as far as the
+    model allows, each key is halved alone: a coarse value of another key would hide its effect.
+    """
     level = {**source.description.config, **{key: source.description.full_config.get(key) for key in refine}}
     for key in refine:
         if isinstance(level[key], bool) or not isinstance(level[key], int | float) or not level[key] > 0:
             raise UmfastError(f"To refine '{key}', the level must give it a positive number, like {{\"{key}\": 16}}.")
     rungs, below = [source.with_config(level)], 0
-    while below < _RUNGS_BELOW and not any(level[key] % 2 for key in refine):
-        level = {**level, **{key: level[key] // 2 for key in refine}}
+    steps: dict[str, list[Step]] = {key: [] for key in refine}
+    while below < _RUNGS_BELOW and not any(level[key] % 2 ** (below + 1) for key in refine):
         try:
-            rungs, below = [source.with_config(level)], below + 1
+            halved = [source.with_config({**level, key: level[key] // 2 ** (below + 1)}) for key in refine]
         except UmfastError:
             break
-    for key in list(refine) * max(below + doublings, 3):
-        config = rungs[-1].description.config
+        for key, rung in zip(refine, halved):
+            steps[key].insert(0, (len(rungs), steps[key][0][0] if below else 0))
+            rungs.append(rung)
+        below += 1
+    top = 0
+    for key in list(refine) * max(doublings, 3 - below):
+        config = rungs[top].description.config
         try:
             rungs.append(source.with_config({**config, key: 2 * config[key]}))
         except UmfastError as error:
             raise UmfastError(
                 f"The ladder cannot double '{key}' past {config[key]}: {error} Use fewer --doublings."
             ) from None
-    return rungs
+        steps[key].append((top, len(rungs) - 1))
+        top = len(rungs) - 1
+    return rungs, steps
 
 
 def _finest_inputs(source: Source, finest: Source, inputs: Inputs | None) -> Inputs:
@@ -165,12 +177,13 @@ def calibrate(
         raise UmfastError("Calibration takes 4 to 100,000 samples and 0 to 16 doublings.")
     if output is not None:
         require_writable(output)
-    rungs = _ladder(source, refine, doublings)
-    finest = rungs[-1].signature
+    rungs, steps = _ladder(source, refine, doublings)
+    top = rungs[steps[refine[-1]][-1][1]]
+    finest = top.signature
     for signature in (rung.signature for rung in rungs):
         if signature.outputs != finest.outputs or np.greater(signature.input_sizes, finest.input_sizes).any():
             raise UmfastError("Refining must keep the output size, and may only lengthen the input vectors.")
-    inputs = _finest_inputs(source, rungs[-1], inputs)
+    inputs = _finest_inputs(source, top, inputs)
     points = inputs.quantile(scrambled_sobol(samples, len(inputs), random_stream(seed, "calibration")))
     reporter.note(f"Solving {samples} inputs at each of {len(rungs)} levels.")
     results = []
@@ -188,12 +201,12 @@ def calibrate(
     good = np.isfinite(results).all(axis=(0, 2))
     if not good.all():
         reporter.note(f"{samples - good.sum()} inputs failed at some level and are left out at all levels.")
-    differences = np.sqrt(np.mean(np.diff(np.array(results)[:, good], axis=0) ** 2, axis=1))
     keys = {
         key: Decay(
-            [r.description.config[key] for r in rungs[1 + k :: len(refine)]], differences[k :: len(refine)].tolist()
+            [rungs[fine].description.config[key] for _, fine in pairs],
+            [np.sqrt(np.mean((results[fine] - results[coarse])[good] ** 2, axis=0)).tolist() for coarse, fine in pairs],
         )
-        for k, key in enumerate(refine)
+        for key, pairs in steps.items()
     }
     calibration = Calibration(source.name, source.description.full_config, int(good.sum()), keys)
     if output is not None:

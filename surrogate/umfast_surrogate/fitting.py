@@ -17,7 +17,7 @@ from .surrogate import Origin, Record, Surrogate
 from .training import train
 from .validation import advice, assess, error_on
 
-_RIVAL_OBSERVATIONS = {"se": 5200, "matern52": 1600}  # `auto` also fits these dense kernels, up to this size
+_RIVAL_OBSERVATIONS = {"se": 8200, "matern52": 1600}  # `auto` also fits these dense kernels, up to this size
 _DENSE_FLOOR = 1e-6  # rounding keeps dense fits near this error, so a fit below it has no rivals
 _FEWEST_TO_CHOOSE = 8  # validation runs; a fifth of them make the choice, or 3
 

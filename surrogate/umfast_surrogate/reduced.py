@@ -58,12 +58,11 @@ class Reduced(Emulator):
         return self._core
 
     def mean(self, x: Array) -> Array:
-        mean = np.empty((len(x), len(self.centre)))
-        for low in range(0, len(x), 256):  # keeps the temporary arrays small
-            t = self.inputs.to_standard(x[low : low + 256])
-            coefficients = self._core.mean(x[low : low + 256, : self.kept]) + sum(self.trend.parts(t))
-            outputs = coefficients if self.basis is None else coefficients @ self.basis
-            np.add(outputs, self.centre, out=mean[low : low + 256])
+        coefficients = self._core.mean(x[:, : self.kept])
+        for low in range(0, len(x) if self.trend.linear.size else 0, 128):  # keeps the temporary arrays small
+            coefficients[low : low + 128] += sum(self.trend.parts(self.inputs.to_standard(x[low : low + 128])))
+        mean = coefficients if self.basis is None else coefficients @ self.basis
+        mean += self.centre
         return mean
 
     def variance(self, x: Array) -> Array:

@@ -23,11 +23,18 @@ from .surrogate import Surrogate
 
 _POINTS = 1024  # in each replicate
 _STD_WORK = 6e10  # operations spent on exact standard deviations
+_FEWEST_EXACT = 128  # standard deviations behind a regression
 _NO_STD = 1e-300
 _NORMAL_REACH = 4.0  # an unbounded control is covered to this normal score
 
 
+def _logarithm(std: Array) -> Array:
+    return np.log(np.maximum(std, _NO_STD))
+
+
 class Risk:
+    """Confidence along the input named `control`, for the only output or the one named."""
+
     def __init__(self, surrogate: Surrogate, control: str, output: str | None = None, seed: int = 0) -> None:
         if output is None and len(surrogate.output_names) > 1:
             raise UmfastError(f"Name the output to keep under the threshold: {listed(surrogate.output_names)}.")
@@ -70,24 +77,28 @@ class Risk:
                 break
         return finer[::2]
 
+    def _log_std_at(self, points: Array) -> Array:
+        pieces = np.array_split(points, 1 + len(points) // 1024)
+        return _logarithm(np.concatenate([self._surrogate.std(piece)[:, self._output] for piece in pieces]))
+
     def _tabulate_log_std(self, points: Array, grid: Array) -> Array:
-        """Exact where that is affordable. Otherwise a quadratic in the inputs, fitted to a share of exact values."""
-        surrogate, total = self._surrogate, len(points) * len(grid)
-        layout = surrogate.emulator.layout
-        count = max(256, int(_STD_WORK / layout.solve_work / max(1, len(surrogate.emulator.processes.groups))))
-        which = np.arange(total) if count >= total else np.random.default_rng(0).choice(total, count, replace=False)
-        rows, columns = np.divmod(which, len(points))
-        pieces = np.array_split(np.arange(len(which)), 1 + len(which) * points.shape[1] // 2**22)
-        std = [surrogate.std(self._at(points[columns[p]], grid[rows[p]]))[:, self._output] for p in pieces]
-        exact = np.log(np.maximum(np.concatenate(std), _NO_STD))
-        table = np.empty((len(grid), len(points)))
-        if count < total:
-            t = surrogate.inputs.to_standard(points)[:, : len(layout.inputs)]
-            by_point, by_control = t**2, np.vander(grid, 5)
-            fit = np.linalg.lstsq(np.hstack([by_point[columns], by_control[rows]]), exact)[0]
-            table = np.clip(np.add.outer(by_control @ fit[-5:], by_point @ fit[:-5]), exact.min(), exact.max())
-        table[rows, columns] = exact
-        return table
+        """Exact where that is affordable. Otherwise regressed on the control and the other inputs' squares.
+
+        The regression uses the values stored for the validation points, which spares a factorisation.
+        """
+        surrogate, emulator = self._surrogate, self._surrogate.emulator
+        if len(points) * len(grid) * emulator.layout.solve_work * len(emulator.processes.groups) <= _STD_WORK:
+            return np.array([self._log_std_at(self._at(points, place)) for place in grid])
+        if len(surrogate.validation) >= _FEWEST_EXACT:
+            known, exact = surrogate.validation.points, _logarithm(surrogate.assessment.std[:, self._output])
+        else:
+            known, exact = points[:256], self._log_std_at(points[:256])
+        t, features = surrogate.inputs.to_standard(known), min(len(emulator.layout.inputs), len(known) // 3)
+        squared = [j for j in range(features) if j != self._index]
+        by_control = np.vander(t[:, self._index] / self._reach, 5)
+        fit = np.linalg.lstsq(np.hstack([by_control, t[:, squared] ** 2]), exact)[0]
+        by_point = surrogate.inputs.to_standard(points)[:, squared] ** 2 @ fit[5:]
+        return np.clip(np.add.outer(np.vander(grid, 5) @ fit[:5], by_point), exact.min(), exact.max())
 
     def _estimate(self, control: float, threshold: float, error_aware: bool) -> tuple[float, float]:
         low, high = self.range

@@ -140,9 +140,12 @@ def _read_version_1(tree: Tree) -> Surrogate:
         raise ValueError("the sizes do not match")
     runs, validation = (_read_runs(tree[name], len(inputs), outputs) for name in ("runs", "validation"))
     design, assessed = _read_design(tree["design"], len(runs)), tree["assessment"]
+    by_output = {name: _shaped(assessed[name], outputs, finite=False) for name in _ASSESSED}
+    std = _shaped(assessed["std"], len(validation), outputs, finite=False)
+    assessment = Assessment(assessed["error"], std=std, **by_output)
     surrogate = Surrogate(
         _read_emulator(tree["emulator"], design, inputs, runs),
-        Assessment(assessed["error"], *(_shaped(assessed[name], outputs, finite=False) for name in _ASSESSED)),
+        assessment,
         design,
         runs,
         validation,

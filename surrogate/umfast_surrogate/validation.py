@@ -18,7 +18,8 @@ class Assessment:
     """`error` is RMS error / standard deviation: of the worst output, or of a whole reduced field.
 
     For each output: `errors` is that ratio, `rms` and `bias` are in its own units, and the honest
-    standard deviation is hypot(scale * the process's own, floor). Without runs, `error` is None.
+    standard deviation is hypot(scale * the process's own, floor); `std` holds it at each run. Without
+    runs, `error` is None.
     """
 
     error: float | None
@@ -27,6 +28,7 @@ class Assessment:
     bias: Array
     scale: Array
     floor: Array
+    std: Array
 
 
 def _root_mean_square(array: Array) -> Array:
@@ -52,19 +54,17 @@ def assess(emulator: Emulator, runs: Runs, reported: int) -> Assessment:
     """The error comes from the first `reported` runs. Intervals are scaled to hold 95 % of all of them."""
     if len(runs) < 2:
         unknown = np.full(runs.data.shape[2], np.nan)
-        return Assessment(None, unknown, unknown, unknown, np.ones_like(unknown), np.zeros_like(unknown))
+        no_std = np.full(runs.values.shape, np.nan)
+        return Assessment(None, unknown, unknown, unknown, np.ones_like(unknown), np.zeros_like(unknown), no_std)
     residuals, std = emulator.mean(runs.points) - runs.values, np.sqrt(emulator.variance(runs.points))
     claims_exact = ~std.all(axis=0)
     ratios = abs(residuals) / np.where(claims_exact, 1.0, std)
     factor = np.quantile(ratios, 0.95, axis=0, method="weibull") / Z95
     residuals = residuals[:reported]
-    return Assessment(
-        *_errors(emulator, residuals, runs.values[:reported]),
-        rms=_root_mean_square(residuals),
-        bias=residuals.mean(axis=0),
-        scale=np.where(claims_exact, 1.0, factor),
-        floor=np.where(claims_exact, np.maximum(factor, _root_mean_square(residuals)), 0.0),
-    )
+    rms, scale = _root_mean_square(residuals), np.where(claims_exact, 1.0, factor)
+    floor = np.where(claims_exact, np.maximum(factor, rms), 0.0)
+    error, errors = _errors(emulator, residuals, runs.values[:reported])
+    return Assessment(error, errors, rms, residuals.mean(axis=0), scale, floor, np.hypot(scale * std, floor))
 
 
 def advice(assessment: Assessment, emulator: Emulator, gradients: bool) -> list[str]:
