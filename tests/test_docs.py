@@ -57,4 +57,6 @@ def test_the_commands_run(page, cli):
 def test_the_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^):]*)\)", page.read_text("utf-8")):
         assert (page.parent / target).exists()
-        assert not anchor or re.search(f"^#+ `?{anchor}`?$", (page.parent / target).read_text("utf-8"), re.I | re.M)
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.strip("`").lower().replace(" ", "-") for heading in headings]

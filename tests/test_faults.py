@@ -104,7 +104,7 @@ def test_a_dead_replica_is_dropped_and_taken_back(clean):
             time.sleep(0.2)
             servers["second"] = MockServer(port=servers["first"].server_port)
         if "killer" in servers and not ("second" in servers and servers["second"].evaluated):
-            time.sleep(0.1)  # leave work for the replica that comes back
+            time.sleep(0.5)  # leave work for the replica that comes back
 
     with MockServer(kill_then_revive) as steady, MockServer() as servers["first"]:
         assert_same(fit([steady.url, servers["first"].url]), clean)
