@@ -39,7 +39,7 @@ def _root_mean_square(array: Array) -> Array:
 def _errors(emulator: Emulator, residuals: Array, values: Array) -> tuple[float, Array]:
     rms, spread = _root_mean_square(residuals), _root_mean_square(values - values.mean(axis=0))
     rounding = 8 * np.finfo(float).eps * abs(values).max(axis=0)
-    rms = np.where(rms > rounding, rms, 0.0)
+    rms = np.where(np.maximum(rms, spread) > rounding, rms, 0.0)  # a constant, but for rounding
     errors = rms / np.where(spread > rounding, spread, np.maximum(rms, 1e-300))
     if emulator.basis is None or not spread.any():
         return float(errors.max()), errors

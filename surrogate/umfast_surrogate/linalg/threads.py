@@ -1,6 +1,6 @@
 """Compilation settings, and one pool of threads for compiled loops and LAPACK calls.
 
-Loops release the GIL and are split here rather than by Numba: that compiles several times
+Loops release the GIL and are split here rather than by Numba: that compiles
 faster, is safe from any calling thread, and leaves no second pool spinning beside the BLAS.
 """
 

@@ -1,4 +1,4 @@
-"""Banded Cholesky factorisation. On these narrow bands it is several times faster than LAPACK's.
+"""Banded Cholesky factorisation. On these narrow bands it is faster than LAPACK's.
 
 `band[j, k]` is entry (j + k, j) of the matrix. Each row ends in PADDING zeros, so that the inner
 loop can take eight columns at a time and run over whole SIMD vectors.
