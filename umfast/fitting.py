@@ -79,7 +79,8 @@ def fit(
     model, config: the name on the server, and the config that every run gets.
     method: auto, chebyshev, polar, periodic, tent, digital or dense.
     gradients: whether to use the model's derivatives if it has them.
-    tolerance: double the design until the error is under this; for a field, choose the reduction.
+    tolerance: double the design until the error is under this; with dropped inputs or `components`,
+        search for the smallest reduction.
     validate: the number of extra runs that measure the error.
     noise, gradient_noise: standard deviations of the values and derivatives; None fits them.
     smoothness: 1 to 4, for periodic and tent. kernel: "se" or "matern52", for dense.

@@ -17,8 +17,8 @@ class Launched:
 
 
 @contextmanager
-def launched(*arguments: object, port: int = 0) -> Iterator[Launched]:
-    command = [sys.executable, "-m", "umfast", "serve", *map(str, arguments), "--port", str(port)]
+def launched(*arguments: object) -> Iterator[Launched]:
+    command = [sys.executable, "-m", "umfast", "serve", *map(str, arguments), "--port", "0"]
     environment = {key: value for key, value in os.environ.items() if key != "UMFAST_TOKEN"}
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
         try:

@@ -10,7 +10,7 @@ from umfast_surrogate.data_fit import fit_data as fit_given_runs
 from umfast_surrogate.data_fit import inferred_inputs
 from umfast_surrogate.designs import design_size, validation_count, validation_points
 from umfast_surrogate.fitting import Problem
-from umfast_surrogate.inputs import as_inputs
+from umfast_surrogate.inputs import as_inputs, default_names
 from umfast_surrogate.options import Options
 from umfast_surrogate.runs import Runs, first_orders
 from umfast_surrogate.surrogate import Origin, Surrogate
@@ -77,7 +77,7 @@ def fit_data(
     seed, tolerance, smoothness, kernel, components and leading of `fit`.
     """
     points = _table(points, None, "points")
-    names = [f"x{j + 1}" for j in range(points.shape[1])]
+    names = list(default_names(points.shape[1]))
     chosen = Options(noise=Noise(noise, gradient_noise), **options)
     inputs = inferred_inputs(points, names, chosen) if inputs is None else as_inputs(inputs)
     runs = _runs(inputs.checked(points), values, gradients, derivatives or {})

@@ -16,7 +16,7 @@ from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import random_stream
 from umfast_surrogate.designs.sobol import scrambled_sobol
 from umfast_surrogate.files import PathLike, atomic_write, require_writable
-from umfast_surrogate.inputs import Inputs, parse_spec
+from umfast_surrogate.inputs import Inputs, default_names, parse_spec
 from umfast_surrogate.model_calls import Config, Request, spans
 
 from .reporter import Reporter
@@ -157,7 +157,7 @@ def _finest_inputs(source: Source, finest: Source, inputs: Inputs | None) -> Inp
         )
     vectors = zip(spans(source.signature.input_sizes), finest.signature.input_sizes)
     laws = [inputs.marginals[min(span.start + j, span.stop - 1)] for span, size in vectors for j in range(size)]
-    return Inputs(tuple(f"x{j + 1}" for j in range(len(laws))), tuple(laws))
+    return Inputs(default_names(len(laws)), tuple(laws))
 
 
 def calibrate(

@@ -12,7 +12,7 @@ from umfast_surrogate.fitting import Problem, fit_runs, with_failures
 from umfast_surrogate.inputs import Inputs
 from umfast_surrogate.model_calls import Request, plain_config
 from umfast_surrogate.options import Options
-from umfast_surrogate.runs import Runs, first_orders
+from umfast_surrogate.runs import Runs, first_orders, values_or_whole_gradient
 from umfast_surrogate.surrogate import Origin, Surrogate
 
 from .gradient_check import CHECKED_NODES, check_gradients
@@ -52,9 +52,7 @@ def new_job(sampler: Sampler, inputs: Inputs, options: Options, nodes: int, disc
 def growth_job(sampler: Sampler, previous: Surrogate, nodes: int, tolerance: float | None) -> Job:
     source, origin, runs = sampler.source, previous.origin, previous.runs
     gradients = len(runs.orders) > 1
-    if isinstance(previous.design, Scattered) or not np.array_equal(
-        runs.orders, first_orders(len(previous.inputs), gradients)
-    ):
+    if isinstance(previous.design, Scattered) or not values_or_whole_gradient(runs.orders):
         raise UmfastError("Only a surrogate on a umfast design, with values or whole gradients, can be grown.")
     size = design_size(nodes, sampler.reporter.note)
     if size < previous.nodes:
@@ -96,8 +94,7 @@ def _restore(sampler: Sampler, job: Job, previous: Surrogate) -> None:
     options, held = job.problem.options, previous.validation
     if options.validate != 0:
         # They stay first, whatever they are: failures and tables can leave them out of their sequence.
-        nodes = {point.tobytes() for point in runs.points}
-        held = held[np.array([point.tobytes() not in nodes for point in held.points], bool)]
+        held = held[~held.at_points_of(runs)]
         sampler.stream("validation", held.points, Request()).results.values[:] = held.values
 
 

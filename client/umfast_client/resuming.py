@@ -98,6 +98,6 @@ def closing_journal(sampler: Sampler) -> Iterator[None]:
                 sampler.journal.close()
 
 
-def digest(*arrays: Array) -> str:
+def digest(array: Array) -> str:
     """A short name for numbers that does not depend on their last digits."""
-    return hashlib.sha256(b"".join(np.asarray(array, "<f4").tobytes() for array in arrays)).hexdigest()[:16]
+    return hashlib.sha256(np.asarray(array, "<f4").tobytes()).hexdigest()[:16]

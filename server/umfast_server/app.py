@@ -23,7 +23,7 @@ _EXTRA_HEADERS = {401: [(b"www-authenticate", b"Bearer")], 503: [(b"retry-after"
 class App(FastAPI):
     """The POST routes are answered ahead of FastAPI's routing and validation.
 
-    UM-Bridge fixes their errors and the order of their checks, and this is several times faster.
+    UM-Bridge fixes their errors and the order of their checks, and this spares each request that work.
     """
 
     def __init__(self, service: Service, token: str | None = None) -> None:

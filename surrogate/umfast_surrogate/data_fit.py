@@ -13,7 +13,7 @@ from .fitting import Problem, fit_runs, with_failures
 from .inputs import Inputs
 from .marginals import marginal
 from .options import Options
-from .runs import Runs, first_orders
+from .runs import Runs, values_or_whole_gradient
 from .surrogate import Surrogate
 
 
@@ -62,7 +62,8 @@ def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Sur
     if found := recognise(runs.points, inputs, options):
         maker, design, rows = found
         spare = np.setdiff1d(np.arange(len(runs)), rows) if runs.has_values else rows[:0]
-        repeats = np.isin(runs.point_labels()[spare], runs.point_labels()[rows[rows >= 0]])
+        labels = runs.point_labels()
+        repeats = np.isin(labels[spare], labels[rows[rows >= 0]])
         if repeats.any():
             notify(f"{repeats.sum()} rows repeat a node, and are left out: they cannot validate it.")
         validation = Runs.of_values(runs.points, runs.values)[spare[~repeats]]
@@ -80,8 +81,7 @@ def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Sur
         )
     else:
         notify(f"The {len(runs)} points are not a design of umfast for these inputs, so the method is dense.")
-    whole = np.array_equal(runs.orders, first_orders(len(inputs), len(runs.orders) > 1))
-    if design.method in ("polar", "dense") and not whole and runs.has_values:
+    if design.method in ("polar", "dense") and not values_or_whole_gradient(runs.orders) and runs.has_values:
         notify(f"The method {design.method} needs the whole gradient, so it uses the values only.")
         runs = Runs.of_values(runs.points, runs.values)
     surrogate = fit_runs(problem, design, runs, validation)

@@ -12,7 +12,7 @@ from .inputs import Inputs
 from .kernels import Layout
 from .options import Options
 from .reduction import Probe, Reducer, relative_error
-from .runs import Runs, first_orders
+from .runs import Runs, values_or_whole_gradient
 from .surrogate import Origin, Record, Surrogate
 from .training import train
 from .validation import advice, assess, error_on
@@ -31,22 +31,23 @@ class Problem:
     origin: Origin
     probe: Probe | None = None
 
+    def drops_inputs(self, size: int) -> bool:
+        return self.options.kept_inputs(len(self.inputs), size) < len(self.inputs)
+
     def reduces(self, size: int) -> bool:
-        drops_inputs = self.options.kept_inputs(len(self.inputs), size) < len(self.inputs)
-        return drops_inputs or self.options.reduces_outputs(sum(self.origin.output_sizes))
+        return self.drops_inputs(size) or self.options.reduces_outputs(sum(self.origin.output_sizes))
 
     def searches(self, design: Design, gradients: bool) -> bool:
         """Whether a tolerance is met by choosing the reduction, not by growing the design."""
-        options = self.options
-        chosen = options.kept_inputs(len(self.inputs), design.size) < len(self.inputs) or options.components
-        return options.tolerance is not None and bool(chosen) and not gradients
+        chosen = self.drops_inputs(design.size) or self.options.components is not None
+        return self.options.tolerance is not None and chosen and not gradients
 
 
 def _layouts(problem: Problem, design: Design, runs: Runs) -> list[Layout]:
     """The design's own method first, then the dense rivals that `auto` tries on the same runs."""
     options = problem.options
     own = options.layout(design, problem.inputs, runs.orders)
-    if options.method != "auto" or not np.array_equal(runs.orders, first_orders(len(own.inputs), len(own.orders) > 1)):
+    if options.method != "auto" or not values_or_whole_gradient(runs.orders):
         return [own]
     nodes = Scattered("dense", design.size, runs.points)
     rivals = [
@@ -62,7 +63,7 @@ def _best_emulator(problem: Problem, design: Design, runs: Runs, validation: Run
     if problem.reduces(design.size) or isinstance(design, Padded):
         if not runs.has_values:
             raise UmfastError("Reducing inputs or outputs needs the values, not only derivatives.")
-        if options.kept_inputs(len(problem.inputs), design.size) < len(problem.inputs):
+        if problem.drops_inputs(design.size):
             runs = Runs.of_values(runs.points, runs.values)
         reducer = Reducer(design, problem.inputs, runs, options, problem.probe)
         record = Record(adjoint_solves=reducer.adjoint_solves)
@@ -134,9 +135,8 @@ def convergence(surrogate: Surrogate) -> dict[int, float]:
     """The validated error against nodes. Sizes that were never fitted are fitted now, on the first nodes."""
     errors = {nodes: error for nodes, error in surrogate.record.growth if error is not None}
     layout, validation = surrogate.emulator.layout, surrogate.validation
-    nodes = {point.tobytes() for point in surrogate.runs.points}
     # A reduction's trend needs the model, and validation runs that are nodes would flatter a smaller fit.
-    if surrogate.emulator.processes is surrogate.emulator and validation.points[0].tobytes() not in nodes:
+    if surrogate.emulator.processes is surrogate.emulator and not validation[:1].at_points_of(surrogate.runs).any():
         reported = validation[: len(validation) - surrogate.record.selection_runs]
         for size in (surrogate.nodes >> halvings for halvings in range(1, 5)):
             if size >= 8 and size not in errors:

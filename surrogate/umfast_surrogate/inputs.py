@@ -152,8 +152,12 @@ def listed(names: Iterable[Any], most: int = 12) -> str:
     return ", ".join(shown[:most]) + (f", ... ({len(shown)} in all)" if len(shown) > most else "")
 
 
+def default_names(count: int) -> tuple[str, ...]:
+    return tuple(f"x{j + 1}" for j in range(count))
+
+
 def _named(pairs: list[tuple[str | None, Marginal]]) -> Inputs:
-    names = tuple(name or f"x{j + 1}" for j, (name, _) in enumerate(pairs))
+    names = tuple(name or default for (name, _), default in zip(pairs, default_names(len(pairs))))
     return Inputs(names, tuple(m for _, m in pairs))
 
 

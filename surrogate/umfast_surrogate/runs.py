@@ -12,6 +12,11 @@ def first_orders(inputs: int, gradients: bool) -> Array:
     return np.eye(inputs + 1 if gradients else 1, inputs, k=-1, dtype=np.int64)
 
 
+def values_or_whole_gradient(orders: Array) -> bool:
+    """Whether the multi-indices are those of `first_orders`, with or without gradients."""
+    return np.array_equal(orders, first_orders(orders.shape[1], len(orders) > 1))
+
+
 @dataclass(frozen=True)
 class Runs:
     """`data[i, a, k]` is the derivative `orders[a]` of output k at `points[i]`.
@@ -46,6 +51,11 @@ class Runs:
     def complete(self) -> Array:
         """Which runs delivered everything."""
         return np.asarray(np.isfinite(self.data).all(axis=(1, 2)))
+
+    def at_points_of(self, other: "Runs") -> Array:
+        """Which runs are at a point that `other` has too."""
+        taken = {point.tobytes() for point in other.points}
+        return np.array([point.tobytes() in taken for point in self.points], bool)
 
     def point_labels(self) -> Array:
         """A number for each run, the same for runs at the same point."""

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class Surrogate:
     def inputs(self) -> Inputs:
         return self.emulator.inputs
 
-    @property
+    @cached_property
     def output_names(self) -> list[str]:
         count = self.runs.data.shape[2]
         taken = any(re.fullmatch(r"y\d*", name, re.IGNORECASE) for name in self.inputs.names)
@@ -165,7 +166,7 @@ class Surrogate:
             "discretisation_variance": record.discretisation_variance,
             "reduction": reduction,
             "inputs": str(self.inputs),
-            "outputs": self.output_names,
+            "outputs": list(self.output_names),
             "input_sizes": self.origin.input_sizes,
             "output_sizes": self.origin.output_sizes,
             "config": self.origin.config,

@@ -3,14 +3,12 @@
 import os
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ..common import Array, UmfastError
 from ..designs.base import Design
 from ..designs.lattice import Lattice, PolarLattice
 from ..designs.sobol import Net
 from ..inputs import Inputs
-from ..runs import first_orders
+from ..runs import values_or_whole_gradient
 from . import geometry
 from .base import Kernel
 from .digital import DigitalKernel
@@ -56,7 +54,7 @@ class Layout:
             raise UmfastError("The method chebyshev takes derivatives up to order 2 in each input.")
         if self.method == "digital" and self.orders.any():
             raise UmfastError("The method digital takes values only.")
-        if self.radial and not np.array_equal(self.orders, first_orders(len(self.inputs), len(self.orders) > 1)):
+        if self.radial and not values_or_whole_gradient(self.orders):
             raise UmfastError(
                 f"The method {self.method} takes values, with or without the whole gradient. "
                 "For other sets of derivatives use chebyshev, periodic or tent."

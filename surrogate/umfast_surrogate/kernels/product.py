@@ -12,7 +12,7 @@ import numpy as np
 from ..common import Array
 from ..linalg.small_blocks import SmallBlocks
 from ..linalg.threads import in_parallel
-from ..runs import first_orders
+from ..runs import values_or_whole_gradient
 from . import product_loops as loops
 from .base import Expansion, Kernel
 
@@ -133,7 +133,7 @@ class ProductExpansion(Expansion):
         self._numbers = factor.numbers(theta)
         self._work = 10 * factor.nodes.shape[0] * factor.nodes.shape[2]  # for one point
         self._first_order = orders.sum(axis=1).max() <= 1
-        whole_gradient = np.array_equal(orders, first_orders(orders.shape[1], True))
+        whole_gradient = len(orders) > 1 and values_or_whole_gradient(orders)
         self._default_case = factor.family == loops.POISSON and whole_gradient and len(weights) == 1
         self._kinds = np.full(orders.shape[1] + 1, -1)
         self._kinds[np.where(orders.any(axis=1), orders.argmax(axis=1), -1)] = np.arange(len(orders))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..common import Array, UmfastError
-from ..inputs import Inputs, listed
+from ..inputs import Inputs, default_names, listed
 from ..runs import Runs, first_orders
 from .text import Table
 
@@ -33,7 +33,7 @@ def _with_header(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
     candidates = comments + table.preamble + table.rows[:20]
     number, header = max(reversed(candidates), key=lambda row: len(wanted.intersection(_folded(row[1]))))
     if not wanted.intersection(_folded(header)):
-        unnamed = all(name == f"x{j + 1}" for j, name in enumerate(names))
+        unnamed = tuple(names) == default_names(len(names))
         number, header = (table.preamble or comments * unnamed or [(0, [])])[-1]
     rows = [row for row in table.preamble + table.rows if row[0] > number and row[1] != header]
     if not rows:
@@ -45,7 +45,7 @@ def _with_header(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
 def _input_columns(table: Table, header: list[str], inputs: Inputs) -> list[int]:
     """By name. Inputs that were given no names, if the table uses none of x1, x2, ..., go by position."""
     folded, wanted = _folded(header), _folded(inputs.names)
-    unnamed = all(name == f"x{j + 1}" for j, name in enumerate(wanted))
+    unnamed = tuple(wanted) == default_names(len(wanted))
     if not header or (unnamed and len(header) >= len(wanted) and not set(wanted) & set(folded)):
         return list(range(len(inputs)))
     for name, key in zip(inputs.names, wanted):
