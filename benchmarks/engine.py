@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.designs import make_design
-from umfast_surrogate.kernels import Layout
-from umfast_surrogate.likelihood import Likelihood, Observations
-from umfast_surrogate.linalg.threads import serial_blas
+from umfast_surrogate.fitting.training import Noise, train
+from umfast_surrogate.gp.kernels import Layout
+from umfast_surrogate.gp.likelihood import Likelihood, Observations
+from umfast_surrogate.gp.linalg.threads import serial_blas
 from umfast_surrogate.runs import Runs, first_orders
-from umfast_surrogate.training import Noise, train
 
 from .measure import RACE, duration, header, in_fresh_process, race, row, seconds, timed
 from .problems import BOREHOLE

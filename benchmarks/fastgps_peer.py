@@ -8,7 +8,7 @@ import qmcpy
 import torch
 
 from umfast_surrogate.common import Array
-from umfast_surrogate.linalg.threads import THREADS
+from umfast_surrogate.gp.linalg.threads import THREADS
 from umfast_surrogate.runs import first_orders
 
 from .problems import Problem

@@ -9,8 +9,9 @@ import numpy as np
 import umfast
 from umfast_server.models import built_in
 from umfast_surrogate.common import Array
-from umfast_surrogate.inputs import Inputs, parse_spec
-from umfast_surrogate.model_calls import Batch, Request
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.spec import parse_spec
+from umfast_surrogate.protocol.calls import Batch, Request
 
 FRESH_POINTS = 2000
 

@@ -17,7 +17,7 @@ from umfast.launch import Launched, launched
 from umfast.sources import Access
 from umfast_client.reporter import Reporter
 from umfast_client.sampler import Sampler
-from umfast_surrogate.model_calls import Request
+from umfast_surrogate.protocol.calls import Request
 
 from .load import hammer
 from .measure import RACE, duration, header, race, row, seconds

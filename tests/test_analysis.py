@@ -11,7 +11,7 @@ import umfast
 from helpers import serving
 from umfast import UmfastError
 from umfast_client.calibration import load_calibration
-from umfast_surrogate import risk
+from umfast_surrogate.uses import risk
 
 
 def assert_within(figure, exact, most):

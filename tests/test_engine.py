@@ -10,15 +10,15 @@ from dense_oracle import Oracle
 from helpers import differences
 from umfast_surrogate.designs import METHODS, make_design
 from umfast_surrogate.designs.sobol import scrambled_sobol
-from umfast_surrogate.emulator import Group, Processes
-from umfast_surrogate.inputs import parse_spec
-from umfast_surrogate.kernels import Layout
-from umfast_surrogate.kernels.digital import walsh_hadamard
-from umfast_surrogate.likelihood import Likelihood, Observations
-from umfast_surrogate.linalg import threads
-from umfast_surrogate.posterior import condition
+from umfast_surrogate.emulators.base import Group, Processes
+from umfast_surrogate.gp.kernels import Layout
+from umfast_surrogate.gp.kernels.digital import walsh_hadamard
+from umfast_surrogate.gp.likelihood import Likelihood, Observations
+from umfast_surrogate.gp.linalg import threads
+from umfast_surrogate.gp.posterior import condition
+from umfast_surrogate.gp.solver import Solver
+from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.runs import first_orders
-from umfast_surrogate.solver import Solver
 
 NOISE = (1e-3, 3e-3)
 

@@ -12,7 +12,7 @@ from umfast_server.models.darcy.flow import Flow, drops, outflow
 from umfast_server.models.darcy.tracking import Path
 from umfast_server.models.darcy.wells import transmissibilities
 from umfast_surrogate.designs import validation_points
-from umfast_surrogate.inputs import parse_spec
+from umfast_surrogate.inputs.spec import parse_spec
 
 
 def test_second_order_on_a_manufactured_solution():

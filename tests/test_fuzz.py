@@ -16,9 +16,9 @@ from umfast import UmfastError
 from umfast_client.calibration import load_calibration
 from umfast_client.replicas import parse_reply
 from umfast_server.service import POST_ROUTES
-from umfast_surrogate.inputs import parse_spec
-from umfast_surrogate.tables.columns import read_points, read_runs
-from umfast_surrogate.tables.text import as_csv, read_table
+from umfast_surrogate.files.tables.columns import read_points, read_runs
+from umfast_surrogate.files.tables.text import as_csv, read_table
+from umfast_surrogate.inputs.spec import parse_spec
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SCALARS = st.none() | st.booleans() | st.integers(-2, 3) | st.integers() | st.floats() | st.text(max_size=5)

@@ -6,7 +6,7 @@ import pytest
 from helpers import differences
 from umfast import UmfastError
 from umfast_server.models import BUILT_IN, built_in
-from umfast_surrogate.inputs import parse_spec
+from umfast_surrogate.inputs.spec import parse_spec
 
 
 @pytest.mark.parametrize(

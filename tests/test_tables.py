@@ -11,9 +11,9 @@ import pytest
 import umfast
 from helpers import true_error, wave, wave_gradient
 from umfast import UmfastError
-from umfast_surrogate.inputs import parse_spec
-from umfast_surrogate.tables.columns import read_points, read_runs
-from umfast_surrogate.tables.text import as_csv, read_table
+from umfast_surrogate.files.tables.columns import read_points, read_runs
+from umfast_surrogate.files.tables.text import as_csv, read_table
+from umfast_surrogate.inputs.spec import parse_spec
 
 INPUTS = parse_spec("depth=uniform(-2,2000), Länge=normal(0,1)")
 PLAIN = "depth,Länge\n1500.5,-0.25\n0.125,3e-2\n"

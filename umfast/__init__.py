@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from umfast_surrogate import __version__
 
 if TYPE_CHECKING:
-    from umfast_surrogate.analysis import analyze
     from umfast_surrogate.common import UmfastError, UmfastWarning
-    from umfast_surrogate.risk import Risk
-    from umfast_surrogate.storage import load
+    from umfast_surrogate.files.surrogate_file import load
     from umfast_surrogate.surrogate import Surrogate
+    from umfast_surrogate.uses.analysis import analyze
+    from umfast_surrogate.uses.risk import Risk
 
     from .fitting import calibrate, fit, grow
     from .offline import design, fit_data
@@ -37,10 +37,10 @@ __all__ = [
     "serve",
 ]
 _HOMES = {
-    "umfast_surrogate.analysis": ("analyze",),
+    "umfast_surrogate.uses.analysis": ("analyze",),
     "umfast_surrogate.common": ("UmfastError", "UmfastWarning"),
-    "umfast_surrogate.risk": ("Risk",),
-    "umfast_surrogate.storage": ("load",),
+    "umfast_surrogate.uses.risk": ("Risk",),
+    "umfast_surrogate.files.surrogate_file": ("load",),
     "umfast_surrogate.surrogate": ("Surrogate",),
     "umfast.fitting": ("calibrate", "fit", "grow"),
     "umfast.offline": ("design", "fit_data"),

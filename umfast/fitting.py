@@ -10,11 +10,11 @@ from umfast_client.sampler import MAX_FAILURES, Sampler
 from umfast_client.source import Source
 from umfast_server.models.function import Function
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.files import PathLike, require_writable
-from umfast_surrogate.inputs import as_inputs, parse_spec
-from umfast_surrogate.options import Options
+from umfast_surrogate.files.atomic import PathLike, require_writable
+from umfast_surrogate.fitting.options import Options
+from umfast_surrogate.fitting.training import Noise
+from umfast_surrogate.inputs.spec import as_inputs, parse_spec
 from umfast_surrogate.surrogate import Surrogate
-from umfast_surrogate.training import Noise
 
 from .progress import reporting, warned
 from .sources import Access

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.data_fit import fit_data as fit_given_runs
-from umfast_surrogate.data_fit import inferred_inputs
 from umfast_surrogate.designs import design_size, validation_count, validation_points
-from umfast_surrogate.fitting import Problem
-from umfast_surrogate.inputs import as_inputs, default_names
-from umfast_surrogate.options import Options
+from umfast_surrogate.fitting.fit import Problem
+from umfast_surrogate.fitting.given import fit_data as fit_given_runs
+from umfast_surrogate.fitting.given import inferred_inputs
+from umfast_surrogate.fitting.options import Options
+from umfast_surrogate.fitting.training import Noise
+from umfast_surrogate.inputs.spec import as_inputs, default_names
 from umfast_surrogate.runs import Runs, first_orders
 from umfast_surrogate.surrogate import Origin, Surrogate
-from umfast_surrogate.training import Noise
 
 from .progress import warned
 

@@ -9,7 +9,7 @@ from umfast_server.models.function import Function, FunctionModel
 from umfast_server.running import run
 from umfast_server.targets import Recipe
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.inputs import as_inputs
+from umfast_surrogate.inputs.spec import as_inputs
 
 
 def model(

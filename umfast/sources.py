@@ -18,8 +18,8 @@ from umfast_server.targets import Recipe, is_model, names_code, resolve
 from umfast_surrogate import __version__
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.designs import validation_points
-from umfast_surrogate.inputs import Inputs
-from umfast_surrogate.model_calls import Config
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.protocol.calls import Config
 from umfast_surrogate.surrogate import Origin
 
 

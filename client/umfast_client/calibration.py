@@ -15,9 +15,10 @@ import numpy as np
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import random_stream
 from umfast_surrogate.designs.sobol import scrambled_sobol
-from umfast_surrogate.files import PathLike, atomic_write, require_writable
-from umfast_surrogate.inputs import Inputs, default_names, parse_spec
-from umfast_surrogate.model_calls import Config, Request, spans
+from umfast_surrogate.files.atomic import PathLike, atomic_write, require_writable
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.spec import default_names, parse_spec
+from umfast_surrogate.protocol.calls import Config, Request, spans
 
 from .reporter import Reporter
 from .resuming import attach_journal, closing_journal, digest

@@ -4,8 +4,8 @@ import numpy as np
 
 from umfast_surrogate.common import Array
 from umfast_surrogate.designs import random_stream
-from umfast_surrogate.inputs import Inputs
-from umfast_surrogate.model_calls import Batch, Request
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.protocol.calls import Batch, Request
 
 from .faults import WrongGradient
 from .sampler import Sampler

@@ -7,11 +7,11 @@ import numpy as np
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import design_size, validation_count, validation_points
 from umfast_surrogate.designs.base import Design, Scattered
-from umfast_surrogate.files import PathLike
-from umfast_surrogate.fitting import Problem, fit_runs, with_failures
-from umfast_surrogate.inputs import Inputs
-from umfast_surrogate.model_calls import Request, plain_config
-from umfast_surrogate.options import Options
+from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.fitting.fit import Problem, fit_runs, with_failures
+from umfast_surrogate.fitting.options import Options
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.protocol.calls import Request, plain_config
 from umfast_surrogate.runs import Runs, first_orders, values_or_whole_gradient
 from umfast_surrogate.surrogate import Origin, Surrogate
 

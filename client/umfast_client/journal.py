@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.files import PathLike
+from umfast_surrogate.files.atomic import PathLike
 
 from .faults import SourceLost
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.model_calls import NOT_FINITE, Batch, Config, Request, Signature, WrongShape, run_batch
+from umfast_surrogate.protocol.calls import NOT_FINITE, Batch, Config, Request, Signature, WrongShape, run_batch
 
 from .faults import Refused, RunFailed, SourceLost
 from .replicas import PATIENCE, Replicas

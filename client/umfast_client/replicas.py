@@ -14,7 +14,7 @@ import urllib3
 from urllib3.connection import HTTPConnection
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.model_calls import NOT_FINITE
+from umfast_surrogate.protocol.calls import NOT_FINITE
 
 from .faults import Attempts, Refused, RunFailed, SourceLost
 

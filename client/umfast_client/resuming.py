@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.files import PathLike
-from umfast_surrogate.model_calls import Request
+from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.protocol.calls import Request
 
 from .faults import SourceLost, WrongGradient
 from .journal import Journal, journal_path

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.model_calls import NOT_FINITE, Batch, Request, WrongShape, describe_error
+from umfast_surrogate.protocol.calls import NOT_FINITE, Batch, Request, WrongShape, describe_error
 
 from .faults import Attempts, SourceLost
 from .journal import Journal

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.model_calls import Batch, Config, Request, Signature, describe_error, run_batch
+from umfast_surrogate.protocol.calls import Batch, Config, Request, Signature, describe_error, run_batch
 
 from .faults import SourceLost
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from umfast_surrogate.common import Array
-from umfast_surrogate.model_calls import Batch, Request
+from umfast_surrogate.protocol.calls import Batch, Request
 
 from .journal import Run
 

@@ -6,7 +6,7 @@ import numpy as np
 import orjson
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.model_calls import Config, Request, Signature
+from umfast_surrogate.protocol.calls import Config, Request, Signature
 
 from . import limits
 from .calls import Call

@@ -8,7 +8,7 @@ import numpy as np
 import orjson
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.model_calls import NOT_FINITE, Signature, as_vector, as_vectors, describe_error, run_batch
+from umfast_surrogate.protocol.calls import NOT_FINITE, Signature, as_vector, as_vectors, describe_error, run_batch
 
 Reply = tuple[int, bytes]
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from umfast_surrogate.inputs import Inputs, parse_spec
-from umfast_surrogate.markup import html_page, html_table
-from umfast_surrogate.model_calls import Signature, describe_error, spans
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.spec import parse_spec
+from umfast_surrogate.protocol.calls import Signature, describe_error, spans
 
+from .markup import html_page, html_table
 from .service import Served, Service
 
 _LONGEST_EXAMPLE = 64  # inputs that a curl line spells out

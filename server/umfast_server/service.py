@@ -10,7 +10,7 @@ from typing import Any
 import orjson
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.model_calls import Config, Signature
+from umfast_surrogate.protocol.calls import Config, Signature
 
 from . import arguments, limits
 from .calls import Call, ProtocolError, Reply, json_reply

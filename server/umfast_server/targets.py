@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.model_calls import describe_error
+from umfast_surrogate.protocol.calls import describe_error
 
 from .models import BUILT_IN, built_in
 from .service import Target
@@ -63,7 +63,7 @@ def resolve(source: Any) -> Any:
     if text.endswith(".py"):
         raise UmfastError(f"Name the model in the file too, as in {text}:model.")
     if os.path.isfile(text) or text.endswith(".npz"):
-        from umfast_surrogate.storage import load
+        from umfast_surrogate.files.surrogate_file import load
 
         return load(text)
     raise UmfastError(

@@ -1,5 +1,6 @@
-"""The array type and the two exceptions that every package shares."""
+"""The array type, the two exceptions, and the wording of messages, which every package shares."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from numpy.typing import NDArray
@@ -13,3 +14,9 @@ class UmfastError(ValueError):
 
 class UmfastWarning(UserWarning):
     """A result that is usable but deserves a second look."""
+
+
+def listed(names: Iterable[Any], most: int = 12) -> str:
+    """Names for a message, cut short where there are many."""
+    shown = [str(name) for name in names]
+    return ", ".join(shown[:most]) + (f", ... ({len(shown)} in all)" if len(shown) > most else "")

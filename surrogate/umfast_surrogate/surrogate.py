@@ -10,13 +10,13 @@ import numpy as np
 from . import __version__
 from .common import Array, UmfastError
 from .designs.base import Design
-from .emulator import Emulator
-from .files import PathLike
-from .inputs import Inputs
-from .options import Options
-from .reduced import Reduced
+from .emulators.base import Emulator
+from .emulators.reduced import Reduced
+from .files.atomic import PathLike
+from .fitting.assessment import Assessment
+from .fitting.options import Options
+from .inputs.joint import Inputs
 from .runs import Runs
-from .validation import Assessment
 
 _LARGEST_COVARIANCE = 2**27  # numbers
 
@@ -129,7 +129,7 @@ class Surrogate:
 
     def save(self, path: PathLike) -> None:
         """Write a surrogate file, atomically."""
-        from .storage import save
+        from .files.surrogate_file import save
 
         save(self, path)
 

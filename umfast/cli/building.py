@@ -75,13 +75,14 @@ def _running_a_model(journalled: bool = True) -> Iterator[None]:
 
 
 def _fit_table(table: Path, spec: str | None, name: str | None, options: Any, output: Path) -> "umfast.Surrogate":
-    from umfast_surrogate.data_fit import fit_data, inferred_inputs
-    from umfast_surrogate.files import require_writable
-    from umfast_surrogate.fitting import Problem
-    from umfast_surrogate.inputs import listed, parse_spec
+    from umfast_surrogate.common import listed
+    from umfast_surrogate.files.atomic import require_writable
+    from umfast_surrogate.files.tables.columns import read_runs
+    from umfast_surrogate.files.tables.text import read_table
+    from umfast_surrogate.fitting.fit import Problem
+    from umfast_surrogate.fitting.given import fit_data, inferred_inputs
+    from umfast_surrogate.inputs.spec import parse_spec
     from umfast_surrogate.surrogate import Origin
-    from umfast_surrogate.tables.columns import read_runs
-    from umfast_surrogate.tables.text import read_table
 
     from ..progress import warned
 
@@ -146,8 +147,8 @@ def fit(
     if bool(sources) == (data is not None):
         raise umfast.UmfastError("Give either a SOURCE, such as a URL or 'donut', or --data TABLE.")
     if data is not None:
-        from umfast_surrogate.options import Options
-        from umfast_surrogate.training import Noise
+        from umfast_surrogate.fitting.options import Options
+        from umfast_surrogate.fitting.training import Noise
 
         if (nodes, config, validate, calibration, scheduler) != (None,) * 5:
             raise umfast.UmfastError(
@@ -199,10 +200,10 @@ def design(
 ) -> None:
     """Write the points at which to run a simulator that cannot be served."""
     from umfast_surrogate.designs import design_size
-    from umfast_surrogate.files import atomic_write
-    from umfast_surrogate.inputs import parse_spec
-    from umfast_surrogate.tables.columns import derivative_name
-    from umfast_surrogate.tables.text import as_csv
+    from umfast_surrogate.files.atomic import atomic_write
+    from umfast_surrogate.files.tables.columns import derivative_name
+    from umfast_surrogate.files.tables.text import as_csv
+    from umfast_surrogate.inputs.spec import parse_spec
 
     parsed, size = parse_spec(inputs), design_size(nodes, _note)
     points = umfast.design(parsed, size, method=method, seed=seed, validate=validate)
@@ -237,7 +238,7 @@ def calibrate(
     timeout: shared.Timeout = None,
 ) -> None:
     """Bound a model's discretisation error from a ladder of levels."""
-    from umfast_surrogate.files import require_writable
+    from umfast_surrogate.files.atomic import require_writable
 
     if plot := plot or (output and Path(f"{output}.png")):
         require_writable(plot)

@@ -20,8 +20,8 @@ def predict(
     """Print the mean and standard deviation at a table's points, as CSV."""
     import numpy as np
 
-    from umfast_surrogate.tables.columns import derivative_name, read_points
-    from umfast_surrogate.tables.text import as_csv, read_table
+    from umfast_surrogate.files.tables.columns import derivative_name, read_points
+    from umfast_surrogate.files.tables.text import as_csv, read_table
 
     surrogate = umfast.load(file)
     inputs, outputs = surrogate.inputs.names, surrogate.output_names

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.files import atomic_write
+from umfast_surrogate.files.atomic import atomic_write
 
 
 def panels(count: int = 1, columns: int = 4, size: tuple[float, float] | None = None) -> tuple[Figure, list[Any]]:

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from umfast_surrogate.analysis import analyze, select_outputs
-from umfast_surrogate.fitting import convergence
+from umfast_surrogate.fitting.assessment import Z95
+from umfast_surrogate.fitting.fit import convergence
 from umfast_surrogate.surrogate import Surrogate
-from umfast_surrogate.validation import Z95
+from umfast_surrogate.uses.analysis import analyze, select_outputs
 
 from .canvas import literal, panels
 

@@ -13,9 +13,9 @@ from umfast_server.models import built_in
 from umfast_server.models.darcy.aquifer import SIZE, Medium, log_conductivity
 from umfast_server.models.darcy.tracking import Path as ParticlePath
 from umfast_surrogate.common import Array
-from umfast_surrogate.reduction import Reducer, relative_error
+from umfast_surrogate.fitting.assessment import Z95
+from umfast_surrogate.fitting.reduction import Reducer, relative_error
 from umfast_surrogate.surrogate import Surrogate
-from umfast_surrogate.validation import Z95
 
 from ..fitting import fit
 from ..progress import reporting

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from umfast_server.models import built_in
 from umfast_surrogate.designs import validation_points
-from umfast_surrogate.model_calls import Request
+from umfast_surrogate.protocol.calls import Request
 from umfast_surrogate.surrogate import Surrogate
 
 from ..fitting import fit

@@ -10,9 +10,9 @@ from umfast_client.reporter import Reporter
 from umfast_client.sampler import Sampler
 from umfast_surrogate.common import Array
 from umfast_surrogate.designs import validation_points
-from umfast_surrogate.inputs import parse_spec
-from umfast_surrogate.model_calls import Config, Request
-from umfast_surrogate.risk import Risk
+from umfast_surrogate.inputs.spec import parse_spec
+from umfast_surrogate.protocol.calls import Config, Request
+from umfast_surrogate.uses.risk import Risk
 
 from ..fitting import calibrate, fit
 from ..launch import launched

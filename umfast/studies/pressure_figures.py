@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from umfast_server.models.darcy.wells import PLACES, Darcy
 from umfast_surrogate.common import Array
-from umfast_surrogate.risk import Risk
+from umfast_surrogate.uses.risk import Risk
 
 from ..plots.canvas import draw_field, panels
 

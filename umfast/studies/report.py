@@ -9,8 +9,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from umfast_surrogate.files import atomic_write
-from umfast_surrogate.markup import html_page, html_table
+from umfast_server.markup import html_page, html_table
+from umfast_surrogate.files.atomic import atomic_write
 
 from ..plots.canvas import make_folder, save_figure
 

@@ -9,7 +9,7 @@ import numpy as np
 import umbridge
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.model_calls import Batch, Config, Request, plain_config, spans
+from umfast_surrogate.protocol.calls import Batch, Config, Request, plain_config, spans
 
 Vectors = list[list[float]]
 

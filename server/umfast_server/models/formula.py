@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array
-from umfast_surrogate.model_calls import Config
+from umfast_surrogate.protocol.calls import Config
 
 from .base import ArrayModel, scalar_jacobians
 

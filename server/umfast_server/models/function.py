@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.inputs import Inputs
-from umfast_surrogate.model_calls import Batch, Config, Request, WrongShape, as_vector
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.protocol.calls import Batch, Config, Request, WrongShape, as_vector
 
 from .base import ArrayModel
 

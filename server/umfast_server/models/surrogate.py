@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.model_calls import Config, plain_config
+from umfast_surrogate.protocol.calls import Config, plain_config
 from umfast_surrogate.surrogate import Surrogate
 
 from .base import ArrayModel, Setting
@@ -123,7 +123,7 @@ class Confidence(ArrayModel):
     instant = True
 
     def __init__(self, name: str, surrogate: Surrogate, control: str, output: str | None) -> None:
-        from umfast_surrogate.risk import Risk
+        from umfast_surrogate.uses.risk import Risk
 
         super().__init__(name)
         self._risk = Risk(surrogate, control, output)

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from ..common import Array, UmfastError
-from ..inputs import Inputs
+from ..inputs.joint import Inputs
 from .base import MAX_NODES, Design
 from .lattice import polar_lattice, single_lattice
 from .sobol import scrambled_sobol, sobol_net

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from ..common import Array
-from ..inputs import Inputs
+from ..inputs.joint import Inputs
 
 MAX_NODES = 2**20
 

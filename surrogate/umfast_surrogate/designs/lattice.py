@@ -7,7 +7,7 @@ from importlib.resources import files
 import numpy as np
 
 from ..common import Array, UmfastError
-from ..inputs import Inputs
+from ..inputs.joint import Inputs
 from .base import MAX_NODES, Design
 
 _DOUBLINGS = MAX_NODES.bit_length() - 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common import Array
-from ..inputs import Inputs
+from ..inputs.joint import Inputs
 from .base import Design
 
 BITS = 30

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from umfast_surrogate.common import Array
-from umfast_surrogate.linalg.threads import in_parallel, serial_blas
-from umfast_surrogate.model_calls import Config
+from umfast_surrogate.gp.linalg.threads import in_parallel, serial_blas
+from umfast_surrogate.protocol.calls import Config
 
 from ..base import ArrayModel, Setting, scalar_jacobians
 from .flow import Flow, drops, outflow

@@ -7,7 +7,7 @@ loop can take eight columns at a time and run over whole SIMD vectors.
 import numpy as np
 
 from umfast_surrogate.common import Array
-from umfast_surrogate.linalg.threads import compiled
+from umfast_surrogate.gp.linalg.threads import compiled
 
 PADDING = 16
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from umfast_surrogate.archive import read_archive, write_archive
 from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.files.archive import read_archive, write_archive
 
 
 def cached(name: str, shape: tuple[int, ...], compute: Callable[[], Array]) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from umfast_surrogate.common import Array
-from umfast_surrogate.linalg.threads import compiled
+from umfast_surrogate.gp.linalg.threads import compiled
 
 from . import banded
 

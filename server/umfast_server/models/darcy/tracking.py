@@ -7,7 +7,7 @@ through a cell has a closed form. Lengths here are in cells.
 import numpy as np
 
 from umfast_surrogate.common import Array
-from umfast_surrogate.linalg.threads import compiled
+from umfast_surrogate.gp.linalg.threads import compiled
 
 
 @compiled

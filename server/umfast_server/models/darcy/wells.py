@@ -3,8 +3,8 @@
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.linalg.threads import serial_blas
-from umfast_surrogate.model_calls import Config
+from umfast_surrogate.gp.linalg.threads import serial_blas
+from umfast_surrogate.protocol.calls import Config
 
 from ..base import ArrayModel, Setting, scalar_jacobians
 from .flow import Flow, drops

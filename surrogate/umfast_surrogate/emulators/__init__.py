@@ -1,0 +1,1 @@
+"""Things that predict. They nest, and together they make a surrogate."""

@@ -1,0 +1,1 @@
+"""What is stored: the surrogate file in each of its versions, and tables."""

@@ -1,0 +1,173 @@
+"""Reading and writing delimited text, whatever its encoding, separator and decimal mark."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...common import Array, UmfastError
+from ..atomic import PathLike
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal, or a whole number with one separator
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,' ])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?P<rest>[.,][0-9]*)?")
+_COMMENT = re.compile(r"sep=.$|\s*#(?![A-Z/0]+[!?]?([,;\t]|$)|[,;\t])")  # not #N/A, nor a column named #
+_NO_RESULT = {"", "nan", "na", "n/a", "null", "none", "inf", "-inf", "+inf", "infinity", "-infinity", "-nan"}
+Rows = list[tuple[int, list[str]]]  # each with its row number in the file
+
+
+def _decode(raw: bytes, path: PathLike) -> str:
+    if raw[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        raise UmfastError(f"{path} is a workbook or an archive, not text. Save the sheet as CSV.")
+    encoding = "utf-8-sig"
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif raw[:400].count(0) > len(raw[:400]) / 4:
+        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # Numbers read alike in every code page, and a misread name is reported as a missing column.
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise UmfastError(f"{path} is not a text file. Save it as CSV.")
+    return text.replace("\x1a", "").replace("\ufeff", "")
+
+
+def _clean(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).replace("\u2212", "-").replace("\u200b", "")
+    cell = " ".join(cell.split())
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    return cell[1:] if cell[:1] == "'" and (cell[1:2] in _FORMULA_STARTS or _NUMBER.fullmatch(cell[1:])) else cell
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _THOUSANDS.fullmatch(cell))
+
+
+def _split(lines: list[str], separator: str) -> Rows:
+    if separator == " ":
+        lines = [line.strip() for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
+    return [(number, cells) for number, cells in rows if any(cells)]
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator under which the most rows hold numbers. A comma comes late: it may be a decimal mark."""
+
+    def score(separator: str) -> tuple[bool, int]:
+        rows = [cells for _, cells in _split(lines[:200], separator)]
+        numeric = [cells for cells in rows if any(map(_is_number, cells))]
+        return sum(len(cells) > 1 for cells in numeric) > len(numeric) / 2, len(numeric)
+
+    scores = {separator: score(separator) for separator in ("\t", ";", "|", ",", " ")}
+    best = max(scores, key=lambda separator: scores[separator])
+    if scores[best][0] and best == "," and scores[";"][1] == scores[","][1]:
+        # Every row is also one number with a decimal comma. Only a header of one name can say so.
+        names = [cells for _, cells in _split(lines[:200], ",") if not any(map(_is_number, cells))]
+        return ";" if names and len(names[-1]) == 1 else ","
+    return best if scores[best][0] else ";"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Before the first row of numbers, `preamble` holds the rows of text and `comments` those after a #."""
+
+    path: PathLike
+    preamble: Rows
+    rows: Rows
+    comments: Rows
+    separator: str
+
+    def _where(self, number: int, column: int, header: Sequence[str]) -> str:
+        name = f" ('{header[column]}')" if column < len(header) else ""
+        return f"{self.path}, row {number}, column {column + 1}{name}"
+
+    def _decimal_mark(self, columns: Sequence[int], header: Sequence[str]) -> str:
+        sure: dict[str, str] = {}
+        doubtful = None
+        for number, cells in self.rows:
+            for column in columns:
+                cell = cells[column] if column < len(cells) else ""
+                mark = cell[max(cell.rfind("."), cell.rfind(","))] if "." in cell or "," in cell else ""
+                if mark and mark not in sure and cell.count(mark) == 1 and _is_number(cell):
+                    place = f"{self._where(number, column, header)} holds '{cell}'"
+                    if not _GROUPED.fullmatch(cell) or (mark == "." and self.separator != ";"):
+                        sure[mark] = place
+                    doubtful = doubtful or place
+        if len(sure) == 2:
+            raise UmfastError(f"{sure['.']}, but {sure[',']}. Use one decimal mark throughout.")
+        if doubtful and not sure:
+            raise UmfastError(
+                f"{doubtful}, where the mark could be a decimal one or separate thousands. "
+                "Save the numbers without thousands separators, or with more decimals."
+            )
+        return next(iter(sure), ".")
+
+    def is_text(self, column: int) -> bool:
+        """Whether no cell of the column is a number or stands for a failed run."""
+        cells = [cells[column] for _, cells in self.rows if column < len(cells) and cells[column]]
+        return not any(_is_number(cell) or cell.lower() in _NO_RESULT for cell in cells)
+
+    def numbers(self, columns: Sequence[int], header: Sequence[str], required: int) -> Array:
+        """The given columns. The first `required` must hold numbers; in the rest, no result becomes NaN."""
+        width = len(header) or Counter(len(cells) for _, cells in self.rows).most_common(1)[0][0]
+        mark, values = self._decimal_mark(columns, header), np.full((len(self.rows), len(columns)), np.nan)
+        for row, (number, cells) in zip(values, self.rows):
+            if any(cells[width:]):
+                raise UmfastError(
+                    f"{self._where(number, width, header)}: the row has more cells than the {width} expected. "
+                    "With decimal commas, separate the columns by semicolons."
+                )
+            for k, column in enumerate(columns):
+                cell = text = cells[column] if column < len(cells) else ""
+                if (grouped := _THOUSANDS.fullmatch(cell)) and grouped["mark"] != mark:
+                    text = cell.replace(grouped["mark"], "")
+                if _NUMBER.fullmatch(text) and ("," if mark == "." else ".") not in text:
+                    row[k] = float(text.replace(",", ".").lower().replace("d", "e"))
+                elif k < required or not (cell.lower() in _NO_RESULT or re.fullmatch(r"#[A-Z/0]+[!?]?", cell)):
+                    problem = f"'{cell[:40]}' is not a number" if cell else "the cell is empty"
+                    raise UmfastError(f"{self._where(number, column, header)}: {problem}.")
+        return np.where(np.isfinite(values) | (np.arange(len(columns)) < required), values, np.nan)
+
+
+def read_table(path: PathLike) -> Table:
+    try:
+        lines = re.split(r"\r*\n|\r", _decode(Path(path).read_bytes(), path))
+        comments = [line.lstrip(" \t#") if _COMMENT.match(line) else "" for line in lines]
+        lines = ["" if _COMMENT.match(line) else line for line in lines]
+        separator = _separator(lines)
+        rows, remarks = _split(lines, separator), _split(comments, separator)
+    except OSError as error:
+        raise UmfastError(f"Cannot read {path}: {error.strerror}.") from None
+    except csv.Error as error:
+        raise UmfastError(f"{path} is not a readable table: {error}. Look for an unclosed quote.") from None
+    filled = [[cell for cell in cells if cell] for _, cells in rows]
+    is_data = [2 * sum(map(_is_number, cells)) >= len(cells) for cells in filled]
+    if not any(is_data):
+        raise UmfastError(f"{path} holds no rows of numbers.")
+    first = is_data.index(True)
+    return Table(path, rows[:first], rows[first:], [row for row in remarks if row[0] < rows[first][0]], separator)
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
+    """A name that a spreadsheet would take for a formula or a number gets a leading apostrophe."""
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    if header:
+        writer.writerow("'" * (name.startswith(_FORMULA_STARTS) or _is_number(name)) + name for name in header)
+    writer.writerows(rows)
+    return stream.getvalue()

@@ -1,0 +1,78 @@
+"""Finding one of our designs among points that were reordered, rounded or partly lost."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..common import Array
+from ..designs import METHODS
+from ..designs.base import MAX_NODES, Design
+from ..inputs.joint import Inputs
+from .options import Options
+
+_SEEDS_TRIED = 100
+_ROUNDING = 6e-3  # how far rounding may move a node, in standard coordinates
+_MOST_LOST = 0.1  # share of a design's nodes that may be absent
+_FIRST = 16  # nodes looked up to rule a candidate out
+
+
+def _candidates(options: Options) -> Iterator[Options]:
+    methods = METHODS[1:] if options.method == "auto" else [options.method]
+    for seed in dict.fromkeys([options.seed, *range(_SEEDS_TRIED)]):
+        for method in methods:
+            if options.method != "auto" or method != "dense":  # `digital` has the same nodes
+                yield replace(options, method=method, seed=seed)
+
+
+def _match(tree: KDTree, nodes: Array, reach: float) -> Array:
+    """The row of each node, or -1. A row serves one node only."""
+    distances, rows = tree.query(nodes, k=[1, 2], p=np.inf, distance_upper_bound=reach)
+    matched, taken = np.full(len(nodes), -1), np.zeros(tree.n + 1, bool)
+    taken[-1] = True  # the tree's answer for "none"
+    for choice in range(2):  # rounding can make two rows equal
+        for node in np.argsort(distances[:, choice]):
+            if matched[node] < 0 and not taken[rows[node, choice]]:
+                matched[node], taken[rows[node, choice]] = rows[node, choice], True
+    return matched
+
+
+def _rounding(points: Array, inputs: Inputs) -> float:
+    """Half a unit in the last digit that the points show, in standard coordinates, within limits."""
+    sample = points[:256]
+    unit = np.zeros(points.shape)
+    for j, column in enumerate(sample.T):
+        texts = [np.format_float_scientific(value, trim="-").split("e") for value in column if value]
+        digits = [len(mantissa.lstrip("-").replace(".", "")) for mantissa, _ in texts]
+        finest = min((int(exponent) + 1 - count for (_, exponent), count in zip(texts, digits)), default=0)
+        by_digits = 10.0 ** (np.floor(np.log10(np.maximum(abs(points[:, j]), 1e-300))) + 1 - max(digits, default=1))
+        unit[:, j] = np.maximum(by_digits, 10.0**finest)
+    moved = np.nanmax(0.51 * unit * abs(inputs.slopes(points)[0]))
+    return float(np.clip(moved, 1e-6, _ROUNDING))
+
+
+def recognise(
+    points: Array, inputs: Inputs, options: Options, loosely: bool = False
+) -> tuple[Options, Design, Array] | None:
+    """The options that make the design, the design, and each node's row in `points` (-1 if absent).
+
+    `loosely` allows for inputs whose ranges are only roughly known.
+    """
+    tree, reach = KDTree(inputs.to_standard(points)), _ROUNDING if loosely else _rounding(points, inputs)
+    largest = min(1 << int(len(points) / (1 - _MOST_LOST)).bit_length() - 1, MAX_NODES)
+    best: tuple[Options, Design, Array] | None = None
+    for candidate in _candidates(options):
+        design, size = candidate.design(inputs, largest), min(_FIRST, largest)
+        while size <= largest:
+            rows = _match(tree, inputs.to_standard(design.resized(size).points(inputs)), reach)
+            found = np.mean(rows >= 0)
+            if found < (0.7 if size == _FIRST else 1 - _MOST_LOST):
+                break
+            # Dense scattered points match any few nodes by chance, so a design must be a fair part of the table.
+            if found >= 1 - _MOST_LOST and 4 * size + 40 >= len(points) and (not best or size > best[1].size):
+                best = candidate, design.resized(size), rows
+            size *= 2
+        if best and (2 * best[1].size > len(points) or reach <= 1e-4):
+            break
+    return best

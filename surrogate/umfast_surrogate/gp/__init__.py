@@ -1,0 +1,1 @@
+"""Gaussian processes in standard coordinates: kernels, solvers, likelihood, tuning and the posterior."""

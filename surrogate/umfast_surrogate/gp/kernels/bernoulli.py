@@ -1,0 +1,50 @@
+"""The factor 1 + eta * w(lag), where w is the Bernoulli polynomial of degree 2 * smoothness.
+
+It is scaled to have Fourier coefficients eta / |h|^(2 * smoothness). Lags are in turns.
+"""
+
+from math import comb, factorial
+
+import numpy as np
+from scipy.special import bernoulli
+
+from ...common import Array
+from ...designs.lattice import Lattice
+from .product import Factor
+from .product_loops import BERNOULLI, DEGREE
+
+
+class BernoulliFactor(Factor):
+    """theta is log eta."""
+
+    family = BERNOULLI
+
+    def __init__(self, design: Lattice, highest_order: int, smoothness: int) -> None:
+        inputs, degree = len(design.vector), 2 * smoothness
+        scale = -((-4 * np.pi**2) ** smoothness) / factorial(degree)
+        self._polynomial = np.poly1d(scale * bernoulli(degree) * [comb(degree, k) for k in range(degree + 1)])
+        self._stretch = 0.25 if design.method == "tent" else 0.5  # du/dx; the tent is read on its rising half
+        self._orders = max(highest_order, 1) + 2
+        lags = np.ascontiguousarray(design.lags(design.size // 2 + 1).T)
+        self._shapes = np.stack([self._polynomial.deriv(r)(lags) for r in range(2 * highest_order + 1)], axis=1)
+        self.nodes = np.ascontiguousarray(design.turns().transpose(2, 1, 0))
+        self.starts = [np.full(inputs, np.log(eta / inputs)) for eta in (0.5, 0.05)]
+        self.bounds = [(-30.0, 8.0)] * inputs
+
+    def table(self, theta: Array, lags: slice) -> Array:
+        table = np.exp(theta)[:, None, None] * self._shapes[:, :, lags]
+        table[:, 0] += 1
+        return table
+
+    def pullback(self, theta: Array, lags: slice, table: Array, adjoint: Array) -> Array:
+        return np.exp(theta) * np.einsum("jri,jri->j", adjoint, self._shapes[:, :, lags])
+
+    def numbers(self, theta: Array) -> Array:
+        derivatives = [(-1) ** r * self._polynomial.deriv(r).coeffs for r in range(self._orders)]
+        padded = np.concatenate([np.pad(c, (DEGREE + 1 - len(c), 0)) for c in derivatives])
+        coefficients = np.outer(np.exp(theta), padded)
+        coefficients[:, DEGREE] += 1
+        return np.column_stack([np.full(len(theta), self._stretch), coefficients])
+
+    def between(self, theta: Array, t: Array, other: Array) -> Array:
+        return 1 + np.exp(theta) * self._polynomial((t - other) * self._stretch % 1.0)

@@ -1,0 +1,90 @@
+"""A digitally-shift-invariant kernel on a digital net, diagonalised by the Walsh-Hadamard transform."""
+
+import numpy as np
+
+from ...common import Array
+from ...designs.sobol import BITS, Net
+from ...runs import first_orders
+from ..linalg.threads import compiled, in_parallel
+from .product import Factor, ProductKernel
+from .product_loops import WALSH, walsh_terms
+
+
+@compiled
+def _butterflies(rows: Array) -> None:
+    for k in range(len(rows)):
+        row, half = rows[k], 1
+        while half < min(len(row), 16):  # too short for SIMD, and for slices to pay
+            for start in range(0, len(row), 2 * half):
+                for i in range(start, start + half):
+                    row[i], row[i + half] = row[i] + row[i + half], row[i] - row[i + half]
+            half *= 2
+        while half < len(row):
+            for start in range(0, len(row), 2 * half):
+                left, right = row[start : start + half], row[start + half : start + 2 * half]
+                for i in range(half):
+                    left[i], right[i] = left[i] + right[i], left[i] - right[i]
+            half *= 2
+
+
+def walsh_hadamard(array: Array) -> Array:
+    """The unnormalised transform along the last axis of a C-ordered array, in place."""
+    rows = array.reshape(-1, array.shape[-1])
+    in_parallel(lambda start, stop: _butterflies(rows[start:stop]), len(rows), 10 * rows.size)
+    return array
+
+
+@compiled
+def _terms_of_each(digits: Array) -> Array:
+    terms = np.empty((2, len(digits)))
+    for i in range(len(digits)):
+        terms[0, i], terms[1, i] = walsh_terms(digits[i])
+    return terms
+
+
+def _terms(digits: Array) -> Array:
+    return _terms_of_each(digits.ravel()).reshape(2, *digits.shape)
+
+
+class WalshFactor(Factor):
+    """1 + a w1(lag) + b w2(lag), with the Walsh kernels of order 1 and 2. theta is log a, then log b."""
+
+    family = WALSH
+
+    def __init__(self, design: Net) -> None:
+        digits, inputs = design.unshifted().T, len(design.shift)
+        self._terms = _terms(digits)
+        self.nodes = np.ascontiguousarray((digits ^ design.shift[:, None])[:, None], dtype=float)
+        self.starts = [np.repeat(np.log([0.01 / inputs, 1 / inputs]), inputs)]
+        self.bounds = [(-25.0, 8.0)] * (2 * inputs)
+
+    def numbers(self, theta: Array) -> Array:
+        return np.exp(theta).reshape(2, -1).T.copy()
+
+    def table(self, theta: Array, lags: slice) -> Array:
+        return 1 + np.einsum("jk,kji->ji", self.numbers(theta), self._terms[:, :, lags], order="C")[:, None]
+
+    def pullback(self, theta: Array, lags: slice, table: Array, adjoint: Array) -> Array:
+        return np.exp(theta) * np.einsum("ji,kji->kj", adjoint[:, 0], self._terms[:, :, lags]).ravel()
+
+    def between(self, theta: Array, t: Array, other: Array) -> Array:
+        left, right = (np.clip((x + 1) * 2 ** (BITS - 1), 0, 2**BITS - 1).astype(np.int64) for x in (t, other))
+        return 1 + np.einsum("jk,k...j->...j", self.numbers(theta), _terms(left ^ right))
+
+
+class DigitalKernel(ProductKernel):
+    def __init__(self, design: Net) -> None:
+        orders = first_orders(len(design.shift), False)
+        super().__init__(WalshFactor(design), orders, design.size, np.ones(design.size))
+
+    def arrange(self, data: Array) -> Array:
+        return data.T.copy()
+
+    def to_eigenvalues(self, columns: Array) -> Array:
+        return walsh_hadamard(columns)
+
+    def transform(self, vectors: Array) -> Array:
+        return walsh_hadamard(vectors / np.sqrt(self.shape[1]))[:, None]
+
+    def untransform(self, spectra: Array) -> Array:
+        return self.transform(spectra[:, 0])[:, 0]

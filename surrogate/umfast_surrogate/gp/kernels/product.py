@@ -1,0 +1,170 @@
+"""Kernels that are a product of one factor for each input, on a design that is a group.
+
+Entry (a, b) of the Gram matrix depends only on the lag between two nodes, so its first column
+and one fast transform give its eigenvalues.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ...common import Array
+from ...runs import values_or_whole_gradient
+from ..linalg.small_blocks import SmallBlocks
+from ..linalg.threads import in_parallel
+from . import product_loops as loops
+from .base import Expansion, Kernel
+
+
+class Factor(ABC):
+    """One family of factors, for all inputs at once. `theta` is (numbers an input, inputs), flattened."""
+
+    family: int
+    nodes: Array  # (inputs, 1 or 2, nodes), as product_loops wants them
+    starts: list[Array]
+    bounds: list[tuple[float, float]]
+
+    @abstractmethod
+    def table(self, theta: Array, lags: slice) -> Array:
+        """The factors and their derivatives at some of the lags, (inputs, derivatives, lags)."""
+
+    @abstractmethod
+    def pullback(self, theta: Array, lags: slice, table: Array, adjoint: Array) -> Array:
+        """The gradient by theta of sum(adjoint * table)."""
+
+    @abstractmethod
+    def numbers(self, theta: Array) -> Array:
+        """The constants that product_loops wants."""
+
+    @abstractmethod
+    def between(self, theta: Array, t: Array, other: Array) -> Array:
+        """The factors between new points, (..., inputs)."""
+
+    def averages(self, theta: Array, orders: int) -> tuple[Array, Array]:
+        """The table against the nodes averaged over the new point, and the factors averaged over both."""
+        table = np.zeros((len(self.nodes), orders, self.nodes.shape[2]))
+        table[:, 0] = 1.0
+        return table, np.ones(len(self.nodes))
+
+
+class ProductKernel(Kernel):
+    """Observations are (kinds, nodes). `multiplicity` counts how often each stored lag or frequency occurs."""
+
+    boxed = True
+
+    def __init__(self, factor: Factor, orders: Array, size: int, multiplicity: Array) -> None:
+        self.factor, self.orders, self.multiplicity = factor, orders, multiplicity
+        self.starts, self.bounds = factor.starts, factor.bounds
+        self.shape, self.kinds = (len(orders), size), np.arange(len(orders))[:, None]
+        a, b = np.tril_indices(len(orders))
+        by_parity = np.argsort((orders[a] + orders[b]).sum(axis=1) % 2, kind="stable")
+        a, b = a[by_parity], b[by_parity]
+        self.entries = orders[a] + orders[b]  # even columns first
+        self._row = np.empty((len(orders),) * 2, dtype=np.int64)
+        self._row[a, b] = self._row[b, a] = np.arange(len(a))
+        self._repeats = np.where(a == b, 1.0, 2.0)[:, None]
+        step = max(256, 2**16 // len(self.entries))  # tables for this many lags stay in the cache
+        self._chunks = [slice(low, low + step) for low in range(0, len(multiplicity), step)]
+
+    @abstractmethod
+    def to_eigenvalues(self, columns: Array) -> Array:
+        """Transform first columns (entries, lags), perhaps in place. Symmetric under `multiplicity`."""
+
+    def _each_chunk(self, job: Callable[[int], object]) -> None:
+        work = self.entries.size * len(self.multiplicity) * 4
+        in_parallel(lambda low, high: [job(c) for c in range(low, high)], len(self._chunks), work)
+
+    def variances(self, theta: Array) -> tuple[Array, Array]:
+        origin = slice(0, 1)
+        table = self.factor.table(theta, origin)
+        inputs = np.arange(len(table))
+        factors = table[inputs, 2 * self.orders, 0]
+        variances = abs(factors.prod(axis=1))
+        # Each factor has hyperparameters of its own, so one pullback for each order serves all kinds.
+        rates = np.array(
+            [
+                self.factor.pullback(theta, origin, table, np.broadcast_to(row[:, None], table.shape).copy())
+                for row in np.eye(table.shape[1])[::2]
+            ]
+        ).reshape(self.orders.max() + 1, -1, len(table))
+        jacobian = rates[self.orders, :, inputs] * (variances[:, None] / factors)[:, :, None]
+        return variances, jacobian.transpose(0, 2, 1).reshape(len(variances), -1)
+
+    def factorise(self, theta: Array, noise: Array) -> SmallBlocks:
+        columns = np.empty((len(self.entries), len(self.multiplicity)))
+
+        def fill(chunk: int) -> None:
+            table = self.factor.table(theta, self._chunks[chunk])
+            loops.multiply(table, self.entries, columns, self._chunks[chunk].start, table.shape[2])
+
+        self._each_chunk(fill)
+        blocks = self.to_eigenvalues(columns)
+        for entry, variance in zip(self._row.diagonal(), noise):
+            blocks[entry] += variance
+        return SmallBlocks(blocks, self._row, self.multiplicity)
+
+    def pullback(self, theta: Array, sensitivity: Array) -> tuple[Array, Array]:
+        by_noise = np.array([sensitivity[entry].sum() for entry in self._row.diagonal()])
+        sensitivity /= self.multiplicity
+        weights = self.to_eigenvalues(sensitivity)
+        parts = np.empty((len(self._chunks), len(theta)))
+
+        def contract(chunk: int) -> None:
+            lags = self._chunks[chunk]
+            table = self.factor.table(theta, lags)
+            adjoint = np.zeros_like(table)
+            weight = weights[:, lags] * self._repeats
+            weight *= self.multiplicity[lags]
+            loops.multiply_reverse(table, self.entries, weight, adjoint, table.shape[2])
+            parts[chunk] = self.factor.pullback(theta, lags, table, adjoint)
+
+        self._each_chunk(contract)
+        return parts.sum(axis=0), by_noise
+
+    def expansion(self, theta: Array, weights: Array) -> Expansion:
+        return ProductExpansion(self.factor, theta, self.orders, weights)
+
+
+class ProductExpansion(Expansion):
+    def __init__(self, factor: Factor, theta: Array, orders: Array, weights: Array) -> None:
+        self._factor, self._theta, self._orders = factor, theta, orders
+        self._weights = np.ascontiguousarray(weights)
+        self._numbers = factor.numbers(theta)
+        self._work = 10 * factor.nodes.shape[0] * factor.nodes.shape[2]  # for one point
+        self._first_order = orders.sum(axis=1).max() <= 1
+        whole_gradient = len(orders) > 1 and values_or_whole_gradient(orders)
+        self._default_case = factor.family == loops.POISSON and whole_gradient and len(weights) == 1
+        self._kinds = np.full(orders.shape[1] + 1, -1)
+        self._kinds[np.where(orders.any(axis=1), orders.argmax(axis=1), -1)] = np.arange(len(orders))
+
+    def _run(self, loop: Callable[..., None], t: Array, out: Array, *arguments: Array) -> Array:
+        t, constants = np.ascontiguousarray(t), (self._factor.nodes, self._numbers, *arguments)
+        family = self._factor.family
+        in_parallel(lambda a, b: loop(family, t[a:b], *constants, out[a:b]), len(t), len(t) * self._work)
+        return out
+
+    def values(self, t: Array) -> Array:
+        if self._default_case:
+            return self._run(loops.chebyshev_sum, t, np.zeros((len(t), 1)), self._weights)
+        if self._first_order:
+            out = np.zeros((len(t), len(self._weights)))
+            return self._run(loops.first_order_sum, t, out, self._kinds, self._weights)
+        pieces = np.array_split(t, 1 + len(t) * self._weights[0].size // 2**22)
+        return np.vstack([np.tensordot(self.cross(piece), self._weights, ((1, 2), (1, 2))) for piece in pieces])
+
+    def slopes(self, t: Array) -> Array:
+        out = np.zeros((len(t), len(self._weights), t.shape[1]), t.dtype)
+        return self._run(loops.sum_gradient, t, out, self._orders, self._weights)
+
+    def cross(self, t: Array) -> Array:
+        return self._run(loops.cross, t, np.empty((len(t), *self._weights.shape[1:])), self._orders)
+
+    def prior(self, t: Array, other: Array) -> Array:
+        return self._factor.between(self._theta, t, other).prod(axis=-1)
+
+    def integral(self) -> tuple[Array, float]:
+        table, both = self._factor.averages(self._theta, self._orders.max() + 1)
+        cross = np.empty(self._weights.shape[1:])
+        loops.multiply(table, self._orders, cross, 0, table.shape[2])
+        return cross, float(both.prod())

@@ -1,0 +1,248 @@
+"""Compiled loops for product kernels. The innermost loop always runs over nodes, for SIMD.
+
+`table[j, r, i]` is derivative r of input j's factor at node i, and entry e of a result is the
+product over j of `table[j, orders[e, j], i]`. Nothing divides by a factor, since one may be 0.
+"""
+
+import numpy as np
+
+from ...common import Array
+from ...designs.sobol import BITS
+from ..linalg.threads import compiled
+
+POISSON, BERNOULLI, WALSH = range(3)
+DEGREE = 8  # of the highest Bernoulli polynomial
+_LANES = 512
+
+
+@compiled
+def multiply(table: Array, orders: Array, out: Array, offset: int, count: int) -> None:
+    """Write the products for the table's first `count` nodes to `out`, from column `offset` on."""
+    for low in range(0, count, _LANES):
+        high = min(low + _LANES, count)
+        for e in range(len(orders)):
+            product = out[e, offset + low : offset + high]
+            product[:] = 1.0
+            for j in range(len(table)):
+                factor = table[j, orders[e, j], low:high]
+                for i in range(high - low):
+                    product[i] *= factor[i]
+
+
+@compiled
+def multiply_reverse(table: Array, orders: Array, weights: Array, out: Array, count: int) -> None:
+    """Add to `out` the gradient by `table` of the sum of `weights` times the products."""
+    inputs = len(table)
+    prefix = np.empty((inputs, _LANES), table.dtype)
+    suffix = np.empty(_LANES, table.dtype)
+    for low in range(0, count, _LANES):
+        high = min(low + _LANES, count)
+        for e in range(len(orders)):
+            weight = weights[e, low:high]
+            for i in range(high - low):
+                prefix[0, i], suffix[i] = weight[i], 1.0
+            for j in range(inputs - 1):
+                factor, before, after = table[j, orders[e, j], low:high], prefix[j], prefix[j + 1]
+                for i in range(high - low):
+                    after[i] = before[i] * factor[i]
+            for j in range(inputs - 1, -1, -1):
+                factor, before = table[j, orders[e, j], low:high], prefix[j]
+                target = out[j, orders[e, j], low:high]
+                for i in range(high - low):
+                    target[i] += before[i] * suffix[i]
+                    suffix[i] *= factor[i]
+
+
+@compiled
+def _quadratics(x: float, eta: float, rho: float) -> tuple[float, ...]:
+    """The Poisson factor averaged over +-angle is 1 + N / Q, with N and Q quadratic in c = cos(node).
+
+    Returns t = -x and the numbers in N = n0 + n1 t c + n2 c^2 and in Q, likewise.
+    """
+    t, r2 = -x, rho * rho
+    n1, n2, q1, q2 = eta * (2 + 6 * r2), -4 * eta * rho, -4 * rho * (1 + r2), 4 * r2
+    return t, 2 * eta * rho * (1 - r2) + n2 * t * t, n1, n2, (1 - r2) ** 2 + q2 * t * t, q1, q2
+
+
+@compiled
+def _ratio(quadratics: tuple[float, ...], c: float) -> tuple[float, float, float]:
+    """N / Q, its derivative by c, and 1 / Q."""
+    t, n0, n1, n2, q0, q1, q2 = quadratics
+    inverse = 1 / (q0 + c * (q1 * t + q2 * c))
+    e = (n0 + c * (n1 * t + n2 * c)) * inverse
+    return e, (n1 * t + 2 * n2 * c - e * (q1 * t + 2 * q2 * c)) * inverse, inverse
+
+
+@compiled
+def _even_poisson(x: float, cos: Array, sin: Array, eta: float, rho: float, out: Array, slope: Array) -> None:
+    """Row r of `out` is derivative r by the node's angle, and of `slope` its derivative by x."""
+    quadratics, value = _quadratics(x, eta, rho), out[0]
+    if len(out) == 1:
+        for i in range(len(cos)):
+            value[i] = 1 + _ratio(quadratics, cos[i])[0]
+        return
+    first = out[1]
+    for i in range(len(cos)):
+        e, e_c, _ = _ratio(quadratics, cos[i])
+        value[i], first[i] = 1 + e, -sin[i] * e_c
+    t, _, n1, n2, _, q1, q2 = quadratics
+    for order in range(0 if len(slope) else 2, len(out)):
+        row = out[order]
+        slope_row = slope[order] if len(slope) else np.empty_like(row)
+        for i in range(len(cos)):
+            c, s = cos[i], sin[i]
+            e, e_c, inverse = _ratio(quadratics, c)
+            q_c, q_t = q1 * t + 2 * q2 * c, q1 * c + 2 * q2 * t
+            e_t = (n1 * c + 2 * n2 * t - e * q_t) * inverse
+            e_ct = (n1 - e * q1 - e_t * q_c - e_c * q_t) * inverse
+            if order < 2:
+                slope_row[i] = s * e_ct if order else -e_t
+            else:
+                e_cc = 2 * (n2 - e * q2 - e_c * q_c) * inverse
+                e_cct = -(2 * (e_t * q2 + e_ct * q_c + e_c * q1) + e_cc * q_t) * inverse
+                row[i], slope_row[i] = s * s * e_cc - c * e_c, c * e_ct - s * s * e_cct
+
+
+@compiled
+def _periodic_polynomial(u: float, nodes: Array, coefficients: Array, scale: float, out: Array) -> None:
+    for i in range(len(nodes)):
+        lag = u - nodes[i]
+        lag -= np.floor(lag.real)
+        total = lag * 0
+        for k in range(DEGREE + 1):
+            total = total * lag + coefficients[k]
+        out[i] = scale * total
+
+
+@compiled
+def walsh_terms(digits: int) -> tuple[float, float]:
+    """The digitally-shift-invariant kernels of order 1 and 2, each with mean 0, at digits / 2^BITS."""
+    x = np.float64(digits / 2**BITS)
+    exponent = x.view(np.int64) >> 52
+    leading = np.int64(exponent << 52).view(np.float64)
+    return 1 - 3 * leading, 1.5 - 2.5 * leading - (1023 - exponent) * x
+
+
+@compiled
+def _fill(family: int, x: Array, nodes: Array, numbers: Array, low: int, high: int, table: Array, slope: Array) -> None:
+    """The factors between the point x and nodes low ... high, and their slopes if `slope` has rows.
+
+    `numbers[j]` is (eta, rho) for POISSON, and the two weights for WALSH. For BERNOULLI it is
+    du/dx, then the coefficients of each derivative by the node's u.
+    """
+    for j in range(len(x)):
+        first = nodes[j, 0, low:high]
+        if family == POISSON:
+            _even_poisson(x[j], first, nodes[j, 1, low:high], numbers[j, 0], numbers[j, 1], table[j], slope[j])
+        elif family == BERNOULLI:
+            u = (x[j] + 1) * numbers[j, 0]
+            for r in range(table.shape[1]):
+                _periodic_polynomial(u, first, numbers[j, 1 + r * (DEGREE + 1) :], 1.0, table[j, r])
+            for r in range(slope.shape[1]):
+                following = numbers[j, 1 + (r + 1) * (DEGREE + 1) :]
+                _periodic_polynomial(u, first, following, -numbers[j, 0], slope[j, r])
+        else:
+            digits = min(max(int((x[j].real + 1) * 2 ** (BITS - 1)), 0), 2**BITS - 1)
+            row, rough_weight, smooth_weight = table[j, 0], numbers[j, 0], numbers[j, 1]
+            for i in range(high - low):
+                rough, smooth = walsh_terms(digits ^ int(first[i]))
+                row[i] = 1 + rough_weight * rough + smooth_weight * smooth
+
+
+@compiled
+def cross(family: int, x: Array, nodes: Array, numbers: Array, orders: Array, out: Array) -> None:
+    """out[p, e, i]: the covariance of f(x[p]) with observation e at node i."""
+    table = np.empty((x.shape[1], orders.max() + 1, _LANES))
+    no_slope = np.empty((x.shape[1], 0, 0))
+    for low in range(0, nodes.shape[2], _LANES):
+        high = min(low + _LANES, nodes.shape[2])
+        for p in range(len(x)):
+            _fill(family, x[p], nodes, numbers, low, high, table, no_slope)
+            multiply(table, orders, out[p], low, high - low)
+
+
+@compiled
+def first_order_sum(
+    family: int, x: Array, nodes: Array, numbers: Array, kinds: Array, weights: Array, out: Array
+) -> None:
+    """Add the weighted sum of `cross` to out[p, k], in O(inputs) a node, by the product rule.
+
+    `kinds[j]` is the observation that is the partial by input j, `kinds[-1]` the value; -1 for none.
+    """
+    inputs = x.shape[1]
+    table = np.empty((inputs, 2 if kinds[:-1].max() >= 0 else 1, _LANES))
+    no_slope, product, total = np.empty((inputs, 0, 0)), np.empty(_LANES), np.empty(_LANES)
+    for low in range(0, nodes.shape[2], _LANES):
+        high = min(low + _LANES, nodes.shape[2])
+        for p in range(len(x)):
+            _fill(family, x[p], nodes, numbers, low, high, table, no_slope)
+            for k in range(len(weights)):
+                weight, observed = weights[k, kinds[-1], low:high], 1.0 * (kinds[-1] >= 0)
+                for i in range(high - low):
+                    product[i], total[i] = 1.0, observed * weight[i]
+                for j in range(inputs):
+                    factor = table[j, 0]
+                    if kinds[j] < 0:
+                        for i in range(high - low):
+                            total[i] *= factor[i]
+                            product[i] *= factor[i]
+                    else:
+                        partial, weight = table[j, 1], weights[k, kinds[j], low:high]
+                        for i in range(high - low):
+                            total[i] = total[i] * factor[i] + product[i] * partial[i] * weight[i]
+                            product[i] *= factor[i]
+                result = 0.0
+                for i in range(high - low):
+                    result += total[i]
+                out[p, k] += result
+
+
+@compiled
+def chebyshev_sum(family: int, x: Array, nodes: Array, numbers: Array, weights: Array, out: Array) -> None:
+    """`first_order_sum` for the default case, POISSON with one output and its whole gradient, with no table."""
+    product, total = np.empty(_LANES), np.empty(_LANES)
+    for low in range(0, nodes.shape[2], _LANES):
+        high = min(low + _LANES, nodes.shape[2])
+        for p in range(len(x)):
+            weight = weights[0, 0, low:high]
+            for i in range(high - low):
+                product[i], total[i] = 1.0, weight[i]
+            for j in range(x.shape[1]):
+                quadratics = _quadratics(x[p, j], numbers[j, 0], numbers[j, 1])
+                cos, sin, weight = nodes[j, 0, low:high], nodes[j, 1, low:high], weights[0, j + 1, low:high]
+                for i in range(high - low):
+                    e, e_c, _ = _ratio(quadratics, cos[i])
+                    total[i] = total[i] * (1 + e) - product[i] * sin[i] * e_c * weight[i]
+                    product[i] *= 1 + e
+            result = 0.0
+            for i in range(high - low):
+                result += total[i]
+            out[p, 0] += result
+
+
+@compiled
+def sum_gradient(
+    family: int, x: Array, nodes: Array, numbers: Array, orders: Array, weights: Array, out: Array
+) -> None:
+    """Add the gradient by x[p] of the weighted sum of `cross` to out[p, k]."""
+    table = np.empty((x.shape[1], max(orders.max(), 1) + 1, _LANES), x.dtype)
+    slope, adjoint = np.empty_like(table), np.empty_like(table)
+    weight = np.empty((len(orders), _LANES))
+    for p in range(len(x)):
+        for low in range(0, nodes.shape[2], _LANES):
+            high = min(low + _LANES, nodes.shape[2])
+            _fill(family, x[p], nodes, numbers, low, high, table, slope)
+            for k in range(len(weights)):
+                for e in range(len(orders)):
+                    target, source = weight[e], weights[k, e, low:high]
+                    for i in range(high - low):
+                        target[i] = source[i]
+                adjoint[:] = 0.0
+                multiply_reverse(table, orders, weight, adjoint, high - low)
+                for j in range(len(table)):
+                    result = out[p, k, j]
+                    for r in range(table.shape[1]):
+                        left, right = adjoint[j, r], slope[j, r]
+                        for i in range(high - low):
+                            result += left[i] * right[i]
+                    out[p, k, j] = result

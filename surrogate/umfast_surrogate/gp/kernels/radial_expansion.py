@@ -1,0 +1,167 @@
+"""Prediction with radial kernels: matrix products and one exponential for each point and node."""
+
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+from scipy.special import ive
+
+from ...common import Array
+from ..linalg.threads import in_parallel
+from . import radial_loops as loops
+from .base import Expansion
+from .geometry import Geometry
+
+
+def _chebyshev(x: Array, terms: int, slope: bool = False) -> Array:
+    """T_h(-x) for h below `terms`, or its derivative by x, along a new last axis."""
+    rows = [np.ones_like(x), -2 * x if slope else -x]  # with `slope`, polynomials of the second kind
+    for _ in range(terms - 2):
+        rows.append(-2 * x * rows[-1] - rows[-2])
+    basis = np.stack(rows, axis=-1)
+    return -np.arange(terms) * np.roll(basis, 1, axis=-1) if slope else basis
+
+
+class _Circle:
+    """The factor exp(w (cos(lag) - 1)) of a bounded input, averaged over +-angle: a Chebyshev series in x."""
+
+    def __init__(self, weight: float, angles: Array) -> None:
+        series = ive(np.arange(int(20 + 10 * np.sqrt(weight))), weight)
+        h = np.arange(max(2, (series > 1e-17 * min(weight, 1)).sum()))
+        self._series = series[h] * np.where(h, 2, 1)
+        phases = np.outer(h, angles)
+        self._tables = self._series[:, None] * np.array([np.cos(phases), -h[:, None] * np.sin(phases)])
+
+    def to_nodes(self, x: Array, slope: bool = False) -> Array:
+        """The factor and its derivative by the node's angle, (2, points, nodes); or their slopes by x."""
+        return _chebyshev(x, len(self._series), slope) @ self._tables
+
+    def between(self, x: Array, other: Array) -> Array:
+        left, right = (_chebyshev(t, len(self._series)) for t in (x, other))
+        return np.einsum("...h,...h,h->...", left, right, self._series)
+
+
+def _profile(exponent: Array, matern: bool) -> tuple[Array, Array, Array]:
+    """phi, phi1 and phi2 of radial_loops, from -s/2, which is overwritten."""
+    if not matern:
+        phi = np.exp(exponent, out=exponent)
+        return phi, phi, phi
+    r = np.sqrt(np.where(exponent.real < 0, -10 * exponent, 0))
+    decay = np.exp(-r)
+    return (1 + r + r * r / 3) * decay, 5 / 3 * (1 + r) * decay, 25 / 3 * decay
+
+
+def _times(array: Array, factors: list[Array]) -> Array:
+    return reduce(np.multiply, factors, array)
+
+
+class RadialExpansion(Expansion):
+    """The sum over nodes of  P (phi a + phi1 w g . (z - u)) + phi * sum_j b_j P_j.
+
+    z holds the point's flat coordinates and u the node's; a, g and b_j are the weights of the
+    value, the gradient and circle j's derivative; P is the product of the circles' factors, and P_j
+    the same with factor j differentiated.
+    """
+
+    def __init__(self, geometry: Geometry, matern: bool, theta: Array, weights: Array) -> None:
+        g, self._matern, self._shape = geometry, matern, weights.shape[1:]
+        self._geometry = g
+        self._nodes = nodes = g.nodes.reshape(-1, g.nodes.shape[2])
+        self._frames = g.frames.reshape(len(nodes), -1, 2)
+        weights = weights.reshape(len(weights), len(nodes), -1)
+        self._gradients = weights.shape[2] > 1
+        self._w = w = np.exp(theta)[g.groups]
+        planes = g.coordinate[g.circles]
+        self._circles = [_Circle(w[c], np.arctan2(nodes[:, c + 1], nodes[:, c])) for c in planes]
+        self._circle_kinds = [1 + int(np.argmax(g.axes[1:, 0] == c)) for c in planes if self._gradients]
+        w[planes] = w[planes + 1] = 0.0
+        self._exponent = np.vstack([(nodes * w).T, -0.5 * nodes**2 @ w, np.ones(len(nodes))])
+        self._a, self._b = weights[:, :, 0].T.copy(), [weights[:, :, a].T.copy() for a in self._circle_kinds]
+        # [node, output]: the coefficients of w g . (z - u) as an affine function of z
+        self._affine = np.zeros((len(nodes), len(weights), (len(w) + 1) * self._gradients))
+        for kind, axes in enumerate(g.axes[1:], 1):
+            for side, c in enumerate(axes):
+                term = weights[:, :, kind].T * (w[c] * self._frames[:, kind, side])[:, None]
+                self._affine[:, :, c] += term
+                self._affine[:, :, -1] -= term * nodes[:, c, None]
+
+    def _embed(self, t: Array) -> Array:
+        """(z, 1, -|z|_w^2 / 2), whose product with `_exponent` is -s/2."""
+        z = np.zeros((*t.shape[:-1], len(self._w) + 2), t.dtype)
+        z[..., self._geometry.coordinate] = t
+        z[..., -2], z[..., -1] = 1.0, -0.5 * z[..., :-2] ** 2 @ self._w
+        return z
+
+    def _factors(self, t: Array) -> list[Array]:
+        return [circle.to_nodes(t[:, j]) for circle, j in zip(self._circles, self._geometry.circles)]
+
+    def _circle_terms(self, phi: Array, factors: list[Array]) -> list[Array]:
+        """phi * P_j for each circle whose derivative is observed."""
+        return [_times(phi, [f[int(k == j)] for k, f in enumerate(factors)]) for j in range(len(self._b))]
+
+    def _sum(self, z: Array, phi: Array, phi1: Array, factors: list[Array]) -> Array:
+        plain = [f[0] for f in factors]
+        weighted = _times(phi, plain)
+        total = weighted @ self._a
+        if self._gradients:
+            weighted = weighted if phi1 is phi else _times(phi1, plain)
+            total += np.einsum("pkc,pc->pk", np.tensordot(weighted, self._affine, 1), z[:, :-1])
+        for term, b in zip(self._circle_terms(phi, factors), self._b):
+            total += term @ b
+        return total
+
+    def _in_chunks(self, job: Callable[[Array, Array], None], t: Array, out: Array) -> Array:
+        step = max(8, 2**17 // (len(self._nodes) * (1 + len(self._circles))))
+
+        def run(start: int, stop: int) -> None:
+            for low in range(start * step, stop * step, step):
+                job(t[low : low + step], out[low : low + step])
+
+        in_parallel(run, -(-len(t) // step), 20 * len(t) * len(self._nodes), blas=True)
+        return out
+
+    def values(self, t: Array) -> Array:
+        def job(t: Array, out: Array) -> None:
+            z = self._embed(t)
+            out[:] = self._sum(z, *_profile(z @ self._exponent, self._matern)[:2], self._factors(t))
+
+        return self._in_chunks(job, t, np.empty((len(t), self._a.shape[1])))
+
+    def _slopes(self, t: Array, out: Array) -> None:
+        g, z, factors = self._geometry, self._embed(t), self._factors(t)
+        phi, phi1, phi2 = _profile(z @ self._exponent, self._matern)
+        plain, circle_terms = [f[0] for f in factors], self._circle_terms(phi1, factors)
+        first, second = _times(phi1, plain), _times(phi2, plain)
+        for k in range(out.shape[1]):
+            pull = first * self._a[:, k] + sum(term * b[:, k] for term, b in zip(circle_terms, self._b))
+            if self._gradients:
+                pull += second * (z[:, :-1] @ self._affine[:, k].T)
+            slope = self._w * (pull @ self._nodes - z[:, :-2] * pull.sum(axis=1, keepdims=True))
+            if self._gradients:
+                slope += first @ self._affine[:, k, :-1]
+            out[:, k] = slope[:, g.coordinate]
+        for c, j in enumerate(g.circles):
+            changed = [*factors[:c], self._circles[c].to_nodes(t[:, j], slope=True), *factors[c + 1 :]]
+            out[:, :, j] = self._sum(z, phi, phi1, changed)
+
+    def slopes(self, t: Array) -> Array:
+        return self._in_chunks(self._slopes, t, np.empty((len(t), self._a.shape[1], t.shape[1]), t.dtype))
+
+    def _cross(self, t: Array, out: Array) -> None:
+        z, factors = self._embed(t), self._factors(t)
+        phi, phi1, _ = _profile(z @ self._exponent, self._matern)
+        plain = [f[0] for f in factors]
+        if self._gradients:
+            loops.cross(self._w, self._geometry.axes, self._nodes, self._frames, z, _times(phi1, plain), out)
+        out[:, :, 0] = _times(phi, plain)
+        for kind, term in zip(self._circle_kinds, self._circle_terms(phi, factors)):
+            out[:, :, kind] = term
+
+    def cross(self, t: Array) -> Array:
+        out = np.empty((len(t), *self._frames.shape[:2]))
+        return self._in_chunks(self._cross, t, out).reshape(len(t), *self._shape)
+
+    def prior(self, t: Array, other: Array) -> Array:
+        phi = _profile(-0.5 * (t - other) ** 2 @ self._w[self._geometry.coordinate], self._matern)[0]
+        circles = zip(self._circles, self._geometry.circles)
+        return _times(phi, [circle.between(t[..., j], other[..., j]) for circle, j in circles])

@@ -1,0 +1,54 @@
+"""Cholesky factors of a few large Hermitian blocks, by LAPACK.
+
+Blocks are (frequencies, b, b) with the lower triangles filled; vectors are
+(vectors, frequencies, b). Fortran sees a C-ordered lower triangle as the conjugate's upper one.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...common import Array
+from .lapack import blas, lapack
+from .threads import in_parallel
+
+
+class LargeBlocks:
+    def __init__(self, blocks: Array, multiplicity: Array) -> None:
+        """Factorise in place. Block h stands for `multiplicity[h]` blocks of the whole spectrum."""
+        self._factors, self._multiplicity = blocks, multiplicity
+        self._size = size = blocks.shape[1]
+        self._type = "z" if np.iscomplexobj(blocks) else "d"
+        self._each(lambda h: lapack(self._type + "potrf", b"U", size, blocks[h], size), size)
+        self.logdet = 2 * float(multiplicity @ np.log(np.einsum("hii->hi", blocks).real).sum(axis=1))
+
+    def _each(self, call: Callable[[int], object], columns: int) -> None:
+        count = len(self._factors)
+        work = count * self._size**2 * columns / 4
+        in_parallel(lambda start, stop: [call(h) for h in range(start, stop)], count, work, blas=True)
+
+    def _solve(self, vectors: Array, transpose: bytes) -> Array:
+        size, count, stride = self._size, len(vectors), vectors[0].size
+        form = (self._type + "trsm", b"L", b"U", transpose, b"N", size, count, 1.0)
+        self._each(lambda h: blas(*form, self._factors[h], size, vectors[0, h], stride), count)
+        return vectors
+
+    def lower_solve(self, vectors: Array) -> Array:
+        """L^-1 v; `vectors` is overwritten."""
+        return self._solve(np.ascontiguousarray(vectors), b"T")
+
+    def upper_solve(self, vectors: Array) -> Array:
+        """L^-H v."""
+        return self._solve(np.conjugate(vectors, order="C"), b"N").conj()
+
+    def sensitivity(self, vectors: Array) -> Array:
+        """multiplicity * block^-1 - sum of v v^H. The factors are overwritten."""
+        size, blocks, rows = self._size, self._factors, np.conjugate(vectors, order="C")
+        update = ("zherk" if self._type == "z" else "dsyrk", b"U", b"N", size, len(rows), -1.0)
+
+        def invert(h: int) -> None:
+            lapack(self._type + "potri", b"U", size, blocks[h], size)
+            blas(*update, rows[0, h], rows[0].size, float(self._multiplicity[h]), blocks[h], size)
+
+        self._each(invert, size)
+        return blocks

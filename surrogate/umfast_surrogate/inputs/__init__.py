@@ -1,0 +1,1 @@
+"""The inputs: their distributions, their standard coordinates, and the SPEC that describes them."""

@@ -1,0 +1,173 @@
+"""Values and Jacobians at many points, from anything with the interface of `umbridge.Model`.
+
+A point holds all of a model's input vectors end to end, and a value all of its output vectors.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from ..common import Array, UmfastError
+
+Config = dict[str, Any]
+AtPoint = Callable[[Array], Array]
+NOT_FINITE = "The model's result is not finite."
+
+
+class WrongShape(Exception):
+    """A model returned something other than the vectors that it declared."""
+
+
+@dataclass(frozen=True)
+class Signature:
+    """What a model takes, gives and supports under one config."""
+
+    input_sizes: tuple[int, ...]
+    output_sizes: tuple[int, ...]
+    gradient: bool
+    apply_jacobian: bool
+
+    @classmethod
+    def of(cls, model: Any, config: Config) -> "Signature":
+        def sizes(ask: Any) -> tuple[int, ...]:  # umbridge.Model itself declares these without a config
+            return tuple(map(int, ask(config) if inspect.signature(ask).parameters else ask()))
+
+        features = bool(model.supports_gradient()), bool(model.supports_apply_jacobian())
+        return cls(sizes(model.get_input_sizes), sizes(model.get_output_sizes), *features)
+
+    @property
+    def inputs(self) -> int:
+        return sum(self.input_sizes)
+
+    @property
+    def outputs(self) -> int:
+        return sum(self.output_sizes)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.outputs, self.inputs
+
+    @property
+    def differentiable(self) -> bool:
+        return self.gradient or self.apply_jacobian
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to compute at each point. With `sens` (rows, outputs) the Jacobian is of sens @ outputs."""
+
+    values: bool = True
+    jacobian: bool = False
+    sens: Array | None = None
+
+    def rows(self, outputs: int) -> int:
+        return 0 if not self.jacobian else outputs if self.sens is None else len(self.sens)
+
+
+@dataclass
+class Batch:
+    """`values` (points, outputs) and `jacobians` (points, rows, inputs), NaN where `errors` says why."""
+
+    values: Array
+    jacobians: Array
+    errors: dict[int, BaseException] = field(default_factory=dict)
+
+    @classmethod
+    def empty(cls, count: int, shape: tuple[int, int], request: Request) -> "Batch":
+        """`shape` is the model's (outputs, inputs)."""
+        values = np.full((count, shape[0] * request.values), np.nan)
+        return cls(values, np.full((count, request.rows(shape[0]), shape[1]), np.nan))
+
+    @classmethod
+    def point_by_point(
+        cls, points: Array, shape: tuple[int, int], request: Request, value: AtPoint, jacobian: AtPoint
+    ) -> "Batch":
+        """A failure at one point does not touch the others, nor a failed Jacobian its point's value."""
+        batch = cls.empty(len(points), shape, request)
+        for k, point in enumerate(points):
+            try:
+                if request.values:
+                    batch.values[k] = value(point)
+                if request.jacobian and np.isfinite(batch.values[k]).all():
+                    batch.jacobians[k] = jacobian(point)
+            except (Exception, SystemExit) as error:
+                batch.errors[k] = error
+        return batch
+
+
+def spans(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def as_vector(result: Any, size: int) -> Array:
+    """A model's vector as floats. None, which is how C++ servers write NaN, becomes NaN."""
+    try:
+        vector = np.asarray(result, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise WrongShape(f"The model returned {str(result)[:60]} in place of {size} numbers.") from None
+    if vector.shape != (size,):
+        raise WrongShape(f"The model declared a vector of length {size} but returned shape {vector.shape}.")
+    return vector
+
+
+def as_vectors(result: Any, sizes: Sequence[int]) -> list[Array]:
+    if not isinstance(result, list | tuple | np.ndarray) or np.isscalar(result) or len(result) != len(sizes):
+        raise WrongShape(f"The model must return a list of {len(sizes)} vectors, not {str(result)[:60]}.")
+    return [as_vector(vector, size) for vector, size in zip(result, sizes)]
+
+
+def _jacobian(model: Any, signature: Signature, point: Array, config: Config, sens: Array | None) -> Array:
+    """By one Gradient call for each row or one ApplyJacobian for each input, whichever is fewer."""
+    ins, outs = spans(signature.input_sizes), spans(signature.output_sizes)
+    pairs = [(o, out, i, in_) for o, out in enumerate(outs) for i, in_ in enumerate(ins) if in_.stop > in_.start]
+    rows = np.eye(signature.outputs) if sens is None else sens
+    reverse = [(r, o, out, i, in_) for o, out, i, in_ in pairs for r in np.flatnonzero(rows[:, out].any(axis=1))]
+    forward_calls = signature.inputs * np.count_nonzero(signature.output_sizes)
+    jacobian = np.zeros((len(rows), signature.inputs))
+    if signature.gradient and (len(reverse) <= forward_calls or not signature.apply_jacobian):
+        for r, o, out, i, in_ in reverse:
+            result = model.gradient(o, i, [point[span].tolist() for span in ins], rows[r, out].tolist(), config)
+            jacobian[r, in_] += as_vector(result, signature.input_sizes[i])
+        return jacobian
+    for o, out, i, in_ in pairs:
+        for j, unit in enumerate(np.eye(signature.input_sizes[i]) if out.stop > out.start else [], in_.start):
+            result = model.apply_jacobian(o, i, [point[span].tolist() for span in ins], unit.tolist(), config)
+            jacobian[:, j] += rows[:, out] @ as_vector(result, signature.output_sizes[o])
+    return jacobian
+
+
+def run_batch(model: Any, signature: Signature, points: Array, config: Config, request: Request) -> Batch:
+    """Use the model's own `run_batch` if it is one of ours, and else the UM-Bridge methods."""
+    if getattr(model, "made_by_umfast", False):
+        try:
+            return model.run_batch(points, config, request)
+        except UmfastError:
+            pass  # a point was refused before any work was done: find out which
+
+    def value(point: Array) -> Array:
+        result = model([point[span].tolist() for span in spans(signature.input_sizes)], config)
+        return np.concatenate(as_vectors(result, signature.output_sizes))
+
+    def jacobian(point: Array) -> Array:
+        return _jacobian(model, signature, point, config, request.sens)
+
+    return Batch.point_by_point(points, signature.shape, request, value, jacobian)
+
+
+def describe_error(error: BaseException) -> str:
+    """One line, with no traceback."""
+    text = " ".join(str(error).split("Traceback (most recent call last)")[0].split())[:500]
+    return text if isinstance(error, UmfastError | WrongShape) else f"{type(error).__name__}: {text}"
+
+
+def plain_config(config: Any) -> Any:
+    """A config with R's one-element lists unwrapped, for comparison with another."""
+    if isinstance(config, dict):
+        return {key: plain_config(value) for key, value in config.items()}
+    if isinstance(config, list | tuple):
+        return plain_config(config[0]) if len(config) == 1 else [plain_config(value) for value in config]
+    return config

@@ -1,0 +1,87 @@
+"""Model runs: points, and the derivatives observed at them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..common import Array, UmfastError
+
+
+def first_orders(inputs: int, gradients: bool) -> Array:
+    """The multi-indices of the value and, with `gradients`, of each first partial."""
+    return np.eye(inputs + 1 if gradients else 1, inputs, k=-1, dtype=np.int64)
+
+
+def values_or_whole_gradient(orders: Array) -> bool:
+    """Whether the multi-indices are those of `first_orders`, with or without gradients."""
+    return np.array_equal(orders, first_orders(orders.shape[1], len(orders) > 1))
+
+
+@dataclass(frozen=True)
+class Runs:
+    """`data[i, a, k]` is the derivative `orders[a]` of output k at `points[i]`.
+
+    Shapes: points (runs, inputs), data (runs, kinds, outputs), orders (kinds, inputs). The value,
+    where observed, is kind 0. NaN marks what a failed run did not deliver.
+    """
+
+    points: Array
+    data: Array
+    orders: Array
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: slice | Array) -> "Runs":
+        return replace(self, points=self.points[rows], data=self.data[rows])
+
+    @classmethod
+    def of_values(cls, points: Array, values: Array) -> "Runs":
+        return cls(points, values[:, None, :], first_orders(points.shape[1], False))
+
+    @property
+    def values(self) -> Array:
+        return self.data[:, 0]
+
+    @property
+    def has_values(self) -> bool:
+        return not self.orders[0].any()
+
+    @property
+    def complete(self) -> Array:
+        """Which runs delivered everything."""
+        return np.asarray(np.isfinite(self.data).all(axis=(1, 2)))
+
+    def at_points_of(self, other: "Runs") -> Array:
+        """Which runs are at a point that `other` has too."""
+        taken = {point.tobytes() for point in other.points}
+        return np.array([point.tobytes() in taken for point in self.points], bool)
+
+    def point_labels(self) -> Array:
+        """A number for each run, the same for runs at the same point."""
+        return np.unique(self.points, axis=0, return_inverse=True)[1].ravel()
+
+
+def change_variables(data: Array, orders: Array, first: Array, second: Array) -> Array:
+    """Turn derivatives by x into derivatives by u, where each x_j is a function of u_j alone.
+
+    `first` and `second` (runs, inputs) are x' and x''. Then f_u = x' f_x and
+    f_uu = x'^2 f_xx + x'' f_x, so a curved map needs the lower derivative too.
+    """
+    data = data.copy()
+    position = {tuple(order): a for a, order in enumerate(orders.tolist())}
+    for j in np.flatnonzero(orders.any(axis=0)):
+        curved = bool(second[:, j].any())
+        for a in sorted(np.flatnonzero(orders[:, j]), key=lambda a: -orders[a, j]):
+            data[:, a] *= first[:, j, None] ** orders[a, j]
+            if curved and orders[a, j] > 1:
+                lower = orders[a].tolist()
+                lower[j] = 1
+                if orders[a, j] > 2 or tuple(lower) not in position:
+                    raise UmfastError(
+                        f"Derivative {tuple(orders[a].tolist())} passes through a curved map of input "
+                        f"{j + 1}, which allows order 2 at most and needs derivative {tuple(lower)} too. "
+                        "With uniform inputs, the methods periodic and tent take any set."
+                    )
+                data[:, a] += second[:, j, None] * data[:, position[tuple(lower)]]
+    return data

@@ -1,0 +1,1 @@
+"""What a surrogate is for: statistics and risk."""
