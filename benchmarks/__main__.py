@@ -8,7 +8,7 @@ from importlib import import_module
 
 from .measure import MISSES
 
-PARTS = ("accuracy", "engine", "solver", "service", "workflows", "peers")
+PARTS = ("values", "gradients", "peers", "doubling", "accuracy", "engine", "solver", "service", "workflows")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

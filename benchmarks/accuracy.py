@@ -1,4 +1,4 @@
-"""Errors, error bars and Sobol' indices with default settings, as the median of three seeds."""
+"""Errors, error bars and Sobol' indices on lattices of a given number of nodes, as the median of three seeds."""
 
 from functools import partial
 
@@ -7,9 +7,8 @@ import numpy as np
 import umfast
 
 from . import problems as p
-from .measure import duration, header, row, timed
+from .measure import SEEDS, duration, header, row, timed
 
-SEEDS = (0, 1, 2)
 # problem, nodes, method, the largest error allowed, whether the error bars have a target too
 CASES = [
     (p.DONUT, 256, "periodic", 3e-2, True),
@@ -38,7 +37,7 @@ def run() -> None:
     for problem, nodes, method, target, honest in CASES:
         (x, y), figures, kept = problem.fresh, [], set()
         for seed in SEEDS:
-            time, surrogate = timed(partial(problem.fit, nodes, seed, method=method))
+            time, surrogate = timed(partial(problem.fit, seed, n=nodes, method=method))
             mean = surrogate.mean(x)
             error, covered = problem.error(mean), 100 * np.mean(abs(mean - y) <= 1.96 * surrogate.std(x))
             figures.append([time, covered, surrogate.error / error, error])
@@ -50,7 +49,7 @@ def run() -> None:
             _spread(ratios, ".2f"), f"{np.median(errors):.1e}", f"{target:.1e}" if target else "",
             met=bars and np.median(errors) <= (target or np.inf),
         )  # fmt: skip
-    (indices,) = umfast.analyze(p.ISHIGAMI.fit(1024))["outputs"]
+    (indices,) = umfast.analyze(p.ISHIGAMI.fit(n=1024))["outputs"]
     first, mixed = np.array([(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0]), 8 * np.pi**8 / 22500
     exact = np.array([first, first + [mixed, 0, mixed]]) / (first.sum() + mixed)
     gap = abs([[figure["value"] for figure in indices[key].values()] for key in ("first_order", "total")] - exact).max()

@@ -1,39 +1,53 @@
 """The Gaussian process engine against fastgps, on borehole's 8 inputs, and at a million nodes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from umfast_surrogate.designs import make_design
-from umfast_surrogate.fitting.training import Noise, train
-from umfast_surrogate.gp.kernels import Layout
-from umfast_surrogate.gp.likelihood import Likelihood, Observations
+from umfast_surrogate.designs.base import Design
+from umfast_surrogate.fitting.fit import Problem, task_of
+from umfast_surrogate.fitting.lattice_candidate import lattice_trial
+from umfast_surrogate.fitting.options import Options
+from umfast_surrogate.fitting.result import Origin
+from umfast_surrogate.fitting.task import Measure
+from umfast_surrogate.gp.likelihood import Likelihood
 from umfast_surrogate.gp.linalg.threads import serial_blas
+from umfast_surrogate.methods.placement import place
 from umfast_surrogate.runs import Runs, first_orders
 
 from .measure import RACE, duration, header, in_fresh_process, race, row, seconds, timed
 from .problems import BOREHOLE
 
 
-def _sampled(method: str, nodes: int, gradients: bool) -> tuple[Layout, Runs]:
-    inputs = BOREHOLE.inputs
-    design, orders = make_design(method, inputs.bounded, nodes, 0), first_orders(8, gradients)
-    points = design.points(inputs)
+def _sampled(method: str, nodes: int, gradients: bool) -> tuple[Problem, Design, Runs]:
+    problem = Problem(BOREHOLE.inputs, Options(method=method, transform="none"), Origin("borehole", [8], [1]))
+    design, orders = problem.options.design(problem.inputs, nodes), first_orders(8, gradients)
+    points = design.points(problem.inputs)
     batches = [BOREHOLE.run(piece, True) for piece in np.array_split(points, 1 + nodes // 4096)]
     data = np.vstack([np.hstack([batch.values, batch.jacobians[:, 0]]) for batch in batches])
-    return Layout(method, design, inputs, orders), Runs(points, data[:, : len(orders), None], orders)
+    return problem, design, Runs(points, data[:, : len(orders), None], orders)
 
 
 def _likelihood(method: str, nodes: int, gradients: bool) -> Callable[[], Any]:
-    layout, runs = _sampled(method, nodes, gradients)
-    likelihood = Likelihood(Observations.of(layout.kernel(), runs.data, True), np.zeros(len(runs.orders)))
-    return serial_blas()(partial(likelihood, likelihood.starts(1.0)[0]))
+    problem, design, runs = _sampled(method, nodes, gradients)
+    task = task_of(problem, design, runs)
+    placement = place(problem.options.layout(design, problem.inputs, runs.orders), task.runs, task.node)
+    likelihood = Likelihood(placement.sites, np.zeros(len(runs.orders)), has_values=True)
+    return serial_blas()(partial(likelihood.slopes, likelihood.starts(1.0)[0], placement.observations(task.runs)))
+
+
+def _whole_fit(nodes: int) -> Callable[[], Any]:
+    """Tuning and solving, without transforms or a measured error, as fastgps has neither."""
+    problem, design, runs = _sampled("chebyshev", nodes, True)
+    task = replace(task_of(problem, design, runs), measure=Measure(()))
+    return partial(lattice_trial, task, problem.options.layout(design, problem.inputs, runs.orders))
 
 
 def _large_fit() -> tuple[float, float]:
-    time, surrogate = timed(partial(BOREHOLE.fit, 2**20))
+    time, surrogate = timed(partial(BOREHOLE.fit, n=2**20, method="chebyshev"))
     return time, BOREHOLE.error(surrogate.mean(BOREHOLE.fresh[0]))
 
 
@@ -51,12 +65,12 @@ def run() -> None:
     for method in ("periodic", "chebyshev"):
         work = f"4096 nodes with gradients, {method}"
         race(f"likelihood and gradient; {work}", seconds(_likelihood(method, 4096, True), 31), their_fit / 60.5, 15)
-    fit = partial(train, *_sampled("chebyshev", 4096, True), Noise())
+    fit = _whole_fit(4096)
     race("the whole fit (fastgps: 60 steps)", seconds(fit), their_fit, 10)
     values_only = FastGP(BOREHOLE, 2**16, gradients=False)
     theirs, ours = (seconds(partial(values_only.fit, 20), 3) / 20.5, seconds(_likelihood("periodic", 2**16, False), 31))
     race("likelihood and gradient; 65,536 nodes, values only, same kernel", ours, theirs, 3)
-    surrogate = BOREHOLE.fit(4096)
+    surrogate = BOREHOLE.fit(n=4096, method="chebyshev")
     for name, ours_at, theirs_at, target in (
         ("mean", surrogate.mean, peer.mean, 500),
         ("variance", surrogate.std, peer.variance, 20),

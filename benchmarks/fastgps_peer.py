@@ -10,6 +10,7 @@ import torch
 from umfast_surrogate.common import Array
 from umfast_surrogate.gp.linalg.threads import THREADS
 from umfast_surrogate.runs import first_orders
+from umfast_surrogate.transforms import Boxed
 
 from .problems import Problem
 
@@ -33,13 +34,14 @@ class FastGP:
         else:
             self.gp = fastgps.FastGPLattice(kernel, lattices[0], noise=1e-10)
         u = self.gp.get_x_next(nodes, task=0).numpy()
-        self._tent = tent
+        self._tent, self._box = tent, Boxed(self.inputs.bounded)
         self.points = self.inputs.quantile(1 - abs(2 * u - 1) if tent else u)
         batch = problem.run(self.points, gradients)
         self._offset, self._spread = batch.values.mean(), batch.values.std()
         data = [batch.values[:, 0] - self._offset]
         if gradients:
-            stretch = (np.where(u < 0.5, 4, -4) if tent else 2) / self.inputs.slopes(self.points, boxed=True)[0]
+            slopes = self.inputs.slopes(self.points)[0] * self._box.slope(self.inputs.to_standard(self.points))
+            stretch = (np.where(u < 0.5, 4, -4) if tent else 2) / slopes
             data += list((batch.jacobians[:, 0] * stretch).T)
         for task, column in enumerate(data):
             self.gp.add_y_next(torch.from_numpy(column / self._spread), task=task)
@@ -51,7 +53,7 @@ class FastGP:
         self.gp.fit(iterations=steps, stop_crit_wait_iterations=np.inf, verbose=0)
 
     def _unit(self, x: Array) -> Any:
-        return torch.from_numpy((self.inputs.to_standard(x, boxed=True) + 1) / (4 if self._tent else 2))
+        return torch.from_numpy((self._box.forward(self.inputs.to_standard(x)) + 1) / (4 if self._tent else 2))
 
     def mean(self, x: Array) -> Array:
         """With the tent, the average over its two halves."""

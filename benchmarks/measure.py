@@ -10,7 +10,10 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 MISSES: list[str] = []
+SEEDS = (0, 1, 2)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -39,6 +42,18 @@ def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, fl
         return pool.submit(_with_peak, work, *arguments).result()
 
 
+def _on_one_thread(work: Callable[[], Any]) -> Any:
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        return work()
+
+
+def in_fresh_processes(jobs: list[Callable[[], Any]]) -> list[Any]:
+    """Side by side, one to a core. For work that is not timed."""
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return list(pool.map(_on_one_thread, jobs))
+
+
 def duration(value: float) -> str:
     return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms" if value >= 1e-3 else f"{1e6 * value:.3g} µs"
 
@@ -53,7 +68,7 @@ def row(*cells: str, met: bool = True) -> None:
     """The last cell is the target, where there is one."""
     if not met:
         MISSES.append(cells[0])
-    print("|", " | ".join(cells) + " (missed)" * (not met), "|", flush=True)
+    print("|", " | ".join(cells) + ("" if met else " (missed)"), "|", flush=True)
 
 
 def race(work: str, ours: float, theirs: float, target: float) -> None:

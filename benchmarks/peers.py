@@ -1,8 +1,8 @@
-"""Error against model runs and against time, for umfast and each peer. Draws docs/images/peers.png.
+"""With gradients, for the same total of runs: umfast against fastgps and GEKPLS. Draws docs/images/peers.png.
 
 A peer's entry is the best of its settings, judged on the fresh points themselves, and its time is
 that setting's alone. A time covers sampling in process, fitting, and predicting the fresh points.
-A peer is not given a larger design once it has taken over TIME_LIMIT.
+GEKPLS is not given a larger design once it has taken over TIME_LIMIT.
 """
 
 import contextlib
@@ -12,27 +12,26 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from smt.design_space import DesignSpace
 from smt.surrogate_models import GEKPLS
 
-import umfast
 from umfast.plots.canvas import panels, save_figure
 from umfast_surrogate.common import Array
 
 from . import problems as p
 from .fastgps_peer import FastGP
 from .measure import duration, header, row, timed
+from .value_peers import sobol_points
 
 PROBLEMS = (p.DONUT, p.FUNNEL, p.ISHIGAMI, p.BOREHOLE, p.PISTON, p.DARCY_8, p.DARCY_32)
-SIZES = (64, 256, 1024, 4096)
+SIZES = (64, 256, 1024)
 TIME_LIMIT = 4.0
 _SLOW_PREDICTIONS = 200  # fresh points that fastgps with gradients predicts; its time is scaled up to all
 Attempt = Callable[[], tuple[Array, float]]  # predictions, and seconds to add to the measured ones
 
 
 def _umfast(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
-    yield lambda: (problem.fit(nodes).mean(problem.fresh[0]), 0.0)
+    yield lambda: (problem.fit(runs=nodes).mean(problem.fresh[0]), 0.0)
 
 
 def _fastgps(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
@@ -53,19 +52,10 @@ def _fastgps(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
 
 def _sobol(problem: p.Problem, nodes: int) -> tuple[Array, Array, Array, Array]:
     """Nodes, values and gradients, then the fresh points, in standard coordinates."""
-    inputs, x = problem.inputs, umfast.design(problem.inputs, nodes, method="dense", validate=0)
+    inputs, x = problem.inputs, sobol_points(problem.inputs, nodes, 0)
     batch = problem.run(x, True)
     gradients = batch.jacobians[:, 0] / inputs.slopes(x)[0]
     return inputs.to_standard(x), batch.values, gradients, inputs.to_standard(problem.fresh[0])
-
-
-def _scikit_learn(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
-    def attempt(shape: Callable[..., kernels.Kernel]) -> tuple[Array, float]:
-        t, values, _, fresh = _sobol(problem, nodes)
-        kernel = kernels.ConstantKernel(1, (1e-3, 1e8)) * shape(np.full(t.shape[1], t.shape[1] ** 0.5), (1e-2, 1e4))
-        return GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(t, values).predict(fresh), 0.0
-
-    yield from (partial(attempt, shape) for shape in (kernels.RBF, partial(kernels.Matern, nu=2.5)))
 
 
 def _gekpls(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
@@ -85,7 +75,7 @@ def _gekpls(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
     yield from (partial(attempt, extra) for extra in ((0, 1, 2) if nodes <= 64 else (0, 1) if nodes <= 256 else (0,)))
 
 
-CONTENDERS = {"umfast": _umfast, "fastgps": _fastgps, "scikit-learn": _scikit_learn, "GEKPLS": _gekpls}
+CONTENDERS = {"umfast": _umfast, "fastgps": _fastgps, "GEKPLS": _gekpls}
 
 
 def _best(problem: p.Problem, attempts: Iterator[Attempt]) -> tuple[float, float] | None:
@@ -98,32 +88,29 @@ def _best(problem: p.Problem, attempts: Iterator[Attempt]) -> tuple[float, float
     return min(results, default=None)
 
 
+def _cell(error: float, time: float, best: float) -> str:
+    return f"**{error:.1e}**, {duration(time)}" if error == best else f"{error:.1e}, {duration(time)}"
+
+
 def run() -> None:
-    header("problem", "nodes", *CONTENDERS)
+    header("problem", "runs", *CONTENDERS)
     figure, axes = panels(2 * len(PROBLEMS), 4, (3.3, 2.6))
     for problem, by_runs, by_time in zip(PROBLEMS, axes[::2], axes[1::2]):
         curves: dict[str, dict[int, tuple[float, float]]] = {name: {} for name in CONTENDERS}
-        problem.fit(16).mean(problem.fresh[0])
+        problem.fit(runs=16).mean(problem.fresh[0])
         for nodes in SIZES:
             for name, curve in curves.items():
                 in_time = name in ("umfast", "fastgps") or all(time < TIME_LIMIT for _, time in curve.values())
                 if in_time and (best := _best(problem, CONTENDERS[name](problem, nodes))):
                     curve[nodes] = best
             winner = min(curve[nodes][0] for curve in curves.values() if nodes in curve)
-            cells = (
-                (curve[nodes], "**" * int(curve[nodes][0] == winner)) if nodes in curve else None
-                for curve in curves.values()
-            )
-            row(
-                str(problem),
-                str(nodes),
-                *(f"{c[1]}{c[0][0]:.1e}{c[1]}, {duration(c[0][1])}" if c else "" for c in cells),
-            )
+            cells = (_cell(*curve[nodes], winner) if nodes in curve else "" for curve in curves.values())
+            row(str(problem), str(nodes), *cells, met=curves["umfast"][nodes][0] == winner)
         for name, curve in curves.items():
             errors, times = zip(*curve.values())
             by_runs.loglog(list(curve), errors, "o-", label=name)
             by_time.loglog(times, errors, "o-")
-        by_runs.set(title=str(problem), xlabel="nodes", ylabel="error")
+        by_runs.set(title=str(problem), xlabel="runs", ylabel="error")
         by_time.set(title=str(problem), xlabel="seconds")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="lower right", bbox_to_anchor=(0.85, 0.07), fontsize=13)
     save_figure(figure, Path(__file__).parent.parent / "docs/images/peers.png")

@@ -26,7 +26,7 @@ class Problem:
 
     def __str__(self) -> str:
         terms = f", {self.config['terms']} terms" if self.config else ""
-        return self.name + terms + f" + noise {self.noise}" * bool(self.noise)
+        return self.name + terms + (f" + noise {self.noise}" if self.noise else "")
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -46,12 +46,12 @@ class Problem:
         truth = self.fresh[1]
         return float(np.sqrt(np.mean((np.ravel(predicted) - truth[: len(predicted), 0]) ** 2)) / truth.std())
 
-    def fit(self, n: int, seed: int = 0, **options: Any) -> umfast.Surrogate:
+    def fit(self, seed: int = 0, **options: Any) -> umfast.Surrogate:
         if not self.noise:
-            return umfast.fit(self.name, n=n, config=self.config, seed=seed, **options)
+            return umfast.fit(self.name, config=self.config, seed=seed, **options)
         rng = np.random.default_rng(seed)
         return umfast.fit(
-            lambda x: self.run(x[None]).values + self.noise * rng.normal(), self.inputs, n, seed=seed, **options
+            lambda x: self.run(x[None]).values + self.noise * rng.normal(), self.inputs, seed=seed, **options
         )
 
 

@@ -42,8 +42,8 @@ def _stock_server() -> Iterator[str]:
 
 def _sampling(urls: list[str], nodes: int, gradients: bool = True) -> float:
     """Our client's seconds for each node."""
-    source, points = Access().open(urls, {}, None, 0, print), umfast.design(DONUT.inputs, nodes, validate=0)
-    return seconds(lambda: Sampler(source, Reporter()).run("nodes", points, Request(jacobian=gradients)), 3) / nodes
+    source, points = Access().open(urls, {}, None, print), umfast.design(DONUT.inputs, nodes, validate=0)
+    return seconds(lambda: Sampler(source, Reporter()).run(points, Request(jacobian=gradients)), 3) / nodes
 
 
 def _against_stock(ours: str) -> None:
@@ -60,7 +60,7 @@ def _against_stock(ours: str) -> None:
 def _latency(donut: str) -> None:
     body = {"name": "borehole", "input": BOREHOLE.fresh[0][:1].tolist(), "config": {}}
     with tempfile.TemporaryDirectory() as folder:
-        BOREHOLE.fit(4096).save(f"{folder}/s.npz")
+        BOREHOLE.fit(n=4096, method="chebyshev").save(f"{folder}/s.npz")
         with launched(f"{folder}/s.npz") as server:
             pairs = ((server.url, body), (donut, _DONUT))
             calls = [partial(umbridge.HTTPModel(url, request["name"]), request["input"]) for url, request in pairs]

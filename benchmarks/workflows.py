@@ -12,6 +12,7 @@ import umbridge
 import umfast
 from umfast.launch import launched
 from umfast_server.models import built_in
+from umfast_surrogate.methods import fast_method
 
 from .measure import duration, header, in_fresh_process, row, seconds, timed
 from .problems import BOREHOLE, DARCY_8, DARCY_32, Problem
@@ -27,8 +28,9 @@ def _within(work: str, time: float, limit: float, note: str = "") -> None:
 
 
 def _fit(problem: Problem, path: str) -> float:
-    problem.fit(16)  # loads the compiled loops
-    time, surrogate = timed(partial(problem.fit, 4096))
+    method = fast_method(problem.inputs.bounded).name
+    problem.fit(n=16, method=method)  # loads the compiled loops
+    time, surrogate = timed(partial(problem.fit, n=4096, method=method))
     surrogate.save(path)
     return time
 
@@ -69,8 +71,15 @@ def run() -> None:
     _within("`umfast --help`", float(np.median([_command("--help") for _ in range(5)])), 0.5)
     with tempfile.TemporaryDirectory() as folder:
         path, cache = f"{folder}/s.npz", {"NUMBA_CACHE_DIR": f"{folder}/cache"}
-        first, later = (_command("fit", "borehole", "-n", "1024", "-o", f"{path}{k}", **cache) for k in range(2))
-        row("`umfast fit borehole -n 1024`: first use, and later", f"{duration(first)} and {duration(later)}", "")
+        first, later = (
+            _command("fit", "borehole", "--runs", "100", "--no-gradients", "-o", f"{path}{k}", **cache)
+            for k in range(2)
+        )
+        row(
+            "`umfast fit borehole --runs 100 --no-gradients`: first use, and later",
+            f"{duration(first)} and {duration(later)}",
+            "",
+        )
         _within(
             "`umfast demo`, compiling everything",
             _command("demo", "--out", folder, NUMBA_CACHE_DIR=f"{folder}/demo"),
@@ -78,7 +87,7 @@ def run() -> None:
         )
         for problem, limit in ((BOREHOLE, 2), (DARCY_8, 10), (DARCY_32, 60)):
             time, peak = in_fresh_process(_fit, problem, path)
-            work = f"sampling and fitting {problem}, 4096 nodes"
+            work = f"sampling and fitting {problem}, 4096 nodes, by its fast method"
             row(work, f"{duration(time)}, {peak:.2f} GB", f"{limit} s, 4 GB", met=time <= limit and peak < 4)
         _risk(path)
         _within("`umfast study pressure`", _command("study", "pressure", "--out", folder), 300)

@@ -12,7 +12,7 @@ fits = [umfast.fit("funnel", n=16, method=method) for method in ("chebyshev", "p
 fits += [umfast.fit("darcy", n=64, config={"terms": 3}, method="polar"), umfast.fit("aquifer-travel-time", n=16)]
 for surrogate in fits:
     point = surrogate.runs.points[:1]
-    if surrogate.method != "digital":
+    if surrogate.predictor.differentiable:
         surrogate.gradient(point)
         surrogate.hessian_action(point, point)
 with in_background([Recipe(fits[-2], control="rate").target()]) as url:

@@ -10,20 +10,26 @@ from scipy.stats import norm
 import umfast
 from helpers import serving
 from umfast import UmfastError
-from umfast_client.calibration import load_calibration
+from umfast_client.calibration.file import load_calibration
 from umfast_surrogate.uses import risk
 
 
 def assert_within(figure, exact, most):
-    assert abs(figure["value"] - exact) <= min(most, 5 * figure["uncertainty"] + 1e-9)
+    """Within five of its own standard errors, which must be small enough to mean something."""
+    assert abs(figure["value"] - exact) <= 5 * figure["uncertainty"] + 1e-12 * abs(exact)
+    assert figure["uncertainty"] <= most
 
 
 def test_ishigami():
-    result = umfast.analyze(umfast.fit("ishigami", n=1024, method="chebyshev"))
-    (output,), alone, together = (result["outputs"], [(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0], 8 * np.pi**8 / 22500)
+    s = umfast.fit("ishigami", n=1024, method="chebyshev")
+    result = umfast.analyze(s)
+    (output,) = result["outputs"]
+    alone, together = [(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0], 8 * np.pi**8 / 22500
     variance = sum(alone) + together
     assert result["mean_method"] == "Bayesian cubature"
-    assert_within(output["mean"], 3.5, 1e-6)
+    # A mean errs by no more than the RMS error.
+    assert s.error < 1e-4 and abs(output["mean"]["value"] - 3.5) <= s.info()["error_range"][1] * variance**0.5
+    assert_within(output["mean"], 3.5, 2 * s.error * variance**0.5)
     assert_within(output["variance"], variance, 0.05)
     assert_within(output["quantiles"]["0.5"], 3.5, 0.03)
     for name, part in zip(("x1", "x2", "x3"), alone):
@@ -32,7 +38,7 @@ def test_ishigami():
 
 
 def test_normal_inputs_and_a_constant_output():
-    s = umfast.fit(lambda x: [x[0] + 2 * x[1], 4], "normal(1,1), normal(0,1)", 64)
+    s = umfast.fit(lambda x: [x[0] + 2 * x[1], 4], "normal(1,1), normal(0,1)", runs=32)
     line, constant = umfast.analyze(s)["outputs"]
     assert_within(line["mean"], 1, 1e-3)
     assert_within(line["quantiles"]["0.95"], norm.ppf(0.95, 1, 5**0.5), 0.02)
@@ -43,7 +49,7 @@ def test_normal_inputs_and_a_constant_output():
 @pytest.fixture(scope="module")
 def tank():
     """P(output <= h) = Phi(h + valve^2)."""
-    return umfast.fit(lambda x: x[1] - x[0] ** 2, "valve=uniform(0,2), normal(0,1)", 128)
+    return umfast.fit(lambda x: x[1] - x[0] ** 2, "valve=uniform(0,2), normal(0,1)", runs=32)
 
 
 def test_confidence_and_the_smallest_setting(tank, cli):
@@ -61,7 +67,7 @@ def test_confidence_and_the_smallest_setting(tank, cli):
 
 
 def test_the_smallest_setting_where_confidence_falls_again():
-    s = umfast.fit(lambda x: x[1] + 8 * (x[0] - 1) ** 2, "uniform(0,2), normal(0,1)", 128)
+    s = umfast.fit(lambda x: x[1] + 8 * (x[0] - 1) ** 2, "uniform(0,2), normal(0,1)", runs=32)
     assert umfast.Risk(s, "x1").setting(2, 0.5) == pytest.approx(0.5, abs=2e-3)
 
 
@@ -128,7 +134,7 @@ def test_no_decay_gives_no_bound():
 
 def test_the_bound_is_stored_and_widens_the_confidence(tmp_path):
     calibration = umfast.calibrate(Levels(0.5), LEVEL, "cells", inputs=SPEC)
-    umfast.fit(Levels(0.5), SPEC, 128, config=LEVEL, calibration=calibration, save_to=tmp_path / "s.npz")
+    umfast.fit(Levels(0.5), SPEC, runs=32, config=LEVEL, calibration=calibration, save_to=tmp_path / "s.npz")
     s = umfast.load(tmp_path / "s.npz")
     assert s.info()["noise"][0] < 1e-2 and s.info()["discretisation_variance"] == [pytest.approx(1 / 12, rel=1e-2)]
     variance, estimate = (np.arange(1.0, 5) ** -4).sum(), umfast.Risk(s, "x1")

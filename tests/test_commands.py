@@ -17,19 +17,19 @@ ROOT = Path(__file__).parent.parent
 
 
 def test_fit_info_analyze_and_plot(cli):
-    fitted = cli("fit", "funnel", "-n", 100, "--tolerance", 1e-3, "-o", "f.npz", "--json")
+    fitted = cli("fit", "funnel", "-n", 100, "--method", "chebyshev", "--tolerance", 1e-3, "-o", "f.npz", "--json")
     info = json.loads(fitted.out)
     assert {"method", "nodes", "gradients", "error"} <= set(info) and info["tolerance_met"]
     assert "rounded down to 64" in fitted.err and "validation runs" in fitted.err
     assert json.loads(cli("info", "f.npz", "--json").out) == info
-    assert "the budget is spent" in cli("grow", "f.npz", "funnel", "-n", 128, "--tolerance", 1e-15).out
+    assert "the budget is spent" in cli("grow", "f.npz", "funnel", "-n", 128, "--tolerance", 1e-18).out
     assert "total index" in cli("analyze", "f.npz").out
     pictures = cli("plot", "f.npz").out.split()
     assert len(pictures) == 5 and all(Path(name).read_bytes().startswith(b"\x89PNG") for name in pictures)
 
 
 def test_a_poor_fit_ends_with_advice(cli):
-    assert "Warning: Poor fit" in cli("fit", "ishigami", "-n", 8, "-o", "s.npz").err
+    assert "Warning: Poor fit" in cli("fit", "ishigami", "--runs", 12, "--no-gradients", "-o", "s.npz").err
 
 
 @pytest.mark.parametrize(
@@ -37,6 +37,10 @@ def test_a_poor_fit_ends_with_advice(cli):
     [
         ("fit dount -n 8 -o s", "not a built-in model (donut,"),
         ("fit donut -o s", "-n 256"),
+        ("fit donut --runs 100 -n 64 -o s", "not both"),
+        ("fit donut --runs 3 -o s", "3 runs are too few"),
+        ("fit donut --runs 30 -o s --transform cube", "power from 0 to 2"),
+        ("design --inputs uniform(0,1) --runs 2 -o s", "too few"),
         ("fit -n 8 -o s", "SOURCE"),
         ("fit donut -n 8 -o .", "it is a folder"),
         ("fit donut -n 8 -o s --config {terms:8}", "--config must be JSON"),

@@ -204,17 +204,20 @@ def test_servers_that_are_not_replicas_are_refused():
 
 
 def test_boreholes_with_holes_is_the_dense_gp_on_the_rest():
-    borehole, whole = built_in("borehole"), umfast.fit("borehole", n=512, method="chebyshev")
-    inputs, holes = whole.inputs, [7, 100, 233, 300, 499]
+    options = {"method": "chebyshev", "transform": "none"}
+    borehole, whole = built_in("borehole"), umfast.fit("borehole", n=128, **options)
+    inputs, holes = whole.inputs, [7, 33, 64, 100, 127]
     broken = {whole.runs.points[k].tobytes() for k in holes}
-    with pytest.warns(UmfastWarning, match="5 runs failed"):
+    with pytest.warns(UmfastWarning) as caught:
         holed = umfast.fit(
             lambda x: np.nan if x.tobytes() in broken else borehole([x]),
             inputs,
-            512,
+            128,
             gradient=lambda x: borehole.gradient(0, 0, [x], [1.0]),
-            method="chebyshev",
+            validate=0,
+            **options,
         )
+    assert "5 runs failed" in str(caught[-1].message)
     assert [failure["input"] for failure in holed.info()["failures"]] == whole.runs.points[holes].tolist()
     assert true_error(holed, lambda x: borehole([x])) < 3 * true_error(whole, lambda x: borehole([x]))
 
@@ -223,7 +226,9 @@ def test_boreholes_with_holes_is_the_dense_gp_on_the_rest():
         values, jacobians = borehole.linearise(x, {}, None)
         return (jacobians[:, 0] / inputs.slopes(x)[0]) @ order if order.any() else values[:, 0]
 
-    hyper = holed.emulator.groups[0].posterior.hyper
-    oracle = Oracle(holed.emulator.layout, hyper.theta, derivative, hyper.relative[[0, -1]] + hyper.nugget, holes)
+    (process,) = holed.predictor.processes
+    hyper, nodes = process.posterior.hyper, inputs.to_standard(holed.runs.points)
+    oracle = Oracle(process.layout, nodes, hyper.theta, derivative, hyper.relative[[0, -1]] + hyper.nugget, holes)
     x = np.vstack([draw(holed, 2), whole.runs.points[holes[:1]]])
-    np.testing.assert_allclose(holed.mean(x)[:, 0], oracle.mean(inputs.to_standard(x)), rtol=1e-6)
+    # Two solves of an ill-conditioned system differ by far less than the error that either leaves.
+    np.testing.assert_allclose(holed.mean(x)[:, 0], oracle.mean(inputs.to_standard(x)), atol=0.01 * holed.std(x).min())

@@ -49,7 +49,7 @@ def test_the_std_includes_the_truncated_components():
     s = umfast.fit(MODEL, n=128, components=1)
     x = draw(s)
     misses = (s.mean(x) - [field(point) for point in x]).std(axis=0)
-    np.testing.assert_allclose(np.sqrt(s.emulator.variance(x).mean(axis=0))[1:-1], misses[1:-1], rtol=0.35)
+    np.testing.assert_allclose(np.sqrt(s.predictor.emulator.variance(x).mean(axis=0))[1:-1], misses[1:-1], rtol=0.35)
     np.testing.assert_allclose(s.covariance(x[:3])[:, 1, 1], s.std(x[1])[0] ** 2, rtol=1e-6, atol=1e-20)
 
 
@@ -74,7 +74,7 @@ def test_fast_designs_and_growth(method):
     assert grown.method == method and grown.error < min(small.error, 0.1)
     x = draw(grown, 1)
     np.testing.assert_allclose(small.gradient(x), differences(small.mean, x, 1e-3), atol=1e-3)
-    np.testing.assert_array_equal(grown.runs.points[:64], small.runs.points)
+    np.testing.assert_array_equal(grown.runs.points[:64], small.runs.points[:64])
 
 
 def test_few_inputs_and_many_outputs_use_gradients_at_the_nodes():

@@ -4,6 +4,7 @@ import io
 import json
 import pickle
 import shutil
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -12,16 +13,17 @@ import pytest
 import scipy.stats as st
 
 import umfast
-from helpers import Counted, draw, wave, wave_gradient
+from helpers import Counted, assert_same_std, draw, true_error, wave, wave_gradient
 from umfast import UmfastError
 from umfast_server.models import built_in
-from umfast_surrogate.designs import METHODS
+from umfast_surrogate.methods import METHODS
+from umfast_surrogate.runs.matching import find_points
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.mark.filterwarnings("ignore::umfast.UmfastWarning")
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["auto", *METHODS])
 def test_a_round_trip_changes_nothing(method, tmp_path):
     inputs = {"flow rate": st.loguniform(0.1, 1), "k": st.gamma(9, scale=0.1)}
     s = umfast.fit(wave, inputs, 32, gradient=wave_gradient, method=method)
@@ -29,36 +31,68 @@ def test_a_round_trip_changes_nothing(method, tmp_path):
     loaded, x = umfast.load(tmp_path / "no-suffix"), draw(s, 5)
     assert json.dumps(loaded.info()) == json.dumps(s.info())
     np.testing.assert_array_equal(loaded.mean(x), s.mean(x))
-    np.testing.assert_allclose(loaded.std(x), s.std(x), rtol=1e-9)
+    assert_same_std(loaded.std(x), s.std(x), s)
     np.testing.assert_array_equal(loaded.runs.data, s.runs.data)
     assert [path.name for path in tmp_path.iterdir()] == ["no-suffix"]
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.npz")), ids=lambda path: path.stem)
-def test_released_files_predict_what_they_did(path):
+def test_released_files_predict_what_they_did(path, tmp_path):
     s, then = umfast.load(path), json.loads((FIXTURES / "predictions.json").read_text())[path.name]
-    np.testing.assert_allclose(s.mean(then["points"]), then["mean"], rtol=1e-7)
-    np.testing.assert_allclose(s.std(then["points"]), then["std"], rtol=1e-3)
-    assert s.error == then["error"]
+    s.save(tmp_path / "again.npz")
+    # Large weights cancel in a mean, but its rounding stays far below the standard deviation that it states.
+    limit = 1e-2 * np.array(then["std"]) + 1e-12 * np.nanmax(abs(s.runs.values))
+    for surrogate in (s, umfast.load(tmp_path / "again.npz")):
+        assert (abs(surrogate.mean(then["points"]) - then["mean"]) <= limit).all()
+        assert_same_std(surrogate.std(then["points"]), then["std"], surrogate)
+        assert surrogate.error == then["error"]
 
 
 def test_the_random_fields_are_those_that_released_surrogates_saw():
     for name in ("darcy", "aquifer-travel-time"):
         s = umfast.load(FIXTURES / f"v1-{name}.npz")
         model = built_in(name)
-        np.testing.assert_allclose(
-            model.values(s.runs.points, model.settings(s.origin.config)), s.runs.values, rtol=1e-7
-        )
+        # Eigenvectors are exact to about epsilon over the gaps between eigenvalues, which go down to 1e-8.
+        values = model.values(s.runs.points, model.settings(s.origin.config))
+        np.testing.assert_allclose(values, s.runs.values, atol=1e-6 * values.std())
 
 
-def test_a_released_journal_is_still_found_and_used(tmp_path):
-    for journal in FIXTURES.glob("v1-wave.npz.*.journal"):
-        shutil.copy(journal, tmp_path)
-    function = Counted(wave)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_journal_is_still_found_and_used(version, tmp_path):
+    (journal,) = FIXTURES.glob(f"v{version}-wave.npz.*.journal")
+    shutil.copy(journal, tmp_path)
+    function, stored = Counted(wave), umfast.load(FIXTURES / f"v{version}-wave.npz")
     model = umfast.model(function, "uniform(-1,1)*2", wave_gradient, name="wave")
-    s = umfast.fit(model, n=32, method="chebyshev", save_to=tmp_path / "v1-wave.npz")
+    s = umfast.fit(model, n=32, method="chebyshev", save_to=tmp_path / f"v{version}-wave.npz")
     assert len(function.calls) == 1  # to see that the model is still the same
-    np.testing.assert_array_equal(s.runs.data, umfast.load(FIXTURES / "v1-wave.npz").runs.data)
+    np.testing.assert_array_equal(s.runs.data, stored.runs.data)
+    umfast.fit(model, n=64, method="chebyshev", save_to=tmp_path / f"v{version}-wave.npz")
+    assert len(function.calls) == 1 + 1 + 32
+    assert version > 1 or (tmp_path / journal.name).read_bytes() == journal.read_bytes()
+
+
+@pytest.mark.parametrize("budget", [{"n": 64}, {"runs": 150}])
+def test_a_version_1_file_grows_without_repeating_a_run(budget):
+    old, function = umfast.load(FIXTURES / "v1-wave.npz"), Counted(wave)
+    grown = umfast.grow(old, function, gradient=wave_gradient, **budget)
+    assert len(function.calls) == 1 + grown.info()["runs"] - old.info()["runs"]
+    assert grown.info()["runs"] == budget.get("runs", 64 + 40) and true_error(grown, wave) < true_error(old, wave)
+
+
+@pytest.mark.parametrize("name", ["darcy", "aquifer-travel-time"])
+def test_version_1_files_of_the_flow_models_grow(name):
+    old = umfast.load(FIXTURES / f"v1-{name}.npz")
+    with warnings.catch_warnings(action="ignore", category=umfast.UmfastWarning):
+        grown = umfast.grow(old, name, 2 * old.nodes)
+    assert grown.nodes == 2 * old.nodes and (find_points(old.runs.points, grown.runs.points) >= 0).all()
+
+
+def test_a_released_design_table_is_still_recognised_and_grows():
+    x, inputs = np.loadtxt(FIXTURES / "v1-design.csv", delimiter=",", skiprows=1), "a=uniform(-1,1), b=normal(0,0.5)"
+    np.testing.assert_allclose(umfast.design(inputs, 32, seed=2), x, atol=1e-14)
+    s, function = umfast.fit_data(x, wave(x.T), inputs=inputs), Counted(wave)
+    assert (s.info()["design"], s.nodes, s.info()["seed"]) == ("polar", 32, 2)
+    assert umfast.grow(s, function, 64).nodes == 64 and len(function.calls) == 1 + 32
 
 
 def rewritten(path, change):
@@ -96,7 +130,7 @@ class Trap:
         (lambda path: path.write_bytes((FIXTURES / "v1-wave.npz").read_bytes()[:-100]), "truncated"),
         (lambda path: path.write_text("x,y\n1,2\n"), "not a umfast file"),
         (lambda path: np.savez(path, a=np.ones(3)), "not a umfast surrogate"),
-        (lambda path: rewritten(path, lambda tree, arrays: tree.update(format_version=2)), "version 2.*Upgrade"),
+        (lambda path: rewritten(path, lambda tree, arrays: tree.update(format_version=3)), "version 3.*Upgrade"),
         (lambda path: rewritten(path, shorten_weights), "damaged"),
         (lambda path: with_member(path, npy((1,), "|O") + pickle.dumps(Trap())), "not a plain array"),
         (lambda path: with_member(path, npy((10**12,))), "size that it claims"),

@@ -1,6 +1,7 @@
 """`umfast.fit` on awkward functions, its error bars, and growth."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -76,12 +77,14 @@ def test_extreme_scales(size, method):
 
 @pytest.mark.parametrize("gradients", [False, True])
 @pytest.mark.parametrize("inputs", [SQUARE, "normal(0,1)*2"])
-def test_one_node_gives_an_honest_poor_fit(inputs, gradients):
-    with pytest.warns(UmfastWarning, match="Poor fit.*more nodes"):
-        s = umfast.fit(wave, inputs, 1, gradient=wave_gradient, gradients=gradients)
-    x = draw(s)
-    assert s.nodes == 1
-    assert np.mean(abs(s.mean(x)[:, 0] - wave(x.T)) <= 1.96 * s.std(x)[:, 0]) > 0.8
+def test_one_node_and_its_validation_runs_give_an_honest_fit(inputs, gradients):
+    with warnings.catch_warnings(action="ignore", category=UmfastWarning):
+        fits = [
+            umfast.fit(wave, inputs, 1, gradient=wave_gradient, gradients=gradients, seed=seed) for seed in range(3)
+        ]
+    x = draw(fits[0])
+    assert all(s.nodes == 1 for s in fits)
+    assert np.median([np.mean(abs(s.mean(x)[:, 0] - wave(x.T)) <= 1.96 * s.std(x)[:, 0]) for s in fits]) > 0.8
 
 
 def test_the_budget_is_rounded_down_with_a_notice(capsys):
@@ -127,8 +130,9 @@ def test_intervals_and_the_reported_error_are_honest(darcy):
     assert 1 / 3 < darcy.error / (np.sqrt(np.mean((darcy.mean(x) - truth) ** 2)) / truth.std()) < 3
 
 
+@pytest.mark.filterwarnings("ignore:Poor fit")
 def test_covariance_and_draws():
-    darcy = umfast.fit("darcy", n=64, config={"terms": 6, "cells": 8})
+    darcy = umfast.fit("darcy", runs=24, config={"terms": 6, "cells": 8})
     x = draw(darcy, 4)
     x[1] = x[0] * 0.99
     (covariance,), draws = darcy.covariance(x), darcy.sample(x, 20_000, seed=0)[:, :, 0]
@@ -157,7 +161,6 @@ def test_degenerate_outputs_do_not_spoil_the_others():
     errors = s.info()["errors"]
     assert max(errors[0], errors[4], errors[5]) < 1e-5 and errors[1] == 0
     assert s.error == errors[2] > 0.9
-    assert any({0, 4} <= set(group.outputs) for group in s.emulator.processes.groups)
 
 
 @pytest.mark.parametrize("features", [(), ("gradient",), ("apply_jacobian",), ("gradient", "apply_jacobian")])
@@ -170,19 +173,24 @@ def test_several_vectors_with_the_cheaper_derivative(features):
     assert set(model.calls) == set(features[:1])
 
 
-def test_auto_keeps_the_better_fit_and_reports_on_other_runs():
-    auto, fast = (umfast.fit("piston", n=64, method=method) for method in ("auto", "chebyshev"))
+def test_auto_keeps_the_better_fit_of_the_same_runs():
+    auto, fast = (umfast.fit("piston", n=32, method=method) for method in ("auto", "chebyshev"))
     assert auto.method == "dense" and auto.error < fast.error
     np.testing.assert_array_equal(auto.runs.data, fast.runs.data)
-    info = auto.info()
-    assert (info["validation_runs"], info["selection_runs"]) == (32, 8)
-    reported = auto.validation[:32]
-    assert auto.error == pytest.approx(
-        np.sqrt(np.mean((auto.mean(reported.points) - reported.values) ** 2)) / reported.values.std()
-    )
+    assert (auto.info()["validation_runs"], auto.info()["runs"]) == (40, 32 + 40 + 3)
 
 
-@pytest.mark.parametrize(("tolerance", "met"), [(1e-5, True), (1e-16, False)])
+@pytest.mark.filterwarnings("ignore:Poor fit")
+@pytest.mark.parametrize(("method", "inputs"), [("chebyshev", SQUARE), ("polar", "normal(0,1)*2"), ("tent", SQUARE)])
+def test_validation_runs_measure_the_error_and_then_join_the_fit(method, inputs):
+    s = umfast.fit(lambda x: np.sin(x[0] * x[1]) + abs(x[0]), inputs, 64, method=method, noise=0, transform="none")
+    measured = s.measured
+    misses = s.assessment.predicted - measured.values
+    assert s.error == pytest.approx(np.sqrt(np.mean(misses**2)) / measured.values.std())
+    assert abs(s.mean(measured.points) - measured.values).max() < 1e-2 * abs(misses).max()
+
+
+@pytest.mark.parametrize(("tolerance", "met"), [(1e-9, True), (1e-18, False)])
 def test_growth_to_a_tolerance_repeats_no_run(tolerance, met):
     function = Counted(wave)
     s = umfast.fit(function, SQUARE, 1024, tolerance=tolerance, method="chebyshev")

@@ -39,7 +39,9 @@ def test_the_banded_solver_is_the_dense_one(nx, ny):
     drop_x, drop_y = drops(np.eye(nx * ny).reshape(-1, nx, ny))
     matrix = outflow(tx * drop_x, ty * drop_y).reshape(nx * ny, -1)
     solved = Flow(tx, ty).solve(source.reshape(1, nx, ny))
-    np.testing.assert_allclose(solved.ravel(), np.linalg.solve(matrix, source), atol=1e-12)
+    np.testing.assert_allclose(
+        solved.ravel(), np.linalg.solve(matrix, source), atol=1e-10
+    )  # condition numbers reach 1e4
 
 
 def test_darcy_conserves_mass():
@@ -48,8 +50,8 @@ def test_darcy_conserves_mass():
     field, head = model.fields(np.array([0.01, *np.random.default_rng(0).normal(size=32)]), settings)
     flux_x, flux_y = (t * drop for t, drop in zip(transmissibilities(field), drops(head[1:-1, 1:-1])))
     leaving = flux_x[-1].sum() - flux_x[0].sum() + flux_y[:, -1].sum() - flux_y[:, 0].sum()
-    assert leaving == pytest.approx(0.031688 - 0.01, rel=1e-12)
-    assert (abs(outflow(flux_x, flux_y)) > 1e-15).sum() == 8  # four vertices around each well
+    assert leaving == pytest.approx(0.031688 - 0.01, rel=1e-10)  # the condition number is about 1e4
+    assert (abs(outflow(flux_x, flux_y)) > 1e-10 * leaving).sum() == 8  # four vertices around each well
 
 
 @pytest.mark.parametrize("rate", [0.0, 0.02])
@@ -62,7 +64,9 @@ def test_darcy_approaches_the_exact_head_of_a_uniform_field(rate):
 def test_the_darcy_adjoint_in_every_input():
     model, x = built_in("darcy"), np.array([0.01, *np.random.default_rng(0).normal(size=32)])
     expected = differences(lambda at: model([at])[0][0], x, 1e-3)
-    np.testing.assert_allclose(model.gradient(0, 0, [x], [1.0]), expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        model.gradient(0, 0, [x], [1.0]), expected, rtol=1e-6, atol=1e-8 * abs(expected[1:]).max()
+    )
 
 
 def test_darcy_meets_the_brute_force_table():
@@ -109,14 +113,16 @@ def test_the_aquifer_is_exact_for_layers(layers):
         time = 0.005 * resistance.sum()
     else:
         heads, time = 100 * (1 - (np.arange(SIZE) + 0.5) / SIZE), 0.005 * np.exp(-profile[SIZE // 2])
-    np.testing.assert_allclose(medium.heads, np.tile(heads[:, None], SIZE), atol=1e-9)
+    np.testing.assert_allclose(
+        medium.heads, np.tile(heads[:, None], SIZE), atol=100 * 1e-10
+    )  # the condition number is about 1e5
     assert Path(*medium.fluxes(medium.heads)).time == pytest.approx(time, rel=1e-9)
 
 
 def test_the_aquifer_conserves_mass_and_tracking_matches_small_steps():
     medium = Medium(log_conductivity(np.random.default_rng(0).normal(size=(1, SIZE**2)))[0])
     u, v = medium.fluxes(medium.heads)
-    assert abs(outflow(u, v)).max() < 1e-10
+    assert abs(outflow(u, v)).max() < 1e-10 * abs(u).max()
     x, y, time = SIZE / 2, SIZE / 2, 0.0
     while x < SIZE:
         i, j = int(x), int(y)

@@ -18,6 +18,7 @@ from helpers import Counted, wave
 from mock_server import MockServer
 from umfast import UmfastError
 from umfast_client.journal import Journal
+from umfast_surrogate.runs.matching import find_points
 
 SQUARE = "uniform(-1,1)*2"
 
@@ -45,7 +46,7 @@ def finish_and_compare(server, path):
     server.evaluated.clear()
     server.spoil = lambda route, body: None
     resumed = umfast.fit(server.url, SQUARE, 128, method="chebyshev", save_to=path)
-    assert len(before & set(server.evaluated)) <= 4  # the requests in flight
+    assert len(before & set(server.evaluated)) <= 4 + 1  # the requests in flight, and one to check the model
     clean = umfast.fit(server.url, SQUARE, 128, method="chebyshev")
     np.testing.assert_array_equal(umfast.load(path).mean(clean.runs.points / 2), clean.mean(clean.runs.points / 2))
     assert resumed.error == clean.error
@@ -90,19 +91,36 @@ def fit(function, path, inputs=SQUARE, **options):
 
 
 @pytest.mark.parametrize(
-    "change", [{"seed": 1}, {"method": "tent"}, {"inputs": "uniform(0,1)*2"}, {"function": lambda x: wave(x) + 1}]
+    "other", [{"seed": 1}, {"method": "tent"}, {"inputs": "uniform(0,1)*2"}, {"n": None, "runs": 50}]
 )
-def test_another_job_neither_uses_nor_touches_the_journal(change, tmp_path, capsys):
+def test_a_run_is_known_by_its_point_whatever_job_made_it(other, tmp_path):
+    function = Counted(wave)
+    fit(function, tmp_path / "s.npz")
+    second = fit(function, tmp_path / "s.npz", **other)
+    np.testing.assert_array_equal(second.runs.values[:, 0], [wave(x) for x in second.runs.points])
+    fit(function, tmp_path / "s.npz")
+    assert len(function.calls) == len(set(function.calls)) + 2  # each later job checks the model once
+    assert len(list(tmp_path.glob("*.journal"))) == 1
+
+
+def test_a_changed_model_neither_uses_nor_touches_the_journal(tmp_path, capsys):
     fit(wave, tmp_path / "s.npz")
     (journal,) = tmp_path.glob("*.journal")
     with closing(sqlite3.connect(journal)) as db:
         content = list(db.iterdump())
-    options = {"function": wave, **change}
-    other = fit(path=tmp_path / "s.npz", progress=True, **options)
-    np.testing.assert_allclose(other.runs.values[:, 0], options["function"](other.runs.points.T))
+    other = fit(lambda x: wave(x) + 1, tmp_path / "s.npz", progress=True)
+    np.testing.assert_allclose(other.runs.values[:, 0], wave(other.runs.points.T) + 1, atol=1e-14)
     with closing(sqlite3.connect(journal)) as db:
         assert list(db.iterdump()) == content
     assert "left alone" in capsys.readouterr().err.lower()
+
+
+def test_points_that_another_processor_rounded_otherwise_are_the_same_runs():
+    points = umfast.design("uniform(0,1), loguniform(1e-20,1), uniform(1e9,1.000000001e9)", 256, validate=0)
+    rounded = points[::-1] * [1 + 2e-16, 1 - 4e-15, 1]
+    assert find_points(rounded, points).tolist() == list(range(255, -1, -1))
+    for shift in np.diag([1e-9, 1e-9, 1e-15]):
+        assert (find_points(points * (1 + shift), points) < 0).all()
 
 
 def test_another_config_has_another_journal(tmp_path):

@@ -8,18 +8,11 @@ so one cyclic correlation for each l scores every candidate.
 """
 
 import numpy as np
-from numpy.typing import NDArray
+
+from umfast_surrogate.designs.any_size import quality_factor
 
 LEVELS = 20
 COMPONENTS = 256
-
-
-def factor(u: NDArray, component: int) -> NDArray:
-    """The squared kernel factor, with mean 1. A faint slow tail keeps large n above rounding."""
-    rho, eta = 0.3, 0.12 / max(1.0, (component + 1) / 8)
-    cosine = np.cos(2 * np.pi * u)
-    square = (1 + 2 * eta * (cosine - rho) / (1 - 2 * rho * cosine + rho**2)) ** 2
-    return square / (1 + 2 * eta**2 / (1 - rho**2)) + 1e-3 * eta * (u * u - u + 1 / 6)
 
 
 def search() -> list[int]:
@@ -29,7 +22,7 @@ def search() -> list[int]:
     products = [np.ones(len(u)) for u in nodes]
     vector: list[int] = []
     for component in range(COMPONENTS):
-        factors = [factor(u, component) for u in nodes]
+        factors = [quality_factor(u, component) for u in nodes]
         total, score = np.zeros(1), np.zeros(1)
         for level, (product, values) in enumerate(zip(products, factors)):
             sums = np.fft.irfft(np.fft.rfft(product).conj() * np.fft.rfft(values), len(values))

@@ -11,8 +11,7 @@ from umfast_surrogate import __version__
 
 if TYPE_CHECKING:
     from umfast_surrogate.common import UmfastError, UmfastWarning
-    from umfast_surrogate.files.surrogate_file import load
-    from umfast_surrogate.surrogate import Surrogate
+    from umfast_surrogate.surrogate import Surrogate, load
     from umfast_surrogate.uses.analysis import analyze
     from umfast_surrogate.uses.risk import Risk
 
@@ -40,8 +39,7 @@ _HOMES = {
     "umfast_surrogate.uses.analysis": ("analyze",),
     "umfast_surrogate.common": ("UmfastError", "UmfastWarning"),
     "umfast_surrogate.uses.risk": ("Risk",),
-    "umfast_surrogate.files.surrogate_file": ("load",),
-    "umfast_surrogate.surrogate": ("Surrogate",),
+    "umfast_surrogate.surrogate": ("Surrogate", "load"),
     "umfast.fitting": ("calibrate", "fit", "grow"),
     "umfast.offline": ("design", "fit_data"),
     "umfast.serving": ("model", "serve"),

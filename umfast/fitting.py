@@ -2,51 +2,54 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
-from umfast_client import calibration as ladder
-from umfast_client.growth import build, growth_job, new_job
+from umfast_client.calibration import ladder
+from umfast_client.calibration.bound import Calibration
+from umfast_client.calibration.file import load_calibration
+from umfast_client.growth import build
+from umfast_client.job import Budget, growth_job, new_job
 from umfast_client.sampler import MAX_FAILURES, Sampler
 from umfast_client.source import Source
 from umfast_server.models.function import Function
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike, require_writable
-from umfast_surrogate.fitting.options import Options
-from umfast_surrogate.fitting.training import Noise
+from umfast_surrogate.fitting.options import Noise, Options
+from umfast_surrogate.fitting.planning import check_beforehand, first_points
+from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import as_inputs, parse_spec
 from umfast_surrogate.surrogate import Surrogate
 
 from .progress import reporting, warned
 from .sources import Access
 
+_DEFAULT_NODES = 256
 
-def _discretisation_error(calibration: ladder.Calibration | PathLike | None, source: Source) -> Array | None:
+
+def _discretisation_error(calibration: Calibration | PathLike | None, source: Source) -> Array | None:
     if calibration is None:
         return None
-    if not isinstance(calibration, ladder.Calibration):
-        calibration = ladder.load_calibration(calibration)
-    config = source.description.full_config
-    others = (set(config) | set(calibration.level)) - set(calibration.keys)
-    if calibration.model != source.name or any(config.get(key) != calibration.level.get(key) for key in others):
+    if not isinstance(calibration, Calibration):
+        calibration = load_calibration(calibration)
+    return calibration.bound_for(source.name, source.description.full_config, source.signature.outputs)
+
+
+def _described_inputs(source: Source) -> Inputs:
+    if source.description.inputs is None:
         raise UmfastError(
-            f"The calibration is of model '{calibration.model}' with another config: {calibration.level}."
+            f"Model '{source.name}' does not describe its {source.signature.inputs} inputs. "
+            f"Give them, like --inputs 'uniform(0,1)*{source.signature.inputs}'."
         )
-    for key in calibration.keys:
-        if not isinstance(config.get(key), int | float):
-            raise UmfastError(f"The config must set '{key}', so that the calibration can be read at that level.")
-    bound = calibration.bound(config)
-    if bound is None:
-        raise UmfastError("The calibration's differences do not decay, so it gives no bound to use.")
-    if len(bound) != source.signature.outputs:
-        raise UmfastError(f"The calibration has {len(bound)} outputs, but the model {source.signature.outputs}.")
-    return bound
+    return parse_spec(source.description.inputs)
 
 
 def fit(
     source: Any,
     inputs: Any = None,
-    n: int = 256,
+    n: int | None = None,
     *,
+    runs: int | None = None,
     model: str | None = None,
     config: dict[str, Any] | None = None,
     method: str = "auto",
@@ -59,10 +62,11 @@ def fit(
     gradient_noise: float | None = None,
     smoothness: int = 2,
     kernel: str | None = None,
+    transform: str = "auto",
     components: int | None = None,
     leading: int | None = None,
     interactions: int = 0,
-    calibration: ladder.Calibration | PathLike | None = None,
+    calibration: Calibration | PathLike | None = None,
     save_to: PathLike | None = None,
     executor: Executor | None = None,
     concurrency: int | None = None,
@@ -71,19 +75,23 @@ def fit(
     max_failures: float = MAX_FAILURES,
     progress: bool = False,
 ) -> Surrogate:
-    """Sample a model at up to `n` design nodes, and fit and validate a surrogate.
+    """Sample a model, fit a surrogate, and measure its error.
 
     source: a URL, a list of replicas' URLs, a `umbridge.Model`, a TARGET such as "darcy", or a
         function of one point, whose `gradient` is another such function.
     inputs: a SPEC, a list of frozen SciPy distributions or a dict of them. Built-in models need none.
+    runs: the total of model runs, whatever they are for. umfast picks the design.
+    n: in place of `runs`, the nodes of a lattice, with validation runs besides. With neither, it is 256.
     model, config: the name on the server, and the config that every run gets.
     method: auto, chebyshev, polar, periodic, tent, digital or dense.
     gradients: whether to use the model's derivatives if it has them.
     tolerance: double the design until the error is under this; with dropped inputs or `components`,
         search for the smallest reduction.
-    validate: the number of extra runs that measure the error.
+    validate: the number of runs beside the design, which measure the error and then join the fit.
     noise, gradient_noise: standard deviations of the values and derivatives; None fits them.
-    smoothness: 1 to 4, for periodic and tent. kernel: "se" or "matern52", for dense.
+    smoothness: 1 to 4, for periodic and tent.
+    kernel: the only dense candidate: se, matern52, product-se, product-matern52 or polynomial.
+    transform: "auto", "none", "log", or a list like "output=0.5, inputs=none, depth=log".
     components, leading, interactions: a field's principal components, leading inputs, and inputs
         with a quadratic trend.
     calibration: the result or file of `calibrate`, whose bound is stored as the discretisation error.
@@ -94,24 +102,34 @@ def fit(
     progress: whether to report on standard error.
     """
     options = Options(
-        method, seed, gradients, validate, tolerance, smoothness, kernel,
-        Noise(noise, gradient_noise), components, leading, interactions,
-    )  # fmt: skip
+        method=method,
+        seed=seed,
+        gradients=gradients,
+        validate=validate,
+        tolerance=tolerance,
+        smoothness=smoothness,
+        kernel=kernel,
+        transform=transform,
+        noise=Noise(noise, gradient_noise),
+        components=components,
+        leading=leading,
+        interactions=interactions,
+    )
+    budget = Budget.of(_DEFAULT_NODES if n is None and runs is None else n, runs)
     inputs = None if inputs is None else as_inputs(inputs)
+    if inputs is not None:  # a plain function is run as soon as it is opened
+        check_beforehand(inputs, options, runs)
     if save_to is not None:
         require_writable(save_to)
     with reporting(progress) as reporter:
-        access = Access(model, gradient, executor, concurrency, token, timeout)
-        opened = access.open(source, config, inputs, seed, reporter.note)
-        if inputs is None:
-            if opened.description.inputs is None:
-                raise UmfastError(
-                    f"Model '{opened.name}' does not describe its {opened.signature.inputs} inputs. "
-                    f"Give them, like --inputs 'uniform(0,1)*{opened.signature.inputs}'."
-                )
-            inputs = parse_spec(opened.description.inputs)
-        sampler = Sampler(opened, reporter, max_failures)
-        job = new_job(sampler, inputs, options, n, _discretisation_error(calibration, opened))
+        access = Access(
+            model=model, gradient=gradient, executor=executor, concurrency=concurrency, token=token, timeout=timeout
+        )
+        opened = access.open(
+            source, config, inputs, reporter.note, first=partial(first_points, options=options, runs=runs)
+        )
+        sampler, discretisation = Sampler(opened, reporter, max_failures), _discretisation_error(calibration, opened)
+        job = new_job(sampler, inputs or _described_inputs(opened), options, budget, discretisation)
         surrogate = build(sampler, job, save_to)
     return warned(surrogate)
 
@@ -119,25 +137,27 @@ def fit(
 def grow(
     surrogate: Surrogate,
     source: Any,
-    n: int,
+    n: int | None = None,
     *,
+    runs: int | None = None,
     tolerance: float | None = None,
     save_to: PathLike | None = None,
     max_failures: float = MAX_FAILURES,
     progress: bool = False,
     **access: Any,
 ) -> Surrogate:
-    """A new surrogate on up to `n` nodes in all, which keeps every run of the old one.
+    """A new surrogate of `runs` runs, or `n` nodes, in all, which keeps every run of the old one.
 
     `access` takes the arguments model, gradient, executor, concurrency, token and timeout of `fit`.
     """
+    budget = Budget.of(n, runs)
     if save_to is not None:
         require_writable(save_to)
     with reporting(progress) as reporter:
         known = surrogate.origin
-        opened = Access(**access).open(source, known.config, surrogate.inputs, 0, reporter.note, known)
+        opened = Access(**access).open(source, known.config, surrogate.inputs, reporter.note, known=known)
         sampler = Sampler(opened, reporter, max_failures)
-        grown = build(sampler, growth_job(sampler, surrogate, n, tolerance), save_to)
+        grown = build(sampler, growth_job(sampler, surrogate, budget, tolerance), save_to)
     return warned(grown)
 
 
@@ -153,13 +173,23 @@ def calibrate(
     save_to: PathLike | None = None,
     progress: bool = False,
     **access: Any,
-) -> ladder.Calibration:
+) -> Calibration:
     """Bound the discretisation error at the config `level`, by doubling each key of `refine` in turn.
 
     The ladder runs from three halvings below the level to `doublings` above it. The result has
     `bound(level=None)` and `info()`. `access` is as for `grow`.
     """
-    inputs, keys = (None if inputs is None else as_inputs(inputs), [refine] if isinstance(refine, str) else refine)
+    inputs = None if inputs is None else as_inputs(inputs)
+    keys = [refine] if isinstance(refine, str) else refine
     with reporting(progress) as reporter:
-        opened = Access(**access).open(source, level, inputs, seed, reporter.note)
-        return ladder.calibrate(opened, keys, inputs, samples, doublings, seed, save_to, reporter)
+        opened = Access(**access).open(source, level, inputs, reporter.note)
+        return ladder.calibrate(
+            opened,
+            keys,
+            inputs=inputs,
+            samples=samples,
+            doublings=doublings,
+            seed=seed,
+            output=save_to,
+            reporter=reporter,
+        )

@@ -14,6 +14,7 @@ from umfast_surrogate.common import UmfastWarning
 from umfast_surrogate.surrogate import Surrogate
 
 _LOG_INTERVAL = 10.0  # seconds between lines where there is no terminal for a bar
+_STEP_INTERVAL = 2.0
 
 
 class _Lines(Reporter):
@@ -24,6 +25,11 @@ class _Lines(Reporter):
         self._task, self._total, self._done = task, total or 0, 0
         self._started = self._logged = time.monotonic()
         self.note(f"{task} ...")
+
+    def step(self, text: str) -> None:
+        if time.monotonic() - self._logged > _STEP_INTERVAL:
+            self._logged = time.monotonic()
+            self.note(f"{self._task}: {text} ...")
 
     def advance(self, runs: int) -> None:
         self._done, now = self._done + runs, time.monotonic()
@@ -43,7 +49,10 @@ class _Bar(Reporter):
 
     def begin(self, task: str, total: int | None = None) -> None:
         self._display.remove_task(self._task)
-        self._task = self._display.add_task(task, total=total)
+        self._title, self._task = task, self._display.add_task(task, total=total)
+
+    def step(self, text: str) -> None:
+        self._display.update(self._task, description=f"{self._title}: {text}")
 
     def advance(self, runs: int) -> None:
         self._display.advance(self._task, runs)

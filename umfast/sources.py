@@ -16,11 +16,17 @@ from umfast_server.models import BUILT_IN
 from umfast_server.models.function import Function, FunctionModel
 from umfast_server.targets import Recipe, is_model, names_code, resolve
 from umfast_surrogate import __version__
-from umfast_surrogate.common import UmfastError
+from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import validation_points
+from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.protocol.calls import Config
-from umfast_surrogate.surrogate import Origin
+
+FirstPoints = Callable[[Inputs], Array]
+
+
+def _some_points(inputs: Inputs) -> Array:
+    return validation_points(inputs, 8, 0)
 
 
 def _is_url(source: Any) -> bool:
@@ -70,25 +76,34 @@ class Access:
         source: Any,
         config: Any,
         inputs: Inputs | None,
-        seed: int,
         note: Callable[[str], None],
+        *,
         known: Origin | None = None,
+        first: FirstPoints = _some_points,
     ) -> Source:
-        """`known` is what an earlier fit learnt of the model. A function's first run depends on `seed`."""
-        sources, config = (list(source) if isinstance(source, list | tuple) else [source], _checked_config(config))
+        """`known` is what an earlier fit learnt of the model. Without it, a function is tried at `first`."""
+        sources = list(source) if isinstance(source, list | tuple) else [source]
+        config = _checked_config(config)
         if sources and all(map(_is_url, sources)):
             if self.executor is not None or self.gradient is not None:
                 raise UmfastError("An executor or a gradient function is for a model run in process, not for URLs.")
             token = self.token or os.environ.get("UMFAST_TOKEN")
             return remote_source(
-                sources, self.model, config, token, self.timeout, self.concurrency, note, known.name if known else None
+                sources,
+                config,
+                name=self.model,
+                likely_name=known.name if known else None,
+                token=token,
+                timeout=self.timeout,
+                concurrency=self.concurrency,
+                note=note,
             )
         if len(sources) != 1:
             raise UmfastError("Give one model to run in process, or the URLs of one model's replicas.")
-        return self._in_process(sources[0], config, inputs, seed, known)
+        return self._in_process(sources[0], config, inputs, known, first)
 
     def _in_process(
-        self, source: Any, config: Config, inputs: Inputs | None, seed: int, known: Origin | None
+        self, source: Any, config: Config, inputs: Inputs | None, known: Origin | None, first: FirstPoints
     ) -> Source:
         if isinstance(source, str) and names_code(source):
             place, _, attribute = source.rpartition(":")
@@ -104,7 +119,7 @@ class Access:
             name = self.model or getattr(found, "__name__", "model").strip("<>")
             found = FunctionModel(name, found, inputs, self.gradient, sum(known.output_sizes) if known else 1)
             if known is None:
-                found.learn_outputs(validation_points(inputs, 8, seed))
+                found.learn_outputs(first(inputs))
             recipe = Recipe(found)
         elif self.gradient is not None:
             raise UmfastError("A gradient function goes with a plain function, not with a model.")
@@ -113,4 +128,12 @@ class Access:
             raise UmfastError(f"The model is named '{model.name}', not '{self.model}'.")
         workers = getattr(self.executor, "_max_workers", os.cpu_count() or 1) if self.executor else 1
         identity, pinned = _identity(source), isinstance(source, str) and source in BUILT_IN
-        return local_source(model, recipe, config, identity, pinned, self.executor, self.concurrency or workers)
+        return local_source(
+            model,
+            recipe,
+            config,
+            identity=identity,
+            pinned=pinned,
+            executor=self.executor,
+            concurrency=self.concurrency or workers,
+        )

@@ -5,50 +5,72 @@ import numpy as np
 from umfast_surrogate.common import Array
 from umfast_surrogate.designs import random_stream
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.protocol.calls import Batch, Request
+from umfast_surrogate.protocol.calls import Request
 
 from .faults import WrongGradient
 from .sampler import Sampler
 
 CHECKED_NODES = 3
-_STEPS = (1e-4, 1e-2)  # in standard coordinates; the second is used only to confirm a mismatch
+MOST_RUNS_A_NODE = 4
+_STEPS = np.array([1e-4, 2e-4, 1e-2, 2e-2])  # in standard coordinates; all but the first only confirm a mismatch
 _TOLERANCE = 0.02
 
 
-def check_gradients(
-    sampler: Sampler, inputs: Inputs, points: Array, known: Batch, seed: int, sens: Array | None = None
-) -> None:
-    """Raise where two step sizes agree with each other and not with the Jacobian of sens @ outputs.
+def _direction(inputs: Inputs, t: Array, rng: np.random.Generator) -> Array:
+    """Random, but away from a bound that is near."""
+    direction = rng.uniform(0.3, 1.0, t.shape) * rng.choice([-1, 1], t.shape)
+    direction = np.where(inputs.bounded & (abs(t) > 0.95), -np.sign(t) * abs(direction), direction)
+    return direction / max(1.0, float(np.linalg.norm(direction)) / 3)
 
-    Each point costs two runs, or four after a mismatch. Noise makes the two steps disagree, so it
-    raises no false alarm.
-    """
-    rng = random_stream(seed, "check")
-    for k, point in enumerate(points):
+
+class _Check:
+    """One node, and the line through it on which the values are compared with the Jacobian."""
+
+    def __init__(self, inputs: Inputs, point: Array, rng: np.random.Generator, sens: Array | None) -> None:
         t = inputs.to_standard(point[None])
-        direction = rng.uniform(0.3, 1.0, t.shape) * rng.choice([-1, 1], t.shape)
-        direction = np.where(inputs.bounded & (abs(t) > 0.95), -np.sign(t) * abs(direction), direction)
-        direction /= max(1.0, np.linalg.norm(direction) / 3)
-        terms = known.jacobians[k] * direction / inputs.slopes(point[None])[0]
-        claimed, size = terms.sum(axis=1), np.linalg.norm(terms, axis=1)
-        estimates = []
-        for step in _STEPS if np.isfinite(claimed).all() else ():
-            nearby = inputs.from_standard(t + step * np.array([[1.0], [2.0]]) * direction)
-            changes = sampler.run(f"check {k} {step}", nearby, Request()).values - known.values[k]
-            rounding = 1e-13 * abs(known.values[k]).max() / step
-            near, far = (changes if sens is None else changes @ sens.T) / [[step], [2 * step]]
-            estimates.append(2 * near - far)
-            gap = abs(estimates[-1] - claimed)
-            wrong = gap > _TOLERANCE * np.maximum(size, abs(estimates[-1])) + rounding
-            if len(estimates) == 1:
-                doubted = wrong & (gap > 5 * abs(near - far))
-            if not doubted.any():
-                break
-        if len(estimates) == len(_STEPS):
-            for row in np.flatnonzero(doubted & wrong & (gap > 5 * abs(estimates[0] - estimates[1])))[:1]:
-                where = np.array2string(point, separator=", ", threshold=12, max_line_width=500)
-                raise WrongGradient(
-                    f"The model's gradient is wrong: at {where}, along a random direction, it gives a slope of "
-                    f"{claimed[row]:.6g} for output {row + 1}, but finite differences give {estimates[0][row]:.6g}. "
-                    "Mend the gradient, or use --no-gradients."
-                )
+        direction = _direction(inputs, t, rng)
+        self.point, self._sens = point, sens
+        self.nearby = inputs.from_standard(t + _STEPS[:, None] * direction)
+        self._tangent = direction / inputs.slopes(point[None])[0]
+
+    def know(self, value: Array, jacobian: Array) -> None:
+        terms = jacobian * self._tangent
+        self._value, self._claimed, self._size = value, terms.sum(axis=1), np.linalg.norm(terms, axis=1)
+
+    def _slopes(self, values: Array) -> Array:
+        changes = values - self._value
+        return (changes if self._sens is None else changes @ self._sens.T) / _STEPS[: len(values), None]
+
+    def _differs(self, estimate: Array, step: float) -> Array:
+        rounding = 1e-13 * abs(self._value).max() / step
+        return abs(estimate - self._claimed) > _TOLERANCE * np.maximum(self._size, abs(estimate)) + rounding
+
+    def in_doubt(self, first_value: Array) -> bool:
+        return bool(self._differs(self._slopes(first_value[None])[0], _STEPS[0]).any())
+
+    def confirm(self, values: Array) -> None:
+        """Raise where two step sizes agree with each other and not with the Jacobian. Noise makes them disagree."""
+        slopes = self._slopes(values)
+        short, long = 2 * slopes[0] - slopes[1], 2 * slopes[2] - slopes[3]
+        wrong = self._differs(short, _STEPS[0]) & (abs(short - self._claimed) > 5 * abs(slopes[0] - slopes[1]))
+        wrong &= self._differs(long, _STEPS[2]) & (abs(long - self._claimed) > 5 * abs(short - long))
+        for row in np.flatnonzero(wrong)[:1]:
+            where = np.array2string(self.point, separator=", ", threshold=12, max_line_width=500)
+            raise WrongGradient(
+                f"The model's gradient is wrong: at {where}, along a random direction, it gives a slope of "
+                f"{self._claimed[row]:.6g} for output {row + 1}, but finite differences give {short[row]:.6g}. "
+                "Mend the gradient, or use --no-gradients."
+            )
+
+
+def check_gradients(sampler: Sampler, inputs: Inputs, points: Array, seed: int, sens: Array | None = None) -> None:
+    """Of the Jacobian of sens @ outputs. Each point costs one more run, or four after a mismatch."""
+    rng = random_stream(seed, "check")
+    checks = [_Check(inputs, point, rng, sens) for point in points]
+    first_steps = np.array([check.nearby[0] for check in checks])
+    known, near = sampler.run_together([(points, Request(jacobian=True, sens=sens)), (first_steps, Request())])
+    for check, value, jacobian in zip(checks, known.values, known.jacobians):
+        check.know(value, jacobian)
+    doubted = [check for check, value in zip(checks, near.values) if check.in_doubt(value)]
+    for check, batch in zip(doubted, sampler.run_together([(check.nearby, Request()) for check in doubted])):
+        check.confirm(batch.values)

@@ -5,7 +5,7 @@ import json
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,9 @@ from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike
 
 from .faults import SourceLost
+from .ledger import WHOLE, Entry
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION = 0x756D6661  # "umfa"
 _FLUSH_INTERVAL = 0.2  # seconds: commits survive a killed process at once, and a power cut after this
 _SCHEMA = f"""
@@ -24,48 +25,79 @@ BEGIN;
 PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE runs (
-    stream TEXT, position INTEGER, point BLOB, value BLOB, jacobian BLOB, PRIMARY KEY (stream, position)
-);
+CREATE TABLE runs (point BLOB NOT NULL, sens TEXT NOT NULL, value BLOB NOT NULL, jacobian BLOB NOT NULL);
 COMMIT;
 """
-Run = tuple[int, Array, Array, Array]  # position, point, value, Jacobian; the last two flat, and maybe empty
+Subject = dict[str, Any]  # the model's name, config and sizes
 
 
-def journal_path(output: PathLike, job: dict[str, Any], generation: int = 0) -> Path:
-    """Each job has a file of its own beside the output, so that none is mixed with or replaces another."""
-    digest = hashlib.sha256(json.dumps([job, generation], sort_keys=True).encode()).hexdigest()
+def journal_path(output: PathLike, subject: Subject, generation: int) -> Path:
+    """Each model and config has a file of its own beside the output, and a new one whenever the model changes."""
+    digest = hashlib.sha256(json.dumps([subject, generation], sort_keys=True).encode()).hexdigest()
     return Path(f"{output}.{digest[:8]}.journal")
+
+
+def _entry(point: bytes, name: str, value: bytes, jacobian: bytes) -> Entry:
+    first, second, third = (np.frombuffer(blob, "<f8", len(blob) // 8) for blob in (point, value, jacobian))
+    return Entry(first, name, second, third)
+
+
+def version_1_entries(path: Path, subject: Subject) -> list[Entry]:
+    """The runs in a journal of version 1, if that is what the file is and they are of this subject.
+
+    Those journals held one design each, in named streams. They are read and never written.
+    """
+    try:
+        with closing(sqlite3.connect(path, timeout=0.5)) as db:
+            db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            if _marks(db) != (_APPLICATION, 1):
+                return []
+            job = json.loads(db.execute("SELECT value FROM facts WHERE key = 'job'").fetchone()[0])
+            if any(job[key] != value for key, value in json.loads(json.dumps(subject)).items()):
+                return []
+            rows = db.execute("SELECT point, stream, value, jacobian FROM runs ORDER BY rowid").fetchall()
+    except (sqlite3.Error, LookupError, TypeError, ValueError):
+        return []
+    return [
+        _entry(point, stream.removeprefix("adjoints ") if stream.startswith("adjoints ") else WHOLE, value, jacobian)
+        for point, stream, value, jacobian in rows
+    ]
+
+
+def _marks(db: sqlite3.Connection) -> tuple[int, ...]:
+    return tuple(db.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version"))
 
 
 class Journal:
     """One process holds it at a time. Callers serialise their threads."""
 
-    def __init__(self, path: Path, job: dict[str, Any]) -> None:
+    def __init__(self, path: Path, subject: Subject) -> None:
         self.path, self._flushed = path, 0.0
         with self._guarded():
             self._db = sqlite3.connect(path, timeout=0.5, check_same_thread=False)
         try:
             with self._guarded():
-                self._open(json.dumps(job, sort_keys=True))
+                self._open(json.dumps(subject, sort_keys=True))
         except UmfastError:
             self._db.close()
             raise
 
-    def _open(self, job: str) -> None:
+    def _open(self, subject: str) -> None:
         # An exclusive lock lets the write-ahead log work without shared memory, as on a network disk.
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-        kind, version = (self._db.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version"))
+        kind, version = _marks(self._db)
         new = not self._db.execute("SELECT 1 FROM sqlite_master").fetchone()
         if not new and kind == _APPLICATION and version > FORMAT_VERSION:
             raise UmfastError(f"The journal {self.path} is from a newer umfast. Upgrade umfast.")
-        if not new and (kind != _APPLICATION or self.fact("job") not in (None, job)):
-            raise UmfastError(f"{self.path} is not the journal of this model, config and design. Move it away.")
+        if not new and (
+            (kind, version) != (_APPLICATION, FORMAT_VERSION) or self.fact("subject") not in (None, subject)
+        ):
+            raise UmfastError(f"{self.path} is not the journal of this model and config. Move it away.")
         self._db.execute("PRAGMA journal_mode = WAL")
         if new:
             self._db.executescript(_SCHEMA)
         with self._db:  # a write, so it also takes the lock
-            self._db.execute("INSERT OR IGNORE INTO facts VALUES ('job', ?)", (job,))
+            self._db.execute("INSERT OR IGNORE INTO facts VALUES ('subject', ?)", (subject,))
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -88,24 +120,23 @@ class Journal:
         with self._guarded(), self._db:
             self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (key, value))
 
-    def __len__(self) -> int:
+    def entries(self) -> list[Entry]:
+        """In the order of their arrival."""
         with self._guarded():
-            return int(self._db.execute("SELECT count(*) FROM runs").fetchone()[0])
+            return [
+                _entry(*row) for row in self._db.execute("SELECT point, sens, value, jacobian FROM runs ORDER BY rowid")
+            ]
 
-    def runs(self, stream: str, start: int, stop: int) -> Iterator[Run]:
-        query = "SELECT position, point, value, jacobian FROM runs WHERE stream = ? AND position >= ? AND position < ?"
-        with self._guarded():
-            for position, *blobs in self._db.execute(query, (stream, start, stop)):
-                point, value, jacobian = (np.frombuffer(blob, "<f8", len(blob) // 8) for blob in blobs)
-                yield position, point, value, jacobian
+    def store(self, entries: list[Entry]) -> None:
+        def blob(array: Array) -> bytes:
+            return np.asarray(array, "<f8").tobytes()
 
-    def store(self, stream: str, runs: list[Run]) -> None:
-        rows = [(stream, k, *(np.asarray(array, "<f8").tobytes() for array in arrays)) for k, *arrays in runs]
+        rows = [(blob(point), name, blob(value), blob(jacobian)) for point, name, value, jacobian in entries]
         flush = time.monotonic() - self._flushed > _FLUSH_INTERVAL
         with self._guarded():
             self._db.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
             with self._db:
-                self._db.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?)", rows)
+                self._db.executemany("INSERT INTO runs VALUES (?, ?, ?, ?)", rows)
         if flush:
             self._flushed = time.monotonic()
 

@@ -119,8 +119,9 @@ def _model_name(replicas: Replicas, url: str, wanted: str | None, likely: str | 
 
 def remote_source(
     urls: list[str],
-    name: str | None,
     config: Config,
+    *,
+    name: str | None,
     token: str | None,
     timeout: float | None,
     concurrency: int | None,

@@ -12,3 +12,6 @@ class Reporter:
 
     def advance(self, runs: int) -> None:
         """That many more runs are done."""
+
+    def step(self, text: str) -> None:
+        """A task of unknown length has reached this step."""

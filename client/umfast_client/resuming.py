@@ -1,20 +1,20 @@
-"""Finding the journal of a job, and making sure that it is still true of the model."""
+"""Finding the journal of a model, and making sure that it is still true of it."""
 
 import glob
-import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.common import Array
 from umfast_surrogate.files.atomic import PathLike
 from umfast_surrogate.protocol.calls import Request
 
-from .faults import SourceLost, WrongGradient
-from .journal import Journal, journal_path
+from .faults import WrongGradient
+from .journal import Journal, Subject, journal_path, version_1_entries
+from .ledger import WHOLE, Entry
 from .sampler import Sampler
 from .source import Source
 
@@ -34,70 +34,65 @@ def reproduces(source: Source, point: Array, stored: Array, request: Request, sl
     return not (gap > 0).any() or not gap.max() > 50 * abs(run() - first).max()
 
 
-def _still_true(journal: Journal, source: Source, stream: str) -> bool:
-    """Only a job that was cut short on the same source is trusted. Otherwise one stored run is made again."""
-    same_source = bool(source.identity) and journal.fact("source") == source.identity
-    if same_source and (source.pinned or journal.fact("ended") != "yes"):
-        return True
-    for _, point, value, jacobian in list(journal.runs(stream, 0, 64))[:1]:
+def _still_true(entries: list[Entry], source: Source) -> list[Entry] | None:
+    """The entries that hold: all, those without Jacobians, or None. One stored run is made again to see."""
+    for point, name, value, jacobian in [entry for entry in entries if entry.value.size][:1]:
         if not reproduces(source, point, value, Request()):
-            return False
-        comparable = jacobian.size and source.signature.differentiable
+            return None
+        comparable = name == WHOLE and jacobian.size and source.signature.differentiable
         if comparable and not reproduces(source, point, jacobian, Request(values=False, jacobian=True)):
-            journal.forget_jacobians()
-    return True
+            return [entry._replace(jacobian=np.zeros(0)) for entry in entries]
+    return entries
 
 
-def attach_journal(sampler: Sampler, output: PathLike, job: dict[str, Any], stream: str, quiet: bool = False) -> None:
-    """Give the sampler this job's journal beside `output`. `stream` holds runs to check the model against.
-
-    With `quiet`, other journals beside the same output are expected and not mentioned.
-    """
-    source, note = sampler.source, sampler.reporter.note
-    signature, config = source.signature, source.description.full_config
-    job = {"model": source.name, "config": config, "sizes": [signature.input_sizes, signature.output_sizes], **job}
+def _open_true_journal(sampler: Sampler, output: PathLike, subject: Subject) -> tuple[Journal, list[Entry]]:
+    source = sampler.source
     for generation in count():
-        journal = Journal(journal_path(output, job, generation), job)
-        try:
-            if _still_true(journal, source, stream):
-                sampler.journal = journal
-                break
-        finally:
-            if sampler.journal is None:
-                journal.close()
-        note(f"The model no longer gives the results in {journal.path}; that journal is left alone.")
-        quiet = True
-    journal.set_fact("source", source.identity)
-    journal.set_fact("ended", "no")
-    if len(journal):
-        note(f"Going on from {len(journal)} runs in {journal.path}.")
-    elif not quiet and (others := set(glob.glob(f"{glob.escape(str(output))}.*.journal")) - {str(journal.path)}):
-        note(f"Left alone, being of another model, config or design: {', '.join(sorted(others))}.")
+        journal = sampler.journal = Journal(journal_path(output, subject, generation), subject)
+        entries = journal.entries()
+        trusted = source.pinned and journal.fact("source") == source.identity
+        if (holding := entries if trusted else _still_true(entries, source)) is not None:
+            if holding is not entries:
+                journal.forget_jacobians()
+            journal.set_fact("source", source.identity)
+            return journal, holding
+        journal.close()
+        sampler.reporter.note(f"The model no longer gives the results in {journal.path}; that journal is left alone.")
+    raise AssertionError("an empty journal always holds")
+
+
+def _take_over_version_1(sampler: Sampler, journal: Journal, output: PathLike, subject: Subject) -> list[Entry]:
+    """Copy the runs of older journals beside the output, each once, if the model still gives them."""
+    taken = []
+    for path in map(Path, sorted(glob.glob(f"{glob.escape(str(output))}.*.journal"))):
+        mark = f"read {path.name}"
+        if path != journal.path and not journal.fact(mark) and (entries := version_1_entries(path, subject)):
+            if (holding := _still_true(entries, sampler.source)) is None:
+                sampler.reporter.note(f"The model no longer gives the results in {path}; that journal is left alone.")
+            journal.store(holding or [])
+            journal.set_fact(mark, "yes")
+            taken += holding or []
+    return taken
 
 
 @contextmanager
-def closing_journal(sampler: Sampler) -> Iterator[None]:
-    """Close the sampler's journal, noting whether the job ended or was cut short.
-
-    After a job has ended, in success or because of the model, the user may well change the model.
-    """
-    ended = False
+def journalled(sampler: Sampler, output: PathLike | None) -> Iterator[None]:
+    """Within this, the sampler knows the runs in the journal beside `output`, and adds to them."""
+    source = sampler.source
+    signature, config = source.signature, source.description.full_config
+    subject = {"model": source.name, "config": config, "sizes": [signature.input_sizes, signature.output_sizes]}
     try:
+        if output is not None:
+            journal, entries = _open_true_journal(sampler, output, subject)
+            sampler.ledger.restore([*entries, *_take_over_version_1(sampler, journal, output, subject)])
+            if stored := len(sampler.ledger.values.points):
+                sampler.reporter.note(f"Going on from {stored} runs in {journal.path}.")
         yield
-        ended = True
-    except UmfastError as error:
-        ended = not isinstance(error, SourceLost)
-        if isinstance(error, WrongGradient) and sampler.journal is not None:
+    except WrongGradient:
+        if sampler.journal is not None:
             sampler.journal.forget_jacobians()
         raise
     finally:
         with sampler.lock:
             if sampler.journal is not None:
-                if ended:
-                    sampler.journal.set_fact("ended", "yes")
                 sampler.journal.close()
-
-
-def digest(array: Array) -> str:
-    """A short name for numbers that does not depend on their last digits."""
-    return hashlib.sha256(np.asarray(array, "<f4").tobytes()).hexdigest()[:16]

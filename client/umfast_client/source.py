@@ -91,6 +91,7 @@ def local_source(
     model: Any,
     load: Callable[[], Sequence[Any]],
     config: Config,
+    *,
     identity: str,
     pinned: bool,
     executor: Executor | None,

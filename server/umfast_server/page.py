@@ -31,11 +31,9 @@ def _curl(name: str, signature: Signature, inputs: Inputs | None, url: str, toke
     route, body = "InputSizes", dict[str, Any](name=name)
     if signature.inputs <= _LONGEST_EXAMPLE:
         point = inputs.quantile(np.full((1, len(inputs)), 0.6))[0] if inputs else np.zeros(signature.inputs)
-        route, body["input"] = (
-            "Evaluate",
-            [[float(f"{x:.6g}") for x in point[s]] for s in spans(signature.input_sizes)],
-        )
-    header = ' -H "Authorization: Bearer $UMFAST_TOKEN"' * token
+        route = "Evaluate"
+        body["input"] = [[float(f"{x:.6g}") for x in point[span]] for span in spans(signature.input_sizes)]
+    header = ' -H "Authorization: Bearer $UMFAST_TOKEN"' if token else ""
     return f"curl {shlex.quote(f'{url}/{route}')}{header} -d {shlex.quote(json.dumps(body))}"
 
 
@@ -52,10 +50,10 @@ def _section(name: str, served: Served, url: str, token: bool) -> str:
         error_text = (
             "not measured" if fit["error"] is None else f"{fit['error']:.2g} of the output's standard deviation"
         )
-        text += f" From a {fit['method']} surrogate on {fit['nodes']} nodes; validated error {error_text}."
+        text += f" From a {fit['method']} surrogate of {fit['runs']} runs; validated error {error_text}."
     inputs = parse_spec(description["inputs"]) if description["inputs"] else None
     table = html_table(["input", "distribution", "range"], _input_rows(inputs)) if inputs else ""
-    config = f"<p>Config: <code>{escape(json.dumps(description['config']))}</code></p>" * bool(description["config"])
+    config = f"<p>Config: <code>{escape(json.dumps(description['config']))}</code></p>" if description["config"] else ""
     example = _curl(name, signature, inputs, url, token)
     return f"{title}<p>{escape(text)}</p>{table}{config}<pre>{escape(example)}</pre>"
 

@@ -63,7 +63,7 @@ def resolve(source: Any) -> Any:
     if text.endswith(".py"):
         raise UmfastError(f"Name the model in the file too, as in {text}:model.")
     if os.path.isfile(text) or text.endswith(".npz"):
-        from umfast_surrogate.files.surrogate_file import load
+        from umfast_surrogate.surrogate import load
 
         return load(text)
     raise UmfastError(
@@ -94,7 +94,7 @@ class Recipe:
             if not hasattr(found, "name"):
                 raise UmfastError(f"{type(found).__name__} has no name: call super().__init__(name) in it.")
             return [found]
-        if not hasattr(found, "emulator"):
+        if not hasattr(found, "predictor"):
             fix = " Wrap a plain function: umfast.model(function, inputs)." if callable(found) else ""
             raise UmfastError(f"{self.source!r:.80} is not a umbridge.Model or a surrogate.{fix}")
         from .models.surrogate import Confidence, SurrogateMean, SurrogateStd

@@ -12,15 +12,18 @@ Sources = Annotated[
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Model = Annotated[str | None, Option(metavar="NAME", help="The model's name, where the server has several.")]
 Spec = Annotated[str | None, Option(metavar="SPEC", help="The inputs, like 'rate=uniform(0,0.03), normal(0,1)*8'.")]
-Nodes = Annotated[int, Option("-n", metavar="N", help="The budget of design nodes, rounded down to a power of two.")]
+Runs = Annotated[int | None, Option(metavar="N", help="The total of model runs. umfast picks the design.")]
+Nodes = Annotated[
+    int | None, Option("-n", metavar="N", help="In place of --runs: lattice nodes, rounded down to a power of two.")
+]
 Method = Annotated[str, Option(metavar="NAME", help="auto, chebyshev, polar, periodic, tent, digital or dense.")]
 Seed = Annotated[int, Option(metavar="S", help="The seed of the random choices.")]
-Validate = Annotated[int | None, Option(metavar="K", help="Extra runs that measure the error [default: 40 to 320].")]
+Validate = Annotated[int | None, Option(metavar="K", help="Runs beside the design, which measure the error.")]
 Tolerance = Annotated[
     float | None,
     Option(
         metavar="T",
-        help="Double the design until the error is under T; with reduced inputs, search for the smallest reduction.",
+        help="Double the runs until the error is under T; with reduced inputs, search for the smallest reduction.",
     ),
 ]
 Token = Annotated[str | None, Option(metavar="TEXT", help="A bearer token [default: the variable UMFAST_TOKEN].")]

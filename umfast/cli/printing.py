@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 Result = dict[str, Any]
+_MOST_MEMBERS = 12
 
 
 def show(result: Result, as_json: bool, as_lines: Callable[[Result], Iterator[str]]) -> None:
@@ -21,23 +22,24 @@ def _short(text: str, most: int = 300) -> str:
 
 
 def _tolerance(info: Result) -> str:
-    verdict, reduction = (
-        f"Tolerance {info['tolerance']:g} {'met' if info['tolerance_met'] else 'not met'}",
-        info["reduction"],
-    )
+    verdict = f"Tolerance {info['tolerance']:g} {'met' if info['tolerance_met'] else 'not met'}"
+    reduction = info["reduction"]
     if reduction and reduction["leave_one_out"] is not None:
         which = "the smallest reduction that meets it" if info["tolerance_met"] else "the best reduction, shown above,"
         measure = "mean relative error" if reduction["components"] else "error"
         return f"{verdict}: {which} has a leave-one-out {measure} of {reduction['leave_one_out']:.3g}."
-    return f"{verdict} at {info['nodes']} nodes" + ("." if info["tolerance_met"] else ": the budget is spent.")
+    return f"{verdict} at {info['runs']} runs" + ("." if info["tolerance_met"] else ": the budget is spent.")
 
 
 def summary(info: Result) -> Iterator[str]:
-    method = info["method"] + (f" ({info['kernel']}, on the {info['design']} design)" if info["kernel"] else "")
     gradients = "with gradients" if info["gradients"] else "without gradients"
-    yield f"{info['name']}: {method}, {info['nodes']} nodes, {gradients}."
+    yield f"{info['name']}: {info['runs']} runs {gradients}, {info['nodes']} of them on a {info['design']} design."
     if info["error"] is not None:
-        yield f"Error {info['error']:.3g}: the RMS error on {info['validation_runs']} validation runs over their std."
+        low, high = info["error_range"]
+        yield (
+            f"Error {info['error']:.3g} (likely {low:.2g} to {high:.2g}): the RMS error on "
+            f"{info['validation_runs']} runs, each left out of the fit, over their std."
+        )
     if reduction := info["reduction"]:
         components = f"{reduction['components']} components and " if reduction["components"] else ""
         inputs, adjoints = reduction["leading_inputs"], reduction["adjoint_solves"]
@@ -50,8 +52,19 @@ def summary(info: Result) -> Iterator[str]:
         yield f"Failed at {_short(json.dumps(failure['input']))}: {failure['reason']}"
 
 
+def _members(info: Result) -> Iterator[str]:
+    reduced = bool(info["reduction"] and info["reduction"]["components"])
+    for member in info["members"][:_MOST_MEMBERS]:
+        names = [f"component {k + 1}" if reduced else info["outputs"][k] for k in member["outputs"]]
+        yield f"{_short(', '.join(names), 60)}: {member['weight']:.0%} from a {member['kind']}."
+        yield from (f"  {sentence}" for sentence in member["learned"])
+    if len(info["members"]) > _MOST_MEMBERS:
+        yield f"And {len(info['members']) - _MOST_MEMBERS} more, which --json lists."
+
+
 def details(info: Result) -> Iterator[str]:
     yield from summary(info)
+    yield from _members(info)
     errors = info["errors"] or []
     rows = {
         "inputs": info["inputs"],

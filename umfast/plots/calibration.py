@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from umfast_client.calibration import Calibration
+from umfast_client.calibration.bound import Calibration
 
 from .canvas import literal, panels
 

@@ -15,11 +15,11 @@ _MOST_INPUTS = 12
 
 def _validation(surrogate: Surrogate, k: int) -> Figure:
     figure, (scatter, residual) = panels(2, size=(5, 4.2))
-    x, true = surrogate.validation.points, surrogate.validation.values[:, k]
-    mean, band = surrogate.mean(x)[:, k], Z95 * surrogate.std(x)[:, k]
+    true, assessment = surrogate.measured.values[:, k], surrogate.assessment
+    mean, band = assessment.predicted[:, k], Z95 * assessment.std[:, k]
     scatter.axline((true[0], true[0]), slope=1, color="grey", linewidth=0.8)
     scatter.errorbar(true, mean, band, fmt=".", elinewidth=0.6)
-    scatter.set(xlabel="model", ylabel="surrogate", title=f"{len(x)} validation runs")
+    scatter.set(xlabel="model", ylabel="surrogate", title=f"{len(true)} runs, each left out of the fit")
     residual.axhline(0, color="grey", linewidth=0.8)
     residual.errorbar(true, mean - true, band, fmt=".", elinewidth=0.6, ecolor="lightsteelblue")
     covered = np.mean(abs(mean - true) <= band)
@@ -36,17 +36,17 @@ def _convergence(surrogate: Surrogate, k: int) -> Figure:
         axes.legend()
     axes.set_xticks(list(errors), [str(nodes) for nodes in errors])
     axes.set_xticks([], minor=True)
-    axes.set(xlabel="nodes", ylabel="RMS error / standard deviation", title="Validated error against nodes")
+    axes.set(xlabel="nodes", ylabel="RMS error / standard deviation", title="Error against nodes")
     return figure
 
 
 def _tuning(surrogate: Surrogate, k: int) -> Figure:
     figure, (axes,) = panels()
-    groups = surrogate.emulator.processes.groups
+    groups = surrogate.predictor.processes
     for number, group in enumerate(groups, 1):
         nodes, misfit = np.transpose(group.history)
         for size in np.unique(nodes):
-            label = f"kernel {number}, " * (len(groups) > 1) + f"on {size:.0f} nodes"
+            label = f"kernel {number}, on {size:.0f} nodes" if len(groups) > 1 else f"on {size:.0f} nodes"
             axes.plot(np.flatnonzero(nodes == size) + 1, misfit[nodes == size], ".-", label=label)
     axes.set(xlabel="step", ylabel="negative log-likelihood per observation", title="Tuning")
     if 0 < len(groups) <= 6:
@@ -86,12 +86,11 @@ def _sensitivities(surrogate: Surrogate, k: int) -> Figure:
 
 def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Figure]:
     """For the named output, or else the first; of a field, the middle one."""
-    (k,) = (
-        select_outputs(surrogate, [output] if output else None, 1)
-        if output or surrogate.emulator.basis is not None
-        else [0]
-    )
-    drawers = {"tuning": _tuning, "slices": _slices, "sensitivities": _sensitivities}
+    is_field = surrogate.predictor.emulator.basis is not None
+    (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or is_field else [0]
+    drawers = {"slices": _slices, "sensitivities": _sensitivities}
+    if surrogate.predictor.processes:
+        drawers = {"tuning": _tuning, **drawers}
     if surrogate.error is not None:
         drawers = {"validation": _validation, "convergence": _convergence, **drawers}
     return {name: draw(surrogate, k) for name, draw in drawers.items()}

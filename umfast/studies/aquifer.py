@@ -13,7 +13,9 @@ from umfast_server.models import built_in
 from umfast_server.models.darcy.aquifer import SIZE, Medium, log_conductivity
 from umfast_server.models.darcy.tracking import Path as ParticlePath
 from umfast_surrogate.common import Array
+from umfast_surrogate.emulators.reduced import Reduced
 from umfast_surrogate.fitting.assessment import Z95
+from umfast_surrogate.fitting.fit import Problem, task_of
 from umfast_surrogate.fitting.reduction import Reducer, relative_error
 from umfast_surrogate.surrogate import Surrogate
 
@@ -51,13 +53,19 @@ def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
     base = fit(
         "aquifer", n=budget.paper_nodes, method="dense", gradients=False, components=15, leading=1, progress=True
     )
-    reducer = Reducer(base.design, base.inputs, base.runs, base.options, None)
+    reducer = Reducer(
+        task_of(Problem(base.inputs, base.options, base.origin), base.design, base.runs),
+        base.design,
+        base.options,
+        None,
+    )
+    t = base.inputs.to_standard(x)
     rows = []
     for (components, inputs), published in PAPER.items():
-        emulator = reducer.fit(components, inputs)
-        assert emulator.basis is not None
+        emulator = reducer.fit(components, inputs).emulator
+        assert isinstance(emulator, Reduced) and emulator.basis is not None
         projected = emulator.centre + (heads - emulator.centre) @ emulator.basis.T @ emulator.basis
-        predicted = emulator.mean(x)
+        predicted = emulator.mean(t)
         rows.append(
             [components, inputs, relative_error(projected, heads), relative_error(predicted, heads), *published]
         )
@@ -70,10 +78,10 @@ def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
     )
     report.table(header, rows)
     report.figure("fields", figures.fields(x[0], heads[0], projected[0], predicted[0]))
-    emulators = [reducer.fit(8, inputs) for inputs in budget.inputs]
+    emulators = [reducer.fit(8, inputs).emulator for inputs in budget.inputs]
     errors = {
-        "leave-one-out": [reducer.leave_one_out(emulator)[-1] for emulator in emulators],
-        "fresh fields": [relative_error(emulator.mean(x), heads) for emulator in emulators],
+        "leave-one-out": [reducer.leave_one_out(8, inputs)[-1] for inputs in budget.inputs],
+        "fresh fields": [relative_error(emulator.mean(t), heads) for emulator in emulators],
     }
     report.figure("error-against-inputs", figures.error_against_inputs(budget.inputs, errors))
 
@@ -134,8 +142,8 @@ def _travel_times(report: Report, budget: Budget, field: Surrogate) -> None:
         times, seconds = _sample_times(budget.samples, field, direct, reporter)
     exact, arrived = times["solver"], np.isfinite(times["tracked"])
     tracked = times["tracked"][arrived]
-    checked = field.validation  # the band for tracking comes from the runs that validated the heads
-    misses = _tracked(checked.points, checked.values) - _tracked(checked.points, field.mean(checked.points))
+    checked = field.measured  # the band for tracking comes from the runs that measured the heads' error
+    misses = _tracked(checked.points, checked.values) - _tracked(checked.points, field.assessment.predicted)
     drawn = times["mean"] + times["std"] * np.random.default_rng(3).standard_normal(len(exact))
     ways = {
         "tracking through predicted heads": (tracked, *(tracked + q for q in np.nanquantile(misses, [0.025, 0.975]))),

@@ -32,7 +32,7 @@ def fields(x: Array, true: Array, reduced: Array, predicted: Array) -> Figure:
     figure, axes = panels(4, 2, (4.4, 3.9))
     draw_field(axes[0], log_conductivity(x[None])[0], _SQUARE, "log conductivity")
     for panel, name, heads in zip(axes[1:], ("true", "reduced-rank", "predicted"), (true, reduced, predicted)):
-        error = f", error {relative_error(heads[None], true[None]):.3f}" * (heads is not true)
+        error = f", error {relative_error(heads[None], true[None]):.3f}" if heads is not true else ""
         draw_field(
             panel, heads.reshape(SIZE, SIZE), _SQUARE, f"{name} head{error}", cmap="Blues", vmin=0, vmax=INLET_HEAD
         )

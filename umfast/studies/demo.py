@@ -18,8 +18,8 @@ from ..launch import launched
 from ..plots.canvas import draw_field, make_folder, panels, save_figure
 
 _FITS: dict[str, dict[str, Any]] = {
-    "donut": {"n": 256, "method": "periodic"},
-    "darcy": {"n": 1024, "config": {"terms": 8}},
+    "donut": {"runs": 200},
+    "darcy": {"runs": 64, "config": {"terms": 8}},
 }
 _QUERIES, _GRID = 100, 48
 
@@ -47,7 +47,7 @@ def _figure(surrogate: Surrogate) -> Figure:
         draw_field(panel, values.reshape(_GRID, _GRID), extent, title, aspect="auto", cmap=colours)
         panel.set(xlabel=first, ylabel=inputs.names[1])
         panel.locator_params(axis="x", nbins=5)
-    figure.suptitle(f"{origin.name}: {surrogate.method}, {surrogate.nodes} nodes with gradients")
+    figure.suptitle(f"{origin.name}: {surrogate.total_runs} runs with gradients")
     return figure
 
 
@@ -80,7 +80,7 @@ def run_demo(folder: Path) -> None:
             surrogate.save(file)
             surrogates.append(surrogate)
             seconds = time.perf_counter() - started
-            print(f"{name}: sampled and fitted in {seconds:.1f} s, validated error {surrogate.error:.2g}.", flush=True)
+            print(f"{name}: sampled and fitted in {seconds:.1f} s, error {surrogate.error:.2g}.", flush=True)
         with launched(*files) as republished:
             print(f"Republished at {republished.url}; asking both servers with umbridge.HTTPModel")
             for surrogate in surrogates:

@@ -45,12 +45,12 @@ class BruteForce:
     """The solver on random fields. The head is linear in the rate, so its derivative gives every rate."""
 
     def __init__(self, url: str, config: Config, samples: int, reporter: Reporter) -> None:
-        source = Access().open(url, config, None, 0, reporter.note)
+        source = Access().open(url, config, None, reporter.note)
         # Every level draws from the same points, so that levels can be compared field by field.
         widest = parse_spec(source.describe(FULL.finest).inputs or "")
         points = validation_points(widest, samples, seed=2)[:, : source.signature.inputs]
         task = f"Brute force at {config['terms']} terms and {config['cells']} cells"
-        batch = Sampler(source, reporter).run("brute force", points, Request(jacobian=True), task)
+        batch = Sampler(source, reporter).run(points, Request(jacobian=True), task)
         self.heads, self._slopes = batch.values[:, 0], batch.jacobians[:, 0, 0]
         self._at_zero = self.heads - points[:, 0] * self._slopes
 
@@ -126,8 +126,8 @@ def run_study(folder: Path, quick: bool) -> Path:
             "calibration": calibration if bound else None,
         }
         surrogates = {
-            "umfast": fit(server.url, **shared, progress=True),
-            "paper": fit(server.url, **shared, method="tent", gradients=False, progress=True),
+            "umfast": fit(server.url, **shared, method="polar", progress=True),
+            "paper": fit(server.url, **shared, method="tent", gradients=False, transform="none", progress=True),
         }
         with reporting(True) as reporter:
             shares = ((budget.level, 1), (budget.fine, 2), (budget.finest, 64))

@@ -52,7 +52,7 @@ def curves(risks: dict[str, Risk], brute: Callable[[float, float], float], thres
         panel.plot(rates[::4], [brute(rate, threshold) for rate in rates[::4]], "ko", markersize=4, label="brute force")
         for name, aware, style in (("umfast", False, "C0-"), ("umfast", True, "C0--"), ("paper", False, "C1:")):
             confidence = [risks[name].confidence(rate, threshold, aware) for rate in rates]
-            panel.plot(rates, confidence, style, label=name + ", error-aware" * aware)
+            panel.plot(rates, confidence, style, label=f"{name}, error-aware" if aware else name)
         panel.set(xlabel=_RATE_LABEL, ylabel="confidence", title=f"threshold {1e3 * threshold:g} mm")
         panel.locator_params(axis="x", nbins=5)
     axes[0].legend()

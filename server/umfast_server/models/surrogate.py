@@ -29,7 +29,7 @@ def outside_policy(outside: str | float) -> str | float:
 class _FromSurrogate(ArrayModel):
     def __init__(self, name: str, surrogate: Surrogate, outside: str | float) -> None:
         super().__init__(name)
-        self._surrogate, self._emulator, self._outside = (surrogate, surrogate.emulator, outside_policy(outside))
+        self._surrogate, self._predictor, self._outside = surrogate, surrogate.predictor, outside_policy(outside)
 
     def settings(self, config: Config | None) -> Config:
         sampled = self._surrogate.origin.config
@@ -49,7 +49,7 @@ class _FromSurrogate(ArrayModel):
 
     def describe(self, config: Config | None = None) -> dict[str, Any]:
         fit = {name: getattr(self._surrogate, name) for name in ("method", "nodes", "error")}
-        return {**super().describe(config), "surrogate": fit}
+        return {**super().describe(config), "surrogate": {**fit, "runs": self._surrogate.total_runs}}
 
     def _admit(self, x: Array) -> tuple[Array, Array | None]:
         """Points inside the ranges, and which entries the result depends on (None for all)."""
@@ -67,7 +67,7 @@ class SurrogateMean(_FromSurrogate):
 
     def __init__(self, name: str, surrogate: Surrogate, outside: str | float) -> None:
         super().__init__(name, surrogate, outside)
-        self.features = () if surrogate.method == "digital" else ("Gradient", "ApplyJacobian", "ApplyHessian")
+        self.features = ("Gradient", "ApplyJacobian", "ApplyHessian") if self._predictor.differentiable else ()
         self.instant = surrogate.runs.points.size * surrogate.runs.data.shape[2] <= _INSTANT_WORK
         if self.instant:  # compile now, not on the event loop
             self.values(surrogate.runs.points[:1], {})
@@ -76,32 +76,24 @@ class SurrogateMean(_FromSurrogate):
 
     def values(self, x: Array, s: Config) -> Array:
         x, inside = self._admit(x)
-        values = self._emulator.mean(x)
+        values = self._predictor.mean(x)
         if inside is not None and self._outside != "clamp":
             values[~inside[:, 0]] = self._outside
         return values
 
-    def _mix(self, sens: Array | None, derivatives: Array) -> Array:
-        basis = self._emulator.basis
-        if basis is not None:
-            sens = basis.T if sens is None else sens @ basis.T
-        return derivatives if sens is None else sens @ derivatives
-
-    def _coefficient_jacobians(self, x: Array) -> Array:
+    def jacobians(self, x: Array, s: Config, sens: Array | None) -> Array:
         x, inside = self._admit(x)
-        jacobians = self._emulator.jacobian(x)
+        jacobians = self._predictor.jacobian(x, sens)
         return jacobians if inside is None else np.where(inside[:, None], jacobians, 0.0)
 
-    def jacobians(self, x: Array, s: Config, sens: Array | None) -> Array:
-        return self._mix(sens, self._coefficient_jacobians(x))
-
     def tangent(self, x: Array, s: Config, vec: Array) -> Array:
-        return self._mix(None, self._coefficient_jacobians(x)[0] @ vec)
+        x, inside = self._admit(x)
+        return self._predictor.tangent(x, vec[None] if inside is None else inside * vec)[0]
 
     def curvature(self, x: Array, s: Config, sens: Array, vec: Array) -> Array:
         x, inside = self._admit(x)
         inside = np.ones(x.shape, bool) if inside is None else inside
-        return np.where(inside[0], self._mix(sens, self._emulator.hessian_action(x, inside * vec)[0]), 0.0)
+        return np.where(inside[0], self._predictor.hessian_action(x, inside * vec, sens[None])[0, 0], 0.0)
 
 
 class SurrogateStd(_FromSurrogate):
@@ -111,7 +103,7 @@ class SurrogateStd(_FromSurrogate):
 
     def values(self, x: Array, s: Config) -> Array:
         x, inside = self._admit(x)
-        std = self._surrogate.std(x)
+        std = self._predictor.std(x)
         return std if inside is None or self._outside == "clamp" else std * inside[:, :1]
 
 

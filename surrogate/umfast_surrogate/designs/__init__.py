@@ -9,11 +9,9 @@ import numpy as np
 from ..common import Array, UmfastError
 from ..inputs.joint import Inputs
 from .base import MAX_NODES, Design
-from .lattice import polar_lattice, single_lattice
-from .sobol import scrambled_sobol, sobol_net
+from .sobol import scrambled_sobol
 
-METHODS = ("auto", "chebyshev", "polar", "periodic", "tent", "digital", "dense")
-_STREAMS = ("design", "validation", "padding", "check", "holdout", "calibration", "integration")
+_STREAMS = ("design", "validation", "padding", "check", "holdout", "calibration", "integration", "growth")
 
 
 def random_stream(seed: int, purpose: str) -> np.random.Generator:
@@ -31,6 +29,16 @@ class Padded(Design):
     kept: int
     seed: int
 
+    @property
+    def name(self) -> str:
+        return self.leading.name
+
+    def weights(self, inputs: Inputs) -> Array:
+        return self.leading.resized(self.size).weights(inputs.leading(self.kept))
+
+    def sizes(self) -> list[int]:
+        return self.leading.sizes()
+
     def points(self, inputs: Inputs) -> Array:
         points = inputs.quantile(random_stream(self.seed, "padding").random((self.size, len(inputs))))
         points[:, : self.kept] = self.leading.resized(self.size).points(inputs.leading(self.kept))
@@ -45,20 +53,6 @@ def design_size(budget: int, note: Callable[[str], None] | None = None) -> int:
     if note and size != budget:
         note(f"The budget of {budget} nodes is rounded down to {size}, a power of two.")
     return size
-
-
-def make_design(method: str, bounded: Array, size: int, seed: int) -> Design:
-    """`auto` is `chebyshev` where every input is bounded, and `polar` otherwise."""
-    if method not in METHODS:
-        raise UmfastError(f"Unknown method '{method}'. Choose from {', '.join(METHODS)}.")
-    rng = random_stream(seed, "design")
-    if method == "auto":
-        method = "chebyshev" if bounded.all() else "polar"
-    if method == "polar":
-        return polar_lattice(size, bounded, rng)
-    if method in ("digital", "dense"):
-        return sobol_net(method, size, len(bounded), rng)
-    return single_lattice(method, size, len(bounded), rng)
 
 
 def validation_count(size: int, asked: int | None) -> int:

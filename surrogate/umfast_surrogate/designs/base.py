@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from ..common import Array
 from ..inputs.joint import Inputs
 
@@ -20,8 +22,20 @@ class Design(ABC):
     method: str
     size: int
 
+    @property
+    def name(self) -> str:
+        return self.method
+
     def resized(self, size: int) -> Self:
         return replace(self, size=size)
+
+    def weights(self, inputs: Inputs) -> Array:
+        """How much each node counts in an average over the inputs, where nodes measure the error."""
+        return np.ones(self.size)
+
+    def sizes(self) -> list[int]:
+        """The sizes at which the sequence is a design, in rising order."""
+        return [2**power for power in range(MAX_NODES.bit_length())]
 
     @abstractmethod
     def points(self, inputs: Inputs) -> Array:
@@ -30,7 +44,7 @@ class Design(ABC):
 
 @dataclass(frozen=True)
 class Scattered(Design):
-    """Points that the user chose."""
+    """Points that the user chose. They have no sequel."""
 
     nodes: Array
 

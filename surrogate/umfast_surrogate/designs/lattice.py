@@ -1,13 +1,19 @@
 """Shifted copies of a rank-1 lattice, and the charts that turn their angles into inputs."""
 
-from dataclasses import dataclass
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.resources import files
+from itertools import accumulate
+from operator import mul
 
 import numpy as np
 
 from ..common import Array, UmfastError
 from ..inputs.joint import Inputs
+from ..transforms import Boxed, Warp
 from .base import MAX_NODES, Design
 
 _DOUBLINGS = MAX_NODES.bit_length() - 1
@@ -15,7 +21,7 @@ _LARGEST_BLOCK = 256  # copies * (inputs + 1); a likelihood costs the square of 
 _WIDENING = 1.35  # radii reach past the normal distribution's own, because the error lives in its tails
 
 
-def _generating_vector(size: int) -> Array:
+def generating_vector(size: int) -> Array:
     text = files(__package__).joinpath("generating_vector.txt").read_text()
     vector = np.array(text.split(), dtype=np.int64)
     if size > len(vector):
@@ -27,17 +33,26 @@ def _generating_vector(size: int) -> Array:
 class Lattice(Design):
     """Node i of copy a lies i * vector / n + shifts[a] of the way round each circle.
 
-    Each doubling of the design doubles either the number of copies (where `adds_copies` says so)
-    or the number of nodes n in each.
+    Step k of the sequence multiplies by `factors[k]` either the number of copies (where `adds_copies`
+    says so) or the number of nodes n in each. `warp` takes standard coordinates to the lattice's own.
     """
 
     vector: Array
     shifts: Array
     adds_copies: Array
+    factors: Array = field(default_factory=lambda: np.full(_DOUBLINGS, 2), kw_only=True)
+    warp: Warp | None = field(default=None, kw_only=True)
+
+    def sizes(self) -> list[int]:
+        return [size for size in accumulate(self.factors.tolist(), mul, initial=1) if size <= MAX_NODES]
 
     @property
+    def _steps(self) -> list[tuple[int, bool]]:
+        return list(zip(self.factors.tolist(), self.adds_copies.tolist()))[: self.sizes().index(self.size)]
+
+    @cached_property
     def copies(self) -> int:
-        return 2 ** int(self.adds_copies[: self.size.bit_length() - 1].sum())
+        return math.prod(factor for factor, adds_copies in self._steps if adds_copies)
 
     @property
     def length(self) -> int:
@@ -47,10 +62,9 @@ class Lattice(Design):
     def order(self) -> Array:
         """`order[i, a]` is the place of node i of copy a in the sequence."""
         order = np.zeros((1, 1), dtype=np.int64)
-        for adds_copies in self.adds_copies[: self.size.bit_length() - 1]:
-            new = order + order.size
-            order = np.hstack([order, new]) if adds_copies else np.stack([order, new], 1)
-            order = order.reshape(-1, order.shape[-1])
+        for factor, adds_copies in self._steps:
+            parts = [order + part * order.size for part in range(factor)]
+            order = np.hstack(parts) if adds_copies else np.stack(parts, 1).reshape(-1, order.shape[1])
         return order
 
     def lags(self, count: int) -> Array:
@@ -66,11 +80,31 @@ class Lattice(Design):
         nodes[self.order] = by_copy
         return nodes
 
+    @abstractmethod
+    def own_coordinates(self, bounded: Array) -> Array:
+        """The nodes in sequence, as standard coordinates before any warp is undone."""
+
     def points(self, inputs: Inputs) -> Array:
-        u = self._in_sequence(self.turns())
-        if self.method == "chebyshev":
-            return inputs.from_standard(-np.cos(2 * np.pi * u), boxed=True)
-        return inputs.from_standard(1 - 4 * abs(u - 0.5) if self.method == "tent" else 2 * u - 1, boxed=True)
+        u = self.own_coordinates(inputs.bounded)
+        return inputs.from_standard(u if self.warp is None else self.warp.inverse(u))
+
+
+# From turns to [-1, 1].
+CHARTS: dict[str, Callable[[Array], Array]] = {
+    "cosine": lambda u: -np.cos(2 * np.pi * u),
+    "fold": lambda u: 1 - 4 * abs(u - 0.5),
+    "line": lambda u: 2 * u - 1,
+}
+
+
+@dataclass(frozen=True)
+class SingleLattice(Lattice):
+    """One copy, with an angle for each input."""
+
+    chart: str
+
+    def own_coordinates(self, bounded: Array) -> Array:
+        return Boxed(bounded).inverse(CHARTS[self.chart](self._in_sequence(self.turns())))
 
 
 def planes(bounded: Array) -> Array:
@@ -89,17 +123,18 @@ class PolarLattice(Lattice):
 
     radii: Array
 
-    def points(self, inputs: Inputs) -> Array:
+    def own_coordinates(self, bounded: Array) -> Array:
         angles, radii = 2 * np.pi * self.turns(), self.radii[: self.copies]
-        first, second = planes(inputs.bounded).T
-        t = np.empty((*angles.shape[:2], len(inputs) + 1))  # the last column takes the entries for -1
+        first, second = planes(bounded).T
+        t = np.empty((*angles.shape[:2], len(bounded) + 1))  # the last column takes the entries for -1
         t[..., second] = radii * np.sin(angles)
-        t[..., first] = radii * np.cos(angles) * np.where(inputs.bounded[first], -1, 1)
-        return inputs.from_standard(self._in_sequence(t[..., :-1]))
+        t[..., first] = radii * np.cos(angles) * np.where(bounded[first], -1, 1)
+        return self._in_sequence(t[..., :-1])
 
 
-def single_lattice(method: str, size: int, inputs: int, rng: np.random.Generator) -> Lattice:
-    return Lattice(method, size, _generating_vector(inputs), rng.random((1, inputs)), np.zeros(_DOUBLINGS, bool))
+def single_lattice(method: str, chart: str, size: int, bounded: Array, rng: np.random.Generator) -> SingleLattice:
+    vector, shift = generating_vector(len(bounded)), rng.random((1, len(bounded)))
+    return SingleLattice(method, size, vector, shift, np.zeros(_DOUBLINGS, bool), chart)
 
 
 def _nested_latin_hypercube(size: int, columns: int, rng: np.random.Generator) -> Array:
@@ -111,7 +146,7 @@ def _nested_latin_hypercube(size: int, columns: int, rng: np.random.Generator) -
     return (cells + 0.5) / size
 
 
-def polar_lattice(size: int, bounded: Array, rng: np.random.Generator) -> PolarLattice:
+def polar_lattice(method: str, size: int, bounded: Array, rng: np.random.Generator) -> PolarLattice:
     first = planes(bounded)[:, 0]
     plan, copies, length = [], 1, 1
     for _ in range(_DOUBLINGS):
@@ -121,4 +156,4 @@ def polar_lattice(size: int, bounded: Array, rng: np.random.Generator) -> PolarL
     quantiles = _nested_latin_hypercube(copies, len(first), rng)
     radii = np.where(bounded[first], 1.0, _WIDENING * np.sqrt(-2 * np.log1p(-quantiles)))
     shifts = rng.random((copies, len(first)))
-    return PolarLattice("polar", size, _generating_vector(len(first)), shifts, np.array(plan), radii)
+    return PolarLattice(method, size, generating_vector(len(first)), shifts, np.array(plan), radii)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common import Array
 from ..inputs.joint import Inputs
+from ..transforms import Boxed
 from .base import Design
 
 BITS = 30
@@ -20,6 +21,14 @@ def scrambled_sobol(size: int, columns: int, rng: np.random.Generator) -> Array:
     return np.hstack([net, rng.random((size, columns - engine.d))])
 
 
+def net_digits(generators: Array, size: int) -> Array:
+    """The first `size` points of a net, before any shift."""
+    digits = np.zeros((1, generators.shape[1]), dtype=np.int64)
+    for generator in generators[: (size - 1).bit_length()]:
+        digits = np.vstack([digits, digits ^ generator])
+    return digits[:size]
+
+
 @dataclass(frozen=True)
 class Net(Design):
     """Node i is the XOR of `shift` and of the rows of `generators` that the bits of i select.
@@ -31,20 +40,23 @@ class Net(Design):
     shift: Array
 
     def unshifted(self) -> Array:
-        digits = np.zeros((1, len(self.shift)), dtype=np.int64)
-        for generator in self.generators[: self.size.bit_length() - 1]:
-            digits = np.vstack([digits, digits ^ generator])
-        return digits
+        return net_digits(self.generators, self.size)
 
     def points(self, inputs: Inputs) -> Array:
         u = ((self.unshifted() ^ self.shift) + 0.5) / 2**BITS
-        return inputs.from_standard(2 * u - 1, boxed=True)
+        return inputs.from_standard(Boxed(inputs.bounded).inverse(2 * u - 1))
 
 
-def sobol_net(method: str, size: int, inputs: int, rng: np.random.Generator) -> Net:
+def sobol_generators(inputs: int, scrambling: np.random.Generator | None) -> tuple[Array, Array]:
+    """The generators and the shift of a `Net`."""
     from scipy.stats import qmc
 
-    engine = qmc.Sobol(inputs, scramble=False, bits=BITS)
-    rows = [engine.fast_forward(2**bit - engine.num_generated).random(1)[0] for bit in range(20)]
-    generators = (np.array(rows) * 2**BITS).astype(np.int64)
-    return Net(method, size, generators, rng.integers(2**BITS, size=inputs))
+    engine = qmc.Sobol(inputs, scramble=scrambling is not None, bits=BITS, rng=scrambling)
+    rows = [engine.random(1)[0]]
+    rows += [engine.fast_forward(2**bit - engine.num_generated).random(1)[0] for bit in range(20)]
+    shift, *generators = (np.array(rows) * 2**BITS).astype(np.int64)
+    return np.array(generators) ^ shift, shift
+
+
+def sobol_net(method: str, size: int, bounded: Array, rng: np.random.Generator) -> Net:
+    return Net(method, size, sobol_generators(len(bounded), None)[0], rng.integers(2**BITS, size=len(bounded)))

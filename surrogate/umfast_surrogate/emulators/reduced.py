@@ -1,12 +1,11 @@
-"""An emulator for thousands of inputs or outputs: a trend in all inputs, and processes in the leading ones."""
+"""An emulator for thousands of inputs or outputs: a trend in all inputs, and a core in the leading ones."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..common import Array
-from ..inputs.joint import Inputs
-from .base import Emulator, Processes
+from .base import Emulator
 
 
 @dataclass(frozen=True)
@@ -36,47 +35,42 @@ class Trend:
 
 
 class Reduced(Emulator):
-    """outputs = centre + (trend(t) + processes(leading t)) @ basis.
+    """outputs = centre + (trend(t) + core(the first `kept` of t)) @ basis.
 
-    What the dropped inputs do beyond the trend is the processes' noise. `truncation` is each
+    What the dropped inputs do beyond the trend is the core's noise. `truncation` is each
     output's variance outside the basis.
     """
 
     def __init__(
-        self, inputs: Inputs, core: Processes, trend: Trend, centre: Array, basis: Array | None, truncation: Array
+        self, core: Emulator, kept: int, trend: Trend, centre: Array, basis: Array | None, truncation: Array
     ) -> None:
-        self.inputs, self.layout, self._core, self.trend = inputs, core.layout, core, trend
+        self.core, self.kept, self.trend, self.parts = core, kept, trend, (core,)
         self.centre, self.basis, self.truncation = centre, basis, truncation
-        self.kept = len(core.inputs)
 
-    @property
-    def boxed(self) -> bool:
-        return False
+    def outputs(self, coefficients: Array) -> Array:
+        outputs = coefficients.copy() if self.basis is None else coefficients @ self.basis
+        outputs += self.centre
+        return outputs
 
-    @property
-    def processes(self) -> Processes:
-        return self._core
-
-    def mean(self, x: Array) -> Array:
-        coefficients = self._core.mean(x[:, : self.kept])
-        for low in range(0, len(x) if self.trend.linear.size else 0, 128):  # keeps the temporary arrays small
-            coefficients[low : low + 128] += sum(self.trend.parts(self.inputs.to_standard(x[low : low + 128])))
-        mean = coefficients if self.basis is None else coefficients @ self.basis
-        mean += self.centre
-        return mean
-
-    def variance(self, x: Array) -> Array:
-        variance = self._core.variance(x[:, : self.kept])
+    def output_variance(self, variance: Array) -> Array:
         return (variance if self.basis is None else variance @ self.basis**2) + self.truncation
 
-    def covariance(self, x: Array, output: int) -> Array:
-        mix = np.arange(len(self.centre)) == output if self.basis is None else self.basis[:, output]
-        return self._core.combined_covariance(x[:, : self.kept], mix) + self.truncation[output] * np.eye(len(x))
+    def mean(self, t: Array) -> Array:
+        coefficients = self.core.mean(t[:, : self.kept])
+        for low in range(0, len(t) if self.trend.linear.size else 0, 128):  # keeps the temporary arrays small
+            coefficients[low : low + 128] += sum(self.trend.parts(t[low : low + 128]))
+        return self.outputs(coefficients)
+
+    def variance(self, t: Array, noise_only: bool = False) -> Array:
+        """The noise alone is that of each coefficient."""
+        variance = self.core.variance(t[:, : self.kept], noise_only)
+        return variance if noise_only else self.output_variance(variance)
+
+    def covariance(self, t: Array, mix: Array) -> Array:
+        of_coefficients = mix if self.basis is None else mix @ self.basis.T
+        return self.core.covariance(t[:, : self.kept], of_coefficients) + np.diag(mix**2 @ self.truncation)
 
     def slopes(self, t: Array) -> Array:
         slopes = self.trend.slopes(t)
-        leading, stretch = t[:, : self.kept], np.ones((1, self.kept))
-        if self._core.boxed:
-            leading, stretch = self._core.inputs.into_box(leading)
-        slopes[:, :, : self.kept] += self._core.slopes(leading) * stretch[:, None]
+        slopes[:, :, : self.kept] += self.core.slopes(t[:, : self.kept])
         return slopes

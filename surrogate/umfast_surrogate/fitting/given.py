@@ -10,11 +10,13 @@ from ..designs import random_stream
 from ..designs.base import Design, Scattered
 from ..inputs.joint import Inputs
 from ..inputs.marginals import marginal
+from ..methods import DENSE, METHODS
 from ..runs import Runs, values_or_whole_gradient
-from ..surrogate import Surrogate
+from ..runs.matching import find_points
 from .fit import Problem, fit_runs, with_failures
 from .options import Options
-from .recognition import recognise
+from .recognition import recognise, recognise_filling
+from .result import Fit
 
 
 def _roundest(value: float, doubt: float) -> float:
@@ -40,50 +42,58 @@ def inferred_inputs(points: Array, names: list[str], options: Options) -> Inputs
     return Inputs(safe_names, tuple(marginal("uniform", pair) for pair in bounds))
 
 
-def _on_design(design: Design, inputs: Inputs, runs: Runs, rows: Array) -> Runs:
-    """The runs in the design's order, at its exact nodes. An absent node is a hole."""
-    data = np.where(rows[:, None, None] >= 0, runs.data[rows], np.nan)
-    return Runs(design.points(inputs), data, runs.orders)
-
-
-def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Surrogate:
-    """Use a fast method where the points are one of our designs, and the other rows to validate it."""
-    inputs, options = problem.inputs, problem.options
+def _used_kinds(runs: Runs, options: Options, notify: Callable[[str], None]) -> Runs:
     if not options.gradients:
-        runs = Runs.of_values(runs.points, runs.values)
+        return runs.values_only()
     filled = np.asarray(np.isfinite(runs.data).any(axis=(0, 2)))
     if filled[0] and not filled.all():
         notify("Derivatives that hold no numbers are left out.")
-        runs = Runs(runs.points, runs.data[:, filled], runs.orders[filled])
-    runs = runs[np.lexsort(runs.points.T)]  # the result does not depend on the order of the rows
-    runs = runs[random_stream(options.seed, "holdout").permutation(len(runs))]
-    design: Design = Scattered("dense", len(runs), runs.points)
-    validation = Runs.of_values(runs.points[:0], runs.values[:0])
+        return Runs(runs.points, runs.data[:, filled], runs.orders[filled])
+    return runs
+
+
+def _in_a_fixed_order(runs: Runs, seed: int) -> Runs:
+    """Shuffled, whatever order they came in, and without rows that only copy another."""
+    rows = np.hstack([runs.points, np.nan_to_num(runs.data, nan=np.inf).reshape(len(runs), -1)])
+    runs = runs[np.unique(rows, axis=0, return_index=True)[1]]
+    return runs[random_stream(seed, "holdout").permutation(len(runs))]
+
+
+def _on_design(design: Design, inputs: Inputs, runs: Runs, rows: Array) -> Runs:
+    """The design's runs at its exact nodes, with NaN for one that is absent, and then the other runs."""
+    nodes = design.points(inputs)
+    others = runs[np.setdiff1d(np.arange(len(runs)), rows)]
+    repeated = find_points(others.points, runs.points[rows[rows >= 0]])
+    points = np.where(repeated[:, None] >= 0, nodes[rows >= 0][repeated], others.points)
+    on_nodes = Runs(nodes, np.where(rows[:, None, None] >= 0, runs.data[rows], np.nan), runs.orders)
+    return on_nodes.joined(replace(others, points=points))
+
+
+def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Fit:
+    """Every run is fitted. Where the points hold one of our designs, its fast method is among the candidates."""
+    inputs, options = problem.inputs, problem.options
+    runs = _in_a_fixed_order(_used_kinds(runs, options, notify), options.seed)
+    design: Design = Scattered(DENSE.name, len(runs), runs.points)
     if found := recognise(runs.points, inputs, options):
         maker, design, rows = found
-        spare = np.setdiff1d(np.arange(len(runs)), rows) if runs.has_values else rows[:0]
-        labels = runs.point_labels()
-        repeats = np.isin(labels[spare], labels[rows[rows >= 0]])
-        if repeats.any():
-            notify(f"{repeats.sum()} rows repeat a node, and are left out: they cannot validate it.")
-        validation = Runs.of_values(runs.points, runs.values)[spare[~repeats]]
         runs, problem = (
             _on_design(design, inputs, runs, rows),
             replace(problem, options=replace(options, seed=maker.seed)),
         )
-        notify(f"Recognised a {design.method} design of {design.size} nodes; {len(validation)} other rows validate it.")
-        if design.method == "digital" and runs.orders.any():
-            design = replace(design, method="dense")
-    elif options.method not in ("auto", "dense"):
+        notify(f"Recognised a {design.method} design of {design.size} nodes, and {len(runs) - design.size} other rows.")
+        if runs.orders.any() and not METHODS[design.method].gradients:
+            design = replace(design, method=DENSE.name)
+    elif (options.named or DENSE).any_points:
+        if filled := recognise_filling(runs.points, inputs, options):
+            design, runs = filled[0], _on_design(filled[0], inputs, runs, filled[1])
+    else:
         raise UmfastError(
             f"These points are not a {options.method} design for these inputs, or were rounded to under three "
             "digits. Pass the inputs and seed that made the design, or use the method dense."
         )
-    else:
-        notify(f"The {len(runs)} points are not a design of umfast for these inputs, so the method is dense.")
-    if design.method in ("polar", "dense") and not values_or_whole_gradient(runs.orders) and runs.has_values:
+    if METHODS[design.method].whole_gradient and not values_or_whole_gradient(runs.orders) and runs.has_values:
         notify(f"The method {design.method} needs the whole gradient, so it uses the values only.")
-        runs = Runs.of_values(runs.points, runs.values)
-    surrogate = fit_runs(problem, design, runs, validation)
-    failures = [{"input": x.tolist(), "reason": "no result in the data"} for x in runs.points[~runs.complete]]
-    return with_failures(surrogate, failures)
+        runs = runs.values_only()
+    failed = ~runs.valued | (~runs.complete & (np.arange(len(runs)) < design.size))
+    failures = [{"input": x.tolist(), "reason": "no result in the data"} for x in runs.points[failed]]
+    return with_failures(fit_runs(problem, design, runs), failures)

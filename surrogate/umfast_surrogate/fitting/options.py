@@ -1,46 +1,89 @@
 """The choices behind a fit, and what follows from them before any model is run."""
 
 import math
-from dataclasses import dataclass, field
-from numbers import Integral
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+
+import numpy as np
 
 from ..common import Array, UmfastError
-from ..designs import Padded, make_design
+from ..designs import Padded, random_stream
 from ..designs.base import Design
-from ..gp.kernels import Layout
+from ..designs.lattice import Lattice
+from ..gp.kernels.dense import PROFILES
 from ..inputs.joint import Inputs
-from ..protocol.calls import Signature
+from ..methods import AUTO, DENSE, METHODS, fast_method, named_method
+from ..methods.record import Layout, Method, Points
 from ..runs import first_orders
-from .training import Noise
+from .wishes import Wishes
 
 MANY_INPUTS, MANY_OUTPUTS = 100, 50
-_DENSE_FIELD_NODES = 2048
-_LARGEST_JACOBIANS = 2**26  # numbers, over all nodes
+POLYNOMIAL = "polynomial"
+KERNELS = (*PROFILES, POLYNOMIAL)
+DENSE_FIELD_NODES = 2048
 
 
 @dataclass(frozen=True)
+class Noise:
+    """Standard deviations in the user's units, or None to fit them.
+
+    `starting` is a standard deviation for the values at which the search begins.
+    """
+
+    values: float | None = None
+    derivatives: float | None = None
+    starting: float | None = None
+
+    def __post_init__(self) -> None:
+        for level in (self.values, self.derivatives, self.starting):
+            if level is not None and not (isinstance(level, Real) and 0 <= float(level) < 1e150):
+                raise UmfastError(f"A noise level must be a standard deviation from 0 to 1e150, not {level!r}.")
+
+    @property
+    def in_users_units(self) -> bool:
+        """Whether a level is fixed above 0, which only a linear map of the output keeps the same everywhere."""
+        return bool(self.values or self.derivatives)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """See `umfast.fit`. None leaves a choice to the data."""
 
-    method: str = "auto"
+    method: str = AUTO
     seed: int = 0
     gradients: bool = True
     validate: int | None = None
     tolerance: float | None = None
     smoothness: int = 2
     kernel: str | None = None
+    transform: str = AUTO
     noise: Noise = field(default_factory=Noise)
     components: int | None = None
     leading: int | None = None
     interactions: int = 0
 
     def __post_init__(self) -> None:
+        named_method(self.method)
+        if self.kernel not in (None, *KERNELS):
+            raise UmfastError(f"Unknown kernel '{self.kernel}'. Choose from {', '.join(KERNELS)}.")
         if self.tolerance is not None and not 0 < self.tolerance < math.inf:
             raise UmfastError(f"The tolerance must be above 0, not {self.tolerance}.")
         for name, least, most in (("components", 1, 1024), ("leading", 1, 256), ("interactions", 0, 256)):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
                 raise UmfastError(f"'{name}' must be a whole number from {least} to {most}, not {value}.")
+
+    @property
+    def named(self) -> Method | None:
+        return named_method(self.method)
+
+    def wishes(self, inputs: Inputs) -> Wishes:
+        wishes = Wishes.read(self.transform, inputs)
+        if self.noise.in_users_units and wishes.fixes_output:
+            raise UmfastError(
+                "A fixed noise level is in the output's own units, so it cannot go with a transform of it."
+            )
+        return wishes
 
     def kept_inputs(self, inputs: int, size: int) -> int:
         """How many leading inputs the Gaussian processes see."""
@@ -52,31 +95,34 @@ class Options:
         return self.components is not None or outputs > MANY_OUTPUTS
 
     def design(self, inputs: Inputs, size: int) -> Design:
-        kept = self.kept_inputs(len(inputs), size)
-        if kept == len(inputs):
-            return make_design(self.method, inputs.bounded, size, self.seed)
-        method = "dense" if self.method == "auto" and size <= _DENSE_FIELD_NODES else self.method
-        if method == "dense":  # any leading inputs of this design will do, so the budget does not change it
-            kept = min(64, len(inputs) - 1)
-        leading = make_design(method, inputs.bounded[:kept], size, self.seed)
-        return Padded(leading.method, size, leading, kept, self.seed)
+        """The design of `-n`."""
+        kept, method = self.kept_inputs(len(inputs), size), self.named
+        if kept < len(inputs) and method is None and size <= DENSE_FIELD_NODES:
+            method = DENSE
+        if kept < len(inputs) and method is not None and method.any_points:
+            kept = min(64, len(inputs) - 1)  # any leading inputs of it will do, so the budget does not change it
+        bounded = inputs.bounded[:kept]
+        design = (method or fast_method(bounded)).design(size, bounded, random_stream(self.seed, "design"))
+        if isinstance(design, Lattice):
+            design = replace(design, warp=self.wishes(inputs).leading(kept).fixed_warp(inputs.leading(kept)))
+        return design if kept == len(inputs) else Padded(design.method, size, design, kept, self.seed)
 
-    def gradients_at_nodes(self, design: Design, signature: Signature) -> bool:
-        """Whether every node gets a whole Jacobian. A field's is taken only where a few tangents give it."""
-        if not (self.gradients and signature.differentiable) or design.method == "digital":
-            return False
+    def layout(self, design: Design, inputs: Inputs, orders: Array) -> Layout:
+        """Of the design's own method, on the inputs that it covers."""
+        method = METHODS[design.method]
         if isinstance(design, Padded):
-            return False
-        numbers = design.size * signature.inputs * signature.outputs
-        cheap = signature.apply_jacobian and numbers <= _LARGEST_JACOBIANS
-        return cheap or signature.outputs <= MANY_OUTPUTS
+            inputs, orders = inputs.leading(design.kept), orders[:, : design.kept]
+            design = design.leading.resized(design.size)
+        points = Points(np.empty((design.size, 0)), design.size if len(orders) > 1 else 0)
+        return Layout(method, points if method.any_points else design, inputs.bounded, orders, self.smoothness)
 
     def check(self, design: Design, inputs: Inputs, gradients: bool) -> None:
         """Raise now, before the model is run, whatever fitting on this design would raise."""
-        if isinstance(design, Padded):
-            inputs = inputs.leading(design.kept)
-            design = design.leading.resized(design.size)
-        self.layout(design, inputs, first_orders(len(inputs), gradients)).require_memory()
-
-    def layout(self, design: Design, inputs: Inputs, orders: Array) -> Layout:
-        return Layout(design.method, design, inputs, orders, self.smoothness, self.kernel or "se")
+        self.wishes(inputs)
+        layout = self.layout(design, inputs, first_orders(len(inputs), gradients))
+        if not layout.method.any_points:
+            layout.require_memory()
+        elif self.named is not None:  # left to choose, a fit takes as many of the points as it can
+            layout.require_memory(
+                f"Use the method {fast_method(layout.bounded).name} on its own design, or go without gradients"
+            )

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..common import Array
-from ..designs import METHODS
+from ..designs.any_size import sized_within, sizes_below
 from ..designs.base import MAX_NODES, Design
 from ..inputs.joint import Inputs
+from ..methods import METHODS
 from .options import Options
+from .planning import filling_design
 
 _SEEDS_TRIED = 100
 _ROUNDING = 6e-3  # how far rounding may move a node, in standard coordinates
@@ -19,11 +21,10 @@ _FIRST = 16  # nodes looked up to rule a candidate out
 
 
 def _candidates(options: Options) -> Iterator[Options]:
-    methods = METHODS[1:] if options.method == "auto" else [options.method]
+    fast = [name for name, method in METHODS.items() if not method.any_points]  # `dense` has `digital`'s nodes
     for seed in dict.fromkeys([options.seed, *range(_SEEDS_TRIED)]):
-        for method in methods:
-            if options.method != "auto" or method != "dense":  # `digital` has the same nodes
-                yield replace(options, method=method, seed=seed)
+        for method in [options.method] if options.named else fast:
+            yield replace(options, method=method, seed=seed)
 
 
 def _match(tree: KDTree, nodes: Array, reach: float) -> Array:
@@ -70,9 +71,39 @@ def recognise(
             if found < (0.7 if size == _FIRST else 1 - _MOST_LOST):
                 break
             # Dense scattered points match any few nodes by chance, so a design must be a fair part of the table.
-            if found >= 1 - _MOST_LOST and 4 * size + 40 >= len(points) and (not best or size > best[1].size):
+            if (
+                found >= 1 - _MOST_LOST
+                and (4 * size + 40 >= len(points) or reach <= 1e-4 and len(inputs) > 1)
+                and (not best or size > best[1].size)
+            ):
                 best = candidate, design.resized(size), rows
             size *= 2
         if best and (2 * best[1].size > len(points) or reach <= 1e-4):
             break
-    return best
+    return best and _with_odd_size(tree, inputs, reach, best)
+
+
+def _with_odd_size(
+    tree: KDTree, inputs: Inputs, reach: float, found: tuple[Options, Design, Array]
+) -> tuple[Options, Design, Array]:
+    """A design for a total of runs may go on from a power of two by an odd factor."""
+    options, design, _ = found
+    for size in sizes_below(int(tree.n / (1 - _MOST_LOST)), design.size):
+        larger = sized_within(design, size)
+        if larger.size > design.size:
+            rows = _match(tree, inputs.to_standard(larger.points(inputs)), reach)
+            if np.mean(rows >= 0) >= 1 - _MOST_LOST:
+                return options, larger, rows
+    return found
+
+
+def recognise_filling(points: Array, inputs: Inputs, options: Options) -> tuple[Design, Array] | None:
+    """The space-filling design of these options' seed, and each node's row, if most of the points are its nodes."""
+    tree, reach = KDTree(inputs.to_standard(points)), _rounding(points, inputs)
+    for size in (min(_FIRST, len(points)), int(len(points) / (1 - _MOST_LOST))):
+        design = filling_design(inputs, options, size)
+        rows = _match(tree, inputs.to_standard(design.points(inputs)), reach)
+        if np.mean(rows >= 0) < 0.7:
+            return None
+    size = int(np.flatnonzero(rows >= 0)[-1]) + 1
+    return design.resized(size), rows[:size]

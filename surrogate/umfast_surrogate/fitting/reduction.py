@@ -1,24 +1,28 @@
 """Simultaneous reduction of inputs and outputs (ESGPMR; Crevillen-Garcia and others, 2018)."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from ..common import Array
 from ..designs import Padded
-from ..designs.base import Design, Scattered
+from ..designs.base import Design
 from ..emulators.reduced import Reduced, Trend
-from ..inputs.joint import Inputs
+from ..methods import METHODS
 from ..runs import Runs
-from .options import Options
-from .training import Noise, train
+from .bands import fit_outputs
+from .candidates import Field
+from .options import Noise, Options
+from .task import Measure, Task, Trial
 
 # Jacobians (points, rows, inputs) of sens @ outputs at these points; sens None means the outputs.
 Probe = Callable[[Array, Array | None], Array]
 
 _MOST_COMPONENTS = 64
 _PARTNERS = 256  # leading inputs that each interacting input is paired with
-_OWN_KERNELS = 16  # up to this many components each get a kernel; more share three
+_OWN_KERNELS = 16  # up to this many components are fitted one by one
 
 
 def relative_error(predicted: Array, true: Array) -> float:
@@ -36,20 +40,30 @@ def _scales(terms: Array, target: Array) -> Array:
     return 1 + change * (change**2 > 6 * doubt)
 
 
+def _principal(centred: Array) -> tuple[Array, Array]:
+    return np.linalg.svd(centred, full_matrices=False)[1:]
+
+
+def _outside(centred: Array, basis: Array) -> Array:
+    """The part of each row that the basis misses."""
+    return centred - centred @ basis.T @ basis
+
+
 class Reducer:
     """Holds what all choices of (components, leading inputs) share: the principal components and the trend."""
 
-    def __init__(self, design: Design, inputs: Inputs, runs: Runs, options: Options, probe: Probe | None) -> None:
-        self._design, self._inputs, self._runs, self._options = design, inputs, runs, options
-        self._good = np.isfinite(runs.values).all(axis=1)
+    def __init__(self, task: Task, design: Design, options: Options, probe: Probe | None) -> None:
+        inputs, runs = task.inputs, task.runs
+        self._task, self._design, self._inputs, self._runs, self._options = task, design, inputs, runs, options
+        self._good, self._free = runs.valued, METHODS[design.method].any_points  # a lattice's inputs are fixed
         values = runs.values[self._good]
         self._centre, self._basis = values.mean(axis=0), None
         self.components = values.shape[1]
-        self.kept = options.kept_inputs(len(inputs), len(runs))
-        if isinstance(design, Padded) and design.method != "dense":
+        self.kept = options.kept_inputs(len(inputs), design.size)
+        if isinstance(design, Padded) and not self._free:
             self.kept = design.kept
         if options.reduces_outputs(self.components):
-            _, singular, directions = np.linalg.svd(values - self._centre, full_matrices=False)
+            singular, directions = _principal(values - self._centre)
             # Dropping inputs leaves an error of a few per cent; without that, aim for rounding.
             wanted = 1e-3 if self.kept < len(inputs) else 1e-16
             left_out = np.cumsum(singular[::-1] ** 2)[::-1]
@@ -83,7 +97,7 @@ class Reducer:
         ones and in their interactions are each rescaled on the runs.
         """
         linear, quadratic = self._trend.linear[:components], self._trend.quadratic[:, :components]
-        t = self._inputs.to_standard(self._runs.points)
+        t = self._runs.points
         whole, curved = Trend(linear, quadratic).parts(t)
         if not linear.size:
             return Trend(linear, quadratic), whole
@@ -94,64 +108,67 @@ class Reducer:
         by_input = np.where(np.arange(t.shape[1]) < kept, scales[:, :1], scales[:, 1:2])
         return Trend(linear * by_input, quadratic * scales[:, 2:]), (terms * scales).sum(axis=-1)
 
-    def fit(self, components: int, kept: int) -> Reduced:
-        design, options, points = self._design, self._options, self._runs.points[:, :kept]
-        if design.method == "dense":
-            design = Scattered("dense", len(points), points)
-        elif isinstance(design, Padded):
-            design = design.leading.resized(design.size)
+    def _core(self, components: int, kept: int, measure: Measure) -> tuple[Reduced, Array, Array]:
+        """Also the coefficients predicted for the measured runs, and their variances."""
+        task, options, drops = self._task, self._options, kept < len(self._inputs)
         trend, explained = self._scaled_trend(components, kept)
-        runs = Runs(points, self._data[:, :, :components].copy(), self._runs.orders[:, :kept])
+        runs = Runs(self._runs.points[:, :kept], self._data[:, :, :components].copy(), self._runs.orders[:, :kept])
         runs.data[:, 0] -= explained
-        layout = options.layout(design, self._inputs.leading(kept), runs.orders)
-        noise = options.noise if kept == len(self._inputs) else Noise(starting=options.noise.starting)
-        kernels = components if components <= _OWN_KERNELS else 3
-        core = train(layout, runs, noise, kernels, effort=min(1.0, 2 / kernels))
+        inputs, wishes = self._inputs.leading(kept), task.wishes.leading(kept)
+        field = Field.of(options.layout(self._design, self._inputs, self._runs.orders), options)
+        task = replace(task, inputs=inputs, runs=runs, measure=measure, wishes=wishes)
+        if drops:  # what the dropped inputs do is noise, which hides what finer candidates would find
+            task = replace(task, noise=Noise(starting=options.noise.starting), wishes=wishes.only_fixed())
+        core = fit_outputs(task, field.lean() if drops else field, _OWN_KERNELS, 3 if drops else 6)
         basis = None if self._basis is None else self._basis[:components]
-        truncation = np.mean(self._outside(components) ** 2, axis=0)
-        return Reduced(self._inputs, core, trend, self._centre, basis, truncation)
-
-    def _outside(self, components: int) -> Array:
-        """The part of each run that the first components miss."""
         centred = self._runs.values[self._good] - self._centre
-        if self._basis is None:
-            return np.zeros_like(centred)
-        return centred - centred @ self._basis[:components].T @ self._basis[:components]
+        truncation = np.zeros(len(self._centre)) if basis is None else np.mean(_outside(centred, basis) ** 2, axis=0)
+        reduced = Reduced(core.emulator, kept, trend, self._centre, basis, truncation)
+        return reduced, core.predicted + explained[measure.rows], core.variance
 
-    def leave_one_out(self, emulator: Reduced) -> Array:
-        """The error with 1, 2, ... of the emulator's components: relative for fields, else over the std."""
-        errors, values = emulator.processes.leave_one_out()[self._good], self._runs.values[self._good]
-        if emulator.basis is None:
+    def _unforeseen(self, basis: Array, fold: Array) -> Array:
+        """What these runs would add to their errors if they had had no say in the basis."""
+        centred, others = self._runs.values - self._centre, np.setdiff1d(np.flatnonzero(self._good), fold)
+        without = _principal(centred[others])[1][: len(basis)]
+        return _outside(centred[fold], basis) - _outside(centred[fold], without)
+
+    def fit(self, components: int, kept: int) -> Trial:
+        measure = self._task.measure
+        reduced, coefficients, variance = self._core(components, kept, measure)
+        predicted = reduced.outputs(coefficients)
+        if reduced.basis is not None and measure.folds:
+            predicted += np.vstack([self._unforeseen(reduced.basis, fold) for fold in measure.folds])
+        return Trial(reduced, predicted, reduced.output_variance(variance))
+
+    def leave_one_out(self, components: int, kept: int) -> Array:
+        """The error with 1, 2, ... of the components: relative for fields, else over the std."""
+        rows = np.flatnonzero(self._good)
+        reduced, coefficients, _ = self._core(components, kept, Measure((rows,), blind=False))
+        errors, values = coefficients - self._data[rows, 0, :components], self._runs.values[rows]
+        if reduced.basis is None:
             ratios = np.sqrt(np.mean(errors**2, axis=0)) / np.maximum(values.std(axis=0), 1e-300)
             return np.array([np.inf] * (len(ratios) - 1) + [ratios.max()])
-        centred = values - self._centre
-        squares = (centred**2).sum(axis=1)[:, None] + np.cumsum(errors**2 - (centred @ emulator.basis.T) ** 2, 1)
+        explained = self._data[rows, 0, :components] ** 2
+        squares = ((values - self._centre) ** 2).sum(axis=1)[:, None] + np.cumsum(errors**2 - explained, axis=1)
         norms = np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
         return np.mean(np.sqrt(np.maximum(squares, 0)) / norms, axis=0)
 
-    def search(self, tolerance: float) -> tuple[Reduced, float]:
-        """The fewest components, then the fewest leading inputs, that meet the tolerance; else the best."""
-        free = self._design.method == "dense"  # a lattice's inputs are fixed
-        best = self.fit(self.components, self.kept)
-        errors = self.leave_one_out(best)
-        while free and errors[-1] >= tolerance and best.kept > 1:  # few runs can do better with fewer inputs
-            trial = self.fit(self.components, best.kept // 2)
-            if (trial_errors := self.leave_one_out(trial))[-1] >= errors[-1]:
-                break
-            best, errors = trial, trial_errors
-        error = float(errors[-1])
-        if error >= tolerance:
-            return best, error
-        for components in range(int(np.argmax(errors < tolerance)) + 1, self.components):
-            trial = self.fit(components, best.kept)
-            if (trial_error := float(self.leave_one_out(trial)[-1])) < tolerance:
-                best, error = trial, trial_error
-                break
+    def search(self, tolerance: float) -> tuple[int, int, float]:
+        """The fewest components, then the fewest leading inputs, that meet the tolerance, else the best; its error."""
+        errors = cache(self.leave_one_out)
+        most, kept = self.components, self.kept
+
+        def error(components: int, kept: int) -> float:
+            return float(errors(components, kept)[-1])
+
+        while self._free and kept > 1 and tolerance <= error(most, kept) > error(most, kept // 2):
+            kept //= 2  # few runs can do better with fewer inputs
+        if error(most, kept) >= tolerance:
+            return most, kept, error(most, kept)
+        fewest = int(np.argmax(errors(most, kept) < tolerance)) + 1
+        components = next(count for count in range(fewest, most + 1) if error(count, kept) < tolerance)
         too_few = 0
-        while free and best.kept - too_few > 1:
-            trial = self.fit(len(best.processes.offset), (best.kept + too_few) // 2)
-            if (trial_error := float(self.leave_one_out(trial)[-1])) < tolerance:
-                best, error = trial, trial_error
-            else:
-                too_few = trial.kept
-        return best, error
+        while self._free and kept - too_few > 1:
+            middle = (kept + too_few) // 2
+            kept, too_few = (middle, too_few) if error(components, middle) < tolerance else (kept, middle)
+        return components, kept, error(components, kept)

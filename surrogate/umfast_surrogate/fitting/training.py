@@ -1,134 +1,203 @@
-"""From runs on a design to tuned and conditioned processes for every output."""
+"""One Gaussian process candidate: tuned in stages on ever more runs, then conditioned on them all."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
-from numbers import Real
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common import Array, UmfastError
-from ..emulators.base import Group, Processes
-from ..gp.kernels import Layout
-from ..gp.kernels.base import Kernel
-from ..gp.likelihood import Hyperparameters, Observations, misfit
-from ..gp.posterior import condition
-from ..gp.tuning import History, tune, tuning_sizes
-from ..runs import Runs, change_variables
+from ..common import Array
+from ..emulators.base import Emulator
+from ..emulators.process import Process
+from ..emulators.transformed import behind, undone
+from ..gp.linalg.threads import serial_blas
+from ..gp.posterior import Conditioned
+from ..gp.sites import Hyperparameters
+from ..gp.tuning import Descent, History, descend
+from ..methods.placement import Placement, any_points, place
+from ..methods.record import Layout, Points
+from ..runs import Runs
+from ..transforms.base import InputMap, Learnable, Transform, applied, in_standard_coordinates
+from .objective import Objective
+from .task import Task, groups_of
+from .wishes import Chain
 
-Tuned = tuple[Hyperparameters, History]
-_STARTING_NOISE = 1e-4
-_AS_GOOD = 0.05  # misfit per observation that an output gives up to share a kernel: about 5 % in error
+STARTING_NOISE = 1e-4
+_OBSERVATIONS_AN_INPUT = 16  # with fewer, inputs get switched off by chance and never come back
+_ENOUGH = 2e-4  # gain in log-likelihood per observation, over a few steps
+_HOLE_WORK = 1500  # operations for each observation and missing observation
 
 
 @dataclass(frozen=True)
-class Noise:
-    """Standard deviations in the user's units, or None to fit them.
+class Stage:
+    """Tuning on as many runs as keep one likelihood within `each` operations, and on a budget of `total`."""
 
-    `starting` is a standard deviation for the values at which the search begins.
-    """
-
-    values: float | None = None
-    derivatives: float | None = None
-    starting: float | None = None
-
-    def __post_init__(self) -> None:
-        for level in (self.values, self.derivatives, self.starting):
-            if level is not None and not (isinstance(level, Real) and 0 <= float(level) < 1e150):
-                raise UmfastError(f"A noise level must be a standard deviation from 0 to 1e150, not {level!r}.")
+    each: float
+    total: float
+    fewest: int = 10
+    most: int = 80
 
 
-def _standardise(runs: Runs, data: Array) -> tuple[Array, Array]:
-    """Shift and scale `data` in place. The spread of an output that never changes is 0."""
-    offset = np.zeros(data.shape[2])
-    if runs.has_values:
-        offset = np.nanmedian(data[:, 0], axis=0)
-        data[:, 0] -= offset
-    size = np.nanmax(abs(data), axis=(0, 1))
-    varies = size > 4 * np.finfo(float).eps * abs(offset)
-    data /= np.where(varies, size, 1.0)
-    root_mean_square = np.where(varies, np.sqrt(np.nanmean(data**2, axis=(0, 1))), 1.0)
-    data /= root_mean_square
-    return offset, np.where(varies, size * root_mean_square, 0.0)
+@dataclass(frozen=True)
+class Tuned:
+    """`noise` is as for `Likelihood`. `misfit` is comparable between candidates tuned on the same runs."""
+
+    descent: Descent
+    noise: Array
+    hyper: Hyperparameters
+    learned: tuple[Learnable, ...]
+    size: int
+    history: History
+
+    @property
+    def misfit(self) -> float:
+        return self.descent.values[-1]
+
+    def without_transforms(self) -> "Tuned":
+        """Its search, cut down to the parameters of the kernel and the noise."""
+        descent = self.descent
+        kept = len(descent.parameters) - sum(len(transform.parameters) for transform in self.learned)
+        cut = Descent(descent.parameters[:kept], descent.curvature[:kept, :kept], descent.values)
+        return replace(self, descent=cut, learned=())
 
 
-def train(layout: Layout, runs: Runs, noise: Noise, bands: int = 6, effort: float = 1.0) -> Processes:
-    """Up to `bands` outputs are each tuned for; more are tuned in that many bands."""
-    layout.require_memory()
-    usable = np.asarray(np.isfinite(runs.data).all(axis=2))
-    kernel = cache(lambda size: layout.resized(size).kernel())
-    first, second = layout.inputs.slopes(runs.points, not layout.radial)
+class Training:
+    """Arguments named `rows` choose among the task's runs."""
 
-    def to_standard(data: Array) -> Array:
-        return change_variables(data, runs.orders, 1 / first, -second / first / first / first)
+    def __init__(self, task: Task, layout: Layout, chain: Chain) -> None:
+        self.task, self.layout, self.chain = task, layout, chain
+        self._runs = applied(chain.fixed, task.runs)
 
-    data = to_standard(np.where(usable[:, :, None], runs.data, np.nan))
-    offset, spread = _standardise(runs, data)
+    def _rows_and_layout(self, rows: Array) -> tuple[Array, Layout]:
+        """The runs in the order in which ever larger designs take them."""
+        if not self.layout.method.any_points:
+            return rows, self.layout
+        layout, order = any_points(self.layout, self._runs[rows])
+        return rows[order], layout
 
-    def observe(size: int, outputs: Array) -> Observations:
-        return Observations.of(kernel(size), data[:size, :, outputs], runs.has_values)
+    def size(self, rows: Array, stage: Stage) -> tuple[int, float]:
+        """The nodes that a stage can afford, and the work of a likelihood on them."""
+        rows, layout = self._rows_and_layout(rows)
+        design, node, share = layout.design, self.task.node[rows], 0.0
+        if isinstance(design, Points):
+            sizes = [int(np.ceil(design.size * 0.8**step)) for step in range(50)]
+        else:
+            sizes = [size for size in design.sizes()[::-1] if size <= design.size]
+            share = 1 - np.isfinite(self._runs.data[rows[node >= 0], :, 0]).sum() / layout.observations
+        fewest = max(32, _OBSERVATIONS_AN_INPUT * len(layout.bounded) / len(layout.orders))
+        for size in [size for size in sizes if size >= min(fewest, design.size)]:
+            smaller = layout.resized(size)
+            work = smaller.cost.likelihood + _HOLE_WORK * share * smaller.observations**2
+            if work <= stage.each * self.task.effort:
+                break
+        return size, work
 
-    kinds = kernel(len(runs)).kinds.size
-    fixed = np.full(kinds, np.nan if noise.derivatives is None else noise.derivatives**2.0)
-    if noise.derivatives:
-        # Noise must be alike at all nodes to keep the FFT: use the chain rule's mean square factor.
-        unit = np.tile(np.eye(len(runs.orders)), (len(runs), 1, 1))
-        fixed *= _mean_squares(kernel(len(runs)), to_standard(unit))
-    if runs.has_values:
-        fixed[0] = np.nan if noise.values is None else noise.values**2
+    def _objective(self, rows: Array, size: int, noise: Array | None, bordered: bool) -> tuple[Objective, Array]:
+        rows, layout = self._rows_and_layout(rows)
+        if layout.method.any_points:
+            rows = rows[:size]
+        elif not bordered:
+            rows = rows[(self.task.node[rows] >= 0) & (self.task.node[rows] < size)]
+        runs = self._runs[rows]
+        placement = place(layout.resized(size), runs, self.task.node[rows], bordered)
+        noise = self._noise(placement, rows) if noise is None else noise
+        return Objective(placement, runs, self.chain, noise), noise
 
-    def tuned(outputs: Array) -> Tuned:
-        starting = (noise.starting / spread[outputs[0]]) ** 2 if noise.starting else _STARTING_NOISE
-        variances = fixed / spread[outputs[0]] / spread[outputs[0]]
-        return tune(layout, lambda size: observe(size, outputs), variances, starting, effort)
+    def _spread(self) -> float:
+        """The first output's unit, in the user's. It is exact where the noise is in those."""
+        transforms, point = self.chain.transforms, self.task.runs.points[:1]
+        return float(np.sqrt(undone(transforms, point, np.zeros((1, 1)), np.full((1, 1), 1e-12))[1][0, 0] / 1e-12))
 
-    varying = np.flatnonzero(spread)
-    if len(varying) < 2 or np.nan_to_num(fixed).any():  # a fixed noise ties a kernel to its output's units
-        choices = [(output, *tuned(output)) for output in varying[:, None]]
-    else:
-        observed = observe(tuning_sizes(layout, effort)[-1][0], varying)
-        candidates, chosen = _share_kernels(observed, lambda outputs: tuned(varying[outputs]), bands)
-        choices = [(varying[chosen == c], *candidates[c]) for c in np.unique(chosen)]
-    groups = [Group(ks, condition(observe(len(runs), ks), hyper), history) for ks, hyper, history in choices]
-    return Processes(layout, offset, spread, groups)
+    def transforms(self, tuned: Tuned) -> tuple[Transform, ...]:
+        return *self.chain.fixed, *tuned.learned
+
+    def _noise(self, placement: Placement, rows: Array) -> Array:
+        """Each kind's fixed variance, or NaN."""
+        given, sites = self.task.noise, placement.sites
+        noise = np.full(sites.kernel.kind_count, np.nan if given.derivatives is None else given.derivatives**2.0)
+        if given.derivatives:
+            # Noise must be alike at all nodes to keep the FFT: use the chain rule's mean square factor.
+            runs, inputs = self.task.runs[rows], self.task.inputs
+            unit = np.tile(np.eye(len(runs.orders)), (len(runs), 1, 1))
+            by_standard = in_standard_coordinates(inputs, Runs(inputs.from_standard(runs.points), unit, runs.orders))
+            maps = [transform for transform in self.chain.fixed if isinstance(transform, InputMap)]
+            squares = (placement.arrange(applied(maps, by_standard).data) ** 2).sum(axis=0)
+            noise *= np.bincount(sites.kinds, squares) / np.bincount(sites.kinds)
+        if self._runs.has_values:
+            noise[0] = np.nan if given.values is None else given.values**2
+        return noise / self._spread() ** 2 if given.in_users_units else noise
+
+    def threads(self, size: int) -> AbstractContextManager[None]:
+        """Only large dense matrices gain from the BLAS's threads; elsewhere they get in the way of ours."""
+        layout = self._rows_and_layout(np.arange(len(self._runs)))[1]
+        return nullcontext() if layout.resized(size).cost.block_size > 700 else serial_blas()
+
+    def tune(
+        self, rows: Array, stage: Stage, start: Tuned | None = None, *, exact: bool = False, bordered: bool = False
+    ) -> Tuned:
+        """From `start`, or afresh. With `exact`, no noise is fitted; with `bordered`, runs off the design count."""
+        size, work = self.size(rows, stage)
+        objective, noise = self._objective(rows, size, None if start is None else start.noise, bordered)
+        if exact:
+            objective, noise = self._objective(rows, size, np.nan_to_num(noise), bordered)
+        evaluations = int(np.clip(stage.total * self.task.effort / work, stage.fewest, stage.most))
+        with self.threads(size):
+            descent = start.descent if start else self._fresh(objective)
+            descent = descend(objective, descent, objective.bounds, objective.units, evaluations, _ENOUGH)
+        history = [*(start.history if start else []), *((size, value) for value in descent.values)]
+        learned = tuple(objective.transforms(descent.parameters))
+        return Tuned(descent, noise, objective.hyperparameters(descent.parameters), learned, size, history)
+
+    def _fresh(self, objective: Objective) -> Descent:
+        given = self.task.noise.starting
+        starts = objective.starts((given / self._spread()) ** 2 if given else STARTING_NOISE)
+        return Descent.starting_at(min(starts, key=objective.value), objective.units)
+
+    def gain_of_transforms(self, rows: Array, tuned: Tuned) -> float:
+        """In log-likelihood per observation, over none with the same kernel."""
+        objective = self._objective(rows, tuned.size, tuned.noise, False)[0]
+        with self.threads(tuned.size):
+            return objective.value(objective.neutral(tuned.descent.parameters)) - tuned.misfit
+
+    def condition(self, tuned: Tuned, rows: Array | None = None) -> "Solved":
+        rows = np.arange(len(self._runs)) if rows is None else rows
+        runs = applied(tuned.learned, self._runs[rows])
+        placement = place(self.layout, runs, self.task.node[rows])
+        placement.layout.require_memory()
+        conditioned = Conditioned(placement.observations(runs), tuned.hyper)
+        return Solved(self.task, self.transforms(tuned), tuned.history, rows, runs, placement, conditioned)
 
 
-def _mean_squares(kernel: Kernel, unit: Array) -> Array:
-    """The mean variance of each kind of observation, if each kind of datum has independent unit noise."""
-    squares = (kernel.arrange(unit) ** 2).sum(axis=0)
-    kinds = np.broadcast_to(kernel.kinds, kernel.shape).ravel()
-    return np.bincount(kinds, squares.ravel()) / np.bincount(kinds)
+@dataclass(frozen=True)
+class Solved:
+    """A process conditioned on the task's runs `rows`, which `runs` holds as it sees them."""
 
+    task: Task
+    transforms: tuple[Transform, ...]
+    history: History
+    rows: Array
+    runs: Runs
+    placement: Placement
+    conditioned: Conditioned
 
-def _misfits(observed: Observations, hyper: Hyperparameters) -> Array:
-    solver = hyper.solver(observed.kernel, observed.missing)
-    return misfit(solver, observed.residuals(solver)[1], None)[0]
+    def emulator(self) -> Emulator:
+        process = Process(self.placement.layout, self.conditioned.keeping_factors(), self.history)
+        return behind(self.transforms, process)
 
-
-def _share_kernels(observed: Observations, tuned: Callable[[Array], Tuned], bands: int) -> tuple[list[Tuned], Array]:
-    """Tune a kernel on each band of about equally rough outputs, and say which kernel each output takes.
-
-    An output that its band outvotes can do worse than with no tuning. Such outputs get kernels of their own.
-    """
-    noise = np.full(observed.kernel.kinds.size, _STARTING_NOISE)
-    untuned = _misfits(observed, Hyperparameters(observed.kernel.starts[0], noise, 0 * noise, None, 0))
-    candidates = [tuned(band) for band in np.array_split(np.argsort(untuned), min(bands, len(untuned)))]
-    misfits = [_misfits(observed, hyper) for hyper, _ in candidates]
-    while len(candidates) < min(2 * bands, len(untuned)):
-        outvoted = np.flatnonzero(np.min(misfits, axis=0) > untuned)
-        if not len(outvoted):
-            break
-        candidates.append(tuned(outvoted))
-        misfits.append(_misfits(observed, candidates[-1][0]))
-    return candidates, _assign(np.array(misfits))
-
-
-def _assign(misfits: Array) -> Array:
-    """Give each output (column) a kernel (row) that is about as good as its best, using few kernels."""
-    acceptable = misfits <= misfits.min(axis=0) + _AS_GOOD
-    chosen = np.zeros(misfits.shape[1], dtype=int)
-    while acceptable.any():
-        kernel = acceptable.sum(axis=1).argmax()
-        served = acceptable[kernel].copy()
-        chosen[served], acceptable[:, served] = kernel, False
-    return chosen
+    def left_out(self, rows: Array) -> tuple[Array, Array]:
+        """The mean and variance at these runs of the task, each without the runs at its own point."""
+        task, posterior = self.task, self.conditioned.posterior
+        points, run_of = task.runs.points[rows], self.placement.run_of
+        labels = np.where(run_of >= 0, task.labels[self.rows[run_of]], -1)
+        z, variance = np.full((2, len(task.runs), len(posterior.scales)), np.nan)
+        for groups in groups_of(labels, task.labels[rows]):
+            misses, unit = self.conditioned.left_out(groups)
+            values = posterior.sites.kinds[groups] == 0
+            runs = run_of[groups[values]]
+            z[self.rows[runs]] = self.runs.values[runs] - misses[values]
+            variance[self.rows[runs]] = np.outer(unit[values], posterior.scales)
+        unseen = np.isnan(z[rows, 0])
+        predicted, variance = undone(self.transforms, points, np.nan_to_num(z[rows]), np.nan_to_num(variance[rows]))
+        if unseen.any():  # they found no room in the fit
+            emulator = self.emulator()
+            predicted[unseen], variance[unseen] = emulator.mean(points[unseen]), emulator.variance(points[unseen])
+        return predicted, variance

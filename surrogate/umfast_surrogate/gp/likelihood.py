@@ -2,118 +2,123 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common import Array
-from .kernels.base import Kernel
-from .solver import Solver, smallest_nugget
+from .sites import Hyperparameters, Sites
+from .solver import BlockSolver, Solver
 
 _NOISE_BOUNDS = (-40.0, 5.0)
 
 
 @dataclass(frozen=True)
-class Hyperparameters:
-    """The covariance is scale * (kernel(theta) + noise), with the noise as in `Solver`.
-
-    A scale of None is profiled out. It is a parameter only where a noise variance is fixed.
-    """
-
-    theta: Array
-    relative: Array
-    absolute: Array
-    scale: float | None
-    nugget: float
-
-    def solver(self, kernel: Kernel, missing: Array) -> Solver:
-        nugget = max(self.nugget, smallest_nugget(kernel))
-        return Solver(kernel, self.theta, self.relative, self.absolute, missing, nugget)
-
-
-@dataclass(frozen=True)
 class Observations:
-    """Outputs arranged for a kernel. `data` (outputs, *shape) is 0 at the flat indices `missing`."""
+    """`data` is (outputs, sites.size), with any finite numbers at the holes."""
 
-    kernel: Kernel
+    sites: Sites
     data: Array
-    missing: Array
     has_values: bool
 
-    @classmethod
-    def of(cls, kernel: Kernel, data: Array, has_values: bool) -> "Observations":
-        arranged = kernel.arrange(data)
-        absent = ~np.isfinite(arranged).all(axis=0)
-        return cls(kernel, np.where(absent, 0.0, arranged), np.flatnonzero(absent), has_values)
+    @cached_property
+    def _with_constant(self) -> Array:
+        return np.vstack([self.data, self.sites.kinds == 0])
 
     @cached_property
     def _spectra(self) -> Array:
-        """Of the data, and last of a constant function."""
-        ones = np.broadcast_to(self.kernel.kinds == 0, self.kernel.shape)
-        return self.kernel.transform(np.concatenate([self.data, ones[None]]))
+        kernel = self.sites.kernel
+        return kernel.transform(self._with_constant.reshape(-1, *kernel.shape))
 
-    def residuals(self, solver: Solver) -> tuple[Array, Array]:
-        """The generalised least-squares constant mean of each output, and the whitened rest."""
-        white = solver.whiten_spectra(self._spectra.copy())
-        if not self.has_values:
-            return np.zeros(len(self.data)), white[:-1]
-        products = np.einsum("ki,i->k", white, white[-1])
-        means = products[:-1] / products[-1]
-        return means, white[:-1] - means[:, None] * white[-1]
+    def whitened(self, solver: Solver) -> Array:
+        """The data, and last a constant function."""
+        if isinstance(solver, BlockSolver):
+            return solver.whiten_spectra(self._spectra.copy())
+        return solver.whiten(self._with_constant)
 
 
-def misfit(solver: Solver, white: Array, scale: float | None) -> tuple[Array, Array]:
-    """Each output's negative log-likelihood per observation, less log(2 pi) / 2, and its scale."""
-    squares = np.maximum(np.einsum("ki,ki->k", white, white) / solver.count, 1e-100)
-    scales = squares if scale is None else np.full(len(white), scale)
-    return 0.5 * (squares / scales + np.log(scales) + solver.logdet / solver.count), scales
+class Solution:
+    """Observations under one set of hyperparameters, with each output's mean and scale at their best.
+
+    `white` is the whitened data less the means, `constant` a whitened constant function, and `misfits`
+    each output's negative log-likelihood per observation, less log(2 pi) / 2.
+    """
+
+    def __init__(self, observations: Observations, hyper: Hyperparameters) -> None:
+        self.variances, self.variance_rates = observations.sites.kernel.variances(hyper.theta)
+        self.solver, self.nugget = observations.sites.solver(hyper, self.variances)
+        white, count = observations.whitened(self.solver), self.solver.count
+        self.white, self.constant = white[:-1], white[-1]
+        self.means = np.zeros(len(self.white))
+        if observations.has_values:
+            products = np.einsum("ki,i->k", white, self.constant)
+            self.means = products[:-1] / products[-1]
+            self.white -= self.means[:, None] * self.constant
+        squares = np.maximum(np.einsum("ki,ki->k", self.white, self.white) / count, 1e-100)
+        self.scales = squares if hyper.scale is None else np.full(len(squares), hyper.scale)
+        self.misfits = 0.5 * (squares / self.scales + np.log(self.scales) + self.solver.logdet / count)
+
+
+class Slopes(NamedTuple):
+    """The mean misfit, and its gradients by the parameters, the data and, where they can move, the nodes."""
+
+    value: float
+    parameters: Array
+    data: Array | None
+    nodes: Array | None
 
 
 class Likelihood:
     """A function of (theta, log relative noise of values, of derivatives, log scale).
 
-    `noise[kind]` is a fixed variance, or NaN to fit it. Parameters that are not needed are left out.
+    `noise[kind]` is a fixed variance, or NaN to fit it. Parameters that are not needed are left out; the
+    scale is one only where a noise variance is fixed.
     """
 
-    def __init__(self, observations: Observations, noise: Array) -> None:
-        self._observations, self._fixed = observations, np.nan_to_num(noise)
-        value = (np.arange(len(noise)) == 0) & observations.has_values
+    def __init__(self, sites: Sites, noise: Array, has_values: bool) -> None:
+        self._kernel, self._fixed = sites.kernel, np.nan_to_num(noise)
+        value = (np.arange(len(noise)) == 0) & has_values
         classes = np.array([value, ~value]) & np.isnan(noise)
         self._classes = classes[classes.any(axis=1)].astype(float)
-        self._free_scale = bool(self._fixed.any())
-        self._size = len(observations.kernel.bounds)
-        self.bounds = [*observations.kernel.bounds, *[_NOISE_BOUNDS] * len(self._classes)]
-        self.bounds += [(-30.0, 40.0)] * self._free_scale
+        self._scales = int(self._fixed.any())
+        self._size = len(self._kernel.bounds)
+        self.bounds = [*self._kernel.bounds, *[_NOISE_BOUNDS] * len(self._classes), *[(-30.0, 40.0)] * self._scales]
+
+    @property
+    def units(self) -> Array:
+        """Changes in each parameter that matter about equally."""
+        return np.concatenate([np.ones(self._size), np.full(len(self._classes), 3.0), np.ones(self._scales)])
 
     def starts(self, noise: float) -> list[Array]:
         """Starting points. A fitted noise starts at `noise`, or high: else a rough kernel may mimic it."""
         levels = np.clip(np.log([noise, 0.03, 1.0] if len(self._classes) else [1.0]), *_NOISE_BOUNDS)
         return [
-            np.concatenate([theta, [level] * len(self._classes), [0.0] * self._free_scale])
-            for theta in self._observations.kernel.starts
+            np.concatenate([theta, np.full(len(self._classes), level), np.zeros(self._scales)])
+            for theta in self._kernel.starts
             for level in levels
         ]
 
     def unpack(self, parameters: Array) -> Hyperparameters:
         relative = np.exp(parameters[self._size : self._size + len(self._classes)]) @ self._classes
-        scale = float(np.exp(parameters[-1])) if self._free_scale else None
-        return Hyperparameters(parameters[: self._size], relative, self._fixed / (scale or 1.0), scale, 0.0)
+        scale = float(np.exp(parameters[-1])) if self._scales else None
+        return Hyperparameters(parameters[: self._size], relative, self._fixed / (scale or 1.0), scale)
 
-    def value(self, parameters: Array) -> float:
-        hyper, observed = self.unpack(parameters), self._observations
-        solver = hyper.solver(observed.kernel, observed.missing)
-        return float(misfit(solver, observed.residuals(solver)[1], hyper.scale)[0].mean())
+    def value(self, parameters: Array, observations: Observations) -> float:
+        return float(Solution(observations, self.unpack(parameters)).misfits.mean())
 
-    def __call__(self, parameters: Array) -> tuple[float, Array]:
-        hyper, observed = self.unpack(parameters), self._observations
-        solver = hyper.solver(observed.kernel, observed.missing)
-        white = observed.residuals(solver)[1]
-        values, scales = misfit(solver, white, hyper.scale)
-        white /= np.sqrt(scales * len(scales))[:, None]
-        by_theta, by_noise = solver.gradient(white)
+    def slopes(self, parameters: Array, observations: Observations, by_data: bool = False) -> Slopes:
+        hyper = self.unpack(parameters)
+        solution = Solution(observations, hyper)
+        solver, count = solution.solver, solution.solver.count
+        roots = np.sqrt(solution.scales * len(solution.scales))[:, None]
+        white = solution.white / roots
+        data = solver.weights(white) / (roots * count) if by_data else None
+        by_theta, by_noise, by_nodes = solver.gradient(white)
         gradient = [
-            by_theta + (by_noise * (solver.nugget + hyper.relative)) @ solver.variance_rates,
-            self._classes @ (by_noise * hyper.relative * solver.variances),
+            by_theta + (by_noise * (solution.nugget + hyper.relative)) @ solution.variance_rates,
+            self._classes @ (by_noise * hyper.relative * solution.variances),
         ]
-        if self._free_scale:
-            gradient.append(np.array([solver.count - (white**2).sum() - by_noise @ hyper.absolute]))
-        return float(values.mean()), np.concatenate(gradient) / (2 * solver.count)
+        if self._scales:
+            gradient.append(np.array([count - (white**2).sum() - by_noise @ hyper.absolute]))
+        nodes = None if by_nodes is None else by_nodes / (2 * count)
+        return Slopes(float(solution.misfits.mean()), np.concatenate(gradient) / (2 * count), data, nodes)

@@ -1,4 +1,4 @@
-"""A Gaussian process conditioned on a design, for outputs that share a kernel."""
+"""A Gaussian process conditioned on its sites, for outputs that share a kernel."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..common import Array
-from .kernels.base import Expansion, Kernel
-from .likelihood import Hyperparameters, Observations, misfit
-from .solver import Solver
+from .border import BorderSolver
+from .kernels.base import Expansion
+from .likelihood import Observations, Solution
+from .sites import Hyperparameters, Sites
+from .solver import Solver, batches
 
-_CHUNK = 2**23  # numbers in the cross-covariances of one batch of points
+_THIN_BORDER, _LARGE = 1 / 50, 8000  # a share of the observations, and their number
 
 
 @dataclass(frozen=True)
@@ -21,78 +23,117 @@ class Posterior:
     is factorised again only when a variance is first asked for.
     """
 
-    kernel: Kernel = field(repr=False)
+    sites: Sites = field(repr=False)
     hyper: Hyperparameters
-    missing: Array
     means: Array
     scales: Array
     weights: Array
 
     @cached_property
-    def expansion(self) -> Expansion:
-        return self.kernel.expansion(self.hyper.theta, self.weights)
+    def _expansions(self) -> list[Expansion]:
+        kernel, border, theta = self.sites.kernel, self.sites.border, self.hyper.theta
+        on_design, others = np.split(self.weights, [kernel.size], axis=1)
+        first = kernel.expansion(theta, on_design.reshape(-1, *kernel.shape))
+        return [first] if border is None else [first, border.expansion(theta, others)]
+
+    @cached_property
+    def _variances(self) -> Array:
+        return self.sites.kernel.variances(self.hyper.theta)[0]
+
+    @cached_property
+    def variance_sites(self) -> Sites:
+        """A large design's variances leave out a thin border, which would lower them only near its points."""
+        border = self.sites.border
+        thin = border is not None and self.sites.size > max(_LARGE, len(border) / _THIN_BORDER)
+        return replace(self.sites, border=None) if thin else self.sites
 
     @cached_property
     def solver(self) -> Solver:
-        return self.hyper.solver(self.kernel, self.missing)
+        return self.variance_sites.solver(self.hyper, self._variances)[0]
 
     def mean(self, t: Array) -> Array:
-        return self.expansion.values(t) + self.means
+        return sum((expansion.values(t) for expansion in self._expansions), self.means)
+
+    def slopes(self, t: Array) -> Array:
+        first, *others = (expansion.slopes(t) for expansion in self._expansions)
+        return sum(others, first)
 
     def _white_cross(self, t: Array) -> Array:
-        return self.solver.whiten(self.expansion.cross(t))
-
-    def latent_variance(self, t: Array) -> Array:
-        """At unit scale, (points,). Rounding makes anything below the nugget meaningless."""
-        variance = np.empty(len(t))
-        step = max(1, min(_CHUNK // self.weights[0].size, 1024))
-        for low in range(0, len(t), step):
-            piece = t[low : low + step]
-            white = self._white_cross(piece)
-            variance[low : low + step] = self.expansion.prior(piece, piece) - np.einsum("pi,pi->p", white, white)
-        return np.maximum(variance, self._rounding)
+        cross, border = self._expansions[0].cross(t).reshape(len(t), -1), self.variance_sites.border
+        if border is not None:
+            cross = np.hstack([cross, border.observed(self._expansions[1].cross(t))])
+        return self.solver.whiten(cross)
 
     @property
-    def _rounding(self) -> float:
-        return float(16 * np.finfo(float).eps * self.solver.variances.max())
+    def rounding(self) -> float:
+        """A latent variance below this means nothing."""
+        return float(16 * np.finfo(float).eps * self._variances.max())
+
+    def latent_variance(self, t: Array) -> Array:
+        """At unit scale, (points,)."""
+        variance = np.empty(len(t))
+        for rows in batches(len(t), self.sites.size):
+            white = self._white_cross(t[rows])
+            variance[rows] = self._expansions[0].prior(t[rows], t[rows]) - np.einsum("pi,pi->p", white, white)
+        return np.maximum(variance, self.rounding)
 
     def latent_covariance(self, t: Array) -> Array:
         """At unit scale, (points, points)."""
         white = self._white_cross(t)
-        covariance = np.array([self.expansion.prior(point, t) for point in t]) - white @ white.T
-        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), self._rounding))
+        covariance = np.array([self._expansions[0].prior(point, t) for point in t]) - white @ white.T
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), self.rounding))
         return covariance
 
-    def leave_one_out(self) -> Array:
-        """The error in predicting each observation from all others, like `weights`; NaN where missing."""
-        size, shape = self.weights[0].size, self.kernel.shape
-        ones = self.solver.whiten(np.broadcast_to(self.kernel.kinds == 0, shape)[None] * 1.0)[0]
-        precision, step = np.empty(size), max(1, _CHUNK // size)
-        for low in range(0, size, step):
-            white = self.solver.whiten(np.eye(min(step, size - low), size, low).reshape(-1, *shape))
-            precision[low : low + step] = (white**2).sum(axis=1) - (white @ ones) ** 2 / (ones @ ones)
-        precision[self.missing] = np.nan
-        return self.weights / precision.reshape(shape)
-
+    @cached_property
     def noise(self) -> Array:
         """The noise variance of each kind of observation, at unit scale."""
-        return self.hyper.relative * self.kernel.variances(self.hyper.theta)[0] + self.hyper.absolute
+        return self.hyper.relative * self._variances + self.hyper.absolute
 
     def average(self) -> tuple[Array, Array] | None:
         """Bayesian cubature: the mean and variance of each output's average over the box, if closed."""
-        integral = self.expansion.integral()
+        integral, border = self._expansions[0].integral(), self.sites.border
         if integral is None:
             return None
-        cross, prior = integral
-        variance = max(prior - float((self.solver.whiten(cross[None]) ** 2).sum()), self._rounding)
-        return self.means + np.tensordot(self.weights, cross, cross.ndim), self.scales * variance
+        cross, prior = integral[0].reshape(1, -1), integral[1]
+        if border is not None and (further := self._expansions[1].integral()):
+            cross = np.hstack([cross, border.observed(further[0][None])])
+        white = self.solver.whiten(cross[:, : self.solver.size])
+        return self.means + self.weights @ cross[0], self.scales * max(prior - float((white**2).sum()), self.rounding)
 
 
-def condition(observations: Observations, hyper: Hyperparameters) -> Posterior:
-    solver = hyper.solver(observations.kernel, observations.missing)
-    means, white = observations.residuals(solver)
-    scales = misfit(solver, white, hyper.scale)[1]
-    hyper = replace(hyper, nugget=solver.nugget)
-    posterior = Posterior(observations.kernel, hyper, observations.missing, means, scales, solver.weights(white))
-    vars(posterior)["solver"] = solver  # fills the cached property
-    return posterior
+class Conditioned:
+    """A posterior with the factors behind it, which can tell how it would predict observations left out."""
+
+    def __init__(self, observations: Observations, hyper: Hyperparameters) -> None:
+        self._solution = solution = Solution(observations, hyper)
+        weights = solution.solver.weights(solution.white)
+        hyper = replace(hyper, nugget=solution.nugget)
+        self.posterior = Posterior(observations.sites, hyper, solution.means, solution.scales, weights)
+
+    def keeping_factors(self) -> Posterior:
+        """The posterior, spared a second factorisation where its variances use these factors."""
+        if self.posterior.variance_sites is self.posterior.sites:
+            vars(self.posterior)["solver"] = self._solution.solver  # fills the cached property
+        return self.posterior
+
+    def left_out(self, groups: Array) -> tuple[Array, Array]:
+        """Each row of `groups` is a set of observations that is predicted from all others, the mean included.
+
+        Gives the observed less the predicted, (groups, members, outputs), and its variance at unit scale.
+        """
+        posterior, solver, constant = self.posterior, self._solution.solver, self._solution.constant
+        precisions = np.empty((*groups.shape, groups.shape[1]))
+        for rows in batches(len(groups), groups.shape[1] * solver.size // 4 + 1):
+            white = solver.whitened_units(groups[rows].ravel()).reshape(*groups[rows].shape, -1)
+            overlap = white @ constant[-white.shape[2] :] / np.linalg.norm(constant)
+            precisions[rows] = white @ white.transpose(0, 2, 1) - overlap[:, :, None] * overlap[:, None]
+        roots = np.sqrt(np.maximum(np.einsum("gii->gi", precisions), 1e-300))
+        scales = roots[:, :, None] * roots[:, None]
+        covariances = np.linalg.inv(precisions / scales + 1e-14 * np.eye(groups.shape[1])) / scales
+        kinds = posterior.sites.kinds[groups]
+        variances = np.einsum("gii->gi", covariances) - posterior.hyper.nugget * self._solution.variances[kinds]
+        if posterior.variance_sites is not posterior.sites and groups.min() >= posterior.sites.kernel.size:
+            assert isinstance(solver, BorderSolver)  # these must be the variances that the posterior will give
+            variances = np.maximum(solver.alone[groups - posterior.sites.kernel.size], posterior.rounding)
+            variances += posterior.noise[kinds]
+        return covariances @ posterior.weights.T[groups], np.maximum(variances, posterior.rounding)

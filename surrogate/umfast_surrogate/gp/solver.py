@@ -1,85 +1,74 @@
-"""Solves with a Gram matrix K = F^T L L^T F, where some observations may be missing."""
+"""Solves with the Gram matrix of a whole design, K = F^T L L^T F."""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import qr
 
-from ..common import Array, UmfastError
-from .kernels import memory_limit
-from .kernels.base import Kernel
+from ..common import Array
+from .kernels.base import Gradient, Kernel
 
-_NUGGET_STEPS = 8
+_CHUNK = 2**23  # numbers in one batch of vectors
 
 
-def smallest_nugget(kernel: Kernel) -> float:
-    """The rounding floor of the blocks, relative to each observation's prior variance."""
-    return float(np.finfo(float).eps * max(16, np.prod(kernel.shape) / kernel.kinds.size))
+def batches(count: int, length: int) -> list[slice]:
+    """Slices of `count` vectors of this length, each small enough to hold at once."""
+    step = max(1, min(_CHUNK // length, 1024))
+    return [slice(low, min(low + step, count)) for low in range(0, count, step)]
 
 
-class Solver:
-    """`whiten` is a linear map W with W^T W = the inverse of K on the observations that are present.
+def unit_vectors(indices: Array, length: int) -> Array:
+    units = np.zeros((len(indices), length))
+    units[np.arange(len(indices)), indices] = 1.0
+    return units
 
-    Missing observations are the low-rank correction: their whitened unit vectors are projected out.
-    The noise variance of each kind is (nugget + relative) * its prior variance + absolute. Where the
-    factorisation fails the nugget is raised tenfold, at most 8 times; `self.nugget` is the one used.
-    """
 
-    def __init__(
-        self, kernel: Kernel, theta: Array, relative: Array, absolute: Array, missing: Array, nugget: float
-    ) -> None:
-        self.kernel, self._theta = kernel, theta
-        self.variances, self.variance_rates = kernel.variances(theta)
-        for step in range(_NUGGET_STEPS + 1):
-            self.nugget = nugget * 10**step
-            try:
-                self._blocks = kernel.factorise(theta, (self.nugget + relative) * self.variances + absolute)
-                break
-            except np.linalg.LinAlgError:
-                continue
-        else:
-            raise UmfastError(f"The kernel matrix is singular even with a nugget of {self.nugget:.1e}.")
+class Solver(ABC):
+    """`whiten` is a linear map W with W^T W = K^-1. Vectors are rows of `size` entries, `count` of them observed."""
+
+    size: int
+    count: int
+    logdet: float
+
+    @abstractmethod
+    def whiten(self, vectors: Array) -> Array: ...
+
+    @abstractmethod
+    def weights(self, white: Array) -> Array:
+        """K^-1 y from W y."""
+
+    @abstractmethod
+    def gradient(self, white: Array, added: Array | None = None) -> Gradient:
+        """Of logdet K + y^T K^-1 y for each row W y of `white`, less the same for `added`. Uses up the solver."""
+
+    def whitened_units(self, indices: Array) -> Array:
+        """`whiten` of unit vectors. Leading columns that are 0 in all rows may be left out."""
+        return self.whiten(unit_vectors(indices, self.size))
+
+
+class BlockSolver(Solver):
+    def __init__(self, kernel: Kernel, theta: Array, noise: Array) -> None:
+        self._kernel, self._theta = kernel, theta
+        self._blocks = kernel.factorise(theta, noise)
+        self.size = self.count = kernel.size
         self.logdet = self._blocks.logdet
-        self.count = int(np.prod(kernel.shape)) - len(missing)
-        self._holes: Array | None = None
-        if len(missing):
-            self._holes, extra = self._span_of(missing)
-            self.logdet += extra
-
-    def _span_of(self, missing: Array) -> tuple[Array, float]:
-        size = self.count + len(missing)
-        if 16 * size * len(missing) > memory_limit():
-            raise UmfastError(
-                f"{len(missing)} missing observations among {size} are too many to condition on in memory. "
-                "Run the failed nodes again, or use fewer nodes."
-            )
-        units = np.zeros((len(missing), size))
-        units[np.arange(len(missing)), missing] = 1.0
-        units = self.whiten(units.reshape(-1, *self.kernel.shape))
-        basis, triangle = qr(units.T, mode="economic", overwrite_a=True, check_finite=False)
-        return basis.T, 2 * float(np.log(abs(triangle.diagonal())).sum())
 
     def whiten(self, vectors: Array) -> Array:
-        """(vectors, *kernel.shape) to real rows."""
-        return self.whiten_spectra(self.kernel.transform(vectors))
+        return self.whiten_spectra(self._kernel.transform(vectors.reshape(-1, *self._kernel.shape)))
 
     def whiten_spectra(self, spectra: Array) -> Array:
         """`whiten` for vectors that are transformed already. They are overwritten."""
         spectra = self._blocks.lower_solve(spectra)
         self._spectrum = spectra.dtype, spectra.shape[1:]
-        white = spectra.reshape(len(spectra), -1).view(float)
-        if self._holes is not None:
-            for _ in range(2):  # the second pass removes the rounding error of the first
-                white -= (white @ self._holes.T) @ self._holes
-        return white
+        return spectra.reshape(len(spectra), -1).view(float)
 
     def _spectral_weights(self, white: Array) -> Array:
         dtype, shape = self._spectrum
         return self._blocks.upper_solve(np.ascontiguousarray(white).view(dtype).reshape(-1, *shape))
 
     def weights(self, white: Array) -> Array:
-        """K^-1 y from W y."""
-        return self.kernel.untransform(self._spectral_weights(white))
+        return self._kernel.untransform(self._spectral_weights(white)).reshape(len(white), -1)
 
-    def gradient(self, white: Array) -> tuple[Array, Array]:
-        """The gradients of logdet K + y^T K^-1 y by theta and by each kind's noise. Uses up the solver."""
-        rows = white if self._holes is None else np.vstack([white, self._holes])
-        return self.kernel.pullback(self._theta, self._blocks.sensitivity(self._spectral_weights(rows)))
+    def gradient(self, white: Array, added: Array | None = None) -> Gradient:
+        rows = white if added is None else np.vstack([added, white])
+        sensitivity = self._blocks.sensitivity(self._spectral_weights(rows), len(rows) - len(white))
+        return self._kernel.pullback(self._theta, sensitivity)

@@ -1,82 +1,85 @@
-"""Maximum likelihood by L-BFGS-B, on as much of the design as a fixed amount of work allows."""
+"""Minimising a misfit within bounds, by BFGS.
+
+SciPy's bounded optimisers forget the curvature when they return. Kept, it lets a tuning go on with more
+nodes, or without a fold of the runs, in a few steps.
+"""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
 
 from ..common import Array
-from .kernels import Layout
-from .likelihood import Hyperparameters, Likelihood, Observations
-from .linalg.threads import serial_blas
 
-# (most operations in one likelihood, operations in all): a cheap search, then a refinement on more nodes.
-_STAGES = ((6e8, 6e10), (4e10, 4e11))
-_STEPS = (10, 60)
-_OBSERVATIONS_AN_INPUT = 16  # with fewer, inputs get switched off by chance and never come back
-_STALLED = 2e-4  # gain in log-likelihood per observation, over four steps
-_NOTICEABLE_NOISE, _CLEAR_MARGIN = 1e-4, 0.25  # relative variance; log-likelihood per observation
+History = list[tuple[int, float]]  # nodes and misfit, for each step
+Misfit = Callable[[Array], tuple[float, Array]]
 
-Observe = Callable[[int], Observations]
-History = list[tuple[int, float]]
+_LONGEST_STEP = 3.0  # in any parameter's own unit
+_BACKTRACKS = 3
+_PATIENCE = 4  # steps over which a gain must show
 
 
-def tuning_sizes(layout: Layout, effort: float) -> list[tuple[int, int]]:
-    """The number of nodes and of steps in each stage. The first nodes of a design are a design too."""
-    stages: dict[int, int] = {}
-    fewest = max(32, _OBSERVATIONS_AN_INPUT * len(layout.inputs) / len(layout.orders))
-    for most, total in _STAGES:
-        size = layout.design.size
-        while size >= 2 * fewest and layout.resized(size).work > most * effort:
-            size = 1 << ((size - 1).bit_length() - 1)
-        stages.setdefault(size, int(np.clip(total * effort / layout.resized(size).work, *_STEPS)))
-    return list(stages.items())
+@dataclass(frozen=True)
+class Descent:
+    """Where a search stands: its parameters, its estimate of the Hessian, and the misfit after each step."""
+
+    parameters: Array
+    curvature: Array
+    values: tuple[float, ...] = ()
+
+    @classmethod
+    def starting_at(cls, parameters: Array, units: Array) -> "Descent":
+        """`units` are changes in each parameter that matter about equally."""
+        return cls(parameters, np.diag(0.3 / np.sqrt(len(units)) / units**2))
 
 
-def _descend(likelihood: Likelihood, start: Array, steps: int) -> tuple[Array, list[float]]:
-    values: list[float] = []
-
-    def record(intermediate_result: OptimizeResult) -> None:
-        values.append(float(intermediate_result.fun))
-        if len(values) > 6 and values[-5] - values[-1] < _STALLED:
-            raise StopIteration
-
-    options = {"maxiter": steps, "maxfun": steps + 5, "maxls": 6, "ftol": 1e-9, "gtol": 1e-6, "maxcor": 20}
-    result = minimize(
-        likelihood, start, jac=True, method="L-BFGS-B", bounds=likelihood.bounds, callback=record, options=options
-    )
-    return result.x, values or [float(result.fun)]
+def _updated(curvature: Array, step: Array, change: Array) -> Array:
+    """With Powell's damping, which keeps it positive definite where the misfit is not convex."""
+    pushed = curvature @ step
+    expected, seen = step @ pushed, step @ change
+    if not expected > 0:
+        return curvature
+    if seen < 0.2 * expected:
+        share = 0.8 * expected / (expected - seen)
+        change = share * change + (1 - share) * pushed
+    return curvature - np.outer(pushed, pushed / expected) + np.outer(change, change / (step @ change))
 
 
-def _search(
-    layout: Layout, observe: Observe, noise: Array, starting_noise: float, effort: float
-) -> tuple[Hyperparameters, History]:
-    parameters: Array | None = None
-    history: History = []
-    for size, steps in tuning_sizes(layout, effort):
-        likelihood = Likelihood(observe(size), noise)
-        # Only large dense matrices gain from the BLAS's threads; elsewhere they get in the way of ours.
-        with nullcontext() if layout.resized(size).block_size > 1000 else serial_blas():
-            if parameters is None:
-                parameters = min(likelihood.starts(starting_noise), key=likelihood.value)
-            parameters, values = _descend(likelihood, parameters, steps)
-        history += [(size, value) for value in values]
-    assert parameters is not None
-    return likelihood.unpack(parameters), history
+def _direction(curvature: Array, gradient: Array, free: Array, units: Array) -> Array:
+    """Newton's step in the free parameters, damped until it is short enough."""
+    matrix = (curvature * np.outer(units, units))[np.ix_(free, free)]
+    values, vectors = np.linalg.eigh(matrix)
+    along, step = vectors.T @ (gradient * units)[free], np.zeros(len(gradient))
+    for damping in 1e-6 * 3.0 ** np.arange(40):
+        step[free] = -vectors @ (along / (abs(values) + damping))
+        if abs(step).max() <= _LONGEST_STEP:
+            break
+    return step * units
 
 
-def tune(
-    layout: Layout, observe: Observe, noise: Array, starting_noise: float, effort: float
-) -> tuple[Hyperparameters, History]:
-    """`observe(nodes)` gives the outputs on the first nodes. The history has (nodes, misfit) for each step.
-
-    The likelihood is quick to call a kink in the derivatives noise, and then smooths over exact
-    data. So noise that is fitted along with derivatives must beat an exact fit by a clear margin.
-    """
-    hyper, history = _search(layout, observe, noise, starting_noise, effort)
-    if len(noise) > 1 and hyper.relative.max() > _NOTICEABLE_NOISE and not layout.radial:
-        exact = _search(layout, observe, np.nan_to_num(noise), starting_noise, effort)
-        if exact[1][-1][1] < history[-1][1] + _CLEAR_MARGIN:
-            return exact
-    return hyper, history
+def descend(misfit: Misfit, start: Descent, bounds: Array, units: Array, evaluations: int, enough: float) -> Descent:
+    """Stops after that many evaluations, or once a few steps have gained less than `enough`."""
+    low, high = bounds.T
+    x, curvature = np.clip(start.parameters, low, high), start.curvature
+    value, gradient = misfit(x)
+    values, step, failures = [value], None, 0
+    for _ in range(evaluations - 1):
+        if step is None:
+            free = ~(((x <= low) & (gradient >= 0)) | ((x >= high) & (gradient <= 0)))
+            step = _direction(curvature, gradient, free, units)
+            if not -gradient @ step > 0.1 * enough:
+                break
+        trial = np.clip(x + step, low, high)
+        trial_value, trial_gradient = misfit(trial)
+        if trial_value < value and np.isfinite(trial_gradient).all():
+            curvature = _updated(curvature, trial - x, trial_gradient - gradient)
+            x, value, gradient, step, failures = trial, trial_value, trial_gradient, None, 0
+            values.append(value)
+            if len(values) > 2 * _PATIENCE and values[-1 - _PATIENCE] - value < enough:
+                break
+        elif (failures := failures + 1) > _BACKTRACKS:
+            break
+        else:
+            fall = -gradient @ step  # the minimum of a parabola, within reason
+            step = step * np.clip(np.nan_to_num(fall / (2 * (trial_value - value + fall))), 0.1, 0.5)
+    return Descent(x, curvature, tuple(values))

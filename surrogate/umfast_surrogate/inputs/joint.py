@@ -6,22 +6,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from ..common import Array, UmfastError, listed
-from .marginals import Marginal, normal_density
+from .marginals import Marginal
 
 MAX_INPUTS = 20_000
-_TAIL = 1e-16  # probabilities are kept this far from 0 and 1, so that their quantiles are finite
+TAIL = 1e-16  # probabilities are kept this far from 0 and 1, so that their quantiles are finite
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Arrays of points have one row a point and one column an input.
-
-    With `boxed`, the normal scores of unbounded inputs go on through their distribution function,
-    so that every standard coordinate lies in [-1, 1].
-    """
+    """Arrays of points have one row a point and one column an input."""
 
     names: tuple[str, ...]
     marginals: tuple[Marginal, ...]
@@ -63,46 +58,32 @@ class Inputs:
         centre, width = np.array([m.centre_and_width if m.linear else (0, 1) for m in self.marginals]).T
         return centre.copy(), width.copy(), [(j, m) for j, m in enumerate(self.marginals) if not m.linear]
 
-    @cached_property
-    def _all_bounded(self) -> bool:
-        return bool(self.bounded.all())
-
-    def to_standard(self, x: Array, boxed: bool = False) -> Array:
+    def to_standard(self, x: Array) -> Array:
         centre, width, others = self._linear_part
         t = x - centre
         t /= width
         for j, m in others:
             t[:, j] = m.to_standard(x[:, j])
-        return self.into_box(t)[0] if boxed and not self._all_bounded else t
+        return t
 
-    def into_box(self, t: Array) -> tuple[Array, Array]:
-        """Boxed standard coordinates from plain ones, and their derivatives."""
-        return np.where(self.bounded, t, 2 * ndtr(t) - 1), np.where(self.bounded, 1.0, 2 * normal_density(t))
-
-    def from_standard(self, t: Array, boxed: bool = False) -> Array:
-        if boxed:
-            t = np.where(self.bounded, t, ndtri(np.clip((t + 1) / 2, _TAIL, 1 - _TAIL)))
+    def from_standard(self, t: Array) -> Array:
         centre, width, others = self._linear_part
         x = centre + width * t
         for j, m in others:
             x[:, j] = m.from_standard(t[:, j])
         return np.clip(x, *self.support)
 
-    def slopes(self, x: Array, boxed: bool = False) -> tuple[Array, Array]:
+    def slopes(self, x: Array) -> tuple[Array, Array]:
         """The first and second derivative of each standard coordinate by its input."""
         _, width, others = self._linear_part
         first, second = np.broadcast_to(1 / width, x.shape).copy(), np.zeros(x.shape)
         for j, m in others:
             first[:, j], second[:, j] = m.slopes(x[:, j])
-        if boxed and not self._all_bounded:
-            z = np.where(self.bounded, 0.0, self.to_standard(x))
-            outer = self.into_box(z)[1]
-            first, second = outer * first, outer * (second - z * first**2)
         return first, second
 
     def quantile(self, u: Array) -> Array:
         """Map points of the unit cube to the input distribution."""
-        u = np.clip(u, _TAIL, 1 - _TAIL)
+        u = np.clip(u, TAIL, 1 - TAIL)
         x = np.column_stack([m.quantile(u[:, j]) for j, m in enumerate(self.marginals)])
         return np.clip(x, *self.support)
 

@@ -22,7 +22,8 @@ class Runs:
     """`data[i, a, k]` is the derivative `orders[a]` of output k at `points[i]`.
 
     Shapes: points (runs, inputs), data (runs, kinds, outputs), orders (kinds, inputs). The value,
-    where observed, is kind 0. NaN marks what a failed run did not deliver.
+    where observed, is kind 0. NaN marks what a run failed to deliver, or was not asked for.
+    A run is known by its point; the order of the rows means nothing.
     """
 
     points: Array
@@ -52,10 +53,22 @@ class Runs:
         """Which runs delivered everything."""
         return np.asarray(np.isfinite(self.data).all(axis=(1, 2)))
 
-    def at_points_of(self, other: "Runs") -> Array:
-        """Which runs are at a point that `other` has too."""
-        taken = {point.tobytes() for point in other.points}
-        return np.array([point.tobytes() in taken for point in self.points], bool)
+    @property
+    def valued(self) -> Array:
+        """Which runs delivered their first kind: the value, where values are observed."""
+        return np.asarray(np.isfinite(self.data[:, 0]).all(axis=1))
+
+    def outputs(self, which: slice | Array) -> "Runs":
+        return replace(self, data=self.data[:, :, which])
+
+    def values_only(self) -> "Runs":
+        return Runs.of_values(self.points, self.values)
+
+    def joined(self, other: "Runs") -> "Runs":
+        """Followed by other runs, which may lack the later kinds."""
+        data = np.full((len(other), *self.data.shape[1:]), np.nan)
+        data[:, : other.data.shape[1]] = other.data
+        return Runs(np.vstack([self.points, other.points]), np.vstack([self.data, data]), self.orders)
 
     def point_labels(self) -> Array:
         """A number for each run, the same for runs at the same point."""
@@ -69,6 +82,10 @@ def change_variables(data: Array, orders: Array, first: Array, second: Array) ->
     f_uu = x'^2 f_xx + x'' f_x, so a curved map needs the lower derivative too.
     """
     data = data.copy()
+    if orders.sum(axis=1).max() <= 1:
+        sloped = orders.any(axis=1)
+        data[:, sloped] *= first[:, orders[sloped].argmax(axis=1), None]
+        return data
     position = {tuple(order): a for a, order in enumerate(orders.tolist())}
     for j in np.flatnonzero(orders.any(axis=0)):
         curved = bool(second[:, j].any())

@@ -11,8 +11,7 @@ import numpy as np
 from ..common import Array, UmfastError, listed
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
-from ..emulators.base import Processes
-from ..surrogate import Surrogate
+from ..fitting.result import Fit
 
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 REPLICATES = 8
@@ -25,7 +24,7 @@ def replicated(estimates: Any) -> tuple[Array, Array]:
     return np.mean(estimates, axis=0), np.std(estimates, axis=0, ddof=1) / np.sqrt(len(estimates))
 
 
-def select_outputs(surrogate: Surrogate, names: list[str] | None, most: int) -> list[int]:
+def select_outputs(surrogate: Fit, names: list[str] | None, most: int) -> list[int]:
     """The named outputs, or all of them, or `most` spread evenly."""
     known = [name.casefold() for name in surrogate.output_names]
     for name in names or []:
@@ -37,17 +36,17 @@ def select_outputs(surrogate: Surrogate, names: list[str] | None, most: int) -> 
     return [(2 * k + 1) * len(known) // (2 * count) for k in range(count)]
 
 
-def _replicate(surrogate: Surrogate, outputs: list[int], size: int, rng: np.random.Generator) -> dict[str, Array]:
+def _replicate(surrogate: Fit, outputs: list[int], size: int, rng: np.random.Generator) -> dict[str, Array]:
     """Saltelli's estimator of the first-order indices and Jansen's of the total ones."""
     inputs = surrogate.inputs
     u = scrambled_sobol(size, 2 * len(inputs), rng)
     a, b = inputs.quantile(u[:, ::2]), inputs.quantile(u[:, 1::2])
-    at_a, at_b = (surrogate.emulator.mean(x)[:, outputs] for x in (a, b))
+    at_a, at_b = (surrogate.predictor.mean(x)[:, outputs] for x in (a, b))
     both = np.vstack([at_a, at_b])
     mean, variance = both.mean(axis=0), (both - both[0]).var(axis=0)
     first, total = [], []
     for j in range(min(len(inputs), _MOST_INDICES)):
-        change = surrogate.emulator.mean(np.where(np.arange(len(inputs)) == j, b, a))[:, outputs] - at_a
+        change = surrogate.predictor.mean(np.where(np.arange(len(inputs)) == j, b, a))[:, outputs] - at_a
         first.append(np.mean((at_b - mean) * change, axis=0))
         total.append(np.mean(change**2, axis=0) / 2)
     shares = np.array([first, total]) / np.where(variance > 0, variance, 1.0)
@@ -55,16 +54,11 @@ def _replicate(surrogate: Surrogate, outputs: list[int], size: int, rng: np.rand
     return {"mean": mean, "variance": variance, "quantiles": quantiles, "first": shares[0], "total": shares[1]}
 
 
-def analyze(surrogate: Surrogate, outputs: list[str] | None = None, seed: int = 0) -> dict[str, Any]:
+def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> dict[str, Any]:
     """The statistics of the surrogate's mean under the input distribution, as `umfast analyze --json` prints."""
-    chosen, inputs, rng = (
-        select_outputs(surrogate, outputs, _MOST_OUTPUTS),
-        surrogate.inputs,
-        random_stream(seed, "integration"),
-    )
-    cost = (min(len(inputs), _MOST_INDICES) + 2) * (
-        surrogate.nodes * len(surrogate.emulator.layout.inputs) + 20 * len(inputs)
-    )
+    chosen, inputs = select_outputs(surrogate, outputs, _MOST_OUTPUTS), surrogate.inputs
+    rng = random_stream(seed, "integration")
+    cost = (min(len(inputs), _MOST_INDICES) + 2) * (surrogate.predictor.mean_work + 20 * len(inputs))
     size = 2 ** int(np.clip(np.log2(2e9 / cost), 8, 13))
     replicates = [_replicate(surrogate, chosen, size, rng) for _ in range(REPLICATES)]
     sampled = {key: replicated([r[key] for r in replicates]) for key in replicates[0]}
@@ -73,7 +67,7 @@ def analyze(surrogate: Surrogate, outputs: list[str] | None = None, seed: int = 
     ratio = rms / np.sqrt(np.maximum(variance, np.maximum(rms**2, 1e-300)))
     # First-order bounds on what an error of this RMS can change; for the mean, what validation saw of it.
     effects = {
-        "mean": np.hypot(bias, rms / np.sqrt(max(len(surrogate.validation), 1))),
+        "mean": np.hypot(bias, rms / np.sqrt(max(len(assessment.rows), 1))),
         "variance": 2 * rms * np.sqrt(variance) + rms**2,
         "quantiles": rms,
     }
@@ -81,10 +75,9 @@ def analyze(surrogate: Surrogate, outputs: list[str] | None = None, seed: int = 
         share = np.clip(sampled[key][0], 0, 1)
         effects[key] = 2 * ratio * np.sqrt(share * (1 - share)) + ratio**2
     figures = {key: (value, np.hypot(scatter, effects[key])) for key, (value, scatter) in sampled.items()}
-    cubature = surrogate.emulator.cubature() if isinstance(surrogate.emulator, Processes) else None
+    cubature = surrogate.predictor.average()
     if cubature is not None:
-        std = np.hypot(np.sqrt(cubature[1]) * assessment.scale, assessment.floor)
-        figures["mean"] = cubature[0][chosen], std[chosen]
+        figures["mean"] = cubature[0][chosen], cubature[1][chosen]
 
     def figure(key: str, *index: int) -> dict[str, float]:
         return {"value": float(figures[key][0][index]), "uncertainty": float(figures[key][1][index])}

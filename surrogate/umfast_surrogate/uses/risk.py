@@ -17,7 +17,7 @@ from scipy.special import ndtr
 from ..common import Array, UmfastError, listed
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
-from ..surrogate import Surrogate
+from ..fitting.result import Fit
 from .analysis import REPLICATES, replicated, select_outputs
 
 _POINTS = 1024  # in each replicate
@@ -34,7 +34,7 @@ def _logarithm(std: Array) -> Array:
 class Risk:
     """Confidence along the input named `control`, for the only output or the one named."""
 
-    def __init__(self, surrogate: Surrogate, control: str, output: str | None = None, seed: int = 0) -> None:
+    def __init__(self, surrogate: Fit, control: str, output: str | None = None, seed: int = 0) -> None:
         if output is None and len(surrogate.output_names) > 1:
             raise UmfastError(f"Name the output to keep under the threshold: {listed(surrogate.output_names)}.")
         self._surrogate, inputs = surrogate, surrogate.inputs
@@ -64,7 +64,7 @@ class Risk:
         return points
 
     def _predict(self, points: Array, place: float) -> Array:
-        return self._surrogate.emulator.mean(self._at(points, place))[:, self._output]
+        return self._surrogate.predictor.mean(self._at(points, place))[:, self._output]
 
     def _grid(self, points: Array) -> Array:
         """Chebyshev points in [-1, 1], doubled until a spline through them is well within the surrogate's error."""
@@ -78,21 +78,22 @@ class Risk:
 
     def _log_std_at(self, points: Array) -> Array:
         pieces = np.array_split(points, 1 + len(points) // 1024)
-        return _logarithm(np.concatenate([self._surrogate.std(piece)[:, self._output] for piece in pieces]))
+        return _logarithm(np.concatenate([self._surrogate.predictor.std(piece)[:, self._output] for piece in pieces]))
 
     def _tabulate_log_std(self, points: Array, grid: Array) -> Array:
         """Exact where that is affordable. Otherwise regressed on the control and the other inputs' squares.
 
-        The regression uses the values stored for the validation points, which spares a factorisation.
+        The regression uses the values stored for the measured runs, which spares a factorisation.
         """
-        surrogate, emulator = self._surrogate, self._surrogate.emulator
-        if len(points) * len(grid) * emulator.layout.solve_work * len(emulator.processes.groups) <= _STD_WORK:
+        surrogate, measured = self._surrogate, self._surrogate.measured
+        if len(points) * len(grid) * surrogate.predictor.variance_work <= _STD_WORK:
             return np.array([self._log_std_at(self._at(points, place)) for place in grid])
-        if len(surrogate.validation) >= _FEWEST_EXACT:
-            known, exact = surrogate.validation.points, _logarithm(surrogate.assessment.std[:, self._output])
+        if len(measured) >= _FEWEST_EXACT:
+            known, exact = measured.points, _logarithm(surrogate.assessment.std[:, self._output])
         else:
             known, exact = points[:256], self._log_std_at(points[:256])
-        t, features = surrogate.inputs.to_standard(known), min(len(emulator.layout.inputs), len(known) // 3)
+        kept = surrogate.reduction.kept if surrogate.reduction else len(surrogate.inputs)
+        t, features = surrogate.inputs.to_standard(known), min(kept, len(known) // 3)
         squared = [j for j in range(features) if j != self._index]
         by_control = np.vander(t[:, self._index] / self._reach, 5)
         fit = np.linalg.lstsq(np.hstack([by_control, t[:, squared] ** 2]), exact)[0]

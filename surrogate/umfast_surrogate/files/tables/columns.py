@@ -35,7 +35,7 @@ def _with_header(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
     number, header = max(reversed(candidates), key=lambda row: len(wanted.intersection(_folded(row[1]))))
     if not wanted.intersection(_folded(header)):
         unnamed = tuple(names) == default_names(len(names))
-        number, header = (table.preamble or comments * unnamed or [(0, [])])[-1]
+        number, header = (table.preamble or (comments if unnamed else []) or [(0, [])])[-1]
     rows = [row for row in table.preamble + table.rows if row[0] > number and row[1] != header]
     if not rows:
         raise UmfastError(f"{table.path} has no rows under its header.")

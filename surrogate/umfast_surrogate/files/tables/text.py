@@ -168,6 +168,6 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     if header:
-        writer.writerow("'" * (name.startswith(_FORMULA_STARTS) or _is_number(name)) + name for name in header)
+        writer.writerow(f"'{name}" if name.startswith(_FORMULA_STARTS) or _is_number(name) else name for name in header)
     writer.writerows(rows)
     return stream.getvalue()

@@ -1,7 +1,12 @@
 """The interface between a kernel on its design and the solver that is shared by all methods."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from ...common import Array
 
@@ -13,7 +18,7 @@ class Blocks(Protocol):
 
     def lower_solve(self, vectors: Array) -> Array: ...
     def upper_solve(self, vectors: Array) -> Array: ...
-    def sensitivity(self, vectors: Array) -> Array: ...
+    def sensitivity(self, vectors: Array, added: int) -> Array: ...
 
 
 class Expansion(ABC):
@@ -29,7 +34,7 @@ class Expansion(ABC):
 
     @abstractmethod
     def cross(self, t: Array) -> Array:
-        """The prior covariance of f(t) with each observation, (points, *kernel.shape)."""
+        """The prior covariance of f(t) with each observation, (points, *shape). Analytic in t."""
 
     @abstractmethod
     def prior(self, t: Array, other: Array) -> Array:
@@ -40,6 +45,32 @@ class Expansion(ABC):
         return None
 
 
+class Gradient(NamedTuple):
+    """By theta, by each kind's noise, and by the nodes' coordinates where a kernel can move its nodes."""
+
+    theta: Array
+    noise: Array
+    nodes: Array | None = None
+
+
+VALUE, UNUSABLE = -1, -2
+
+
+@dataclass(frozen=True)
+class OffDesign:
+    """How a kernel observes points that are not nodes of its design: as further nodes of an expansion.
+
+    `point` and `kind` have the shape of one output's weights there. Kind a is the derivative by input
+    j = along[a] times stretch[point, j]; or along[a] is VALUE, or UNUSABLE.
+    """
+
+    point: Array
+    kind: Array
+    along: Array
+    stretch: Array
+    expansion: Callable[[Array, Array], Expansion]
+
+
 class Kernel(ABC):
     """A kernel on a design, whose Gram matrix an orthogonal transform makes block diagonal.
 
@@ -47,11 +78,20 @@ class Kernel(ABC):
     (vectors, *shape). `theta` holds the hyperparameters on a logarithmic scale.
     """
 
-    boxed: bool  # whether unbounded inputs are mapped into [-1, 1] too
     shape: tuple[int, ...]
     kinds: Array  # the kind of each observation; broadcasts to `shape`
+    node_of: Array  # and its node's place in the design's sequence, likewise
     starts: list[Array]
     bounds: list[tuple[float, float]]
+    prior: tuple[Array, Array] | None = None  # the centres and widths of a normal prior on theta
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def kind_count(self) -> int:
+        return int(np.max(self.kinds)) + 1
 
     @abstractmethod
     def arrange(self, data: Array) -> Array:
@@ -66,8 +106,8 @@ class Kernel(ABC):
         """Factorise the Gram matrix, with `noise[kind]` added to its diagonal."""
 
     @abstractmethod
-    def pullback(self, theta: Array, sensitivity: Array) -> tuple[Array, Array]:
-        """The gradients by theta and by noise of the blocks' inner product with `sensitivity`."""
+    def pullback(self, theta: Array, sensitivity: Array) -> Gradient:
+        """The gradient of the blocks' inner product with `sensitivity`."""
 
     @abstractmethod
     def transform(self, vectors: Array) -> Array:
@@ -80,3 +120,18 @@ class Kernel(ABC):
     @abstractmethod
     def expansion(self, theta: Array, weights: Array) -> Expansion:
         """`weights` is (outputs, *shape)."""
+
+    def shifted_back(self, observations: Array, by: Array) -> Array:
+        """Flat indices of observations, after the shift that takes the node of `by` to the design's origin.
+
+        Only a design that is a group has such shifts.
+        """
+        return np.broadcast_arrays(observations, by)[0]
+
+    def off_design(self, t: Array) -> OffDesign:
+        """Not needed by a kernel whose nodes can be any points."""
+        raise NotImplementedError
+
+    def moved(self, points: Array) -> "Kernel":
+        """On other nodes. Only for a kernel whose nodes can be any points."""
+        raise NotImplementedError

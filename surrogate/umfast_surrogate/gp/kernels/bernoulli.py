@@ -10,24 +10,26 @@ from scipy.special import bernoulli
 
 from ...common import Array
 from ...designs.lattice import Lattice
-from .product import Factor
+from .lattice import LatticeFactor
 from .product_loops import BERNOULLI, DEGREE
 
 
-class BernoulliFactor(Factor):
-    """theta is log eta."""
+class BernoulliFactor(LatticeFactor):
+    """theta is log eta. With `folded`, t goes up in the first half of a turn and down in the second."""
 
     family = BERNOULLI
 
-    def __init__(self, design: Lattice, highest_order: int, smoothness: int) -> None:
+    def __init__(self, design: Lattice, highest_order: int, smoothness: int, folded: bool) -> None:
         inputs, degree = len(design.vector), 2 * smoothness
         scale = -((-4 * np.pi**2) ** smoothness) / factorial(degree)
         self._polynomial = np.poly1d(scale * bernoulli(degree) * [comb(degree, k) for k in range(degree + 1)])
-        self._stretch = 0.25 if design.method == "tent" else 0.5  # du/dx; the tent is read on its rising half
+        self._stretch = 0.25 if folded else 0.5  # du/dt; a fold is read on its rising half
         self._orders = max(highest_order, 1) + 2
         lags = np.ascontiguousarray(design.lags(design.size // 2 + 1).T)
         self._shapes = np.stack([self._polynomial.deriv(r)(lags) for r in range(2 * highest_order + 1)], axis=1)
         self.nodes = np.ascontiguousarray(design.turns().transpose(2, 1, 0))
+        falling = folded & (self.nodes[:, 0].T > 0.5)
+        self.slopes = np.where(falling, -1.0, 1.0) / self._stretch, np.zeros(falling.shape)
         self.starts = [np.full(inputs, np.log(eta / inputs)) for eta in (0.5, 0.05)]
         self.bounds = [(-30.0, 8.0)] * inputs
 
@@ -48,3 +50,6 @@ class BernoulliFactor(Factor):
 
     def between(self, theta: Array, t: Array, other: Array) -> Array:
         return 1 + np.exp(theta) * self._polynomial((t - other) * self._stretch % 1.0)
+
+    def as_nodes(self, t: Array) -> tuple[Array, Array]:
+        return np.ascontiguousarray((t.T[:, None] + 1) * self._stretch), np.full(t.shape, 1 / self._stretch)

@@ -46,6 +46,10 @@ def _terms(digits: Array) -> Array:
     return _terms_of_each(digits.ravel()).reshape(2, *digits.shape)
 
 
+def _digits(t: Array) -> Array:
+    return np.clip((t + 1) * 2 ** (BITS - 1), 0, 2**BITS - 1).astype(np.int64)
+
+
 class WalshFactor(Factor):
     """1 + a w1(lag) + b w2(lag), with the Walsh kernels of order 1 and 2. theta is log a, then log b."""
 
@@ -68,17 +72,23 @@ class WalshFactor(Factor):
         return np.exp(theta) * np.einsum("ji,kji->kj", adjoint[:, 0], self._terms[:, :, lags]).ravel()
 
     def between(self, theta: Array, t: Array, other: Array) -> Array:
-        left, right = (np.clip((x + 1) * 2 ** (BITS - 1), 0, 2**BITS - 1).astype(np.int64) for x in (t, other))
-        return 1 + np.einsum("jk,k...j->...j", self.numbers(theta), _terms(left ^ right))
+        return 1 + np.einsum("jk,k...j->...j", self.numbers(theta), _terms(_digits(t) ^ _digits(other)))
+
+    def as_nodes(self, t: Array) -> tuple[Array, Array]:
+        return np.ascontiguousarray(_digits(t).T[:, None], dtype=float), np.ones(t.shape)
 
 
 class DigitalKernel(ProductKernel):
     def __init__(self, design: Net) -> None:
         orders = first_orders(len(design.shift), False)
         super().__init__(WalshFactor(design), orders, design.size, np.ones(design.size))
+        self.node_of = np.arange(design.size)
 
     def arrange(self, data: Array) -> Array:
         return data.T.copy()
+
+    def lag(self, node: Array, other: Array) -> Array:
+        return node ^ other
 
     def to_eigenvalues(self, columns: Array) -> Array:
         return walsh_hadamard(columns)

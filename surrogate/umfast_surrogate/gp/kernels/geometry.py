@@ -1,17 +1,18 @@
-"""The nodes of a polar or dense design as points of a Euclidean space, with their derivative directions."""
+"""The nodes of a polar design as points of a Euclidean space, with their derivative directions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...common import Array
 from ...designs.lattice import PolarLattice, planes
+from .base import UNUSABLE, VALUE
 
 
 @dataclass(frozen=True)
 class Geometry:
     """`nodes` (n, copies, coordinates), `frames` (n, copies, kinds, 2) and `axes` (kinds, 2) are as in
-    radial_loops. `order` (n, copies) is each node's place in the design's sequence.
+    polar_loops. `order` (n, copies) is each node's place in the design's sequence.
 
     Coordinates with the same `groups` entry share a length scale. Input j is coordinate
     `coordinate[j]`, unless it is among `circles`: then it is -cos of the angle in the plane that
@@ -26,16 +27,6 @@ class Geometry:
     coordinate: Array
     circles: Array
     spread: Array
-
-
-def cartesian(t: Array, bounded: Array, gradients: bool) -> Geometry:
-    """Any points, as that many copies of a lattice with one node."""
-    inputs = np.arange(t.shape[1])
-    axes = np.repeat([0, *inputs[: len(inputs) * gradients]], 2).reshape(-1, 2)
-    frames = np.zeros((1, len(t), len(axes), 2))
-    frames[:, :, 1:, 0] = 1.0
-    nodes, order = np.ascontiguousarray(t)[None], np.arange(len(t))[None]
-    return Geometry(nodes, frames, axes, order, inputs, inputs, inputs[:0], np.where(bounded, 0.4, 1.0))
 
 
 def polar(design: PolarLattice, bounded: Array, gradients: bool) -> Geometry:
@@ -54,3 +45,26 @@ def polar(design: PolarLattice, bounded: Array, gradients: bool) -> Geometry:
     return Geometry(
         nodes, np.stack(frames, 2), np.array(axes), design.order, groups, coordinate, np.flatnonzero(bounded), spread
     )
+
+
+def off_lattice(lattice: Geometry, t: Array) -> tuple[Geometry, Array, Array]:
+    """Any points, as that many copies of a lattice with one node, and `along` and `stretch` of `OffDesign`.
+
+    Derivatives are along the coordinates, or round a bounded input's circle.
+    """
+    nodes, stretch = np.zeros((len(t), lattice.nodes.shape[2])), np.ones(t.shape)
+    nodes[:, lattice.coordinate] = t
+    for j in lattice.circles:
+        stretch[:, j] = np.sqrt(np.maximum(1 - t[:, j] ** 2, 0))
+        nodes[:, lattice.coordinate[j] + np.arange(2)] = np.column_stack([-t[:, j], stretch[:, j]])
+    input_at = {coordinate: j for j, coordinate in enumerate(lattice.coordinate)}
+    frames, along = np.zeros((len(t), len(lattice.axes), 2)), [VALUE]
+    for kind, (first, second) in enumerate(lattice.axes[1:], 1):
+        side = int(kind > 1 and lattice.axes[kind - 1, 0] == first)
+        along.append(input_at.get((first, second)[side], UNUSABLE))
+        if along[-1] in lattice.circles:
+            frames[:, kind] = np.column_stack([-nodes[:, second], nodes[:, first]])
+        else:
+            frames[:, kind, side] = 1.0
+    geometry = replace(lattice, nodes=nodes[None], frames=frames[None], order=np.arange(len(t))[None])
+    return geometry, np.array(along), stretch

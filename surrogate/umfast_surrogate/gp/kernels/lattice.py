@@ -12,9 +12,7 @@ from ...common import Array
 from ...designs.lattice import Lattice
 from ...runs import change_variables
 from ..linalg.threads import fft_workers
-from .bernoulli import BernoulliFactor
-from .poisson import PoissonFactor
-from .product import ProductKernel
+from .product import Factor, ProductKernel
 
 
 def half_spectrum_multiplicity(length: int) -> Array:
@@ -24,30 +22,24 @@ def half_spectrum_multiplicity(length: int) -> Array:
     return multiplicity
 
 
+class LatticeFactor(Factor):
+    slopes: tuple[Array, Array]  # t' and t'' by the factor's own coordinate, (nodes, inputs)
+
+
 class LatticeKernel(ProductKernel):
-    def __init__(self, design: Lattice, orders: Array, smoothness: int) -> None:
-        highest = int(orders.max())
-        factor = (
-            PoissonFactor(design, highest)
-            if design.method == "chebyshev"
-            else BernoulliFactor(design, highest, smoothness)
-        )
+    def __init__(self, design: Lattice, factor: LatticeFactor, orders: Array) -> None:
         super().__init__(factor, orders, design.size, half_spectrum_multiplicity(design.size))
-        self._design = design
+        self.node_of, self._slopes = design.order[:, 0], factor.slopes
         total = self.entries.sum(axis=1)
         self._even = int((total % 2 == 0).sum())
         self._negative = np.flatnonzero(total % 4 % 3)  # i^-total, times -i for a sine transform
         self._phases = (-1j) ** orders.sum(axis=1)[:, None] * np.sqrt(self.multiplicity / design.size)
 
     def arrange(self, data: Array) -> Array:
-        data, nodes = data[self._design.order[:, 0]], self.factor.nodes
-        if self._design.method == "chebyshev":
-            first, second = nodes[:, 1].T, nodes[:, 0].T
-        else:
-            first = np.where((nodes[:, 0].T > 0.5) & (self._design.method == "tent"), -1.0, 1.0)
-            first *= 4 if self._design.method == "tent" else 2
-            second = np.zeros_like(first)
-        return np.ascontiguousarray(change_variables(data, self.orders, first, second).T)
+        return np.ascontiguousarray(change_variables(data[self.node_of], self.orders, *self._slopes).T)
+
+    def lag(self, node: Array, other: Array) -> Array:
+        return (node - other) % self.shape[1]
 
     def to_eigenvalues(self, columns: Array) -> Array:
         even, odd = columns[: self._even], columns[self._even :]

@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from ...common import Array
 from ...designs.lattice import Lattice
 from ..linalg.threads import compiled
-from .product import Factor
+from .lattice import LatticeFactor
 from .product_loops import POISSON
 
 # [r, k]: the Leibniz coefficient, with the sign of the k-th derivative of cos as a multiple of cos or sin.
@@ -34,7 +34,7 @@ def _divide(rho: Array, circle: Array, table: Array) -> None:
                 row[i] /= constant - twice * cos[i]
 
 
-class PoissonFactor(Factor):
+class PoissonFactor(LatticeFactor):
     """theta is log eta, then logit rho."""
 
     family = POISSON
@@ -43,6 +43,7 @@ class PoissonFactor(Factor):
         inputs, self._rows = len(design.vector), 2 * highest_order + 1
         self._circle = self._cos_and_sin(design.lags(design.size // 2 + 1))
         self.nodes = self._cos_and_sin(design.turns()[:, 0])
+        self.slopes = self.nodes[:, 1].T, self.nodes[:, 0].T
         self.starts = [np.repeat([np.log(0.5 / inputs), logit(rho)], inputs) for rho in (0.18, 0.5)]
         self.bounds = [(-30.0, 6.0)] * inputs + [(-9.0, 3.0)] * inputs
 
@@ -83,11 +84,15 @@ class PoissonFactor(Factor):
         numerator = 2 * rho * (1 - r2) + (2 + 6 * r2) * mixed - 4 * rho * squares
         return 1 + eta * numerator / ((1 - r2) ** 2 - 4 * rho * (1 + r2) * mixed + 4 * r2 * squares)
 
-    def averages(self, theta: Array, orders: int) -> tuple[Array, Array]:
+    def as_nodes(self, t: Array) -> tuple[Array, Array]:
+        sin = np.sqrt(np.maximum(1 - t * t, 0))
+        return np.ascontiguousarray(np.stack([-t.T, sin.T], axis=1)), sin
+
+    def averages(self, theta: Array, nodes: Array, orders: int) -> tuple[Array, Array]:
         """The Chebyshev polynomial T_h has average 1 / (1 - h^2) for even h, and 0 for odd h."""
-        table, both = super().averages(theta, orders)
+        table, both = super().averages(theta, nodes, orders)
         for j, (eta, rho) in enumerate(self.numbers(theta)):
-            wave = self.nodes[j, 0] + 1j * self.nodes[j, 1]
+            wave = nodes[j, 0] + 1j * nodes[j, 1]
             for h in range(2, 3 + int(-40 / np.log(rho)), 2):
                 coefficient = 2 * eta * rho ** (h - 1) / (1 - h * h)
                 table[j] += coefficient * np.outer((1j * h) ** np.arange(orders), wave**h).real

@@ -6,6 +6,7 @@ and one fast transform give its eigenvalues.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ...runs import values_or_whole_gradient
 from ..linalg.small_blocks import SmallBlocks
 from ..linalg.threads import in_parallel
 from . import product_loops as loops
-from .base import Expansion, Kernel
+from .base import UNUSABLE, VALUE, Expansion, Gradient, Kernel, OffDesign
 
 
 class Factor(ABC):
@@ -41,17 +42,19 @@ class Factor(ABC):
     def between(self, theta: Array, t: Array, other: Array) -> Array:
         """The factors between new points, (..., inputs)."""
 
-    def averages(self, theta: Array, orders: int) -> tuple[Array, Array]:
+    @abstractmethod
+    def as_nodes(self, t: Array) -> tuple[Array, Array]:
+        """Any points in the form of `nodes`, and the derivative of each coordinate of t by the factor's own."""
+
+    def averages(self, theta: Array, nodes: Array, orders: int) -> tuple[Array, Array]:
         """The table against the nodes averaged over the new point, and the factors averaged over both."""
-        table = np.zeros((len(self.nodes), orders, self.nodes.shape[2]))
+        table = np.zeros((len(nodes), orders, nodes.shape[2]))
         table[:, 0] = 1.0
-        return table, np.ones(len(self.nodes))
+        return table, np.ones(len(nodes))
 
 
 class ProductKernel(Kernel):
     """Observations are (kinds, nodes). `multiplicity` counts how often each stored lag or frequency occurs."""
-
-    boxed = True
 
     def __init__(self, factor: Factor, orders: Array, size: int, multiplicity: Array) -> None:
         self.factor, self.orders, self.multiplicity = factor, orders, multiplicity
@@ -104,7 +107,7 @@ class ProductKernel(Kernel):
             blocks[entry] += variance
         return SmallBlocks(blocks, self._row, self.multiplicity)
 
-    def pullback(self, theta: Array, sensitivity: Array) -> tuple[Array, Array]:
+    def pullback(self, theta: Array, sensitivity: Array) -> Gradient:
         by_noise = np.array([sensitivity[entry].sum() for entry in self._row.diagonal()])
         sensitivity /= self.multiplicity
         weights = self.to_eigenvalues(sensitivity)
@@ -120,18 +123,33 @@ class ProductKernel(Kernel):
             parts[chunk] = self.factor.pullback(theta, lags, table, adjoint)
 
         self._each_chunk(contract)
-        return parts.sum(axis=0), by_noise
+        return Gradient(parts.sum(axis=0), by_noise)
 
     def expansion(self, theta: Array, weights: Array) -> Expansion:
-        return ProductExpansion(self.factor, theta, self.orders, weights)
+        return ProductExpansion(self.factor, self.factor.nodes, self.orders, theta, weights)
+
+    @abstractmethod
+    def lag(self, node: Array, other: Array) -> Array:
+        """The node that `node` becomes when `other` is shifted to the origin."""
+
+    def shifted_back(self, observations: Array, by: Array) -> Array:
+        kind, node = np.divmod(observations, self.shape[1])
+        return kind * self.shape[1] + self.lag(node, by % self.shape[1])
+
+    def off_design(self, t: Array) -> OffDesign:
+        nodes, stretch = self.factor.as_nodes(t)
+        kind, point = np.indices((len(self.orders), len(t)))
+        total = self.orders.sum(axis=1)
+        along = np.select([total == 0, total == 1], [VALUE, self.orders.argmax(axis=1)], UNUSABLE)
+        return OffDesign(point, kind, along, stretch, partial(ProductExpansion, self.factor, nodes, self.orders))
 
 
 class ProductExpansion(Expansion):
-    def __init__(self, factor: Factor, theta: Array, orders: Array, weights: Array) -> None:
-        self._factor, self._theta, self._orders = factor, theta, orders
+    def __init__(self, factor: Factor, nodes: Array, orders: Array, theta: Array, weights: Array) -> None:
+        self._factor, self._nodes, self._theta, self._orders = factor, nodes, theta, orders
         self._weights = np.ascontiguousarray(weights)
         self._numbers = factor.numbers(theta)
-        self._work = 10 * factor.nodes.shape[0] * factor.nodes.shape[2]  # for one point
+        self._work = 10 * nodes.shape[0] * nodes.shape[2]  # for one point
         self._first_order = orders.sum(axis=1).max() <= 1
         whole_gradient = len(orders) > 1 and values_or_whole_gradient(orders)
         self._default_case = factor.family == loops.POISSON and whole_gradient and len(weights) == 1
@@ -139,7 +157,7 @@ class ProductExpansion(Expansion):
         self._kinds[np.where(orders.any(axis=1), orders.argmax(axis=1), -1)] = np.arange(len(orders))
 
     def _run(self, loop: Callable[..., None], t: Array, out: Array, *arguments: Array) -> Array:
-        t, constants = np.ascontiguousarray(t), (self._factor.nodes, self._numbers, *arguments)
+        t, constants = np.ascontiguousarray(t), (self._nodes, self._numbers, *arguments)
         family = self._factor.family
         in_parallel(lambda a, b: loop(family, t[a:b], *constants, out[a:b]), len(t), len(t) * self._work)
         return out
@@ -158,13 +176,13 @@ class ProductExpansion(Expansion):
         return self._run(loops.sum_gradient, t, out, self._orders, self._weights)
 
     def cross(self, t: Array) -> Array:
-        return self._run(loops.cross, t, np.empty((len(t), *self._weights.shape[1:])), self._orders)
+        return self._run(loops.cross, t, np.empty((len(t), *self._weights.shape[1:]), t.dtype), self._orders)
 
     def prior(self, t: Array, other: Array) -> Array:
         return self._factor.between(self._theta, t, other).prod(axis=-1)
 
     def integral(self) -> tuple[Array, float]:
-        table, both = self._factor.averages(self._theta, self._orders.max() + 1)
+        table, both = self._factor.averages(self._theta, self._nodes, self._orders.max() + 1)
         cross = np.empty(self._weights.shape[1:])
         loops.multiply(table, self._orders, cross, 0, table.shape[2])
         return cross, float(both.prod())

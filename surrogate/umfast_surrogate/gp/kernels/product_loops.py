@@ -152,8 +152,8 @@ def _fill(family: int, x: Array, nodes: Array, numbers: Array, low: int, high: i
 @compiled
 def cross(family: int, x: Array, nodes: Array, numbers: Array, orders: Array, out: Array) -> None:
     """out[p, e, i]: the covariance of f(x[p]) with observation e at node i."""
-    table = np.empty((x.shape[1], orders.max() + 1, _LANES))
-    no_slope = np.empty((x.shape[1], 0, 0))
+    table = np.empty((x.shape[1], orders.max() + 1, _LANES), x.dtype)
+    no_slope = np.empty((x.shape[1], 0, 0), x.dtype)
     for low in range(0, nodes.shape[2], _LANES):
         high = min(low + _LANES, nodes.shape[2])
         for p in range(len(x)):

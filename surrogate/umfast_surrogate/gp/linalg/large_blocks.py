@@ -41,14 +41,21 @@ class LargeBlocks:
         """L^-H v."""
         return self._solve(np.conjugate(vectors, order="C"), b"N").conj()
 
-    def sensitivity(self, vectors: Array) -> Array:
-        """multiplicity * block^-1 - sum of v v^H. The factors are overwritten."""
+    def sensitivity(self, vectors: Array, added: int) -> Array:
+        """multiplicity * block^-1, plus v v^H for the first `added` vectors and minus it for the rest.
+
+        The factors are overwritten.
+        """
         size, blocks, rows = self._size, self._factors, np.conjugate(vectors, order="C")
-        update = ("zherk" if self._type == "z" else "dsyrk", b"U", b"N", size, len(rows), -1.0)
+        update, stride = ("zherk" if self._type == "z" else "dsyrk", b"U", b"N", size), rows[0].size
 
         def invert(h: int) -> None:
             lapack(self._type + "potri", b"U", size, blocks[h], size)
-            blas(*update, rows[0, h], rows[0].size, float(self._multiplicity[h]), blocks[h], size)
+            blas(
+                *update, len(rows) - added, -1.0, rows[added, h], stride, float(self._multiplicity[h]), blocks[h], size
+            )
+            if added:
+                blas(*update, added, 1.0, rows[0, h], stride, 1.0, blocks[h], size)
 
         self._each(invert, size)
         return blocks

@@ -57,7 +57,9 @@ def _substitute(factors: Array, row: Array, vectors: Array, upper: bool, start: 
 
 
 @compiled
-def _sensitivity(factors: Array, row: Array, multiplicity: Array, vectors: Array, start: int, stop: int) -> None:
+def _sensitivity(
+    factors: Array, row: Array, multiplicity: Array, vectors: Array, added: int, start: int, stop: int
+) -> None:
     size = len(row)
     inverse = np.empty((size, size, _LANES))  # of L
     for low in range(start, stop, _LANES):
@@ -76,9 +78,12 @@ def _sensitivity(factors: Array, row: Array, multiplicity: Array, vectors: Array
                 entry[:] = 0.0
                 for c in range(a, size):
                     _subtract_product(entry, inverse[c, a], inverse[c, b])
+                _multiply(entry, weight)
+                for k in range(added):
+                    _subtract_product(entry, vectors[k, a, low:high], vectors[k, b, low:high])
                 for h in range(high - low):
-                    entry[h] *= -weight[h]
-                for k in range(len(vectors)):
+                    entry[h] = -entry[h]
+                for k in range(added, len(vectors)):
                     _subtract_product(entry, vectors[k, a, low:high], vectors[k, b, low:high])
 
 
@@ -106,10 +111,13 @@ class SmallBlocks:
         """L^-T v."""
         return self._solve(vectors.copy(), True)
 
-    def sensitivity(self, vectors: Array) -> Array:
-        """multiplicity * block^-1 - sum of v v^T. The factors are overwritten."""
-        flat = vectors.reshape(-1, *vectors.shape[2:])
+    def sensitivity(self, vectors: Array, added: int) -> Array:
+        """multiplicity * block^-1, plus v v^T for the first `added` vectors and minus it for the rest.
+
+        The factors are overwritten.
+        """
+        flat, plus = vectors.reshape(-1, *vectors.shape[2:]), added * vectors.shape[1]
         factors, row, weight = self._factors, self._row, self._multiplicity
         work = factors.size * (len(row) + len(flat))
-        in_parallel(lambda *span: _sensitivity(factors, row, weight, flat, *span), len(weight), work)
+        in_parallel(lambda *span: _sensitivity(factors, row, weight, flat, plus, *span), len(weight), work)
         return factors

@@ -6,9 +6,9 @@ faster, is safe from any calling thread, and leaves no second pool spinning besi
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ import numba
 from threadpoolctl import ThreadpoolController
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 THREADS = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 _WORTH_A_THREAD = 1_000_000  # operations that outweigh handing work to another thread
@@ -38,6 +39,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(THREADS, "umfast", initializer=lambda: setattr(_worker, "inside", True))
 
 
+def _inside_pool() -> bool:
+    return getattr(_worker, "inside", False)
+
+
 @cache
 def _libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)
@@ -47,14 +52,15 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    with _libraries().limit(limits=1, user_api="blas"):
+    """The limit is the whole process's, so the pool's threads leave it to the thread that started them."""
+    with nullcontext() if _inside_pool() else _libraries().limit(limits=1, user_api="blas"):
         yield
 
 
 def in_parallel(job: Callable[[int, int], object], count: int, work: float, blas: bool = False) -> None:
     """Call `job(start, stop)` on ranges that cover `count` items, `work` operations in all."""
     parts = min(THREADS, count, int(work // _WORTH_A_THREAD))
-    if parts < 2 or getattr(_worker, "inside", False):
+    if parts < 2 or _inside_pool():
         job(0, count)
     elif blas:
         with serial_blas():
@@ -65,5 +71,18 @@ def in_parallel(job: Callable[[int, int], object], count: int, work: float, blas
             future.result()
 
 
+def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
+    """The results of whole jobs, each on one thread. That suits matrices too small to split."""
+    if THREADS < 2 or len(jobs) < 2 or _inside_pool():
+        return [job() for job in jobs]
+    with serial_blas():
+        futures = [_pool(os.getpid()).submit(job) for job in jobs]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+
+
 def fft_workers(size: int) -> int:
-    return THREADS if size > 100_000 and not getattr(_worker, "inside", False) else 1
+    return THREADS if size > 100_000 and not _inside_pool() else 1

@@ -1,4 +1,4 @@
-"""Prediction with radial kernels: matrix products and one exponential for each point and node."""
+"""Prediction on a polar design: matrix products and one exponential for each point and node."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -8,7 +8,7 @@ from scipy.special import ive
 
 from ...common import Array
 from ..linalg.threads import in_parallel
-from . import radial_loops as loops
+from . import polar_loops as loops
 from .base import Expansion
 from .geometry import Geometry
 
@@ -41,30 +41,20 @@ class _Circle:
         return np.einsum("...h,...h,h->...", left, right, self._series)
 
 
-def _profile(exponent: Array, matern: bool) -> tuple[Array, Array, Array]:
-    """phi, phi1 and phi2 of radial_loops, from -s/2, which is overwritten."""
-    if not matern:
-        phi = np.exp(exponent, out=exponent)
-        return phi, phi, phi
-    r = np.sqrt(np.where(exponent.real < 0, -10 * exponent, 0))
-    decay = np.exp(-r)
-    return (1 + r + r * r / 3) * decay, 5 / 3 * (1 + r) * decay, 25 / 3 * decay
-
-
 def _times(array: Array, factors: list[Array]) -> Array:
     return reduce(np.multiply, factors, array)
 
 
-class RadialExpansion(Expansion):
-    """The sum over nodes of  P (phi a + phi1 w g . (z - u)) + phi * sum_j b_j P_j.
+class PolarExpansion(Expansion):
+    """The sum over nodes of  P phi (a + w g . (z - u)) + phi * sum_j b_j P_j.
 
     z holds the point's flat coordinates and u the node's; a, g and b_j are the weights of the
     value, the gradient and circle j's derivative; P is the product of the circles' factors, and P_j
     the same with factor j differentiated.
     """
 
-    def __init__(self, geometry: Geometry, matern: bool, theta: Array, weights: Array) -> None:
-        g, self._matern, self._shape = geometry, matern, weights.shape[1:]
+    def __init__(self, geometry: Geometry, theta: Array, weights: Array) -> None:
+        g, self._shape = geometry, weights.shape[1:]
         self._geometry = g
         self._nodes = nodes = g.nodes.reshape(-1, g.nodes.shape[2])
         self._frames = g.frames.reshape(len(nodes), -1, 2)
@@ -99,12 +89,14 @@ class RadialExpansion(Expansion):
         """phi * P_j for each circle whose derivative is observed."""
         return [_times(phi, [f[int(k == j)] for k, f in enumerate(factors)]) for j in range(len(self._b))]
 
-    def _sum(self, z: Array, phi: Array, phi1: Array, factors: list[Array]) -> Array:
-        plain = [f[0] for f in factors]
-        weighted = _times(phi, plain)
+    def _profile(self, z: Array) -> Array:
+        exponent = z @ self._exponent
+        return np.exp(exponent, out=exponent)
+
+    def _sum(self, z: Array, phi: Array, factors: list[Array]) -> Array:
+        weighted = _times(phi, [f[0] for f in factors])
         total = weighted @ self._a
         if self._gradients:
-            weighted = weighted if phi1 is phi else _times(phi1, plain)
             total += np.einsum("pkc,pc->pk", np.tensordot(weighted, self._affine, 1), z[:, :-1])
         for term, b in zip(self._circle_terms(phi, factors), self._b):
             total += term @ b
@@ -123,45 +115,44 @@ class RadialExpansion(Expansion):
     def values(self, t: Array) -> Array:
         def job(t: Array, out: Array) -> None:
             z = self._embed(t)
-            out[:] = self._sum(z, *_profile(z @ self._exponent, self._matern)[:2], self._factors(t))
+            out[:] = self._sum(z, self._profile(z), self._factors(t))
 
         return self._in_chunks(job, t, np.empty((len(t), self._a.shape[1])))
 
     def _slopes(self, t: Array, out: Array) -> None:
         g, z, factors = self._geometry, self._embed(t), self._factors(t)
-        phi, phi1, phi2 = _profile(z @ self._exponent, self._matern)
-        plain, circle_terms = [f[0] for f in factors], self._circle_terms(phi1, factors)
-        first, second = _times(phi1, plain), _times(phi2, plain)
+        phi = self._profile(z)
+        weighted, circle_terms = _times(phi, [f[0] for f in factors]), self._circle_terms(phi, factors)
         for k in range(out.shape[1]):
-            pull = first * self._a[:, k] + sum(term * b[:, k] for term, b in zip(circle_terms, self._b))
+            pull = weighted * self._a[:, k] + sum(term * b[:, k] for term, b in zip(circle_terms, self._b))
             if self._gradients:
-                pull += second * (z[:, :-1] @ self._affine[:, k].T)
+                pull += weighted * (z[:, :-1] @ self._affine[:, k].T)
             slope = self._w * (pull @ self._nodes - z[:, :-2] * pull.sum(axis=1, keepdims=True))
             if self._gradients:
-                slope += first @ self._affine[:, k, :-1]
+                slope += weighted @ self._affine[:, k, :-1]
             out[:, k] = slope[:, g.coordinate]
         for c, j in enumerate(g.circles):
             changed = [*factors[:c], self._circles[c].to_nodes(t[:, j], slope=True), *factors[c + 1 :]]
-            out[:, :, j] = self._sum(z, phi, phi1, changed)
+            out[:, :, j] = self._sum(z, phi, changed)
 
     def slopes(self, t: Array) -> Array:
         return self._in_chunks(self._slopes, t, np.empty((len(t), self._a.shape[1], t.shape[1]), t.dtype))
 
     def _cross(self, t: Array, out: Array) -> None:
         z, factors = self._embed(t), self._factors(t)
-        phi, phi1, _ = _profile(z @ self._exponent, self._matern)
-        plain = [f[0] for f in factors]
+        phi = self._profile(z)
+        weighted = _times(phi, [f[0] for f in factors])
         if self._gradients:
-            loops.cross(self._w, self._geometry.axes, self._nodes, self._frames, z, _times(phi1, plain), out)
-        out[:, :, 0] = _times(phi, plain)
+            loops.cross(self._w, self._geometry.axes, self._nodes, self._frames, z, weighted, out)
+        out[:, :, 0] = weighted
         for kind, term in zip(self._circle_kinds, self._circle_terms(phi, factors)):
             out[:, :, kind] = term
 
     def cross(self, t: Array) -> Array:
-        out = np.empty((len(t), *self._frames.shape[:2]))
+        out = np.empty((len(t), *self._frames.shape[:2]), t.dtype)
         return self._in_chunks(self._cross, t, out).reshape(len(t), *self._shape)
 
     def prior(self, t: Array, other: Array) -> Array:
-        phi = _profile(-0.5 * (t - other) ** 2 @ self._w[self._geometry.coordinate], self._matern)[0]
+        phi = np.exp(-0.5 * (t - other) ** 2 @ self._w[self._geometry.coordinate])
         circles = zip(self._circles, self._geometry.circles)
         return _times(phi, [circle.between(t[..., j], other[..., j]) for circle, j in circles])

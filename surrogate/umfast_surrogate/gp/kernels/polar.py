@@ -1,10 +1,11 @@
-"""Squared-exponential and Matern 5/2 kernels on copies of a lattice: the methods polar and dense.
+"""The squared-exponential kernel on copies of a lattice: the method polar.
 
 A lattice step rotates each plane and leaves distances as they are, so an FFT along the lattice
-leaves n/2 + 1 Hermitian blocks of size copies * kinds. A dense GP is the case n = 1.
+leaves n/2 + 1 Hermitian blocks of size copies * kinds.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,20 @@ from scipy import fft
 from ...common import Array
 from ..linalg.large_blocks import LargeBlocks
 from ..linalg.threads import fft_workers, in_parallel
-from . import radial_loops as loops
-from .base import Expansion, Kernel
-from .geometry import Geometry
+from . import polar_loops as loops
+from .base import Expansion, Gradient, Kernel, OffDesign
+from .geometry import Geometry, off_lattice
 from .lattice import half_spectrum_multiplicity
-from .radial_expansion import RadialExpansion
+from .polar_expansion import PolarExpansion
 
 
-class RadialKernel(Kernel):
+class PolarKernel(Kernel):
     """Observations are (n, copies, kinds). theta is log(1 / length scale^2) for each group."""
 
-    boxed = False
-
-    def __init__(self, geometry: Geometry, matern: bool = False) -> None:
-        self._geometry, self._matern = geometry, matern
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
         self.shape = length, copies, kinds = geometry.frames.shape[:3]
-        self.kinds = np.arange(kinds)
+        self.kinds, self.node_of = np.arange(kinds), geometry.order[:, :, None]
         self._multiplicity = half_spectrum_multiplicity(length)
         self._root = np.sqrt(self._multiplicity / length)[:, None]
         self._group_of_kind = group = geometry.groups[geometry.axes[:, 0]]
@@ -54,14 +53,14 @@ class RadialKernel(Kernel):
         return observations
 
     def variances(self, theta: Array) -> tuple[Array, Array]:
-        variances = np.exp(theta)[self._group_of_kind] * (5 / 3 if self._matern else 1.0)
+        variances = np.exp(theta)[self._group_of_kind]
         jacobian = np.eye(len(theta))[self._group_of_kind] * variances[:, None]
         variances[0], jacobian[0] = 1.0, 0.0
         return variances, jacobian
 
     def _each_strip(self, theta: Array, job: Callable[[int, slice, slice, Any], None]) -> None:
         g, kinds = self._geometry, self.shape[2]
-        constants = (self._matern, np.exp(theta)[g.groups], g.axes, self._pairs, g.nodes, g.frames)
+        constants = (np.exp(theta)[g.groups], g.axes, self._pairs, g.nodes, g.frames)
 
         def run(start: int, stop: int) -> None:
             for strip, (top, bottom) in enumerate(self._strips[start:stop], start):
@@ -83,7 +82,7 @@ class RadialKernel(Kernel):
         np.einsum("hii->hi", blocks)[:] += np.tile(noise, copies)
         return LargeBlocks(blocks, self._multiplicity)
 
-    def pullback(self, theta: Array, sensitivity: Array) -> tuple[Array, Array]:
+    def pullback(self, theta: Array, sensitivity: Array) -> Gradient:
         length, _, kinds = self.shape
         diagonal = np.einsum("hii->hi", sensitivity)
         by_noise = diagonal.real.sum(axis=0).reshape(-1, kinds).sum(axis=0)
@@ -99,7 +98,7 @@ class RadialKernel(Kernel):
             parts[strip] = loops.covariances_reverse(seed, *arguments)
 
         self._each_strip(theta, contract)
-        return np.bincount(self._geometry.groups, parts.sum(axis=0)), by_noise
+        return Gradient(np.bincount(self._geometry.groups, parts.sum(axis=0)), by_noise)
 
     def transform(self, vectors: Array) -> Array:
         vectors = vectors.reshape(len(vectors), self.shape[0], -1)
@@ -114,4 +113,14 @@ class RadialKernel(Kernel):
         return vectors.reshape(-1, *self.shape)
 
     def expansion(self, theta: Array, weights: Array) -> Expansion:
-        return RadialExpansion(self._geometry, self._matern, theta, weights)
+        return PolarExpansion(self._geometry, theta, weights)
+
+    def shifted_back(self, observations: Array, by: Array) -> Array:
+        length, block = self.shape[0], self.shape[1] * self.shape[2]
+        node, place = np.divmod(observations, block)
+        return (node - by // block) % length * block + place
+
+    def off_design(self, t: Array) -> OffDesign:
+        geometry, along, stretch = off_lattice(self._geometry, t)
+        point, kind = np.mgrid[: len(t), : len(along)][:, None]
+        return OffDesign(point, kind, along, stretch, partial(PolarExpansion, geometry))

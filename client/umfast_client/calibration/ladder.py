@@ -1,112 +1,25 @@
-"""A bound on the discretisation error, from one set of inputs solved on a ladder of levels.
+"""Solving one set of inputs on a ladder of levels."""
 
-After Sorokin and others (2023), section 3.1. If doubling a key to the value v changes the output by
-c * v^a in RMS, all doublings past v add up to at most c * (2 v)^a / (1 - 2^a).
-"""
-
-import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import random_stream
 from umfast_surrogate.designs.sobol import scrambled_sobol
-from umfast_surrogate.files.atomic import PathLike, atomic_write, require_writable
+from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import default_names, parse_spec
-from umfast_surrogate.protocol.calls import Config, Request, spans
+from umfast_surrogate.protocol.calls import Request, Signature, spans
 
-from .reporter import Reporter
-from .resuming import attach_journal, closing_journal, digest
-from .sampler import Sampler
-from .source import Source
+from ..reporter import Reporter
+from ..resuming import journalled
+from ..sampler import Sampler
+from ..source import Source
+from .bound import Calibration, Decay
 
-_FORMAT = {"format": "umfast-calibration", "format_version": 1}
-_SLOWEST_RATE = -0.1
 _RUNGS_BELOW = 3
 Step = tuple[int, int]
-
-
-@dataclass(frozen=True)
-class Decay:
-    """`differences[i][k]` is the RMS change in output k when the key was doubled to `values[i]`."""
-
-    values: list[float]
-    differences: list[list[float]]
-
-    def law(self) -> tuple[Array, Array]:
-        """Each output's rate a and constant c. An output that the key leaves alone has c = 0."""
-        differences = np.array(self.differences)
-        floored = np.maximum(differences, 1e-16 * differences.max(axis=0) + 1e-300)
-        rate, intercept = np.polyfit(np.log(self.values), np.log(floored), 1)
-        idle = ~differences.any(axis=0)
-        return np.where(idle, -1.0, rate), np.where(idle, 0.0, np.exp(intercept))
-
-    @property
-    def decays(self) -> bool:
-        """Not if the key changed nothing at all: the model may not know it."""
-        falling = np.less_equal(self.differences[-1], self.differences[0]) & (self.law()[0] < _SLOWEST_RATE)
-        return bool(falling.all() and np.any(self.differences))
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """What `umfast calibrate` measured about a model near `level`."""
-
-    model: str
-    level: Config
-    samples: int
-    keys: dict[str, Decay]
-
-    def bound(self, level: Config | None = None) -> Array | None:
-        """Each output's bound on the RMSE at any level, or None if the differences do not decay."""
-        level = {**self.level, **(level or {})}
-        if not all(decay.decays for decay in self.keys.values()):
-            return None
-        laws = ((level[key], *decay.law()) for key, decay in self.keys.items())
-        return np.sum([c * (2.0 * value) ** a / (1 - 2**a) for value, a, c in laws], axis=0)
-
-    def ladder(self) -> list[Config]:
-        """The level after each round of doublings."""
-        return [dict(zip(self.keys, values)) for values in zip(*(decay.values for decay in self.keys.values()))]
-
-    def info(self) -> dict[str, Any]:
-        """What `umfast calibrate --json` prints. `bound` and `rate` are those of the worst output."""
-
-        def worst(level: Config | None) -> float | None:
-            bound = self.bound(level)
-            return None if bound is None else float(bound.max())
-
-        keys = {
-            key: {**asdict(decay), "rate": float(decay.law()[0].max()), "decays": decay.decays}
-            for key, decay in self.keys.items()
-        }
-        ladder = [{"level": level, "bound": worst(level)} for level in self.ladder()]
-        return {**_FORMAT, **asdict(self), "keys": keys, "bound": worst(None), "ladder": ladder}
-
-    def save(self, path: PathLike) -> None:
-        with atomic_write(path) as stream:
-            stream.write(json.dumps(self.info(), indent=1).encode())
-
-
-def load_calibration(path: PathLike) -> Calibration:
-    try:
-        tree = json.loads(Path(path).read_bytes())
-        if {key: tree[key] for key in _FORMAT} != _FORMAT:
-            raise ValueError("it has another format or a newer version")
-        keys = {key: Decay(part["values"], part["differences"]) for key, part in tree["keys"].items()}
-        calibration = Calibration(tree["model"], tree["level"], tree["samples"], keys)
-        with np.errstate(all="raise", under="ignore"):
-            calibration.info()
-        return calibration
-    except OSError as error:
-        raise UmfastError(f"Cannot read {path}: {error.strerror}.") from None
-    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
-        raise UmfastError(f"{path} is not a file that umfast calibrate wrote ({error}).") from None
 
 
 def _ladder(source: Source, refine: Sequence[str], doublings: int) -> tuple[list[Source], dict[str, list[Step]]]:
@@ -161,9 +74,20 @@ def _finest_inputs(source: Source, finest: Source, inputs: Inputs | None) -> Inp
     return Inputs(default_names(len(laws)), tuple(laws))
 
 
+def _solve(sampler: Sampler, refine: Sequence[str], points: Array, finest: Signature, output: PathLike | None) -> Array:
+    """Each input vector is cut to the length that this level takes."""
+    rung = sampler.source
+    vectors = zip(spans(finest.input_sizes), rung.signature.input_sizes)
+    shortened = np.hstack([points[:, span][:, :size] for span, size in vectors])
+    task = "Level " + ", ".join(f"{key} {rung.description.config[key]}" for key in refine)
+    with journalled(sampler, output):
+        return sampler.run(shortened, Request(), task).values
+
+
 def calibrate(
     source: Source,
     refine: Sequence[str],
+    *,
     inputs: Inputs | None,
     samples: int,
     doublings: int,
@@ -187,18 +111,7 @@ def calibrate(
     inputs = _finest_inputs(source, top, inputs)
     points = inputs.quantile(scrambled_sobol(samples, len(inputs), random_stream(seed, "calibration")))
     reporter.note(f"Solving {samples} inputs at each of {len(rungs)} levels.")
-    results = []
-    for rung in rungs:
-        vectors = zip(spans(finest.input_sizes), rung.signature.input_sizes)
-        shortened = np.hstack([points[:, span][:, :size] for span, size in vectors])
-        sampler = Sampler(rung, reporter)
-        with closing_journal(sampler):
-            if output is not None:
-                attach_journal(
-                    sampler, output, {"inputs": str(inputs), "nodes": digest(points[:1])}, "ladder", quiet=True
-                )
-            task = "Level " + ", ".join(f"{key} {rung.description.config[key]}" for key in refine)
-            results.append(sampler.run("ladder", shortened, Request(), task).values)
+    results = [_solve(Sampler(rung, reporter), refine, points, finest, output) for rung in rungs]
     good = np.isfinite(results).all(axis=(0, 2))
     if not good.all():
         reporter.note(f"{samples - good.sum()} inputs failed at some level and are left out at all levels.")

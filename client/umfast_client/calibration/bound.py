@@ -1,0 +1,108 @@
+"""A bound on the discretisation error, from the differences between levels.
+
+After Sorokin and others (2023), section 3.1. If doubling a key to the value v changes the output by
+c * v^a in RMS, all doublings past v add up to at most c * (2 v)^a / (1 - 2^a).
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.files.atomic import PathLike, atomic_write
+from umfast_surrogate.protocol.calls import Config
+
+FORMAT = {"format": "umfast-calibration", "format_version": 1}
+_SLOWEST_RATE = -0.1
+
+
+@dataclass(frozen=True)
+class Decay:
+    """`differences[i][k]` is the RMS change in output k when the key was doubled to `values[i]`."""
+
+    values: list[float]
+    differences: list[list[float]]
+
+    def law(self) -> tuple[Array, Array]:
+        """Each output's rate a and constant c. An output that the key leaves alone has c = 0."""
+        differences = np.array(self.differences)
+        floored = np.maximum(differences, 1e-16 * differences.max(axis=0) + 1e-300)
+        rate, intercept = np.polyfit(np.log(self.values), np.log(floored), 1)
+        idle = ~differences.any(axis=0)
+        return np.where(idle, -1.0, rate), np.where(idle, 0.0, np.exp(intercept))
+
+    @property
+    def decays(self) -> bool:
+        """Not if the key changed nothing at all: the model may not know it."""
+        falling = np.less_equal(self.differences[-1], self.differences[0]) & (self.law()[0] < _SLOWEST_RATE)
+        return bool(falling.all() and np.any(self.differences))
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What `umfast calibrate` measured about a model near `level`."""
+
+    model: str
+    level: Config
+    samples: int
+    keys: dict[str, Decay]
+
+    def bound(self, level: Config | None = None) -> Array | None:
+        """Each output's bound on the RMSE at any level, or None if the differences do not decay."""
+        level = {**self.level, **(level or {})}
+        if not all(decay.decays for decay in self.keys.values()):
+            return None
+        laws = ((level[key], *decay.law()) for key, decay in self.keys.items())
+        return np.sum([c * (2.0 * value) ** a / (1 - 2**a) for value, a, c in laws], axis=0)
+
+    def bound_for(self, name: str, config: Config, outputs: int) -> Array:
+        """For a fit of the model `name`, which must be this one at some level."""
+        others = (set(config) | set(self.level)) - set(self.keys)
+        if self.model != name or any(config.get(key) != self.level.get(key) for key in others):
+            raise UmfastError(f"The calibration is of model '{self.model}' with another config: {self.level}.")
+        for key in self.keys:
+            if not isinstance(config.get(key), int | float):
+                raise UmfastError(f"The config must set '{key}', so that the calibration can be read at that level.")
+        bound = self.bound(config)
+        if bound is None:
+            raise UmfastError("The calibration's differences do not decay, so it gives no bound to use.")
+        if len(bound) != outputs:
+            raise UmfastError(f"The calibration has {len(bound)} outputs, but the model {outputs}.")
+        return bound
+
+    def ladder(self) -> list[Config]:
+        """The level after each round of doublings."""
+        return [dict(zip(self.keys, values)) for values in zip(*(decay.values for decay in self.keys.values()))]
+
+    def info(self) -> dict[str, Any]:
+        """What `umfast calibrate --json` prints. `bound` and `rate` are those of the worst output."""
+
+        def worst(level: Config | None) -> float | None:
+            bound = self.bound(level)
+            return None if bound is None else float(bound.max())
+
+        keys = {
+            key: {
+                "values": decay.values,
+                "differences": decay.differences,
+                "rate": float(decay.law()[0].max()),
+                "decays": decay.decays,
+            }
+            for key, decay in self.keys.items()
+        }
+        ladder = [{"level": level, "bound": worst(level)} for level in self.ladder()]
+        return {
+            **FORMAT,
+            "model": self.model,
+            "level": self.level,
+            "samples": self.samples,
+            "keys": keys,
+            "bound": worst(None),
+            "ladder": ladder,
+        }
+
+    def save(self, path: PathLike) -> None:
+        with atomic_write(path) as stream:
+            stream.write(json.dumps(self.info(), indent=1).encode())

@@ -1,0 +1,97 @@
+"""The runs of one job so far, and the step that adds to them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.designs import validation_points
+from umfast_surrogate.designs.base import Design
+from umfast_surrogate.fitting.fit import Problem, nodes_of
+from umfast_surrogate.fitting.result import Fit
+from umfast_surrogate.protocol.calls import Batch, Request
+from umfast_surrogate.runs import Runs, first_orders
+from umfast_surrogate.runs.matching import find_points
+
+from .gradient_check import MOST_RUNS_A_NODE, check_gradients
+from .job import Job
+from .ledger import WHOLE
+from .resuming import reproduces
+from .sampler import Sampler
+
+
+class Campaign:
+    """`runs` are those to fit. `problem` can ask the model for adjoints, and reports the fit's progress."""
+
+    def __init__(self, sampler: Sampler, job: Job) -> None:
+        self.sampler, self.job, inputs = sampler, job, job.problem.inputs
+        self.problem: Problem = replace(job.problem, progress=sampler.reporter.step)
+        if job.problem.options.gradients and sampler.source.signature.gradient:
+            self.problem = replace(self.problem, probe=self._probe)
+        orders = first_orders(len(inputs), job.gradients)
+        nothing = Runs(np.zeros((0, len(inputs))), np.zeros((0, len(orders), sampler.source.signature.outputs)), orders)
+        self.runs = job.previous.runs if job.previous else nothing
+        self.set_aside = job.previous.record.other_runs if job.previous else 0  # runs that are known not to be fitted
+
+    def _probe(self, points: Array, sens: Array | None) -> Array:
+        batch = self.sampler.run(points, Request(jacobian=True, sens=sens), "Running adjoints")
+        check_gradients(self.sampler, self.problem.inputs, points[:1], self.problem.options.seed, sens)
+        self.sampler.reporter.begin("Fitting")
+        return batch.jacobians
+
+    @property
+    def probe_runs(self) -> int:
+        """The most that adjoint solves for a trend can take."""
+        problem = self.problem
+        if problem.probe is None or not problem.drops_inputs(self.job.budget.size):
+            return 0
+        return 1 + min(problem.options.interactions, len(problem.inputs)) + MOST_RUNS_A_NODE
+
+    @property
+    def other_runs(self) -> int:
+        """Those that are not fitted."""
+        values = self.sampler.ledger.values
+        unfitted = int((find_points(values.points[values.asked], self.runs.points) < 0).sum())
+        return max(self.set_aside, unfitted)  # growth repeats the same probes
+
+    def check_gradients(self, nodes: Array) -> None:
+        """At the design's first nodes, unless the gradients are not used or were checked before."""
+        if self.job.gradients and not self.job.previous:
+            self.sampler.reporter.begin("Checking the gradient")
+            check_gradients(self.sampler, self.problem.inputs, nodes, self.problem.options.seed)
+            self.set_aside = self.sampler.asked - len(nodes)
+
+    def off_design(self, design: Design) -> int:
+        return int((nodes_of(design, self.problem.inputs, self.runs) < 0).sum())
+
+    def take_over(self, previous: Fit) -> None:
+        """Put an earlier fit's runs into the ledger, once the model has shown that it is the same."""
+        runs, source, ledger = previous.runs, self.sampler.source, self.sampler.ledger
+        k = int(runs.valued.argmax())
+        rounding = 1e-3 * np.nanstd(runs.values, axis=0)  # the runs may have come through a table
+        if not reproduces(source, runs.points[k], runs.values[k], Request(), rounding):
+            raise UmfastError(f"Model '{source.name}' does not reproduce the surrogate's runs: it is another model.")
+        ledger.values.learn(runs.points, runs.values)
+        if self.job.gradients:
+            jacobians = runs.data[:, 1:].transpose(0, 2, 1).reshape(len(runs), -1)
+            ledger.jacobians(WHOLE, jacobians.shape[1]).learn(runs.points, jacobians)
+
+    def _fresh_validation(self, count: int, taken: Array, skipped: int) -> Array:
+        """The sequence goes on after as many points as there are runs off the design, which may have been rounded."""
+        points = validation_points(self.problem.inputs, skipped + count, self.problem.options.seed)[skipped:]
+        return points[find_points(points, taken) < 0]
+
+    def extend(self, nodes: Array, validation: int = 0) -> None:
+        """Run these nodes and that many more validation points, in one round. The nodes come first in `runs`."""
+        others = self.runs[find_points(self.runs.points, nodes) < 0]
+        fresh = self._fresh_validation(validation, others.points, len(others))
+        task = f"Running {len(nodes)} nodes" + (f" and {len(fresh)} validation points" if len(fresh) else "")
+        wanted = [(nodes, Request(jacobian=self.job.gradients)), (fresh, Request())]
+        at_nodes, at_fresh = self.sampler.run_together(wanted, task)
+        self.runs = self._as_runs(nodes, at_nodes).joined(others).joined(Runs.of_values(fresh, at_fresh.values))
+
+    def _as_runs(self, points: Array, batch: Batch) -> Runs:
+        data = batch.values[:, None]
+        if self.job.gradients:
+            data = np.concatenate([data, batch.jacobians.transpose(0, 2, 1)], axis=1)
+        return Runs(points, data, self.runs.orders)

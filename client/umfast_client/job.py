@@ -1,0 +1,105 @@
+"""What a fit from a model is to do, checked before any run."""
+
+from dataclasses import dataclass, replace
+
+from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.designs import design_size
+from umfast_surrogate.fitting.fit import Problem
+from umfast_surrogate.fitting.options import MANY_OUTPUTS, Options
+from umfast_surrogate.fitting.result import Fit, Origin
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.protocol.calls import Signature, plain_config
+from umfast_surrogate.runs import values_or_whole_gradient
+
+from .sampler import Sampler
+
+_LARGEST_JACOBIANS = 2**26  # numbers, over all nodes
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Either the design's nodes, besides which there are validation runs, or the total of all runs."""
+
+    size: int
+    total: bool
+
+    @classmethod
+    def of(cls, nodes: int | None, runs: int | None) -> "Budget":
+        if nodes is not None and runs is not None:
+            raise UmfastError("Give either the total of runs (--runs) or the design's nodes (-n), not both.")
+        if runs is not None:
+            return cls(runs, total=True)
+        if nodes is None:
+            raise UmfastError("Give the total of model runs, like --runs 200, or the design's nodes, like -n 256.")
+        return cls(nodes, total=False)
+
+
+@dataclass(frozen=True)
+class Job:
+    """With `gradients`, every node gets a Jacobian."""
+
+    problem: Problem
+    budget: Budget
+    gradients: bool
+    discretisation_variance: list[float] | None = None
+    previous: Fit | None = None
+
+
+def _gradients_at_nodes(problem: Problem, nodes: int, signature: Signature) -> bool:
+    """A field's Jacobian is taken only where a few tangents give it."""
+    options = problem.options
+    if not (options.gradients and signature.differentiable) or problem.drops_inputs(nodes):
+        return False
+    if options.named and not options.named.gradients:
+        return False
+    cheap = signature.apply_jacobian and nodes * signature.inputs * signature.outputs <= _LARGEST_JACOBIANS
+    return cheap or signature.outputs <= MANY_OUTPUTS
+
+
+def new_job(sampler: Sampler, inputs: Inputs, options: Options, budget: Budget, discretisation: Array | None) -> Job:
+    """`discretisation` is each output's RMS discretisation error, which is also where fitted noise starts."""
+    source, signature = sampler.source, sampler.source.signature
+    if len(inputs) != signature.inputs:
+        raise UmfastError(
+            f"The inputs describe {len(inputs)} numbers, but model '{source.name}' takes {signature.inputs} "
+            f"(vectors of sizes {list(signature.input_sizes)})."
+        )
+    if not signature.outputs:
+        raise UmfastError(f"Model '{source.name}' has no outputs.")
+    if discretisation is not None:
+        options = replace(options, noise=replace(options.noise, starting=float(discretisation.max())))
+    if not budget.total:
+        budget = replace(budget, size=design_size(budget.size, sampler.reporter.note))
+    origin = Origin(source.name, [*signature.input_sizes], [*signature.output_sizes], source.description.full_config)
+    problem, variance = (
+        Problem(inputs, options, origin),
+        None if discretisation is None else (discretisation**2).tolist(),
+    )
+    return Job(problem, budget, _gradients_at_nodes(problem, budget.size, signature), variance)
+
+
+def _require_same_model(sampler: Sampler, previous: Fit) -> None:
+    source, origin = sampler.source, previous.origin
+    signature, config = source.signature, source.description.full_config
+    if signature.shape != (sum(origin.output_sizes), len(previous.inputs)):
+        raise UmfastError(f"Model '{source.name}' does not have the sizes of the surrogate's model '{origin.name}'.")
+    if (
+        not (signature.gradient if previous.record.adjoint_solves else signature.differentiable)
+        and previous.uses_gradients
+    ):
+        raise UmfastError(f"The surrogate uses gradients, but model '{source.name}' offers none.")
+    if any(plain_config(config.get(key)) != plain_config(value) for key, value in origin.config.items()):
+        raise UmfastError(f"The model's config {config} is not the surrogate's, {origin.config}.")
+
+
+def growth_job(sampler: Sampler, previous: Fit, budget: Budget, tolerance: float | None) -> Job:
+    if not values_or_whole_gradient(previous.runs.orders):
+        raise UmfastError("Only a surrogate of values, with or without whole gradients, can be grown.")
+    if not budget.total:
+        budget = replace(budget, size=design_size(budget.size, sampler.reporter.note))
+    held, unit = (previous.total_runs, "runs") if budget.total else (previous.nodes, "nodes")
+    if budget.size < held:
+        raise UmfastError(f"The surrogate has {held} {unit} already; the budget is the total, old and new.")
+    _require_same_model(sampler, previous)
+    problem = Problem(previous.inputs, replace(previous.options, tolerance=tolerance), previous.origin)
+    return Job(problem, budget, len(previous.runs.orders) > 1, previous.record.discretisation_variance, previous)

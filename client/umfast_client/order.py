@@ -1,0 +1,74 @@
+"""One request at some points, and how much of it the ledger holds. Items are indices of the points."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from umfast_surrogate.common import Array
+from umfast_surrogate.protocol.calls import Batch, Request
+
+from .ledger import Entry, Ledger, jacobian_name
+
+
+class Order:
+    def __init__(self, ledger: Ledger, points: Array, request: Request, shape: tuple[int, int]) -> None:
+        self.points, self.request, self._name = points, request, jacobian_name(request.sens)
+        self._jacobian_shape = request.rows(shape[0]), shape[1]
+        self.numbers = sum(shape) + shape[1] * request.rows(shape[0])  # sent and received for each point
+        self._pages = [ledger.values]
+        if request.jacobian:
+            self._pages.append(ledger.jacobians(self._name, shape[1] * request.rows(shape[0])))
+        self._rows = [page.rows(points) for page in self._pages]
+        ledger.values.asked[self._rows[0]] = True
+
+    def has_value(self, items: Array) -> Array:
+        return self._pages[0].known(self._rows[0][items])
+
+    def done(self, items: Array) -> Array:
+        return self.has_value(items) & self._pages[-1].known(self._rows[-1][items])
+
+    def failures(self) -> dict[int, str]:
+        """The reason for each item that has failed for good."""
+        found: dict[int, str] = {}
+        for page, rows in zip(self._pages, self._rows):
+            found |= {
+                item: page.failures[rows[item]] for item in np.flatnonzero(np.isin(rows, list(page.failures))).tolist()
+            }
+        return found
+
+    def open_items(self) -> Array:
+        items = np.arange(len(self.points))
+        return items[~self.done(items) & ~np.isin(items, list(self.failures()))]
+
+    def needs(self, items: Array) -> list[tuple[Array, Request]]:
+        """What to ask for these unfinished items, so that no value is computed twice."""
+        valued = self.has_value(items)
+        parts = [(items[~valued], self.request), (items[valued], replace(self.request, values=False))]
+        return [(part, request) for part, request in parts if len(part)]
+
+    def record(self, items: Array, batch: Batch) -> None:
+        if batch.values.size:
+            self._pages[0].results[self._rows[0][items]] = batch.values
+        if self.request.jacobian:
+            self._pages[1].results[self._rows[1][items]] = batch.jacobians.reshape(len(items), -1)
+
+    def entries(self, items: Array) -> list[Entry]:
+        """Of those items that are worth storing."""
+        items = items[self.has_value(items)]
+        values, nothing = self._pages[0].results[self._rows[0][items]], np.zeros(0)
+        jacobians = self._pages[-1].results[self._rows[-1][items]]
+        whole = self.done(items) & self.request.jacobian
+        return [
+            Entry(point, self._name, value, jacobian if known else nothing)
+            for point, value, jacobian, known in zip(self.points[items], values, jacobians, whole)
+        ]
+
+    def fail(self, item: int, reason: str) -> None:
+        which = -1 if self.has_value(np.array([item]))[0] else 0
+        self._pages[which].failures[int(self._rows[which][item])] = reason
+
+    def results(self) -> Batch:
+        values, *jacobians = (page.results[rows] for page, rows in zip(self._pages, self._rows))
+        values[~np.isfinite(values)] = np.nan
+        flat = np.where(np.isfinite(jacobians[0]), jacobians[0], np.nan) if jacobians else np.zeros(0)
+        return Batch(values, flat.reshape(len(values), *self._jacobian_shape))

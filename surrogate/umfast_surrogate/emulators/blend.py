@@ -1,0 +1,65 @@
+"""Several emulators as one: side by side for different outputs, or averaged for the same ones."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common import Array
+from .base import Emulator
+
+
+class Member(NamedTuple):
+    """Its output i is `weights[i]` of the blend's output `outputs[i]`."""
+
+    emulator: Emulator
+    outputs: Array
+    weights: Array
+
+
+class Blend(Emulator):
+    """`constant` plus the weighted members. Variances have the same weights, since members err alike."""
+
+    def __init__(self, constant: Array, members: Sequence[Member]) -> None:
+        self.constant, self.members = constant, members
+        self.parts = tuple(member.emulator for member in members)
+
+    def mean(self, t: Array) -> Array:
+        mean = np.tile(self.constant, (len(t), 1))
+        for emulator, outputs, weights in self.members:
+            mean[:, outputs] += weights * emulator.mean(t)
+        return mean
+
+    def variance(self, t: Array, noise_only: bool = False) -> Array:
+        variance = np.zeros((len(t), len(self.constant)))
+        for emulator, outputs, weights in self.members:
+            variance[:, outputs] += weights * emulator.variance(t, noise_only)
+        return variance
+
+    def covariance(self, t: Array, mix: Array) -> Array:
+        covariance = np.zeros((len(t), len(t)))
+        for emulator, outputs, weights in self.members:
+            if (share := mix[:, outputs] * np.sqrt(weights)).any():
+                covariance += emulator.covariance(t, share)
+        return covariance
+
+    def slopes(self, t: Array) -> Array:
+        slopes = np.zeros((len(t), len(self.constant), t.shape[1]), t.dtype)
+        for emulator, outputs, weights in self.members:
+            slopes[:, outputs] += weights[:, None] * emulator.slopes(t)
+        return slopes
+
+    def average(self) -> tuple[Array, Array] | None:
+        mean, variance = self.constant.copy(), np.zeros(len(self.constant))
+        for emulator, outputs, weights in self.members:
+            if (average := emulator.average()) is None:
+                return None
+            mean[outputs] += weights * average[0]
+            variance[outputs] += weights * average[1]
+        return mean, variance
+
+
+def blended(constant: Array, members: Sequence[Member]) -> Emulator:
+    """A blend, or its only member if that is all of it."""
+    whole = len(members) == 1 and np.array_equal(members[0].outputs, range(len(constant)))
+    return members[0].emulator if whole and not constant.any() else Blend(constant, members)

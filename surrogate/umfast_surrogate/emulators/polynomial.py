@@ -1,0 +1,110 @@
+"""A sparse polynomial as an emulator."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..common import Array
+from .base import Emulator
+
+_CHUNK = 2**16  # terms times points that stay in the cache
+
+
+@dataclass(frozen=True)
+class Basis:
+    """For each input, orthonormal polynomials: widths[k + 1] p[k + 1] = (u - centres[k]) p[k] - widths[k] p[k - 1].
+
+    Both arrays are (degrees, inputs).
+    """
+
+    centres: Array
+    widths: Array
+
+    @classmethod
+    def orthonormal_under(cls, u: Array, masses: Array, top: int) -> "Basis":
+        """By Stieltjes's procedure, for columns of points u with these masses."""
+        centres, widths = np.zeros((2, top + 1, u.shape[1]))
+        before, current = np.zeros_like(u), np.ones_like(u)
+        for k in range(top):
+            centres[k] = (masses * u * current**2).sum(axis=0)
+            following = (u - centres[k]) * current - widths[k] * before
+            widths[k + 1] = np.maximum(np.sqrt((masses * following**2).sum(axis=0)), 1e-100)
+            before, current = current, following / widths[k + 1]
+        return cls(centres, widths)
+
+    def tables(self, u: Array, top: int, sloped: bool) -> Array:
+        """The polynomials and, if `sloped`, their derivatives: (1 or 2, degrees * inputs, points)."""
+        table = np.zeros((1 + sloped, top + 1, *u.T.shape), u.dtype)
+        table[0, 0] = 1.0
+        for k in range(top):
+            following = (u - self.centres[k]).T * table[:, k] - self.widths[k, :, None] * table[:, k - 1]
+            following[1:] += table[0, k]
+            table[:, k + 1] = following / self.widths[k + 1, :, None]
+        return table.reshape(len(table), (top + 1) * u.shape[1], len(u))
+
+
+class Terms:
+    """Products of the basis's polynomials. `degrees` is (terms, inputs), and mostly 0."""
+
+    def __init__(self, degrees: Array) -> None:
+        self.degrees = degrees
+        factors = max(1, int(np.count_nonzero(degrees, axis=1).max()))
+        self._inputs = np.argsort(degrees == 0, axis=1, kind="stable")[:, :factors]
+        self._rows = np.take_along_axis(degrees, self._inputs, 1) * degrees.shape[1] + self._inputs
+
+    def values(self, tables: Array) -> Array:
+        """(terms, points)."""
+        return tables[0][self._rows].prod(axis=1)
+
+    def slopes(self, tables: Array) -> Array:
+        """(terms, inputs, points)."""
+        plain, sloped = tables[:, self._rows]
+        slopes = np.zeros((*self.degrees.shape, tables.shape[2]), tables.dtype)
+        for factor, inputs in enumerate(self._inputs.T):
+            slopes[np.arange(len(inputs)), inputs] = sloped[:, factor] * np.delete(plain, factor, axis=1).prod(axis=1)
+        return slopes
+
+
+@dataclass(frozen=True)
+class Polynomial(Emulator):
+    """Least squares with `coefficients` (terms, outputs), whose covariance is scales * root^T root.
+
+    What the terms leave unexplained counts as noise, of variance `scales`.
+    """
+
+    basis_functions: Basis
+    degrees: Array
+    coefficients: Array
+    root: Array
+    scales: Array
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return Terms(self.degrees)
+
+    def _tables(self, t: Array, sloped: bool = False) -> Array:
+        return self.basis_functions.tables(t, int(self.degrees.max()), sloped)
+
+    def _pieces(self, t: Array, width: int = 1) -> list[Array]:
+        return np.array_split(t, 1 + len(t) // max(64, _CHUNK // (len(self.degrees) * width)))
+
+    def _columns(self, t: Array) -> Array:
+        return self._terms.values(self._tables(t))
+
+    def mean(self, t: Array) -> Array:
+        return np.vstack([self._columns(piece).T @ self.coefficients for piece in self._pieces(t)])
+
+    def variance(self, t: Array, noise_only: bool = False) -> Array:
+        if noise_only:
+            return np.tile(self.scales, (len(t), 1))
+        leverages = [((self.root @ self._columns(piece)) ** 2).sum(axis=0) for piece in self._pieces(t)]
+        return np.outer(1 + np.concatenate(leverages), self.scales)
+
+    def covariance(self, t: Array, mix: Array) -> Array:
+        white = self.root @ self._columns(t)
+        return (white.T @ white + np.eye(len(t))) * (mix * self.scales @ mix.T)
+
+    def slopes(self, t: Array) -> Array:
+        pieces = (self._terms.slopes(self._tables(piece, sloped=True)) for piece in self._pieces(t, t.shape[1]))
+        return np.vstack([np.tensordot(self.coefficients, slopes, (0, 0)).transpose(2, 0, 1) for slopes in pieces])

@@ -1,0 +1,105 @@
+"""The one path by which anything predicts: from the user's units, through the emulator, and back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..common import Array
+from ..inputs.joint import Inputs
+from .base import Emulator
+from .blend import Blend
+from .polynomial import Polynomial
+from .process import Process
+
+_CHUNK = 2**19  # numbers in the standard coordinates of one batch, which then stay in the cache
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Points x have been checked. The honest standard deviation is hypot(scale * the emulator's own, floor).
+
+    `sens` (rows, outputs) asks for the derivatives of sens @ outputs, which spares a field's whole Jacobian.
+    """
+
+    inputs: Inputs
+    emulator: Emulator
+    scale: Array
+    floor: Array
+
+    @cached_property
+    def processes(self) -> list[Process]:
+        return [part for part in self.emulator.walk() if isinstance(part, Process)]
+
+    @property
+    def constant(self) -> bool:
+        return isinstance(self.emulator, Blend) and not self.emulator.parts
+
+    @property
+    def differentiable(self) -> bool:
+        return all(process.layout.method.gradients for process in self.processes)
+
+    @property
+    def mean_work(self) -> float:
+        """Roughly the pairs of a node and an input behind one mean."""
+        terms = sum(4 * len(part.degrees) for part in self.emulator.walk() if isinstance(part, Polynomial))
+        return terms + sum(process.layout.design.size * len(process.layout.bounded) for process in self.processes)
+
+    @property
+    def variance_work(self) -> float:
+        """Roughly the operations in one standard deviation."""
+        return sum(process.layout.cost.variance for process in self.processes)
+
+    def mean(self, x: Array) -> Array:
+        step = max(128, _CHUNK // x.shape[1])
+        if len(x) <= step:
+            return self.emulator.mean(self.inputs.to_standard(x))
+        mean = np.empty((len(x), len(self.scale)))
+        for low in range(0, len(x), step):
+            mean[low : low + step] = self.mean(x[low : low + step])
+        return mean
+
+    def std(self, x: Array) -> Array:
+        return np.hypot(self.scale * np.sqrt(self.emulator.variance(self.inputs.to_standard(x))), self.floor)
+
+    def noise(self, x: Array) -> Array:
+        """The noise's root mean square over the points."""
+        return np.sqrt(self.emulator.variance(self.inputs.to_standard(x), noise_only=True).mean(axis=0))
+
+    def covariance(self, x: Array, output: int) -> Array:
+        mix = np.zeros((len(x), len(self.scale)))
+        mix[:, output] = self.scale[output]
+        return self.emulator.covariance(self.inputs.to_standard(x), mix) + self.floor[output] ** 2 * np.eye(len(x))
+
+    def average(self) -> tuple[Array, Array] | None:
+        """Each output's expectation and its standard deviation, by Bayesian cubature where that applies."""
+        if any(m.bounded and not m.kind.endswith("uniform") for m in self.inputs.marginals):
+            return None
+        average = self.emulator.average() if self.processes else None
+        return None if average is None else (average[0], np.hypot(self.scale * np.sqrt(average[1]), self.floor))
+
+    def _of_outputs(self, derivatives: Array, sens: Array | None) -> Array:
+        basis = self.emulator.basis
+        if basis is not None:
+            sens = basis.T if sens is None else sens @ basis.T
+        return derivatives if sens is None else sens @ derivatives
+
+    def _jacobian(self, x: Array) -> Array:
+        return self.emulator.slopes(self.inputs.to_standard(x)) * self.inputs.slopes(x)[0][:, None]
+
+    def jacobian(self, x: Array, sens: Array | None = None) -> Array:
+        """(points, outputs or rows, inputs)."""
+        return self._of_outputs(self._jacobian(x), sens)
+
+    def tangent(self, x: Array, direction: Array) -> Array:
+        """The Jacobian times `direction`, which is like x: (points, outputs)."""
+        return self._of_outputs(self._jacobian(x) @ direction[:, :, None], None)[:, :, 0]
+
+    def hessian_action(self, x: Array, direction: Array, sens: Array | None = None) -> Array:
+        """The derivative of `jacobian` along `direction`, by a complex step: exact to rounding."""
+        first, second = self.inputs.slopes(x)
+        tangent = first * direction
+        step = 1e-30 / np.maximum(abs(tangent).max(axis=1, keepdims=True), 1e-250)
+        slopes = self.emulator.slopes(self.inputs.to_standard(x) + 1j * step * tangent)
+        action = slopes.imag * (first / step)[:, None] + slopes.real * (second * direction)[:, None]
+        return self._of_outputs(action, sens)

@@ -1,0 +1,93 @@
+"""An emulator behind a transform. This is the one place where transforms are undone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..common import Array
+from ..transforms.base import InputMap, OutputMap, Transform
+from .base import Emulator
+
+
+class Transformed(Emulator):
+    def __init__(self, transform: Transform, inner: Emulator) -> None:
+        self.transform, self.inner, self.parts = transform, inner, (inner,)
+
+
+class OnInputs(Transformed):
+    transform: InputMap
+
+    def mean(self, t: Array) -> Array:
+        return self.inner.mean(self.transform.forward(t))
+
+    def variance(self, t: Array, noise_only: bool = False) -> Array:
+        return self.inner.variance(self.transform.forward(t), noise_only)
+
+    def covariance(self, t: Array, mix: Array) -> Array:
+        return self.inner.covariance(self.transform.forward(t), mix)
+
+    def slopes(self, t: Array) -> Array:
+        return self.inner.slopes(self.transform.forward(t)) * self.transform.slope(t)[:, None]
+
+    def average(self) -> tuple[Array, Array] | None:
+        return self.inner.average() if self.transform.keeps_average else None
+
+
+class OnOutputs(Transformed):
+    """The prediction is the inverse of the inner mean, which makes it the median."""
+
+    transform: OutputMap
+
+    def mean(self, t: Array) -> Array:
+        return self.transform.inverse(t, self.inner.mean(t))
+
+    def _inner_mean(self, t: Array) -> Array:
+        return np.zeros((1, 1)) if self.transform.affine else self.inner.mean(t)
+
+    def variance(self, t: Array, noise_only: bool = False) -> Array:
+        variance = self.inner.variance(t, noise_only)
+        return variance * stretch(self.transform, t, self._inner_mean(t), variance) ** 2
+
+    def covariance(self, t: Array, mix: Array) -> Array:
+        return self.inner.covariance(t, mix * stretch(self.transform, t, self._inner_mean(t), self.inner.variance(t)))
+
+    def slopes(self, t: Array) -> Array:
+        slopes, z = self.inner.slopes(t), self._inner_mean(t.real)
+        if np.iscomplexobj(t):
+            z = z + 1j * np.einsum("pkj,pj->pk", slopes.real, t.imag)
+        return slopes * self.transform.slope(t, z)[:, :, None] + self.transform.drift(t, z)
+
+    def average(self) -> tuple[Array, Array] | None:
+        average = self.inner.average() if self.transform.keeps_average else None
+        if average is None:
+            return None
+        anywhere, (mean, variance) = np.zeros((1, 0)), average
+        return self.transform.inverse(anywhere, mean), variance * self.transform.slope(anywhere, mean)[0] ** 2
+
+
+def stretch(transform: OutputMap, t: Array, z: Array, variance: Array) -> Array:
+    """dy/dz, averaged over one standard deviation on either side: a flat spot claims no certainty."""
+    if transform.affine:
+        return transform.slope(t, z)
+    step = np.clip(np.sqrt(variance), 1e-6, 3.0)
+    return (transform.inverse(t, z + step) - transform.inverse(t, z - step)) / (2 * step)
+
+
+def behind(transforms: Sequence[Transform], inner: Emulator) -> Emulator:
+    """`inner` was fitted to runs that went through the transforms in this order."""
+    for transform in reversed(transforms):
+        inner = OnInputs(transform, inner) if isinstance(transform, InputMap) else OnOutputs(transform, inner)
+    return inner
+
+
+def undone(transforms: Sequence[Transform], t: Array, z: Array, variance: Array) -> tuple[Array, Array]:
+    """What `behind` would make of an inner mean z and its variance at the points t."""
+    stages = []
+    for transform in transforms:
+        if isinstance(transform, InputMap):
+            t = transform.forward(t)
+        elif isinstance(transform, OutputMap):
+            stages.append((transform, t))
+    for output_map, points in reversed(stages):
+        z, variance = output_map.inverse(points, z), variance * stretch(output_map, points, z, variance) ** 2
+    return z, variance

@@ -1,0 +1,174 @@
+"""Emulators in a surrogate file. They nest there as they do in memory."""
+
+import numpy as np
+
+from ..common import Array
+from ..emulators.base import Emulator
+from ..emulators.blend import Blend, Member
+from ..emulators.polynomial import Basis, Polynomial
+from ..emulators.process import Process
+from ..emulators.reduced import Reduced, Trend
+from ..emulators.transformed import Transformed, behind
+from ..gp.border import Border
+from ..gp.posterior import Posterior
+from ..gp.sites import Hyperparameters, Sites
+from ..inputs.joint import Inputs
+from ..methods import METHODS
+from ..methods.record import Layout, Points
+from ..transforms import TRANSFORMS
+from .checks import Tree, indices, shaped
+from .design_trees import design_tree, read_design
+
+
+def _process_tree(process: Process) -> Tree:
+    layout, posterior = process.layout, process.posterior
+    design, hyper, border = layout.design, posterior.hyper, posterior.sites.border
+    return {
+        "type": "process",
+        "method": layout.method.name,
+        "design": {"points": design.t, "sloped": design.sloped} if isinstance(design, Points) else design_tree(design),
+        "orders": layout.orders,
+        "smoothness": layout.smoothness,
+        "profile": layout.profile,
+        "missing": posterior.sites.missing,
+        "border": None if border is None else {"points": border.t, "present": border.present},
+        "theta": hyper.theta,
+        "relative": hyper.relative,
+        "absolute": hyper.absolute,
+        "scale": hyper.scale,
+        "nugget": hyper.nugget,
+        "means": posterior.means,
+        "scales": posterior.scales,
+        "weights": posterior.weights,
+        "history": process.history,
+    }
+
+
+def emulator_tree(emulator: Emulator) -> Tree:
+    match emulator:
+        case Process():
+            return _process_tree(emulator)
+        case Transformed():
+            transform = emulator.transform
+            arrays = {name: getattr(transform, name) for name in transform.stored}
+            return {
+                "type": "transformed",
+                "transform": transform.kind,
+                **arrays,
+                "inner": emulator_tree(emulator.inner),
+            }
+        case Blend():
+            members = [
+                {"outputs": outputs, "weights": weights, "emulator": emulator_tree(member)}
+                for member, outputs, weights in emulator.members
+            ]
+            return {"type": "blend", "constant": emulator.constant, "members": members}
+        case Polynomial():
+            return {
+                "type": "polynomial",
+                "centres": emulator.basis_functions.centres,
+                "widths": emulator.basis_functions.widths,
+                "degrees": emulator.degrees,
+                "coefficients": emulator.coefficients,
+                "root": emulator.root,
+                "scales": emulator.scales,
+            }
+        case Reduced():
+            return {
+                "type": "reduced",
+                "kept": emulator.kept,
+                "centre": emulator.centre,
+                "basis": emulator.basis,
+                "truncation": emulator.truncation,
+                "linear": emulator.trend.linear,
+                "quadratic": emulator.trend.quadratic,
+                "core": emulator_tree(emulator.core),
+            }
+    raise TypeError(f"{type(emulator).__name__} has no form in a file")
+
+
+def _read_layout(tree: Tree, inputs: Inputs) -> Layout:
+    method, orders = METHODS[tree["method"]], shaped(tree["orders"], None, len(inputs), dtype=np.int64)
+    if method.any_points:
+        points = Points(shaped(tree["design"]["points"], None, len(inputs)), int(tree["design"]["sloped"]))
+        if not 0 <= points.sloped <= points.size or not points.size:
+            raise ValueError("there are more gradients than points")
+        return Layout(method, points, inputs.bounded, orders, tree["smoothness"], tree["profile"])
+    design = read_design(tree["design"], inputs)
+    if design.method != method.name or design.size * len(orders) > tree["weights"].size:
+        raise ValueError("the design does not match the weights")
+    if design.points(inputs).shape != (design.size, len(inputs)):
+        raise ValueError("the design does not match the inputs")
+    return Layout(method, design, inputs.bounded, orders, tree["smoothness"], tree["profile"])
+
+
+def _read_process(tree: Tree, inputs: Inputs, outputs: int) -> Process:
+    layout = _read_layout(tree, inputs)
+    kernel, border = layout.kernel(), None
+    if tree["border"] is not None:
+        t = shaped(tree["border"]["points"], None, len(inputs))
+        border = Border(kernel, t, shaped(tree["border"]["present"], len(t), kernel.kind_count, dtype=bool))
+    sites = Sites(kernel, indices(tree["missing"], kernel.size), border)
+    theta, (low, high) = shaped(tree["theta"], len(kernel.bounds)), np.transpose(kernel.bounds)
+    if ((theta < low - 1e-9) | (theta > high + 1e-9)).any():
+        raise ValueError("a hyperparameter is out of range")
+    relative, absolute = (shaped(tree[name], kernel.kind_count) for name in ("relative", "absolute"))
+    hyper = Hyperparameters(theta, relative, absolute, tree["scale"], float(tree["nugget"]))
+    means, scales = (shaped(tree[name], outputs) for name in ("means", "scales"))
+    posterior = Posterior(sites, hyper, means, scales, shaped(tree["weights"], outputs, sites.size))
+    return Process(layout, posterior, [(int(nodes), float(misfit)) for nodes, misfit in tree["history"]])
+
+
+def _read_transformed(tree: Tree, inputs: Inputs, outputs: int) -> Emulator:
+    kind, lengths = TRANSFORMS[tree["transform"]], {"inputs": len(inputs), "outputs": outputs}
+    arrays: dict[str, Array] = {
+        name: shaped(tree[name], lengths[length] if isinstance(length, str) else length)
+        for name, length in kind.stored.items()
+    }
+    return behind([kind.restored(arrays, inputs)], _read_inner(tree["inner"], inputs, outputs))
+
+
+def _read_blend(tree: Tree, inputs: Inputs, outputs: int) -> Blend:
+    members = []
+    for part in tree["members"]:
+        own = indices(part["outputs"], outputs)
+        members.append(Member(_read_inner(part["emulator"], inputs, len(own)), own, shaped(part["weights"], len(own))))
+    return Blend(shaped(tree["constant"], outputs), members)
+
+
+def _read_polynomial(tree: Tree, inputs: Inputs, outputs: int) -> Polynomial:
+    centres, degrees = (
+        shaped(tree["centres"], None, len(inputs)),
+        shaped(tree["degrees"], None, len(inputs), dtype=np.int64),
+    )
+    indices(degrees.ravel(), len(centres))
+    return Polynomial(
+        Basis(centres, shaped(tree["widths"], *centres.shape)),
+        degrees,
+        shaped(tree["coefficients"], len(degrees), outputs),
+        shaped(tree["root"], len(degrees), len(degrees)),
+        shaped(tree["scales"], outputs),
+    )
+
+
+def _read_inner(tree: Tree, inputs: Inputs, outputs: int) -> Emulator:
+    readers = {
+        "process": _read_process,
+        "transformed": _read_transformed,
+        "blend": _read_blend,
+        "polynomial": _read_polynomial,
+    }
+    return readers[tree["type"]](tree, inputs, outputs)
+
+
+def read_emulator(tree: Tree, inputs: Inputs, outputs: int) -> Emulator:
+    """A reduction can only be the outermost."""
+    if tree["type"] != "reduced":
+        return _read_inner(tree, inputs, outputs)
+    basis = None if tree["basis"] is None else shaped(tree["basis"], None, outputs)
+    count, kept = outputs if basis is None else len(basis), len(inputs.leading(int(tree["kept"])))
+    trend = Trend(shaped(tree["linear"], count, None), shaped(tree["quadratic"], None, count, None))
+    if trend.linear.shape[1] not in (0, len(inputs)) or max(trend.quadratic.shape[::2]) > len(inputs):
+        raise ValueError("the trend does not match the inputs")
+    core = _read_inner(tree["core"], inputs.leading(kept), count)
+    return Reduced(core, kept, trend, shaped(tree["centre"], outputs), basis, shaped(tree["truncation"], outputs))

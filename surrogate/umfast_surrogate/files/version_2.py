@@ -1,0 +1,74 @@
+"""Version 2 of the surrogate file, field by field. docs/files.md describes it."""
+
+from ..emulators.predictor import Predictor
+from ..fitting.assessment import Assessment
+from ..fitting.options import Noise, Options
+from ..fitting.result import Fit, Origin, Record
+from ..inputs.spec import parse_spec
+from .checks import Tree, indices, read_runs, shaped
+from .design_trees import design_tree, read_design
+from .emulator_trees import emulator_tree, read_emulator
+
+# Plain JSON values, which have the same names in the file and in their classes.
+_ORIGIN = ("name", "input_sizes", "output_sizes", "config", "output_names", "version")
+_NOISE = ("values", "derivatives", "starting")
+_OPTIONS = (
+    "method", "seed", "gradients", "validate", "tolerance", "smoothness", "kernel", "transform",
+    "components", "leading", "interactions",
+)  # fmt: skip
+_RECORD = (
+    "growth", "failures", "warnings", "tolerance_met", "other_runs", "selection_runs", "adjoint_solves",
+    "leave_one_out", "relative_error", "discretisation_variance",
+)  # fmt: skip
+_BY_OUTPUT = ("errors", "rms", "bias")
+
+
+def _written(thing: object, names: tuple[str, ...]) -> Tree:
+    return {name: getattr(thing, name) for name in names}
+
+
+def _taken(tree: Tree, names: tuple[str, ...]) -> Tree:
+    return {name: tree[name] for name in names}
+
+
+def tree_of(fit: Fit) -> Tree:
+    return {
+        "inputs": str(fit.inputs),
+        "origin": _written(fit.origin, _ORIGIN),
+        "options": {**_written(fit.options, _OPTIONS), "noise": _written(fit.options.noise, _NOISE)},
+        "design": design_tree(fit.design),
+        "runs": _written(fit.runs, ("points", "data", "orders")),
+        "emulator": emulator_tree(fit.predictor.emulator),
+        "calibration": _written(fit.predictor, ("scale", "floor")),
+        "assessment": _written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
+        "record": _written(fit.record, _RECORD),
+    }
+
+
+def _read_assessment(tree: Tree, runs: int, outputs: int) -> Assessment:
+    rows, limits = indices(tree["rows"], runs), tree["error_range"]
+    return Assessment(
+        error=None if tree["error"] is None else float(tree["error"]),
+        error_range=None if limits is None else (float(limits[0]), float(limits[1])),
+        rows=rows,
+        **{name: shaped(tree[name], outputs, finite=False) for name in _BY_OUTPUT},
+        **{name: shaped(tree[name], len(rows), outputs, finite=False) for name in ("predicted", "std")},
+    )
+
+
+def read(tree: Tree) -> Fit:
+    inputs, origin = parse_spec(tree["inputs"]), Origin(**_taken(tree["origin"], _ORIGIN))
+    outputs = sum(origin.output_sizes)
+    if sum(origin.input_sizes) != len(inputs) or len(origin.output_names) not in (0, outputs):
+        raise ValueError("the sizes do not match")
+    runs = read_runs(tree["runs"], len(inputs), outputs)
+    scale, floor = (shaped(tree["calibration"][name], outputs, finite=False) for name in ("scale", "floor"))
+    return Fit(
+        predictor=Predictor(inputs, read_emulator(tree["emulator"], inputs, outputs), scale, floor),
+        assessment=_read_assessment(tree["assessment"], len(runs), outputs),
+        design=read_design(tree["design"], inputs),
+        runs=runs,
+        options=Options(**_taken(tree["options"], _OPTIONS), noise=Noise(**_taken(tree["options"]["noise"], _NOISE))),
+        origin=origin,
+        record=Record(**_taken(tree["record"], _RECORD)),
+    )

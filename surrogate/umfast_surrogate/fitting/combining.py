@@ -1,0 +1,59 @@
+"""Averaging candidates with the weights that predict left-out runs best."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ..common import Array
+from ..emulators.blend import Member, blended
+from .task import Task, Trial
+
+_WORTH_KEEPING = 0.04  # of the squared error, for one more member to predict with
+_FOLDS = 8
+_FEWEST = 8  # measured runs; with fewer, the first candidate is taken
+
+
+def _best_weights(misses: Array) -> tuple[Array, float]:
+    """Weights that are not negative and sum to 1, and the squared error of the result."""
+    lengths = np.linalg.norm(misses, axis=0)
+    scaled = misses / lengths
+    # Minimising |E w|^2 + (1 - sum w)^2 gives the constrained weights, up to their sum.
+    weights = nnls(np.vstack([scaled, lengths.min() / lengths]), np.append(np.zeros(len(scaled)), 1.0))[0] / lengths
+    weights /= weights.sum()
+    return weights, float(((misses @ weights) ** 2).sum())
+
+
+def _weights(misses: Array) -> Array:
+    """`misses` is (runs, candidates). Members join, the most useful first, while they earn their place."""
+    squares = (misses**2).sum(axis=0)
+    chosen, weights, error = [int(squares.argmin())], np.ones(1), squares.min()
+    hopeful: list[int] = np.flatnonzero(squares < 1e4 * squares.min()).tolist()
+    while others := [c for c in hopeful if c not in chosen]:
+        (more, smaller), joiner = min(
+            ((_best_weights(misses[:, [*chosen, c]]), c) for c in others), key=lambda o: o[0][1]
+        )
+        if smaller > (1 - _WORTH_KEEPING) * error:
+            break
+        chosen, weights, error = [*chosen, joiner], more, smaller
+    return np.bincount(chosen, weights, len(squares))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def combined(task: Task, trials: list[Trial]) -> Trial:
+    """One set of weights serves all of the task's outputs. A run's own prediction uses weights chosen without it."""
+    rows, values = task.measure.rows, task.runs.values
+    if len(trials) == 1 or len(rows) < _FEWEST:
+        return trials[0]
+    predicted, variances = (np.stack(parts, axis=-1) for parts in list(zip(*trials))[1:])
+    misses = np.stack([task.misses(trial.predicted) for trial in trials], axis=-1)
+    mean, variance = np.empty((2, *predicted.shape[:2]))
+    fold = np.unique(task.labels[rows], return_inverse=True)[1] % _FOLDS
+    for k in np.unique(fold):
+        weights = _weights(misses[fold != k].reshape(-1, len(trials)))
+        used = weights > 0
+        mean[fold == k], variance[fold == k] = (
+            part[fold == k][..., used] @ weights[used] for part in (predicted, variances)
+        )
+    weights, outputs = _weights(misses.reshape(-1, len(trials))), np.arange(values.shape[1])
+    order = [c for c in np.argsort(-weights) if weights[c] > 0]
+    members = [Member(trials[c].emulator, outputs, np.full(len(outputs), weights[c])) for c in order]
+    return Trial(blended(np.zeros(len(outputs)), members), mean, variance)

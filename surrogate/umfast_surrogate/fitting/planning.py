@@ -1,0 +1,115 @@
+"""Designs for a total number of runs: space-filling while a dense fit is affordable, and a lattice beyond."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+import numpy as np
+
+from ..common import Array, UmfastError
+from ..designs import Padded, random_stream, validation_count, validation_points
+from ..designs.any_size import sized_within
+from ..designs.base import MAX_NODES, Design
+from ..designs.filling import filling
+from ..designs.lattice import Lattice
+from ..gp.kernels.dense import PROFILES
+from ..inputs.joint import Inputs
+from ..methods import DENSE
+from ..runs import Runs
+from ..transforms import Scaled, Warp
+from .dense_candidates import DENSE_OBSERVATIONS, raced
+from .fit import Problem, task_of
+from .options import DENSE_FIELD_NODES, Options
+
+FEWEST_RUNS = 8
+_SURVEY_OBSERVATIONS = 1200
+_SMALLEST_SHARE = 1 / 8  # of the runs that a dense fit must be able to hold, to do without a lattice
+
+
+def checked_budget(runs: int, reserved: int = 0) -> int:
+    """`reserved` runs serve other ends than the fit."""
+    if not isinstance(runs, Integral) or isinstance(runs, bool) or runs > MAX_NODES + 10_000:
+        raise UmfastError(f"The number of runs must be a whole number up to about a million, not {runs!r}.")
+    if runs < FEWEST_RUNS + reserved:
+        besides = f", besides {reserved} for validation or adjoint solves" if reserved else ""
+        raise UmfastError(
+            f"{runs} runs are too few: it takes {FEWEST_RUNS} to fit a surrogate and measure its error{besides}. "
+            "Ten for each input is a common start."
+        )
+    return int(runs)
+
+
+def dense_runs(inputs: Inputs, options: Options, runs: int, gradients: bool) -> float:
+    """The most runs that get a space-filling design from the start."""
+    if options.named:
+        return np.inf if options.named.any_points else 0
+    if options.kept_inputs(len(inputs), runs) < len(inputs):
+        return DENSE_FIELD_NODES
+    return DENSE_OBSERVATIONS // (len(inputs) + 1 if gradients else 1)
+
+
+def filling_design(inputs: Inputs, options: Options, size: int, beside: bool = False) -> Design:
+    """One that goes `beside` other runs is another, in case those are its points, rounded in a table."""
+    drops = options.kept_inputs(len(inputs), size) < len(inputs)
+    kept = min(64, len(inputs) - 1) if drops else len(inputs)
+    design = filling(DENSE.name, size, kept, random_stream(options.seed, "growth" if beside else "design"))
+    return Padded(design.method, size, design, kept, options.seed) if drops else design
+
+
+def validation_share(runs: int, options: Options) -> int:
+    """The fewest runs that measure a lattice's error. Those that the lattice leaves over join them."""
+    return validation_count(runs, options.validate) if options.validate is not None else int(np.clip(runs // 8, 4, 256))
+
+
+def lattice_design(inputs: Inputs, options: Options, nodes: int, warp: Warp | None = None) -> Design:
+    """The largest within `nodes`."""
+    design = options.design(inputs, 1 << min(nodes, MAX_NODES).bit_length() - 1)
+    return sized_within(replace(design, warp=warp) if warp and isinstance(design, Lattice) else design, nodes)
+
+
+def check_beforehand(inputs: Inputs, options: Options, runs: int | None) -> None:
+    """Raise what can be known without the model."""
+    options.wishes(inputs)
+    if runs is not None:
+        total = checked_budget(runs, validation_count(1, options.validate or 0))
+        if total <= dense_runs(inputs, options, total, gradients=False):
+            options.check(filling_design(inputs, options, total), inputs, gradients=False)
+
+
+def first_points(inputs: Inputs, options: Options, runs: int | None) -> Array:
+    """A few points that the job will ask for anyway, whatever the model turns out to offer."""
+    many = options.kept_inputs(len(inputs), runs or 1) < len(inputs)
+    if runs is not None and dense_runs(inputs, options, runs, False) >= (runs if many else 1):
+        return filling_design(inputs, options, FEWEST_RUNS).points(inputs)
+    if options.validate == 0 and not many:
+        return options.design(inputs, FEWEST_RUNS).points(inputs)
+    return validation_points(inputs, FEWEST_RUNS, options.seed)
+
+
+def survey_size(inputs: Inputs, gradients: bool) -> int:
+    return int(np.clip(_SURVEY_OBSERVATIONS // (len(inputs) + 1 if gradients else 1), 48, 256))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a first batch says: the warps that suit a lattice, and whether the model is too rough for one."""
+
+    bends: list[float]
+    rough: bool
+
+    def warp(self, inputs: Inputs) -> Warp | None:
+        return Warp(np.array(self.bends), inputs.bounded) if any(self.bends) else None
+
+    def wants_lattice(self, runs: int, dense: float) -> bool:
+        return not self.rough or dense < _SMALLEST_SHARE * runs
+
+
+def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
+    """Only bounded inputs are warped: the nodes of the others must stay normal."""
+    task, inputs = task_of(problem, design, runs), problem.inputs
+    varying = np.flatnonzero(Scaled.to_unit_size(task.runs).spread) if task.runs.valued.any() else np.zeros(0, int)
+    if not len(varying) or not task.measure.folds:
+        return Survey(np.where(inputs.bounded, np.nan_to_num(task.wishes.bends), 0.0).tolist(), rough=False)
+    task = task.for_outputs(varying[:: -(-len(varying) // 16)])
+    best = raced(task, tuple(PROFILES), np.arange(len(runs)))[0]
+    bends = next((t.parameters for t in best.tuned.learned if isinstance(t, Warp)), np.nan_to_num(task.wishes.bends))
+    return Survey(np.where(inputs.bounded, bends, 0.0).tolist(), PROFILES[best.training.layout.profile].rough)

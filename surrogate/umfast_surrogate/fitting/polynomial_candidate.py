@@ -1,0 +1,103 @@
+"""A sparse polynomial behind given transforms."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from numpy.polynomial import hermite_e, legendre
+from scipy.linalg import solve_triangular
+
+from ..common import Array
+from ..emulators.polynomial import Basis, Polynomial
+from ..emulators.transformed import behind, undone
+from ..gp.linalg.threads import side_by_side
+from ..inputs.joint import Inputs
+from ..transforms.base import InputMap, Transform, applied
+from .task import Task, Trial, groups_of
+from .term_search import TOP_DEGREE, Equations, search_terms
+
+_QUADRATURE = 48
+_SEARCH_EQUATIONS, _FIT_EQUATIONS = 1300, 20_000
+_WORTH_THREADS = 300  # equations
+_HOPELESS = 9.0  # times the best squared error so far
+
+
+def input_quadrature(inputs: Inputs) -> tuple[Array, Array]:
+    """Points in standard coordinates and their masses, with a column for each input."""
+    nodes, weights = legendre.leggauss(_QUADRATURE)
+    scores, score_weights = hermite_e.hermegauss(_QUADRATURE)
+    t = np.where(
+        inputs.bounded,
+        inputs.to_standard(inputs.quantile(np.tile(nodes[:, None] + 1, len(inputs)) / 2)),
+        scores[:, None],
+    )
+    return t, np.where(inputs.bounded, weights[:, None] / 2, score_weights[:, None] / score_weights.sum())
+
+
+class _Fit:
+    """Terms that were chosen on the runs `rows`, with coefficients from all runs."""
+
+    def __init__(
+        self, task: Task, quadrature: tuple[Array, Array], transforms: Sequence[Transform], rows: Array
+    ) -> None:
+        self._task, self._transforms = task, transforms
+        u, masses = quadrature
+        for transform in transforms:
+            u = transform.forward(u) if isinstance(transform, InputMap) else u
+        basis, runs = Basis.orthonormal_under(u, masses, TOP_DEGREE), applied(transforms, task.runs)
+        degrees = search_terms(Equations(basis, runs[_first(task, rows, _SEARCH_EQUATIONS)]))
+        measured = task.measure.rows
+        self._rows = np.union1d(_first(task, np.arange(len(runs)), _FIT_EQUATIONS), measured)
+        equations = Equations(basis, runs[self._rows])
+        self._q, triangle = np.linalg.qr(equations.columns(degrees).T)
+        projections = self._q.T @ equations.targets
+        self._targets, self._run_of = equations.targets, self._rows[equations.run_of]
+        self._residuals = equations.targets - self._q @ projections
+        scales = np.maximum((self._residuals**2).sum(axis=0) / max(len(self._q) - len(degrees), 1), 1e-32)
+        root = solve_triangular(triangle, np.eye(len(degrees))).T
+        self.polynomial = Polynomial(basis, degrees, solve_triangular(triangle, projections), root, scales)
+
+    def left_out(self, rows: Array) -> tuple[Array, Array]:
+        """The mean and variance at these runs, each without the runs at its own point."""
+        task = self._task
+        z, unit = np.empty(task.runs.values.shape), np.empty(len(task.runs))
+        for groups in groups_of(task.labels[self._run_of], task.labels[rows]):
+            q = self._q[groups]
+            inverses = np.linalg.inv((1 + 1e-12) * np.eye(groups.shape[1]) - q @ q.transpose(0, 2, 1))
+            values = groups < len(self._rows)
+            runs = self._run_of[groups[values]]
+            z[runs] = (self._targets[groups] - inverses @ self._residuals[groups])[values]
+            unit[runs] = np.einsum("gii->gi", inverses)[values]
+        return undone(
+            self._transforms, task.runs.points[rows], z[rows], np.outer(abs(unit[rows]), self.polynomial.scales)
+        )
+
+
+def _first(task: Task, rows: Array, equations: int) -> Array:
+    """As many of these runs, with values, as make that many equations."""
+    rows = rows[task.runs.valued[rows]]
+    counts = np.where(task.runs.complete[rows], len(task.runs.orders), 1)
+    return rows[np.cumsum(counts) <= max(equations, 16 * counts[0])]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def polynomial_trial(
+    task: Task, transforms: Sequence[Transform], by_fold: Sequence[Sequence[Transform]], to_beat: float
+) -> Trial | None:
+    """None if it is far from `to_beat`, a `Trial.squared_error`, even when its choice of terms flatters it."""
+    measure, count, quadrature = task.measure, len(task.runs), input_quadrature(task.inputs)
+    in_folds = len(measure.folds) > 1
+    whole = _Fit(task, quadrature, transforms, np.arange(count) if in_folds else measure.others(measure.rows, count))
+    trial = Trial(behind(transforms, whole.polynomial), *whole.left_out(measure.rows))
+    if trial.squared_error(task) > _HOPELESS * to_beat:
+        return None
+    if not in_folds:
+        return trial
+
+    def left_out(own: Sequence[Transform], fold: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return _Fit(task, quadrature, own, measure.others(fold, count)).left_out(fold)[0]
+
+    jobs = [partial(left_out, own, fold) for own, fold in zip(by_fold, measure.folds)]
+    means = side_by_side(jobs) if task.runs.data[:, :, 0].size > _WORTH_THREADS else [job() for job in jobs]
+    return trial._replace(predicted=np.vstack(means))

@@ -1,0 +1,106 @@
+"""A finished fit, as plain data: what a file stores, and what a `Surrogate` gives its methods to."""
+
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from .. import __version__
+from ..designs.base import Design
+from ..emulators.predictor import Predictor
+from ..emulators.reduced import Reduced
+from ..inputs.joint import Inputs
+from ..methods import DENSE
+from ..runs import Runs
+from .assessment import Assessment
+from .options import Options
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The model that was sampled. `config` has its defaults filled in where the model told them."""
+
+    name: str
+    input_sizes: list[int]
+    output_sizes: list[int]
+    config: dict[str, Any] = field(default_factory=dict)
+    output_names: list[str] = field(default_factory=list)
+    version: str = __version__
+
+
+@dataclass(frozen=True)
+class Record:
+    """How the fit went. `growth` has [nodes, error] for each size fitted, `failures` each input and reason.
+
+    `other_runs` checked the gradient or carried adjoint solves. `selection_runs` chose among the fits of a
+    version 1 file.
+    """
+
+    growth: list[list[Any]] = field(default_factory=list)
+    failures: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    tolerance_met: bool | None = None
+    other_runs: int = 0
+    selection_runs: int = 0
+    adjoint_solves: int = 0
+    leave_one_out: float | None = None
+    relative_error: float | None = None
+    discretisation_variance: list[float] | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """`runs` holds every run, on the design or off it, in the user's units."""
+
+    predictor: Predictor
+    assessment: Assessment
+    design: Design
+    runs: Runs
+    options: Options
+    origin: Origin
+    record: Record
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.predictor.inputs
+
+    @cached_property
+    def output_names(self) -> list[str]:
+        count = self.runs.data.shape[2]
+        taken = any(re.fullmatch(r"y\d*", name, re.IGNORECASE) for name in self.inputs.names)
+        stem = "output" if taken else "y"
+        return self.origin.output_names or ([stem] if count == 1 else [f"{stem}{k + 1}" for k in range(count)])
+
+    @property
+    def method(self) -> str:
+        """Of the process with the most weight. A polynomial on its own counts as dense."""
+        if processes := self.predictor.processes:
+            return processes[0].layout.method.name
+        return self.design.method if self.predictor.constant else DENSE.name
+
+    @property
+    def nodes(self) -> int:
+        return self.design.size
+
+    @property
+    def total_runs(self) -> int:
+        return len(self.runs) + self.record.other_runs
+
+    @property
+    def error(self) -> float | None:
+        """The RMS error on runs that the measured fit did not see, divided by their standard deviation."""
+        return self.assessment.error
+
+    @property
+    def measured(self) -> Runs:
+        """The values of those runs."""
+        return self.runs.values_only()[self.assessment.rows]
+
+    @property
+    def reduction(self) -> Reduced | None:
+        emulator = self.predictor.emulator
+        return emulator if isinstance(emulator, Reduced) else None
+
+    @property
+    def uses_gradients(self) -> bool:
+        return bool(self.runs.orders.any() or self.record.adjoint_solves)

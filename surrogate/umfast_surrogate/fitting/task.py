@@ -1,0 +1,120 @@
+"""What every candidate is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common import Array
+from ..emulators.base import Emulator
+from ..inputs.joint import Inputs
+from ..runs import Runs
+from .options import Noise
+from .wishes import Wishes
+
+_FOLDS = 5
+_FEWEST_OFF_DESIGN = 2
+_MOST_IN_FOLDS = 2400  # observations; larger fits are tuned once, on runs that are not measured
+_MOST_LEFT_OUT = 2500  # observations
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The runs on which the error is measured, in folds.
+
+    Each is predicted from all other runs, by a candidate that was chosen and tuned without its fold.
+    With `blind` false, tuning may see them: that is quicker, and good enough to compare fits.
+    """
+
+    folds: tuple[Array, ...]
+    blind: bool = True
+
+    @cached_property
+    def rows(self) -> Array:
+        return np.concatenate([np.zeros(0, np.int64), *self.folds])
+
+    def as_one_fold(self) -> "Measure":
+        return replace(self, folds=(self.rows,) if self.folds else ())
+
+    def others(self, fold: Array, count: int) -> Array:
+        """The runs that tuning may see."""
+        return np.setdiff1d(np.arange(count), fold) if self.blind else np.arange(count)
+
+    @classmethod
+    def of(cls, runs: Runs, node: Array, labels: Array, on_lattice: bool) -> "Measure":
+        """Runs off a lattice, where there are any, since its nodes are not typical of the inputs."""
+        valued = runs.valued & runs.has_values
+        off_design = valued & ~np.isin(labels, labels[node >= 0])
+        counts = np.isfinite(runs.data[:, :, 0]).sum(axis=1)
+        points = len(np.unique(labels[valued]))
+        if on_lattice and off_design.sum() >= _FEWEST_OFF_DESIGN:
+            rows = _last(np.flatnonzero(off_design), counts, 100_000)
+        elif points < _FOLDS:
+            return cls(())
+        elif counts.sum() <= _MOST_IN_FOLDS and not on_lattice:
+            rows = np.flatnonzero(valued)
+        else:
+            rows = _last(np.flatnonzero(valued), counts, min(64, points // 5) if on_lattice else min(512, points // 3))
+        folds = min(_FOLDS, -(-_FOLDS * len(rows) // points)) if counts.sum() <= _MOST_IN_FOLDS else 1
+        distinct = list(dict.fromkeys(labels[rows].tolist()))  # copies of a run stay together
+        parts = np.array_split(distinct, min(folds, len(distinct)))
+        return cls(tuple(np.flatnonzero(valued & np.isin(labels, part)) for part in parts))
+
+
+def _last(rows: Array, counts: Array, most: int) -> Array:
+    """Up to `most`, and only as many with derivatives as are quick to leave out."""
+    derivatives = np.cumsum(counts[rows][::-1] - 1)
+    return rows[-max(min(most, int((derivatives <= _MOST_LEFT_OUT).sum())), min(most, 16)) :]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Outputs to fit. `runs` are in standard coordinates, and `node` is each one's node in the design, or -1.
+
+    `labels` are the same for runs at one point. `weights` say how much each counts in an error. `effort`
+    scales the work of tuning. `progress` is told what is being done.
+    """
+
+    inputs: Inputs
+    runs: Runs
+    node: Array
+    labels: Array
+    weights: Array
+    measure: Measure
+    noise: Noise
+    wishes: Wishes
+    effort: float = 1.0
+    progress: Callable[[str], None] = lambda text: None
+
+    def misses(self, predicted: Array) -> Array:
+        """Of predictions for the measured runs: weighted, and relative to each output's standard deviation."""
+        rows, values = self.measure.rows, self.runs.values
+        misses = (predicted - values[rows]) / np.nanstd(values, axis=0) * np.sqrt(self.weights[rows, None])
+        return np.clip(np.nan_to_num(misses, nan=1e100), -1e100, 1e100)
+
+    def for_outputs(self, outputs: Array) -> "Task":
+        return replace(self, runs=self.runs.outputs(outputs))
+
+
+class Trial(NamedTuple):
+    """An emulator of all runs, and what it predicted for the measured ones when they were left out.
+
+    `variance` is what this very emulator would claim for them, so that calibrating it calibrates the emulator.
+    """
+
+    emulator: Emulator
+    predicted: Array
+    variance: Array
+
+    def squared_error(self, task: Task) -> float:
+        return float(np.mean(task.misses(self.predicted) ** 2)) if self.predicted.size else np.inf
+
+
+def groups_of(labels: Array, wanted: Array) -> list[Array]:
+    """The indices that have each wanted label, as the rows of one array for each count."""
+    chosen = np.flatnonzero(np.isin(labels, wanted))
+    chosen = chosen[np.argsort(labels[chosen], kind="stable")]
+    _, firsts, counts = np.unique(labels[chosen], return_index=True, return_counts=True)
+    return [chosen[firsts[counts == count, None] + np.arange(count)] for count in np.unique(counts)]

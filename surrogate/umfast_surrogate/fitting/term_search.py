@@ -1,0 +1,105 @@
+"""A greedy search for the terms of a sparse polynomial. Candidates grow from the terms chosen so far."""
+
+import numpy as np
+
+from ..common import Array
+from ..emulators.polynomial import Basis, Terms
+from ..runs import Runs
+
+TOP_DEGREE = 24
+_MOST_TERMS, _MOST_CANDIDATES = 240, 3000
+_MOST_FOR_PAIRS = 24  # inputs
+_CAUTION = 0.05  # keeps out terms that are nearly combinations of the chosen ones
+_PATIENCE = 25  # terms without a better score, besides half as many as are chosen
+
+
+class Equations:
+    """Least squares for the runs' values and, after them, each derivative at the runs that have all."""
+
+    def __init__(self, basis: Basis, runs: Runs) -> None:
+        self._sloped = np.flatnonzero(runs.complete if len(runs.orders) > 1 else [])
+        self._tables = basis.tables(runs.points, TOP_DEGREE, sloped=bool(len(self._sloped)))
+        self._sloped_tables = self._tables[:, :, self._sloped]
+        self._lengths = basis.widths[1] / 3  # what is left to fit changes over about this much of each input
+        derivatives = runs.data[self._sloped, 1:].transpose(1, 0, 2) * self._lengths[: len(runs.orders) - 1, None, None]
+        self.targets = np.vstack([runs.values, derivatives.reshape(-1, runs.data.shape[2])])
+        self.run_of = np.concatenate([np.arange(len(runs)), np.tile(self._sloped, len(runs.orders) - 1)])
+        self.inputs = runs.points.shape[1]
+
+    def columns(self, degrees: Array) -> Array:
+        """(terms, equations)."""
+        terms = Terms(degrees)
+        if not len(self._sloped):
+            return terms.values(self._tables)
+        slopes = terms.slopes(self._sloped_tables) * self._lengths[:, None]
+        return np.hstack([terms.values(self._tables), slopes.reshape(len(degrees), -1)])
+
+
+class _Candidates:
+    """Each one's column, its squared length, and how much of that lies outside the span of the chosen terms."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._seen = equations, {bytes(equations.inputs)}
+        identity = np.eye(equations.inputs, dtype=np.int8)
+        self._moves = np.vstack([identity, 2 * identity, -identity])  # by two, so that even functions are found
+        room = _MOST_CANDIDATES + len(self._moves)
+        first, second = np.triu_indices(equations.inputs if equations.inputs <= _MOST_FOR_PAIRS else 0, 1)
+        self._pairs = identity[first] + identity[second]  # a product may matter where neither input does alone
+        self.degrees = np.empty((room, equations.inputs), np.int8)
+        self.columns = np.empty((room, len(equations.targets)))
+        self.lengths, self.outside = np.empty((2, room))
+        self.count = 0
+
+    def add_neighbours(self, term: Array, span: Array) -> None:
+        near = term + self._moves if term.any() else np.vstack([self._moves, self._pairs])
+        near = near[((near >= 0) & (near <= TOP_DEGREE)).all(axis=1)]
+        new = [degrees for degrees in near if degrees.tobytes() not in self._seen]
+        if not new or self.count > _MOST_CANDIDATES:
+            return
+        self._seen.update(degrees.tobytes() for degrees in new)
+        rows = slice(self.count, self.count + len(new))
+        self.degrees[rows], self.count = new, rows.stop
+        self.columns[rows] = columns = self._equations.columns(self.degrees[rows].astype(np.int64))
+        self.lengths[rows] = np.einsum("ci,ci->c", columns, columns)
+        self.outside[rows] = self.lengths[rows] - ((columns @ span.T) ** 2).sum(axis=1)
+
+    def best(self, newest: Array, residuals: Array, known: int) -> int | None:
+        """`newest` is the last unit vector of the span, which the first `known` candidates have yet to allow for."""
+        products = self.columns[: self.count] @ np.column_stack([newest, residuals])
+        self.outside[:known] -= products[:known, 0] ** 2
+        outside, lengths = self.outside[: self.count], self.lengths[: self.count]
+        gains = (products[:, 1:] ** 2).sum(axis=1) / (abs(outside) + _CAUTION * lengths + 1e-300)
+        gains[outside <= 1e-8 * lengths] = 0.0
+        return int(gains.argmax()) if gains.max() > 0 else None
+
+
+def search_terms(equations: Equations) -> Array:
+    """The degrees (terms, inputs) with the best leave-one-out error, less a charge for having had a choice."""
+    candidates, count = _Candidates(equations), len(equations.targets)
+    chosen = [np.zeros(equations.inputs, np.int8)]
+    span = np.empty((max(1, min(count // 2, _MOST_TERMS)), count))
+    residuals, leverages = equations.targets.copy(), np.zeros(count)
+    column, best_score, best_count = equations.columns(np.array(chosen, np.int64))[0], np.inf, 1
+    inverse = np.zeros((len(span),) * 2)  # of the triangle in the terms' QR factorisation
+    for terms in range(1, len(span) + 1):
+        overlaps = span[: terms - 1] @ column
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            column = column - (span[: terms - 1] @ column) @ span[: terms - 1]
+        span[terms - 1] = newest = column / np.linalg.norm(column)
+        inverse[:terms, terms - 1] = np.append(-inverse[: terms - 1, : terms - 1] @ overlaps, 1) / (newest @ column)
+        residuals -= np.outer(newest, newest @ residuals)
+        leverages += newest**2
+        squares = np.mean((residuals / np.maximum(1 - leverages, 1e-12)[:, None]) ** 2, axis=0) + 1e-28
+        # In an orthonormal basis this is a new point's mean leverage: large if terms are wild between runs.
+        wildness = np.log1p(np.vdot(inverse[:terms], inverse[:terms]))
+        score = np.log(squares).mean() + wildness + 2 * terms * np.log(candidates.count + 1) / count
+        if score < best_score:
+            best_score, best_count = score, terms
+        known = candidates.count
+        candidates.add_neighbours(chosen[-1], span[:terms])
+        index = candidates.best(newest, residuals / np.sqrt(squares), known)
+        if index is None or terms > 1.5 * best_count + _PATIENCE:
+            break
+        chosen.append(candidates.degrees[index])
+        column = candidates.columns[index]
+    return np.array(chosen[:best_count], np.int64)

@@ -1,0 +1,135 @@
+"""The transforms that a user fixes or forbids, and those that a fit then starts from."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..common import Array, UmfastError
+from ..inputs.joint import Inputs
+from ..runs import Runs, values_or_whole_gradient
+from ..transforms import Amplitude, Power, Scaled, Warp
+from ..transforms.base import Learnable, Transform
+
+_AUTO, _NONE, _LOG, _AMPLITUDE = "auto", "none", "log", "amplitude"
+_EXAMPLE = "Write transforms like 'none', 'log', or 'output=0.5, inputs=none, depth=log'."
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Runs go through `fixed` and then `learned`. `pinned` holds learned parameters still, and is NaN elsewhere."""
+
+    fixed: tuple[Transform, ...] = ()
+    learned: tuple[Learnable, ...] = ()
+    pinned: tuple[Array, ...] = ()
+
+    @property
+    def transforms(self) -> tuple[Transform, ...]:
+        return *self.fixed, *self.learned
+
+    def then(self, transform: Learnable, pinned: Array | None = None) -> "Chain":
+        held = np.full(len(transform.parameters), np.nan) if pinned is None else pinned
+        return replace(self, learned=(*self.learned, transform), pinned=(*self.pinned, held))
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """`output` is auto, none, amplitude or a power. `bends` has each input's warp, or NaN to learn it."""
+
+    output: str | float
+    bends: Array
+
+    @classmethod
+    def read(cls, text: str, inputs: Inputs) -> "Wishes":
+        if not isinstance(text, str):
+            raise UmfastError(f"The transform must be text, not {text!r}. {_EXAMPLE}")
+        items = [[part.strip() for part in item.split("=", 1)] for item in text.split(",")]
+        output: str | float = _AUTO
+        bends, named = np.full(len(inputs), np.nan), {}
+        for *subject, choice in items:
+            name, choice = subject[0].casefold() if subject else "", choice.lower()
+            if name in ("", "output"):
+                output = _output_choice(choice)
+            if name == "inputs" or (not name and choice == _NONE):
+                if choice not in (_AUTO, _NONE):
+                    raise UmfastError(f"'inputs' takes auto or none, not '{choice}'. {_EXAMPLE}")
+                bends[:] = 0.0 if choice == _NONE else np.nan
+            elif name not in ("", "output"):
+                named[inputs.index(subject[0])] = choice
+        for j, choice in named.items():
+            bends[j] = _bend(inputs, j, choice)
+        return cls(output, bends)
+
+    @property
+    def fixes_output(self) -> bool:
+        return self.output not in (_AUTO, _NONE)
+
+    @property
+    def linear(self) -> bool:
+        return self.output == _NONE
+
+    def leading(self, count: int) -> "Wishes":
+        return replace(self, bends=self.bends[:count])
+
+    def only_fixed(self) -> "Wishes":
+        """With nothing left to learn but what was asked for."""
+        return Wishes(_NONE if self.output == _AUTO else self.output, np.nan_to_num(self.bends))
+
+    def warnings(self, runs: Runs) -> list[str]:
+        if isinstance(self.output, float) and not Power.suits(runs).all():
+            return ["The power or logarithm was not applied to an output whose runs hold 0 or both signs."]
+        return []
+
+    def fixed_warp(self, inputs: Inputs) -> Warp | None:
+        bends = np.nan_to_num(self.bends)
+        return Warp(bends, inputs.bounded) if bends.any() else None
+
+    def output_chain(self, runs: Runs, linear_only: bool = False) -> Chain:
+        """A power for outputs that keep their sign, and else an amplitude."""
+        scaled, choice = Scaled.to_unit_size(runs), self.output
+        if not values_or_whole_gradient(runs.orders):
+            if self.fixes_output:
+                raise UmfastError("A transform of the output needs values, with the whole gradient or none of it.")
+            return Chain((scaled,))
+        if isinstance(choice, float):
+            if Power.suits(runs).all():
+                return Chain((Power.of(runs, choice),))
+            choice = _AUTO
+        if choice == _NONE or (choice == _AUTO and linear_only):
+            return Chain((scaled,))
+        if choice == _AUTO and Power.suits(runs).all():
+            return Chain().then(Power.of(runs, 0.5))
+        return Chain().then(Amplitude.of(runs, scaled.offset, scaled.spread))
+
+    def with_warp(self, chain: Chain, inputs: Inputs) -> Chain:
+        if not self.bends.any():
+            return chain
+        return chain.then(Warp(np.nan_to_num(self.bends), inputs.bounded), self.bends)
+
+
+def _output_choice(choice: str) -> str | float:
+    if choice in (_AUTO, _NONE, _AMPLITUDE):
+        return choice
+    try:
+        power = 0.0 if choice == _LOG else float(choice)
+    except ValueError:
+        power = math.nan
+    if not 0 <= power <= 2:
+        raise UmfastError(
+            f"The output takes auto, none, log, amplitude or a power from 0 to 2, not '{choice}'. {_EXAMPLE}"
+        )
+    return power
+
+
+def _bend(inputs: Inputs, j: int, choice: str) -> float:
+    name, marginal = inputs.names[j], inputs.marginals[j]
+    if choice not in (_AUTO, _NONE, _LOG):
+        raise UmfastError(f"Input '{name}' takes auto, none or log, not '{choice}'. {_EXAMPLE}")
+    if choice == _AUTO:
+        return math.nan
+    if choice == _NONE or not marginal.linear and marginal.kind.startswith(_LOG):
+        return 0.0  # a loguniform or lognormal input is a logarithm already
+    low, high = marginal.support
+    if not (marginal.bounded and low > 0):
+        raise UmfastError(f"The logarithm of input '{name}' needs two bounds above 0, but it is {marginal}.")
+    return math.log(high / low) / 2

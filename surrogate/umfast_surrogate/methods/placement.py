@@ -1,0 +1,89 @@
+"""Which observation of a method's kernel each run is. Runs are in the kernel's coordinates."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..common import Array
+from ..gp.border import Border
+from ..gp.likelihood import Observations
+from ..gp.sites import Sites
+from ..runs import Runs
+from .record import Layout, Points
+
+_LARGEST_BORDER = 2**27  # its observations times all observations, which is the memory that it takes
+
+
+@dataclass(frozen=True)
+class Placement:
+    """`rows[i]` is the run at node i, or -1 for none; `others` are the runs on the border."""
+
+    layout: Layout
+    sites: Sites
+    rows: Array
+    others: Array
+    count: int  # of all runs
+
+    def arrange(self, data: Array) -> Array:
+        """(outputs, observations), from the runs' data."""
+        arranged = self.sites.kernel.arrange(data[self.rows]).reshape(data.shape[2], -1)
+        arranged[:, self.sites.missing] = 0.0
+        if self.sites.border is None:
+            return arranged
+        return np.hstack([arranged, self.sites.border.arrange(data[self.others], self.layout.orders)])
+
+    def observations(self, runs: Runs) -> Observations:
+        """For a method on any points, the nodes move to the runs' points."""
+        sites = self.sites
+        if self.layout.method.any_points:
+            sites = replace(sites, kernel=sites.kernel.moved(runs.points[self.rows]))
+        return Observations(sites, self.arrange(runs.data), runs.has_values)
+
+    @cached_property
+    def run_of(self) -> Array:
+        """Of each observation, and -1 at a hole."""
+        kernel, border = self.sites.kernel, self.sites.border
+        runs = self.rows[np.broadcast_to(kernel.node_of, kernel.shape).ravel()]
+        runs[self.sites.missing] = -1
+        return runs if border is None else np.concatenate([runs, self.others[border.points]])
+
+    @cached_property
+    def transpose(self) -> sparse.csc_array:
+        """Of `arrange`, as a map to data with its first two axes flattened."""
+        kinds, parts = len(self.layout.orders), []
+        for kind, unit in enumerate(np.eye(kinds)):
+            (factors,) = self.arrange(np.broadcast_to(unit[:, None], (self.count, kinds, 1)))
+            used = np.flatnonzero(factors)
+            parts.append((factors[used], used, self.run_of[used] * kinds + kind))
+        factors, observations, data = map(np.concatenate, zip(*parts))
+        return sparse.csc_array((factors, (data, observations)), (self.count * kinds, self.sites.size))
+
+
+def any_points(layout: Layout, runs: Runs) -> tuple[Layout, Array]:
+    """The layout on the runs that have a value, and their rows: those with a whole gradient first."""
+    sloped = runs.complete & (len(runs.orders) > 1)
+    rows = np.concatenate([np.flatnonzero(sloped), np.flatnonzero(runs.valued & ~sloped)])
+    return replace(layout, design=Points(runs.points[rows], int(sloped.sum()))), rows
+
+
+def place(layout: Layout, runs: Runs, node: Array, bordered: bool = True) -> Placement:
+    """`node` is each run's node in the design, or -1. The others border the design, as far as memory allows."""
+    nothing = np.zeros(0, np.int64)
+    if layout.method.any_points:
+        layout, rows = any_points(layout, runs)
+        return Placement(layout, Sites(layout.kernel()), rows, nothing, len(runs))
+    kernel, rows = layout.kernel(), np.full(layout.design.size, -1)
+    on_design = (node >= 0) & (node < len(rows))
+    rows[node[on_design]] = np.flatnonzero(on_design)
+    absent = ~np.isfinite(runs.data[:, :, :1])[rows] | (rows < 0)[:, None, None]
+    missing = np.flatnonzero(np.isnan(kernel.arrange(np.where(absent, np.nan, 0.0)))) if absent.any() else nothing
+    others, border = np.flatnonzero(~on_design) if bordered else nothing, None
+    if len(others):
+        present = Border.of(kernel, runs.points[others], runs.data[others], runs.orders).present
+        counts = np.cumsum(present.sum(axis=1))
+        joins = present.any(axis=1) & (counts * (kernel.size + counts) <= _LARGEST_BORDER)
+        others = others[joins]
+        border = Border(kernel, runs.points[others], present[joins]) if len(others) else None
+    return Placement(layout, Sites(kernel, missing, border), rows, others, len(runs))

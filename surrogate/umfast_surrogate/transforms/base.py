@@ -1,0 +1,151 @@
+"""What every transform offers. Points t are in standard coordinates, and may be complex for a complex step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ..common import Array
+from ..inputs.joint import Inputs
+from ..runs import Runs, change_variables
+
+_STEP = 1e-4  # of a parameter, for central differences of these smooth maps
+
+
+class Search(NamedTuple):
+    """For each parameter: its bounds, and the centre and width of a weak normal prior."""
+
+    bounds: list[tuple[float, float]]
+    centres: Array
+    widths: Array
+
+
+class Adjoint(NamedTuple):
+    """The gradient of some figure by the points and by the data of runs."""
+
+    points: Array | None
+    data: Array
+
+
+@dataclass(frozen=True)
+class Transform(ABC):
+    """`stored` names the arrays that a file holds, each with its length: "inputs", "outputs" or a number.
+
+    One that can be learned has a field `parameters`, and `search`.
+    """
+
+    kind: ClassVar[str]
+    stored: ClassVar[dict[str, str | int]]
+    keeps_average: ClassVar[bool] = False  # whether a mean over the inputs passes through it
+
+    @classmethod
+    def restored(cls, arrays: dict[str, Array], inputs: Inputs) -> Self:
+        return cls(**arrays)
+
+    @abstractmethod
+    def apply(self, runs: Runs) -> Runs:
+        """The runs as the next stage sees them."""
+
+    def describe(self, inputs: Inputs) -> list[str]:
+        """What it does, in plain words, if that is worth telling."""
+        return []
+
+
+@dataclass(frozen=True)
+class Learnable(Transform):
+    parameters: Array
+
+    def with_parameters(self, parameters: Array) -> Self:
+        return replace(self, parameters=parameters)
+
+    @abstractmethod
+    def search(self) -> Search:
+        """The prior's centres are the parameters that change nothing."""
+
+    @abstractmethod
+    def log_jacobian(self, runs: Runs) -> float:
+        """The log-determinant of `apply` as a map of the data that are present."""
+
+    def pullback(self, runs: Runs, adjoint: Adjoint, weight: float) -> tuple[Array, Adjoint]:
+        """From a figure's gradient by `apply(runs)`, that of figure - weight * log_jacobian by the parameters.
+
+        Also its gradient by `runs`, for the transform before. This general form serves the first of a chain.
+        """
+
+        def figure(parameters: Array) -> float:
+            moved = self.with_parameters(parameters)
+            return float(np.nansum(adjoint.data * moved.apply(runs).data)) - weight * moved.log_jacobian(runs)
+
+        steps = _STEP * np.eye(len(self.parameters))
+        changes = [figure(self.parameters + step) - figure(self.parameters - step) for step in steps]
+        return np.array(changes) / (2 * _STEP), adjoint
+
+
+class InputMap(Transform):
+    """u = forward(t), with each u_j a rising function of t_j alone."""
+
+    @abstractmethod
+    def forward(self, t: Array) -> Array: ...
+
+    @abstractmethod
+    def inverse(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def slope(self, t: Array) -> Array:
+        """du/dt."""
+
+    def apply(self, runs: Runs) -> Runs:
+        t, data = runs.points, runs.data
+        if runs.orders.any():
+            slope = self.slope(t + 1e-30j) if runs.orders.max() > 1 else self.slope(t)
+            data = change_variables(data, runs.orders, 1 / slope.real, -1e30 * slope.imag / slope.real**3)
+        return Runs(self.forward(t), data, runs.orders)
+
+
+class OutputMap(Transform):
+    """z = forward(t, y), rising or falling in y. Unless it is `affine`, it takes values or whole gradients."""
+
+    affine: ClassVar[bool] = False
+
+    @abstractmethod
+    def forward(self, t: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def inverse(self, t: Array, z: Array) -> Array: ...
+
+    @abstractmethod
+    def slope(self, t: Array, z: Array) -> Array:
+        """dy/dz."""
+
+    def drift(self, t: Array, z: Array) -> Array | float:
+        """dy/dt at fixed z, (points, outputs, inputs)."""
+        return 0.0
+
+    def apply(self, runs: Runs) -> Runs:
+        t, data = runs.points, np.empty_like(runs.data)
+        data[:, 0] = z = self.forward(t, runs.values)
+        if len(runs.orders) > 1:
+            gradients = runs.data[:, 1:].transpose(0, 2, 1) - self.drift(t, z)
+            data[:, 1:] = (gradients / self.slope(t, z)[:, :, None]).transpose(0, 2, 1)
+        return replace(runs, data=data)
+
+    def log_jacobian(self, runs: Runs) -> float:
+        slope = self.slope(runs.points, self.forward(runs.points, runs.values))
+        return -float(np.nansum(np.isfinite(runs.data).sum(axis=1) * np.log(abs(slope))))
+
+
+def applied(transforms: Iterable[Transform], runs: Runs) -> Runs:
+    for transform in transforms:
+        runs = transform.apply(runs)
+    return runs
+
+
+def in_standard_coordinates(inputs: Inputs, runs: Runs) -> Runs:
+    """Runs by the inputs' standard coordinates. A kind that lacks one output lacks them all."""
+    data = np.where(np.isfinite(runs.data).all(axis=2, keepdims=True), runs.data, np.nan)
+    if runs.orders.any():
+        first, second = inputs.slopes(runs.points)
+        data = change_variables(data, runs.orders, 1 / first, -second / first / first / first)
+    return Runs(inputs.to_standard(runs.points), data, runs.orders)

@@ -1,0 +1,67 @@
+"""Inputs in their own units again, where the standard coordinate is a curved function of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..common import Array, listed
+from ..inputs.joint import Inputs
+from .base import InputMap
+
+_REACH = 8.0  # normal scores beyond it count as this far out
+
+
+@dataclass(frozen=True)
+class Raw(InputMap):
+    """u = x, centred and scaled, for each unbounded input that is not normal. A model may be simpler in x."""
+
+    inputs: Inputs
+
+    kind = "raw"
+    stored = {}
+
+    @classmethod
+    def restored(cls, arrays: dict[str, Array], inputs: Inputs) -> Self:
+        return cls(inputs)
+
+    @cached_property
+    def columns(self) -> dict[int, tuple[float, float]]:
+        """The inputs that change, with their centres and widths. Very long tails are better left as scores."""
+        columns = {}
+        for j, marginal in enumerate(self.inputs.marginals):
+            if not (marginal.bounded or marginal.linear):
+                far_low, low, centre, high, far_high = marginal.from_standard(np.array([-4.0, -1, 0, 1, 4]))
+                if far_high - far_low < 25 * (high - low):
+                    columns[j] = centre, (high - low) / 2
+        return columns
+
+    def _mapped(self, t: Array, order: int) -> Array:
+        """u or du/dt. A complex step goes through the next derivative."""
+        result = t.copy() if order == 0 else np.ones_like(t)
+        for j, (centre, width) in self.columns.items():
+            marginal = self.inputs.marginals[j]
+            x = marginal.from_standard(np.clip(t[:, j].real, -_REACH, _REACH))
+            result[:, j] = (x - centre) / width
+            if order or np.iscomplexobj(t):
+                first, second = marginal.slopes(x)
+                derivatives = result[:, j].real, 1 / (first * width), -second / (first**3 * width)
+                step = t[:, j] - t[:, j].real
+                result[:, j] = derivatives[order] + step * derivatives[order + 1]
+        return result
+
+    def forward(self, t: Array) -> Array:
+        return self._mapped(t, 0)
+
+    def slope(self, t: Array) -> Array:
+        return self._mapped(t, 1)
+
+    def inverse(self, u: Array) -> Array:
+        t = u.copy()
+        for j, (centre, width) in self.columns.items():
+            t[:, j] = self.inputs.marginals[j].to_standard(centre + width * u[:, j])
+        return t
+
+    def describe(self, inputs: Inputs) -> list[str]:
+        return [f"Inputs are used as they are, not as normal scores: {listed(inputs.names[j] for j in self.columns)}."]

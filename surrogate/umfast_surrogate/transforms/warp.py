@@ -1,0 +1,98 @@
+"""One smooth bend for each input, from no change to a logarithm or an exponential."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..common import Array, listed
+from ..inputs.joint import Inputs
+from ..runs import Runs
+from .base import Adjoint, InputMap, Learnable, Search
+
+_STRAIGHT = 1e-12  # stands in for a bend of 0, which the formulas divide by
+_STEP = 1e-5
+_WORTH_TELLING = 1.5  # the ratio of the slopes at the two ends
+
+
+@dataclass(frozen=True)
+class Warp(Learnable, InputMap):
+    """A bounded input's [-1, 1] is mapped onto itself by a shifted logarithm, whose slope falls by e^(2 p).
+
+    For x in [a, b], p = log(b / a) / 2 gives log x. A normal score becomes (exp(p t / 2) - 1) / (p / 2).
+    """
+
+    bounded: Array
+
+    kind = "warp"
+    stored = {"parameters": "inputs"}
+
+    @classmethod
+    def restored(cls, arrays: dict[str, Array], inputs: Inputs) -> Self:
+        return cls(arrays["parameters"], inputs.bounded)
+
+    @property
+    def _bend(self) -> Array:
+        return np.where(abs(self.parameters) < _STRAIGHT, _STRAIGHT, self.parameters)
+
+    def _parts(self, t: Array) -> tuple[Array, Array, Array]:
+        """The bend, the logarithm's argument less 1, and the exponent."""
+        bend = self._bend
+        exponent = np.where(self.bounded, 0.0, bend / 2) * t
+        return (
+            bend,
+            np.where(self.bounded, np.expm1(2 * bend) / 2, 0.0) * (t + 1),
+            np.where(exponent.real < 99, exponent, 99),
+        )
+
+    def forward(self, t: Array) -> Array:
+        bend, shifted, exponent = self._parts(t)
+        return np.where(self.bounded, _log1p(shifted) / bend - 1, np.expm1(exponent) * (2 / bend))
+
+    def inverse(self, u: Array) -> Array:
+        bend = self._bend
+        in_box = 2 * np.expm1(bend * (u + 1)) / np.expm1(2 * bend) - 1
+        return np.where(self.bounded, in_box, np.log1p(np.where(self.bounded, 0.0, bend / 2) * u) * (2 / bend))
+
+    def slope(self, t: Array) -> Array:
+        bend, shifted, exponent = self._parts(t)
+        return np.where(self.bounded, np.expm1(2 * bend) / (2 * bend) / (1 + shifted), np.exp(exponent))
+
+    def search(self) -> Search:
+        bounds = [(-5.0, 5.0) if bounded else (-3.0, 3.0) for bounded in self.bounded]
+        return Search(bounds, np.zeros(len(bounds)), np.full(len(bounds), 0.5))
+
+    def _derivative_counts(self, runs: Runs) -> Array:
+        return np.isfinite(runs.data[:, 1:]).sum(axis=2)
+
+    def log_jacobian(self, runs: Runs) -> float:
+        if len(runs.orders) == 1:
+            return 0.0
+        return -float((self._derivative_counts(runs) * np.log(self.slope(runs.points))).sum())
+
+    def pullback(self, runs: Runs, adjoint: Adjoint, weight: float) -> tuple[Array, Adjoint]:
+        """Each parameter moves only its own column, so one difference serves them all."""
+        t, by_data = runs.points, adjoint.data
+        above, below = (replace(self, parameters=self.parameters + step) for step in (_STEP, -_STEP))
+        change = adjoint.points * (above.forward(t) - below.forward(t))
+        if len(runs.orders) > 1:
+            by_data = by_data.copy()
+            by_data[:, 1:] /= self.slope(t)[:, :, None]
+            by_log_slope = weight * self._derivative_counts(runs) - np.nansum(by_data[:, 1:] * runs.data[:, 1:], axis=2)
+            change += by_log_slope * np.log(above.slope(t) / below.slope(t))
+        return change.sum(axis=0) / (2 * _STEP), Adjoint(None, by_data)
+
+    def describe(self, inputs: Inputs) -> list[str]:
+        # An unbounded input's ends are taken at two standard deviations.
+        ratios = np.exp(np.where(self.bounded, 2, -2) * self.parameters)
+        sentences = []
+        for end, chosen in (("low", ratios >= _WORTH_TELLING), ("high", ratios <= 1 / _WORTH_TELLING)):
+            names = [f"{inputs.names[j]} ({max(ratios[j], 1 / ratios[j]):.3g} times)" for j in np.flatnonzero(chosen)]
+            if names:
+                sentences.append(f"Inputs are stretched at their {end} end: {listed(names)}.")
+        return sentences
+
+
+def _log1p(x: Array) -> Array:
+    """NumPy's loses the digits of a small complex argument."""
+    return np.log1p(x.real) + 1j * x.imag / (1 + x.real) if np.iscomplexobj(x) else np.log1p(x)

@@ -1,0 +1,90 @@
+"""A fit in plain values and plain words."""
+
+from typing import Any
+
+import numpy as np
+
+from ..emulators.base import Emulator
+from ..emulators.blend import Blend
+from ..emulators.polynomial import Polynomial
+from ..emulators.process import Process
+from ..emulators.transformed import Transformed
+from ..fitting.result import Fit
+
+
+def _members(emulator: Emulator, fit: Fit, outputs: list[int], weight: float, said: list[str]) -> list[dict[str, Any]]:
+    """The processes and polynomials at the bottom, each with what the transforms above it do."""
+    match emulator:
+        case Blend():
+            return [
+                found
+                for member, own, weights in emulator.members
+                for found in _members(member, fit, [outputs[k] for k in own], weight * float(weights.mean()), said)
+            ]
+        case Transformed():
+            return _members(emulator.inner, fit, outputs, weight, said + emulator.transform.describe(fit.inputs))
+        case Process():
+            method = emulator.layout.method
+            kind = f"{method.name} process" + (
+                f" with the kernel {emulator.layout.profile}" if method.any_points else ""
+            )
+        case Polynomial():
+            kind = f"polynomial of {len(emulator.degrees)} terms, up to degree {emulator.degrees.sum(axis=1).max()}"
+    return [{"outputs": outputs, "weight": weight, "kind": kind, "learned": said}]
+
+
+def members(fit: Fit) -> list[dict[str, Any]]:
+    """`outputs` are indices: of the outputs, or of a reduction's components."""
+    reduction, count = fit.reduction, len(fit.output_names)
+    if reduction is None:
+        return _members(fit.predictor.emulator, fit, list(range(count)), 1.0, [])
+    return _members(reduction.core, fit, list(range(len(reduction.trend.linear))), 1.0, [])
+
+
+def _reduction(fit: Fit) -> dict[str, Any] | None:
+    if fit.reduction is None:
+        return None
+    return {
+        "components": None if fit.reduction.basis is None else len(fit.reduction.basis),
+        "leading_inputs": fit.reduction.kept,
+        "adjoint_solves": fit.record.adjoint_solves,
+        "relative_error": fit.record.relative_error,
+        "leave_one_out": fit.record.leave_one_out,
+    }
+
+
+def summary(fit: Fit) -> dict[str, Any]:
+    record, assessment, processes = fit.record, fit.assessment, fit.predictor.processes
+    layout = processes[0].layout if processes else None
+    return {
+        "name": fit.origin.name,
+        "method": fit.method,
+        "design": fit.design.name,
+        "kernel": layout.profile if layout and layout.method.any_points else None,
+        "members": members(fit),
+        "runs": fit.total_runs,
+        "nodes": fit.nodes,
+        "gradients": fit.uses_gradients,
+        "error": fit.error,
+        "error_range": None if assessment.error_range is None else list(assessment.error_range),
+        "errors": None if fit.error is None else assessment.errors.tolist(),
+        "validation_runs": len(assessment.rows) - record.selection_runs,
+        "selection_runs": record.selection_runs,
+        "tolerance": fit.options.tolerance,
+        "tolerance_met": record.tolerance_met,
+        "growth": [{"nodes": nodes, "error": error} for nodes, error in record.growth],
+        "noise": np.nan_to_num(fit.predictor.noise(fit.runs.points[:64])).tolist(),
+        "nugget": max((process.posterior.hyper.nugget for process in processes), default=0.0),
+        "tuning": [[list(step) for step in process.history] for process in processes],
+        "discretisation_variance": record.discretisation_variance,
+        "reduction": _reduction(fit),
+        "inputs": str(fit.inputs),
+        "outputs": list(fit.output_names),
+        "input_sizes": fit.origin.input_sizes,
+        "output_sizes": fit.origin.output_sizes,
+        "config": fit.origin.config,
+        "seed": fit.options.seed,
+        "version": fit.origin.version,
+        "failures": record.failures,
+        "warnings": record.warnings,
+    }
