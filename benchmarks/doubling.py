@@ -9,7 +9,7 @@ from . import problems as p
 from .measure import SEEDS, header, row
 
 RUNS = [2**power for power in range(5, 14)]
-CASES = [(p.DONUT, True), (p.PISTON, True), (p.DARCY_8, True), (p.PISTON, False)]
+CASES = [(p.DONUT, True), (p.PISTON, True), (p.DARCY_8, True), (p.DARCY_8, False)]
 FLOOR, MOST_RISE = 1e-6, 1.2
 
 

@@ -26,7 +26,7 @@ def sobol_points(inputs: Inputs, runs: int, seed: int) -> Array:
 
 
 def scikit_learn(inputs: Inputs, x: Array, y: Array) -> Predict:
-    """The squared exponential or Matern 5/2, with a length scale for each input, with or without noise: by likelihood."""
+    """The squared exponential or Matern 5/2, with or without noise, by likelihood. Each input has a length scale."""
     t, fits = inputs.to_standard(x), []
     for shape in (kernels.RBF, partial(kernels.Matern, nu=2.5)):
         kernel = kernels.ConstantKernel(1, (1e-3, 1e8)) * shape(np.full(len(inputs), len(inputs) ** 0.5), (1e-2, 1e4))

@@ -8,7 +8,7 @@ import pytest
 import umfast
 from helpers import Counted, differences, draw, true_error, wave, wave_gradient
 from umfast import UmfastError
-from umfast_surrogate.fitting import dense_candidates, planning
+from umfast_surrogate.fitting import dense_candidates, planning, task
 from umfast_surrogate.fitting.options import KERNELS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Poor fit")
@@ -24,6 +24,7 @@ def small_dense(monkeypatch):
     """The sizes at which a lattice takes over, scaled down."""
     for module in (dense_candidates, planning):
         monkeypatch.setattr(module, "DENSE_OBSERVATIONS", 150)
+    monkeypatch.setattr(task, "_MOST_IN_FOLDS", 100)
 
 
 @pytest.mark.parametrize("gradient", [None, wave_gradient])

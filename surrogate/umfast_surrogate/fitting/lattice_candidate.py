@@ -12,7 +12,8 @@ from ..transforms.base import InputMap, applied
 from .task import Task, Trial
 from .training import Stage, Training, Tuned
 
-_SEARCH, _REFINEMENT = Stage(each=6e8, total=6e10), Stage(each=4e10, total=4e11)
+_SEARCH, _REFINEMENT = Stage(each=6e8, total=6e10, enough=1e-3), Stage(each=4e10, total=4e11, enough=1e-2)
+_LARGE = 4096  # nodes
 _WITH_BORDER = Stage(each=np.inf, total=0, fewest=12)
 _THICK_BORDER, _MOST_WITH_BORDER = 0.2, 600  # its share of the observations, and their number
 _NOTICEABLE_NOISE, _CLEAR_MARGIN = 1e-4, 0.25  # relative variance; log-likelihood per observation
@@ -36,7 +37,11 @@ def _training(task: Task, layout: Layout, linear_only: bool) -> Training:
 
 
 def _in_stages(training: Training, rows: Array, exact: bool = False) -> Tuned:
-    tuned = training.tune(rows, _SEARCH, exact=exact)
+    """On a large design, the search finds the way on an eighth of the nodes at most."""
+    design, search = training.layout.design, _SEARCH
+    if design.size >= _LARGE:
+        search = replace(search, each=min(search.each, training.size(rows, _REFINEMENT)[1] / 7 / training.task.effort))
+    tuned = training.tune(rows, search, exact=exact)
     if training.size(rows, _REFINEMENT)[0] > tuned.size:
         tuned = training.tune(rows, _REFINEMENT, tuned)
     return tuned

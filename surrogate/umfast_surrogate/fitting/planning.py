@@ -57,7 +57,7 @@ def filling_design(inputs: Inputs, options: Options, size: int, beside: bool = F
 
 def validation_share(runs: int, options: Options) -> int:
     """The fewest runs that measure a lattice's error. Those that the lattice leaves over join them."""
-    return validation_count(runs, options.validate) if options.validate is not None else int(np.clip(runs // 8, 4, 256))
+    return validation_count(runs, options.validate) if options.validate is not None else int(np.clip(runs // 8, 4, 192))
 
 
 def lattice_design(inputs: Inputs, options: Options, nodes: int, warp: Warp | None = None) -> Design:

@@ -23,7 +23,6 @@ from .wishes import Chain
 
 STARTING_NOISE = 1e-4
 _OBSERVATIONS_AN_INPUT = 16  # with fewer, inputs get switched off by chance and never come back
-_ENOUGH = 2e-4  # gain in log-likelihood per observation, over a few steps
 _HOLE_WORK = 1500  # operations for each observation and missing observation
 
 
@@ -35,6 +34,7 @@ class Stage:
     total: float
     fewest: int = 10
     most: int = 80
+    enough: float = 2e-4  # gain in log-likelihood per observation, over a few steps
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class Training:
         evaluations = int(np.clip(stage.total * self.task.effort / work, stage.fewest, stage.most))
         with self.threads(size):
             descent = start.descent if start else self._fresh(objective)
-            descent = descend(objective, descent, objective.bounds, objective.units, evaluations, _ENOUGH)
+            descent = descend(objective, descent, objective.bounds, objective.units, evaluations, stage.enough)
         history = [*(start.history if start else []), *((size, value) for value in descent.values)]
         learned = tuple(objective.transforms(descent.parameters))
         return Tuned(descent, noise, objective.hyperparameters(descent.parameters), learned, size, history)

@@ -95,7 +95,7 @@ class BorderSolver(Solver):
     """Where rounding spoils the Schur complement, `floor` is added to the border's noise, tenfold each time."""
 
     def __init__(self, inner: Solver, border: Border, theta: Array, noise: Array, floor: Array) -> None:
-        self._inner, self._border, self._theta = inner, border, theta
+        self.inner, self._border, self._theta = inner, border, theta
         self.size, self.count = inner.size + len(border), inner.count + len(border)
         first, *others = batches(len(border), inner.size)
         white = inner.whiten(border.with_design(theta, first))
@@ -112,13 +112,13 @@ class BorderSolver(Solver):
         return solve_triangular(self._factor, rows.T, trans, lower=True, check_finite=False).T
 
     def whiten(self, vectors: Array) -> Array:
-        white = self._inner.whiten(vectors[:, : self._inner.size])
-        return np.hstack([white, self._solve(vectors[:, self._inner.size :] - white @ self._white.T)])
+        white = self.inner.whiten(vectors[:, : self.inner.size])
+        return np.hstack([white, self._solve(vectors[:, self.inner.size :] - white @ self._white.T)])
 
     def whitened_units(self, indices: Array) -> Array:
-        if indices.min() < self._inner.size:
+        if indices.min() < self.inner.size:
             return super().whitened_units(indices)
-        return self._solve(unit_vectors(indices - self._inner.size, len(self._border)))
+        return self._solve(unit_vectors(indices - self.inner.size, len(self._border)))
 
     def _split(self, white: Array) -> tuple[Array, Array]:
         """K^-1 y from W y, in two parts: on the design, still whitened, and on the border."""
@@ -127,7 +127,7 @@ class BorderSolver(Solver):
 
     def weights(self, white: Array) -> Array:
         inner, outer = self._split(white)
-        return np.hstack([self._inner.weights(inner), outer])
+        return np.hstack([self.inner.weights(inner), outer])
 
     def gradient(self, white: Array, added: Array | None = None) -> Gradient:
         """The whole inverse is the design's plus U U^T. B and C are differentiated by central differences."""
@@ -136,9 +136,9 @@ class BorderSolver(Solver):
         data_inner, data_outer = self._split(white)
         u_outer = self._solve(np.eye(len(border)), "T")
         u_inner = -u_outer @ self._white
-        seed_b = self._inner.weights(u_outer.T @ u_inner - data_outer.T @ data_inner)
+        seed_b = self.inner.weights(u_outer.T @ u_inner - data_outer.T @ data_inner)
         seed_c = u_outer.T @ u_outer - data_outer.T @ data_outer
-        by_theta, by_noise, _ = self._inner.gradient(data_inner, u_inner)
+        by_theta, by_noise, _ = self.inner.gradient(data_inner, u_inner)
         for k, step in enumerate(_THETA_STEP * np.eye(len(theta))):
             change_b = border.with_design(theta + step) - border.with_design(theta - step)
             change_c = border.with_itself(theta + step) - border.with_itself(theta - step)

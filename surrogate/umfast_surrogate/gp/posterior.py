@@ -8,6 +8,7 @@ import numpy as np
 from ..common import Array
 from .border import BorderSolver
 from .kernels.base import Expansion
+from .kernels.dense import DenseKernel
 from .likelihood import Observations, Solution
 from .sites import Hyperparameters, Sites
 from .solver import Solver, batches
@@ -72,7 +73,7 @@ class Posterior:
     def latent_variance(self, t: Array) -> Array:
         """At unit scale, (points,)."""
         variance = np.empty(len(t))
-        for rows in batches(len(t), self.sites.size):
+        for rows in batches(len(t), self.sites.size, wide=isinstance(self.sites.kernel, DenseKernel)):
             white = self._white_cross(t[rows])
             variance[rows] = self._expansions[0].prior(t[rows], t[rows]) - np.einsum("pi,pi->p", white, white)
         return np.maximum(variance, self.rounding)
@@ -111,9 +112,11 @@ class Conditioned:
         self.posterior = Posterior(observations.sites, hyper, solution.means, solution.scales, weights)
 
     def keeping_factors(self) -> Posterior:
-        """The posterior, spared a second factorisation where its variances use these factors."""
-        if self.posterior.variance_sites is self.posterior.sites:
-            vars(self.posterior)["solver"] = self._solution.solver  # fills the cached property
+        """The posterior, spared a second factorisation for its variances."""
+        solver = self._solution.solver
+        if isinstance(solver, BorderSolver) and self.posterior.variance_sites.border is None:
+            solver = solver.inner
+        vars(self.posterior)["solver"] = solver  # fills the cached property
         return self.posterior
 
     def left_out(self, groups: Array) -> tuple[Array, Array]:
@@ -123,7 +126,7 @@ class Conditioned:
         """
         posterior, solver, constant = self.posterior, self._solution.solver, self._solution.constant
         precisions = np.empty((*groups.shape, groups.shape[1]))
-        for rows in batches(len(groups), groups.shape[1] * solver.size // 4 + 1):
+        for rows in batches(len(groups), groups.shape[1] * solver.size // 16 + 1):
             white = solver.whitened_units(groups[rows].ravel()).reshape(*groups[rows].shape, -1)
             overlap = white @ constant[-white.shape[2] :] / np.linalg.norm(constant)
             precisions[rows] = white @ white.transpose(0, 2, 1) - overlap[:, :, None] * overlap[:, None]

@@ -7,12 +7,12 @@ import numpy as np
 from ..common import Array
 from .kernels.base import Gradient, Kernel
 
-_CHUNK = 2**23  # numbers in one batch of vectors
+_CHUNK = 2**21  # numbers in one batch of vectors: few enough to stay near the cache
 
 
-def batches(count: int, length: int) -> list[slice]:
-    """Slices of `count` vectors of this length, each small enough to hold at once."""
-    step = max(1, min(_CHUNK // length, 1024))
+def batches(count: int, length: int, wide: bool = False) -> list[slice]:
+    """Slices of `count` vectors of this length, each small enough to hold at once. A dense solve wants `wide` ones."""
+    step = min(max(_CHUNK // length, 1 if length > 2**16 else 128 if wide else 8), 1024)
     return [slice(low, min(low + step, count)) for low in range(0, count, step)]
 
 

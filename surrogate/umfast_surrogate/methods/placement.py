@@ -14,6 +14,7 @@ from ..runs import Runs
 from .record import Layout, Points
 
 _LARGEST_BORDER = 2**27  # its observations times all observations, which is the memory that it takes
+_LARGEST_BORDERED = 2**20  # observations; beside more, the few runs that would fit in memory add nothing
 
 
 @dataclass(frozen=True)
@@ -80,10 +81,10 @@ def place(layout: Layout, runs: Runs, node: Array, bordered: bool = True) -> Pla
     absent = ~np.isfinite(runs.data[:, :, :1])[rows] | (rows < 0)[:, None, None]
     missing = np.flatnonzero(np.isnan(kernel.arrange(np.where(absent, np.nan, 0.0)))) if absent.any() else nothing
     others, border = np.flatnonzero(~on_design) if bordered else nothing, None
-    if len(others):
+    if len(others) and kernel.size <= _LARGEST_BORDERED:
         present = Border.of(kernel, runs.points[others], runs.data[others], runs.orders).present
         counts = np.cumsum(present.sum(axis=1))
         joins = present.any(axis=1) & (counts * (kernel.size + counts) <= _LARGEST_BORDER)
         others = others[joins]
         border = Border(kernel, runs.points[others], present[joins]) if len(others) else None
-    return Placement(layout, Sites(kernel, missing, border), rows, others, len(runs))
+    return Placement(layout, Sites(kernel, missing, border), rows, others if border else nothing, len(runs))
