@@ -16,8 +16,8 @@ from dense_oracle import Oracle
 from helpers import draw, serving, true_error, two_vectors, wave, wave_gradient
 from mock_server import RESET, MockServer
 from umfast import UmfastError, UmfastWarning
-from umfast_client import faults, remote
-from umfast_client.replicas import parse_reply
+from umfast_client import connection, policy
+from umfast_client.connection import parse_reply
 from umfast_server.models import built_in
 
 SQUARE = "uniform(-1,1)*2"
@@ -41,19 +41,20 @@ def clean():
 
 @pytest.fixture
 def no_backoff(monkeypatch):
-    monkeypatch.setattr(faults.random, "uniform", lambda low, high: 0.0)
+    monkeypatch.setattr(policy.random, "uniform", lambda low, high: 0.0)
 
 
-def test_a_plain_server_is_sampled_over_few_connections(clean):
+def test_no_connection_to_a_cpp_server_is_kept(clean):
+    """On a kept one it answers 40 ms late, and the idle ones starve it of threads."""
     with MockServer() as server:
-        assert_same(fit(server.url), clean)
-        assert len(server.connections) <= 6 and max(Counter(server.evaluated).values()) == 1
+        assert_same(fit(server.url, concurrency=32), clean)
+        assert len(server.connections) == len(server.requests) and max(Counter(server.evaluated).values()) == 1
 
 
 def test_our_server_is_sampled_in_batches(clean, monkeypatch):
-    routes, request = [], remote.Replicas.request
+    routes, ask = [], connection.Connection.ask
     monkeypatch.setattr(
-        remote.Replicas, "request", lambda self, route, *rest: routes.append(route) or request(self, route, *rest)
+        connection.Connection, "ask", lambda self, route, *rest: routes.append(route) or ask(self, route, *rest)
     )
     with serving(umfast.model(wave, SQUARE, wave_gradient)) as url:
         assert_same(umfast.fit(url, n=64, method="chebyshev"), clean)
@@ -159,7 +160,7 @@ def test_a_time_out_applies_only_when_asked_for(no_backoff):
         lambda route, body: hang.wait(20) and None if body.get("input") == [FIFTH_NODE] else None
     ) as server:
         with pytest.warns(UmfastWarning):
-            assert "timed out" in fit(server.url, timeout=0.15, gradients=False).info()["failures"][0]["reason"]
+            assert "timed out" in fit(server.url, timeout=0.5, gradients=False).info()["failures"][0]["reason"]
         hang.set()
 
 
@@ -176,7 +177,7 @@ def test_many_failures_stop_early_and_keep_the_journal(tmp_path):
 
 
 def test_a_dead_server_stops_the_fit_and_leaves_no_holes(clean, tmp_path, monkeypatch):
-    monkeypatch.setattr(remote, "PATIENCE", 0.3)
+    monkeypatch.setattr(policy, "PATIENCE", 0.3)
 
     def die(route, body):
         if len(server.evaluated) > 40:

@@ -14,7 +14,7 @@ import umfast
 from helpers import TwoVectors, serving
 from umfast import UmfastError
 from umfast_client.calibration.file import load_calibration
-from umfast_client.replicas import parse_reply
+from umfast_client.connection import parse_reply
 from umfast_server.service import POST_ROUTES
 from umfast_surrogate.files.tables.columns import read_points, read_runs
 from umfast_surrogate.files.tables.text import as_csv, read_table

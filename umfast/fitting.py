@@ -68,6 +68,7 @@ def fit(
     interactions: int = 0,
     calibration: Calibration | PathLike | None = None,
     save_to: PathLike | None = None,
+    journal: PathLike | None = None,
     executor: Executor | None = None,
     concurrency: int | None = None,
     token: str | None = None,
@@ -96,8 +97,9 @@ def fit(
         with a quadratic trend.
     calibration: the result or file of `calibrate`, whose bound is stored as the discretisation error.
     save_to: the surrogate file to write. Runs are journalled beside it, so the same call resumes.
+    journal: another folder for the journal.
     executor, concurrency: where a model in process runs, and how many runs are under way at once.
-    token, timeout: the server's bearer token, and the seconds to wait for one reply (default: no limit).
+    token, timeout: the server's bearer token, and the seconds that one run may take (default: no limit).
     max_failures: the share of runs that may fail before the fit stops.
     progress: whether to report on standard error.
     """
@@ -130,7 +132,7 @@ def fit(
         )
         sampler, discretisation = Sampler(opened, reporter, max_failures), _discretisation_error(calibration, opened)
         job = new_job(sampler, inputs or _described_inputs(opened), options, budget, discretisation)
-        surrogate = build(sampler, job, save_to)
+        surrogate = build(sampler, job, save_to, journal)
     return warned(surrogate)
 
 
@@ -142,6 +144,7 @@ def grow(
     runs: int | None = None,
     tolerance: float | None = None,
     save_to: PathLike | None = None,
+    journal: PathLike | None = None,
     max_failures: float = MAX_FAILURES,
     progress: bool = False,
     **access: Any,
@@ -157,7 +160,7 @@ def grow(
         known = surrogate.origin
         opened = Access(**access).open(source, known.config, surrogate.inputs, reporter.note, known=known)
         sampler = Sampler(opened, reporter, max_failures)
-        grown = build(sampler, growth_job(sampler, surrogate, budget, tolerance), save_to)
+        grown = build(sampler, growth_job(sampler, surrogate, budget, tolerance), save_to, journal)
     return warned(grown)
 
 
@@ -171,6 +174,7 @@ def calibrate(
     doublings: int = 2,
     seed: int = 0,
     save_to: PathLike | None = None,
+    journal: PathLike | None = None,
     progress: bool = False,
     **access: Any,
 ) -> Calibration:
@@ -191,5 +195,6 @@ def calibrate(
             doublings=doublings,
             seed=seed,
             output=save_to,
+            journal=journal,
             reporter=reporter,
         )

@@ -1,26 +1,28 @@
 """Turning what the user names as a SOURCE into something that the sampler can run."""
 
-import hashlib
 import json
 import os
-import sys
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from umfast_client.remote import remote_source
-from umfast_client.source import Source, local_source
+from umfast_client.connection import without_credentials
+from umfast_client.handshake import remote_source
+from umfast_client.local import LocalSource
+from umfast_client.source import Source
 from umfast_server.models import BUILT_IN
 from umfast_server.models.function import Function, FunctionModel
 from umfast_server.targets import Recipe, is_model, names_code, resolve
 from umfast_surrogate import __version__
-from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.protocol.calls import Config
+
+from .cluster import DaskExecutor
 
 FirstPoints = Callable[[Inputs], Array]
 
@@ -41,17 +43,6 @@ def _checked_config(config: Any) -> Config:
     if not isinstance(config, dict):
         raise UmfastError('The config must be an object, like {"terms": 8}.')
     return config
-
-
-def _identity(source: Any) -> str:
-    """A name that changes when a TARGET's own file does. What that file calls may change unseen."""
-    if not isinstance(source, str):
-        return ""
-    if source in BUILT_IN:
-        return f"umfast {__version__}"
-    place = source.rpartition(":")[0] if names_code(source) else source
-    path = Path(getattr(sys.modules.get(place), "__file__", None) or place)
-    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else ""
 
 
 @dataclass(frozen=True)
@@ -100,15 +91,21 @@ class Access:
             )
         if len(sources) != 1:
             raise UmfastError("Give one model to run in process, or the URLs of one model's replicas.")
-        return self._in_process(sources[0], config, inputs, known, first)
+        return self._in_process(sources[0], config, inputs, known, first, note)
 
     def _in_process(
-        self, source: Any, config: Config, inputs: Inputs | None, known: Origin | None, first: FirstPoints
+        self,
+        source: Any,
+        config: Config,
+        inputs: Inputs | None,
+        known: Origin | None,
+        first: FirstPoints,
+        note: Callable[[str], None],
     ) -> Source:
         if isinstance(source, str) and names_code(source):
             place, _, attribute = source.rpartition(":")
             if attribute.isdigit():
-                raise UmfastError(f"A server's address needs its scheme: http://{source}.")
+                raise UmfastError(f"A server's address needs its scheme: http://{without_credentials(source)}.")
             if place.endswith(".py"):  # an executor's workers may have another working directory
                 source = f"{os.path.abspath(place)}:{attribute}"
         found = resolve(source)
@@ -126,14 +123,21 @@ class Access:
         (model, *_) = Recipe(found)()
         if self.model not in (None, model.name):
             raise UmfastError(f"The model is named '{model.name}', not '{self.model}'.")
-        workers = getattr(self.executor, "_max_workers", os.cpu_count() or 1) if self.executor else 1
-        identity, pinned = _identity(source), isinstance(source, str) and source in BUILT_IN
-        return local_source(
-            model,
-            recipe,
-            config,
-            identity=identity,
-            pinned=pinned,
-            executor=self.executor,
-            concurrency=self.concurrency or workers,
-        )
+        executor, workers = self.executor, getattr(self.executor, "_max_workers", os.cpu_count() or 1)
+        if DaskExecutor.fits(executor):
+            executor = DaskExecutor(executor, self.timeout, note)
+
+        def slots() -> int:
+            available = executor.slots() if isinstance(executor, DaskExecutor) else workers if executor else 1
+            return self.concurrency or available
+
+        pinned = f"umfast {__version__}" if isinstance(source, str) and source in BUILT_IN else ""
+        opened = LocalSource(model, recipe, config, pinned=pinned, executor=executor, slots=slots)
+        if opened.serial and slots() > 1:
+            warnings.warn(
+                f"Model '{model.name}' is run one call at a time, because it does not say that it is thread-safe. "
+                "If it is, give it the attribute thread_safe = True. Otherwise use processes.",
+                UmfastWarning,
+                stacklevel=4,
+            )
+        return opened

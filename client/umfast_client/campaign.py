@@ -16,7 +16,6 @@ from umfast_surrogate.runs.matching import find_points
 from .gradient_check import MOST_RUNS_A_NODE, check_gradients
 from .job import Job
 from .ledger import WHOLE
-from .resuming import reproduces
 from .sampler import Sampler
 
 
@@ -54,12 +53,15 @@ class Campaign:
         unfitted = int((find_points(values.points[values.asked], self.runs.points) < 0).sum())
         return max(self.set_aside, unfitted)  # growth repeats the same probes
 
-    def check_gradients(self, nodes: Array) -> None:
-        """At the design's first nodes, unless the gradients are not used or were checked before."""
-        if self.job.gradients and not self.job.previous:
-            self.sampler.reporter.begin("Checking the gradient")
-            check_gradients(self.sampler, self.problem.inputs, nodes, self.problem.options.seed)
-            self.set_aside = self.sampler.asked - len(nodes)
+    def check_gradients(self, nodes: Array, count: int) -> None:
+        """At the first `count` of these nodes, which will all be needed. The others take the free slots meanwhile."""
+        self.sampler.reporter.begin("Checking the gradient")
+        nodes = nodes[: max(count, self.sampler.source.slots() - count)]
+        meanwhile = [(nodes[count:], Request(jacobian=True))]
+        check_gradients(
+            self.sampler, self.problem.inputs, nodes[:count], self.problem.options.seed, meanwhile=meanwhile
+        )
+        self.set_aside = self.sampler.asked - len(nodes)
 
     def off_design(self, design: Design) -> int:
         return int((nodes_of(design, self.problem.inputs, self.runs) < 0).sum())
@@ -67,9 +69,8 @@ class Campaign:
     def take_over(self, previous: Fit) -> None:
         """Put an earlier fit's runs into the ledger, once the model has shown that it is the same."""
         runs, source, ledger = previous.runs, self.sampler.source, self.sampler.ledger
-        k = int(runs.valued.argmax())
         rounding = 1e-3 * np.nanstd(runs.values, axis=0)  # the runs may have come through a table
-        if not reproduces(source, runs.points[k], runs.values[k], Request(), rounding):
+        if self.sampler.still_gives(runs.points[runs.valued], runs.values[runs.valued], rounding) is None:
             raise UmfastError(f"Model '{source.name}' does not reproduce the surrogate's runs: it is another model.")
         ledger.values.learn(runs.points, runs.values)
         if self.job.gradients:

@@ -2,64 +2,98 @@
 
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.protocol.calls import NOT_FINITE, Request, WrongShape, describe_error
+from umfast_surrogate.common import Array, listed
+from umfast_surrogate.protocol.calls import NOT_FINITE, Batch, Request
 
-from .faults import Attempts, SourceLost
-from .journal import Journal
-from .order import Order
+from .books import Books
+from .faults import Fault, Refused, SourceLost, Unseen, as_fault
+from .order import Order, require_few_failures, shown
+from .policy import Tries, Verdict
 from .reporter import Reporter
 from .source import Source
+from .suspects import CONVICTED
 
 _BATCH_SECONDS = 0.25  # the most work that an interruption should lose in one request
 _BATCH_NUMBERS = 2**20
+_LOOK_FOR_SLOTS = 0.2  # seconds between looks at a source that may have grown
+KILLS = "It killed the server or worker twice, the second time alone, and is not tried again."
 
 
 class Dispatch:
     """`max_failures` is the share of the orders' points that may fail, or None for any."""
 
     def __init__(
-        self,
-        source: Source,
-        orders: list[Order],
-        journal: Journal | None,
-        lock: threading.Lock,
-        reporter: Reporter,
-        max_failures: float | None,
+        self, source: Source, orders: list[Order], books: Books, reporter: Reporter, max_failures: float | None
     ) -> None:
-        self._source, self._orders, self._journal, self._lock = source, orders, journal, lock
+        self._source, self._orders, self._books = source, orders, books
         self._reporter, self._max_failures = reporter, max_failures
-        self._queue = deque((order, items) for order in orders if len(items := order.open_items()))
-        self._waiting = self._unfinished = sum(len(items) for _, items in self._queue)
+        self._queue: deque[tuple[Order, Array]] = deque()
+        self._suspects: list[tuple[Order, int]] = []
+        for order in orders:
+            self._sort_out(order)
+        self._waiting = sum(len(items) for _, items in self._queue)
+        self._unfinished = self._waiting + len(self._suspects)
+        self._slots = 1
         self._stop: BaseException | None = None
 
+    def _sort_out(self, order: Order) -> None:
+        items = order.open_items()
+        strikes = self._books.suspects.among(order.points[items])
+        for row, count in strikes.items():
+            if count >= CONVICTED:
+                order.fail(int(items[row]), KILLS)
+            else:
+                self._suspects.append((order, int(items[row])))
+        if len(items := np.delete(items, list(strikes))):
+            self._queue.append((order, items))
+
     def run(self, task: str | None) -> None:
-        if task and self._waiting:
-            self._reporter.begin(task, self._waiting)
-        count = min(self._source.concurrency, self._waiting)
-        # Daemons, so that Ctrl-C does not wait for runs of hours. Other stops do wait, and keep the results.
-        threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count if count > 1 else 0)]
+        if task and self._unfinished:
+            self._reporter.begin(task, self._unfinished)
         try:
-            for thread in threads:
-                thread.start()
-            for thread in threads:
-                thread.join()
-            self._work()
+            self._work_in_threads()
+            # The first to be sent is the likeliest killer. It comes last, when there is least to lose.
+            self._suspects.sort(key=lambda suspect: (self._orders.index(suspect[0]), suspect[1]))
+            while self._suspects and self._stop is None:
+                order, item = self._suspects[-1]
+                self._complete(order, np.array([item]), alone=True)
+                self._suspects.pop()
         except BaseException as error:
             self._stop = error
+        if isinstance(self._stop, SourceLost) and self._suspects:
+            points = listed((shown(order.points[item]) for order, item in self._suspects), 4)
+            later = " When the command is repeated, they come last and alone." if self._books.journal else ""
+            raise SourceLost(f"{self._stop} These inputs were under way when it died: {points}.{later}")
         if self._stop is not None:
             raise self._stop
 
+    def _work_in_threads(self) -> None:
+        """Daemons, so that Ctrl-C does not wait for runs of hours. Other stops do wait, and keep the results."""
+        threads: list[threading.Thread] = []
+        if self._source.in_this_process and self._source.slots() == 1:
+            self._work()  # on the user's own thread, which some models need
+        while threads or (self._queue and self._stop is None):
+            self._slots = self._source.slots()
+            for _ in range(min(self._slots - len(threads), self._waiting) if self._stop is None else 0):
+                threads.append(threading.Thread(target=self._work, daemon=True))
+                threads[-1].start()
+            until = time.monotonic() + _LOOK_FOR_SLOTS
+            for thread in threads:
+                thread.join(max(0.0, until - time.monotonic()))
+            threads = [thread for thread in threads if thread.is_alive()]
+
     def _take(self, size: int) -> tuple[Order, Array] | None:
-        with self._lock:
+        with self._books.lock:
             if not self._queue:
                 return None
             order, items = self._queue.popleft()
-            fair = -(-self._waiting // self._source.concurrency)
+            fair = -(-self._waiting // self._slots)
             size = max(1, min(size, fair, self._source.largest_batch, _BATCH_NUMBERS // order.numbers))
             if len(items) > size:
                 self._queue.appendleft((order, items[size:]))
@@ -76,56 +110,88 @@ class Dispatch:
         except BaseException as error:
             self._stop = self._stop or error
 
-    def _attempt(self, order: Order, items: Array, request: Request) -> dict[int, BaseException]:
+    @contextmanager
+    def _at_our_own_risk(self, point: Array) -> Iterator[None]:
+        """A model in this process takes us with it, so its input has a strike against it until it returns."""
+        books = self._books
+        if not (self._source.in_this_process and books.journal):
+            yield
+            return
+        with books.lock:
+            before = books.suspects.against(point)
+            books.suspects.set(point, before + 1)
         try:
-            batch = self._source.run(order.points[items], request)
-        except Exception as error:
-            return dict.fromkeys(items.tolist(), error)
-        with self._lock:
-            order.record(items, batch)
-            if self._journal is not None and (entries := order.entries(items)):
-                self._journal.store(entries)
-        return {int(items[k]): error for k, error in batch.errors.items()}
+            yield
+        finally:
+            with books.lock:
+                books.suspects.set(point, before)
 
-    def _complete(self, order: Order, items: Array) -> None:
-        """Try again where the model raised an exception, but not where its answer was final."""
-        attempts, open_items = Attempts(), items
-        reasons: dict[int, str] = {}
-        while True:
-            errors = {k: e for part in order.needs(open_items) for k, e in self._attempt(order, *part).items()}
-            for k, error in errors.items():
-                if isinstance(error, SourceLost):
-                    raise error
-                reasons[k] = str(error) if type(error) is Exception else describe_error(error)
-            open_items = np.array([k for k, e in errors.items() if not isinstance(e, UmfastError | WrongShape)], int)
-            if not len(open_items) or not attempts.again(wait=False):
-                break
-            if self._stop is not None:
-                return
-        with self._lock:
+    def _attempt(self, order: Order, items: Array, request: Request) -> dict[int, Fault]:
+        points, books = order.points[items], self._books
+        with self._at_our_own_risk(points[0]):
+            try:
+                with books.policy.attempt():
+                    batch = self._source.run(points, request)
+            except Exception as error:
+                return dict.fromkeys(items.tolist(), as_fault(error))
+            with books.lock:
+                order.record(items, batch)
+                if books.journal is not None and (entries := order.entries(items)):
+                    books.journal.store(entries)
+                self._choose_witness(points[0], batch)
+        return {int(items[k]): as_fault(error) for k, error in batch.errors.items()}
+
+    def _choose_witness(self, point: Array, batch: Batch) -> None:
+        """Any finite value will do, but a 0 survives too many changes to keep."""
+        witness, values = self._source.witness, batch.values[0]
+        if values.size and np.isfinite(values).all() and (witness is None or not witness[1].any()):
+            self._source.witness = point, values.copy()
+
+    def _complete(self, order: Order, items: Array, alone: bool = False) -> None:
+        """Attempts go on until the policy says otherwise. A fault in a batch is tried again point by point."""
+        tries = Tries(self._books.policy)
+        while self._stop is None:
+            faults = {k: f for part in order.needs(items) for k, f in self._attempt(order, *part).items()}
+            unseen = [fault for fault in faults.values() if isinstance(fault, Unseen)]
+            if not faults:
+                tries.succeeded()
+                return self._finish(order, items, NOT_FINITE)
+            if len(items) > 1 and len(unseen) < len(items):
+                return self._split(order, items, faults)
+            fault = next(iter(faults.values()))
+            verdict = tries.after(fault)
+            if verdict is Verdict.LAST_AND_ALONE:
+                return self._suspect(order, int(items[0]), alone)
+            if verdict is Verdict.GIVE_UP:
+                return self._finish(order, items, f"{fault} ({tries.failed} tries)" if tries.failed else str(fault))
+
+    def _split(self, order: Order, items: Array, faults: dict[int, Fault]) -> None:
+        self._finish(order, np.setdiff1d(items, list(faults)), NOT_FINITE)
+        shared = len(set(map(id, faults.values()))) < len(faults)  # then it tells nothing about any one point
+        for item, fault in faults.items():
+            if isinstance(fault, Refused) and not shared:
+                self._finish(order, np.array([item]), str(fault))
+            else:
+                self._complete(order, np.array([item]))
+
+    def _suspect(self, order: Order, item: int, alone: bool) -> None:
+        with self._books.lock:
+            self._books.suspects.set(order.points[item], CONVICTED if alone else 1)
+            if not alone:
+                self._suspects.append((order, item))
+        if alone:
+            self._finish(order, np.array([item]), KILLS)
+
+    def _finish(self, order: Order, items: Array, reason: str) -> None:
+        """`reason` is for those that are not done."""
+        with self._books.lock:
             failed = items[~order.done(items)].tolist()
             for item in failed:
-                order.fail(item, reasons.get(item, NOT_FINITE))
+                order.fail(item, reason)
+            if len(items) == 1 and reason != KILLS:
+                self._books.suspects.set(order.points[items[0]], 0)
             self._unfinished -= len(items)
-            if self._max_failures is not None:
+            if self._max_failures is not None and len(items):
                 self._reporter.advance(len(items))
                 if failed:
-                    self._check_failures(self._max_failures)
-
-    def _check_failures(self, share: float) -> None:
-        failures = [(order, item, why) for order in self._orders for item, why in order.failures().items()]
-        total = sum(len(order.points) for order in self._orders)
-        failed, tried = len(failures), total - self._unfinished
-        hopeless = failed >= 8 and failed > max(0.5, 2 * share) * tried
-        if not (failed > np.ceil(share * total) or failed == total or hopeless):
-            return
-        reason = Counter(why for _, _, why in failures).most_common(1)[0][0]
-        order, item, _ = next(failure for failure in failures if failure[2] == reason)
-        point = np.array2string(order.points[item], separator=", ", threshold=12, max_line_width=500)
-        fix = "Mend the model, narrow the inputs, or raise --max-failures"
-        if order.has_value(np.array([item]))[0]:
-            fix = "Only the gradient failed there: mend it, or use --no-gradients"
-        raise UmfastError(
-            f"Stopped: {failed} of the {tried} runs tried have failed, and at most {share:.0%} may. "
-            f"The commonest reason, as at {point}: {reason.rstrip('.')}. {fix}."
-        )
+                    require_few_failures(self._orders, self._unfinished, self._max_failures)

@@ -1,20 +1,27 @@
-"""The ways in which a run can fail, and how often it is tried."""
-
-import random
-import time
+"""The ways in which an attempt can end badly. `policy` says what is done about each."""
 
 from umfast_surrogate.common import UmfastError
-
-_MOST_ATTEMPTS = 8
-_COSTLY = 60.0  # seconds of failed attempts after which a run is given only one more
+from umfast_surrogate.protocol.calls import WrongShape, describe_error
 
 
-class RunFailed(UmfastError):
-    """One run has failed for good. The others may go on."""
+class Fault(Exception):
+    """Its text is the reason, in one line."""
 
 
-class Refused(RunFailed):
-    """The server answered with a 4xx status, which is never retried."""
+class Unseen(Fault):
+    """No model saw the request: the connection was refused, or the server or a gateway was busy."""
+
+
+class Failed(Fault):
+    """The model raised an exception, or its answer was lost or garbled. It may work another time."""
+
+
+class Refused(Fault):
+    """The answer is final: the input was turned down, the result is not a finite vector, or time ran out."""
+
+
+class Killed(Fault):
+    """The server or worker died while it held the request."""
 
 
 class SourceLost(UmfastError):
@@ -25,17 +32,10 @@ class WrongGradient(UmfastError):
     """The model's derivatives are not those of its values."""
 
 
-class Attempts:
-    """A bound on the tries of one piece of work, with exponential backoff of 2.5 s in all."""
-
-    def __init__(self) -> None:
-        self.failed, self._started = 0, time.monotonic()
-
-    def again(self, wait: bool = True) -> bool:
-        """Count a failure, and say whether to try once more."""
-        self.failed += 1
-        if self.failed >= _MOST_ATTEMPTS or (self.failed > 1 and time.monotonic() - self._started > _COSTLY):
-            return False
-        if wait:
-            time.sleep(0.01 * 2**self.failed * random.uniform(0.5, 1.5))
-        return True
+def as_fault(error: BaseException) -> Fault:
+    """What a model's own exception amounts to. SourceLost is passed on."""
+    if isinstance(error, SourceLost):
+        raise error
+    if isinstance(error, Fault):
+        return error
+    return (Refused if isinstance(error, UmfastError | WrongShape) else Failed)(describe_error(error))

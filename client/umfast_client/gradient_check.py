@@ -1,5 +1,7 @@
 """A few finite differences against the model's gradient, before the budget is spent."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from umfast_surrogate.common import Array
@@ -8,7 +10,8 @@ from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.protocol.calls import Request
 
 from .faults import WrongGradient
-from .sampler import Sampler
+from .order import shown
+from .sampler import Sampler, Wanted
 
 CHECKED_NODES = 3
 MOST_RUNS_A_NODE = 4
@@ -55,7 +58,7 @@ class _Check:
         wrong = self._differs(short, _STEPS[0]) & (abs(short - self._claimed) > 5 * abs(slopes[0] - slopes[1]))
         wrong &= self._differs(long, _STEPS[2]) & (abs(long - self._claimed) > 5 * abs(short - long))
         for row in np.flatnonzero(wrong)[:1]:
-            where = np.array2string(self.point, separator=", ", threshold=12, max_line_width=500)
+            where = shown(self.point)
             raise WrongGradient(
                 f"The model's gradient is wrong: at {where}, along a random direction, it gives a slope of "
                 f"{self._claimed[row]:.6g} for output {row + 1}, but finite differences give {short[row]:.6g}. "
@@ -63,12 +66,21 @@ class _Check:
             )
 
 
-def check_gradients(sampler: Sampler, inputs: Inputs, points: Array, seed: int, sens: Array | None = None) -> None:
+def check_gradients(
+    sampler: Sampler,
+    inputs: Inputs,
+    points: Array,
+    seed: int,
+    sens: Array | None = None,
+    meanwhile: Sequence[Wanted] = (),
+) -> None:
     """Of the Jacobian of sens @ outputs. Each point costs one more run, or four after a mismatch."""
     rng = random_stream(seed, "check")
     checks = [_Check(inputs, point, rng, sens) for point in points]
     first_steps = np.array([check.nearby[0] for check in checks])
-    known, near = sampler.run_together([(points, Request(jacobian=True, sens=sens)), (first_steps, Request())])
+    known, near, *_ = sampler.run_together(
+        [(points, Request(jacobian=True, sens=sens)), (first_steps, Request()), *meanwhile]
+    )
     for check, value, jacobian in zip(checks, known.values, known.jacobians):
         check.know(value, jacobian)
     doubted = [check for check, value in zip(checks, near.values) if check.in_doubt(value)]

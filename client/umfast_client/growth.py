@@ -12,7 +12,7 @@ from umfast_surrogate.surrogate import Surrogate
 
 from .campaign import Campaign
 from .job import Job
-from .resuming import journalled
+from .resuming import journal_stem, journalled
 from .sampler import Sampler
 from .schedules import ByNodes, ByRuns
 
@@ -51,13 +51,13 @@ def _failures(campaign: Campaign) -> list[dict]:
     return [*earlier, *ledger.failures()]
 
 
-def build(sampler: Sampler, job: Job, output: PathLike | None) -> Surrogate:
-    """With `output`, runs are journalled beside it and the surrogate is saved there."""
+def build(sampler: Sampler, job: Job, output: PathLike | None, journal: PathLike | None = None) -> Surrogate:
+    """With `output`, runs are journalled beside it, or in the folder `journal`, and the surrogate is saved there."""
     campaign = Campaign(sampler, job)
     schedule = ByRuns(campaign) if job.budget.total else ByNodes(campaign)
     _announce(campaign, schedule)
     growth = job.previous.record.growth if job.previous else []
-    with journalled(sampler, output):
+    with journalled(sampler, journal_stem(output, journal)):
         if job.previous:
             campaign.take_over(job.previous)
         for design in schedule:

@@ -1,8 +1,10 @@
 """Finished runs, stored in SQLite as they arrive. See docs/files.md."""
 
+import errno
 import hashlib
 import json
 import sqlite3
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -26,6 +28,7 @@ PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE runs (point BLOB NOT NULL, sens TEXT NOT NULL, value BLOB NOT NULL, jacobian BLOB NOT NULL);
+CREATE TABLE suspects (point BLOB PRIMARY KEY, strikes INTEGER NOT NULL);
 COMMIT;
 """
 Subject = dict[str, Any]  # the model's name, config and sizes
@@ -68,6 +71,35 @@ def _marks(db: sqlite3.Connection) -> tuple[int, ...]:
     return tuple(db.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version"))
 
 
+def _has_locks(folder: Path) -> bool:
+    """SQLite reports a file system without locks as a locked file, or as an I/O error."""
+    try:
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            fcntl.lockf(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except ImportError:
+        return True
+    except OSError as error:
+        return error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+    return True
+
+
+def _remedy(error: sqlite3.Error, folder: Path) -> str:
+    code, elsewhere = getattr(error, "sqlite_errorname", ""), "Keep the journal in another folder, with --journal"
+    if code.endswith("LOCK") or not _has_locks(folder):
+        return f"This file system has no file locks. {elsewhere}"
+    if code.startswith("SQLITE_BUSY"):
+        return "Another fit is using it"
+    if code.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_PERM")):
+        return f"Its folder is missing or cannot be written. {elsewhere}"
+    if code == "SQLITE_FULL":
+        return "Runs stored so far are safe: make room on the disk and repeat the command"
+    if code.startswith("SQLITE_IOERR"):
+        return f"The file system failed, or a quota is used up. Runs stored so far are safe. {elsewhere}"
+    return "Move the file away to start afresh"
+
+
 class Journal:
     """One process holds it at a time. Callers serialise their threads."""
 
@@ -104,12 +136,9 @@ class Journal:
         try:
             yield
         except sqlite3.Error as error:
-            fix = "Runs stored so far are safe: make room on the disk and repeat the command"
-            if "locked" in str(error):
-                fix = "Another fit is using it"
-            elif not isinstance(error, sqlite3.OperationalError):
-                fix = "Move the file away to start afresh"
-            raise SourceLost(f"Cannot use the journal {self.path}: {error}. {fix}.") from None
+            raise SourceLost(
+                f"Cannot use the journal {self.path}: {error}. {_remedy(error, self.path.parent)}."
+            ) from None
 
     def fact(self, key: str) -> str | None:
         with self._guarded():
@@ -139,6 +168,18 @@ class Journal:
                 self._db.executemany("INSERT INTO runs VALUES (?, ?, ?, ?)", rows)
         if flush:
             self._flushed = time.monotonic()
+
+    def strikes(self) -> dict[bytes, int]:
+        with self._guarded():
+            return dict(self._db.execute("SELECT point, strikes FROM suspects"))
+
+    def set_strikes(self, point: bytes, strikes: int) -> None:
+        with self._guarded():
+            self._db.execute("PRAGMA synchronous = NORMAL")
+            with self._db:
+                self._db.execute("DELETE FROM suspects WHERE point = ?", (point,))
+                if strikes:
+                    self._db.execute("INSERT INTO suspects VALUES (?, ?)", (point, strikes))
 
     def forget_jacobians(self) -> None:
         """The values stay."""

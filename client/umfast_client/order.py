@@ -1,10 +1,11 @@
 """One request at some points, and how much of it the ledger holds. Items are indices of the points."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from umfast_surrogate.common import Array
+from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.protocol.calls import Batch, Request
 
 from .ledger import Entry, Ledger, jacobian_name
@@ -72,3 +73,27 @@ class Order:
         values[~np.isfinite(values)] = np.nan
         flat = np.where(np.isfinite(jacobians[0]), jacobians[0], np.nan) if jacobians else np.zeros(0)
         return Batch(values, flat.reshape(len(values), *self._jacobian_shape))
+
+
+def shown(point: Array) -> str:
+    return np.array2string(point, separator=", ", threshold=12, max_line_width=500)
+
+
+def require_few_failures(orders: list[Order], unfinished: int, share: float) -> None:
+    """Stop once more than this share of the points has failed, or most of those tried."""
+    failures = [(order, item, why) for order in orders for item, why in order.failures().items()]
+    total = sum(len(order.points) for order in orders)
+    failed, tried = len(failures), total - unfinished
+    hopeless = failed >= 8 and failed > max(0.5, 2 * share) * tried
+    if not (failed > np.ceil(share * total) or failed == total or hopeless):
+        return
+    reason = Counter(why for _, _, why in failures).most_common(1)[0][0]
+    order, item, _ = next(failure for failure in failures if failure[2] == reason)
+    point = shown(order.points[item])
+    fix = "Mend the model, narrow the inputs, or raise --max-failures"
+    if order.has_value(np.array([item]))[0]:
+        fix = "Only the gradient failed there: mend it, or use --no-gradients"
+    raise UmfastError(
+        f"Stopped: {failed} of the {tried} runs tried have failed, and at most {share:.0%} may. "
+        f"The commonest reason, as at {point}: {reason.rstrip('.')}. {fix}."
+    )

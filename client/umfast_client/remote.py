@@ -1,21 +1,20 @@
 """A model behind one or more UM-Bridge URLs."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.protocol.calls import NOT_FINITE, Batch, Config, Request, Signature, WrongShape, run_batch
+from umfast_surrogate.protocol.calls import Batch, Config, Request, run_batch
 
-from .faults import Refused, RunFailed, SourceLost
-from .replicas import PATIENCE, Replicas
+from .connection import CAUSES
+from .faults import Failed, Fault, Killed, Refused, SourceLost, Unseen
+from .policy import Policy
+from .replicas import Replica, Replicas
 from .source import Description, Source
+from .witness import reproduces
 
-_FIRST_PATIENCE = 4.0  # enough for a server that is starting, and a mistyped URL still fails soon
-_REQUESTS_A_REPLICA = 4
 Vectors = list[list[float]]
 
 
@@ -23,11 +22,11 @@ Vectors = list[list[float]]
 class _Protocol:
     """The methods of `umbridge.Model` that sampling uses, over HTTP."""
 
-    replicas: Replicas
+    replica: Replica
     name: str
 
     def post(self, route: str, config: Config, **arguments: Any) -> dict[str, Any]:
-        return self.replicas.request(route, {"name": self.name, "config": config, **arguments})
+        return self.replica.ask(route, {"name": self.name, "config": config, **arguments})
 
     def __call__(self, parameters: Vectors, config: Config) -> Any:
         return self.post("/Evaluate", config, input=parameters).get("output")
@@ -39,121 +38,103 @@ class _Protocol:
         reply = self.post("/ApplyJacobian", config, outWrt=out_wrt, inWrt=in_wrt, input=parameters, vec=vec)
         return reply.get("output")
 
-    def extension(self, config: Config) -> dict[str, Any]:
-        """What a umfast server says of the model, and nothing for any other server."""
-        try:
-            reply = self.post("/InputDescription", config)
-        except RunFailed:
-            return {}
-        return reply if {"inputs", "config", "batchPoints", "workers"} <= set(reply) else {}
 
-    def describe(self, config: Config) -> tuple[Description, dict[str, Any]]:
-        try:
-            support = self.replicas.request("/ModelInfo", {"name": self.name})["support"]
-            inputs = tuple(map(int, self.post("/InputSizes", config)["inputSizes"]))
-            outputs = tuple(map(int, self.post("/OutputSizes", config)["outputSizes"]))
-            features = [bool(support.get(key)) for key in ("Gradient", "ApplyJacobian")]
-        except UmfastError:
-            raise
-        except (AttributeError, LookupError, TypeError, ValueError) as error:
-            raise UmfastError(f"The server's description of '{self.name}' is not UM-Bridge 1.0: {error!r}.") from None
-        if not support.get("Evaluate", True):
-            raise UmfastError(f"Model '{self.name}' does not support Evaluate.")
-        told = self.extension(config)
-        signature = Signature(inputs, outputs, *features)
-        return Description(config, signature, told.get("inputs"), told.get("config", config)), told
+def read_sizes(reply: dict[str, Any], key: str) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, reply[key]))
+    except (LookupError, TypeError, ValueError) as error:
+        raise UmfastError(f"The server's description of the model is not UM-Bridge 1.0: {error!r}.") from None
 
 
-@dataclass(frozen=True)
 class RemoteSource(Source):
-    protocol: _Protocol
+    """A `largest_batch` above 1 means that every replica is a umfast server."""
+
+    def __init__(
+        self, name: str, description: Description, replicas: Replicas, concurrency: int, largest_batch: int
+    ) -> None:
+        self.name, self.description, self.largest_batch = name, description, largest_batch
+        self._replicas, self._concurrency = replicas, concurrency
+        self._sizeless_keys: set[str] = set()
+
+    def slots(self) -> int:
+        return self._concurrency
+
+    def _ask(self, route: str, config: Config) -> dict[str, Any]:
+        def attempt() -> dict[str, Any]:
+            with self._replicas.lease() as replica:
+                return _Protocol(replica, self.name).post(route, config)
+
+        try:
+            return Policy().persist(attempt)
+        except Fault as fault:
+            raise UmfastError(str(fault)) from None
 
     def describe(self, config: Config) -> Description:
-        return self.protocol.describe(config)[0]
+        """On a load balancer each question is a job, so a key that left the sizes alone is not asked about again."""
+        known, ours = self.description, self.largest_batch > 1
+        changed = {key for key in {*config, *known.config} if config.get(key) != known.config.get(key)}
+        signature = known.signature
+        if ours or not changed <= self._sizeless_keys:
+            inputs = read_sizes(self._ask("/InputSizes", config), "inputSizes")
+            outputs = read_sizes(self._ask("/OutputSizes", config), "outputSizes")
+            signature = replace(signature, input_sizes=inputs, output_sizes=outputs)
+            self._sizeless_keys |= changed if signature == known.signature else set()
+        told = self._ask("/InputDescription", config) if ours else {}
+        return Description(config, signature, told.get("inputs"), told.get("config", config))
 
     def run(self, points: Array, request: Request) -> Batch:
-        config = self.description.config
-        if self.largest_batch > 1:
-            try:
-                return self._run_batch(points, request)
-            except RunFailed:
-                if len(points) == 1:
-                    raise
-                # Perhaps one point crashes the model and took the others with it: go one by one.
-        return run_batch(self.protocol, self.signature, points, config, request)
+        with self._replicas.lease() as replica:
+            self._require_same_model(replica)
+            batch = self._run_on(replica, points, request)
+            if not batch.errors:
+                self._require_same_model(replica, outage_may_go_on=True)
+            return batch
 
-    def _run_batch(self, points: Array, request: Request) -> Batch:
+    def _require_same_model(self, replica: Replica, outage_may_go_on: bool = False) -> None:
+        """A replica that has been down may have come back with another model."""
+        if replica.checked == replica.outages:
+            return
+
+        def run_witness() -> Array:
+            batch = self._run_on(replica, point[None], Request())
+            for error in batch.errors.values():
+                if isinstance(error, Unseen | Killed | Failed | SourceLost):
+                    raise error
+            return batch.values[0]
+
+        with replica.checking:
+            outages = replica.outages
+            if self.witness is not None and replica.checked != outages:
+                point, value = self.witness
+                try:
+                    same = reproduces(run_witness, value)
+                except Fault as fault:
+                    if outage_may_go_on and isinstance(fault, Unseen):
+                        return  # it is still down, so the answer came from before
+                    raise Unseen(str(fault)) from None
+                if not same:
+                    raise SourceLost(
+                        f"{replica.connection.url} came back with other results than before: the model has changed. "
+                        "Repeat the command to start afresh with the new one. The old runs stay in their journal."
+                    )
+            replica.checked = outages
+
+    def _run_on(self, replica: Replica, points: Array, request: Request) -> Batch:
+        protocol, config = _Protocol(replica, self.name), self.description.config
+        if self.largest_batch == 1:
+            return run_batch(protocol, self.signature, points, config, request)
         sens = None if request.sens is None else np.ascontiguousarray(request.sens)
         wanted = {"values": request.values, "jacobians": request.jacobian, "sens": sens}
-        reply = self.protocol.post("/EvaluateBatch", self.description.config, points=points, **wanted)
+        reply = protocol.post("/EvaluateBatch", config, points=np.ascontiguousarray(points), **wanted)
         batch = Batch.empty(len(points), self.signature.shape, request)
         for key, array in (("outputs", batch.values), ("jacobians", batch.jacobians)):
             rows = reply.get(key) or []
-            good = [k for k, row in enumerate(rows) if row is not None]
-            if good:
+            if good := [k for k, row in enumerate(rows) if row is not None]:
                 received = np.array([rows[k] for k in good], dtype=float)
                 if (len(rows), *received.shape[1:]) != array.shape:
-                    raise WrongShape(f"The batch reply's '{key}' do not have shape {array.shape}.")
+                    raise Refused(f"The batch reply's '{key}' do not have shape {array.shape}.")
                 array[good] = received
         for error in reply["errors"]:
-            final = error["type"] == "InvalidInput" or error["message"] == NOT_FINITE
-            batch.errors[error["index"]] = (Refused if final else Exception)(error["message"])
+            kind = Refused if error["type"] == "InvalidInput" else CAUSES.get(error.get("cause"), Failed)
+            batch.errors[error["index"]] = kind(error["message"])
         return batch
-
-
-def _model_name(replicas: Replicas, url: str, wanted: str | None, likely: str | None) -> str:
-    try:
-        info = replicas.request("/Info")
-    except RunFailed as error:
-        raise UmfastError(f"{url} does not answer like a UM-Bridge server: {error}") from None
-    names = info.get("models")
-    if info.get("protocolVersion") != 1.0 or not isinstance(names, list):
-        raise UmfastError(f"{url} does not speak UM-Bridge 1.0: its /Info is {str(info)[:100]}.")
-    if wanted is None and (likely in names or len(names) == 1):
-        return str(likely if likely in names else names[0])
-    if wanted not in names:
-        problem = "serves several models" if wanted is None else f"has no model '{wanted}'"
-        raise UmfastError(f"{url} {problem}. Choose one with --model: {', '.join(map(str, names))}.")
-    return str(wanted)
-
-
-def remote_source(
-    urls: list[str],
-    config: Config,
-    *,
-    name: str | None,
-    token: str | None,
-    timeout: float | None,
-    concurrency: int | None,
-    note: Callable[[str], None],
-    likely_name: str | None = None,
-) -> RemoteSource:
-    """Check that the replicas agree. One that is down is noted, and used if it comes up."""
-
-    def meet(url: str) -> tuple[str, Description, dict[str, Any]] | SourceLost:
-        replica = Replicas([url], token, timeout, _FIRST_PATIENCE)
-        try:
-            found = _model_name(replica, url, name, likely_name)
-            return found, *_Protocol(replica, found).describe(config)
-        except SourceLost as error:
-            return error
-
-    with ThreadPoolExecutor(len(urls)) as pool:
-        answers = dict(zip(urls, pool.map(meet, urls)))
-    alive = {url: answer for url, answer in answers.items() if isinstance(answer, tuple)}
-    for answer in answers.values():
-        if isinstance(answer, SourceLost):
-            if not alive:
-                raise answer
-            note(f"{answer} Going on with the other replicas.")
-    (first, (name, description, _)), *others = alive.items()
-    for url, (other_name, other, _) in others:
-        if (other_name, other.signature) != (name, description.signature):
-            raise UmfastError(
-                f"{url} and {first} are not replicas of one model: their names, sizes or features differ."
-            )
-    batch = min(told.get("batchPoints", 1) for _, _, told in alive.values())
-    workers = max(told.get("workers", 1) for _, _, told in alive.values())
-    concurrency = concurrency or len(urls) * max(_REQUESTS_A_REPLICA, workers + 1)
-    protocol = _Protocol(Replicas(urls, token, timeout, PATIENCE), name)
-    return RemoteSource(name, description, " ".join(sorted(urls)), False, concurrency, batch, protocol)

@@ -1,133 +1,141 @@
-"""HTTP requests to replicas of one server: kept-alive connections, balancing and retries."""
+"""Replicas of one server: who gets the next run, when a run has timed out, and whether a replica has died."""
 
-import json
-import re
-import socket
 import threading
 import time
-import urllib.request
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
-import orjson
-import urllib3
-from urllib3.connection import HTTPConnection
+from .connection import Connection, Dropped, Unreachable
+from .faults import Fault, Killed, Refused, Unseen
 
-from umfast_surrogate.common import UmfastError
-from umfast_surrogate.protocol.calls import NOT_FINITE
+T = TypeVar("T")
 
-from .faults import Attempts, Refused, RunFailed, SourceLost
-
-PATIENCE = 30.0  # seconds for which a request waits while no replica will take it
-_CONNECT_TIMEOUT = 5.0
-_PYTHON_REPR = re.compile(r'("(?:[^"\\]|\\.)*")|(?:np|numpy)\.\w+\(([^()]*)\)')
-_PYTHON_WORD = re.compile(r'("(?:[^"\\]|\\.)*")|-?\b(?:nan|inf|None)\b')
-_NOT_CONNECTED = (urllib3.exceptions.ConnectTimeoutError, urllib3.exceptions.ProxyError)
+_LONG_ENOUGH_TO_RESTART = 1.0  # seconds for which a gateway turns requests away
+_PROBES, _PROBE_TIMEOUT = 3, 2.0
 
 
-def parse_reply(raw: bytes) -> dict[str, Any] | None:
-    """JSON, or what Python servers print in its place: nan, inf and np.float64(1.0). None if neither."""
-    try:
-        reply = orjson.loads(raw)
-    except orjson.JSONDecodeError:
-        text = _PYTHON_REPR.sub(lambda match: match[1] or match[2], raw.decode(errors="replace"))
-        try:
-            reply = json.loads(_PYTHON_WORD.sub(lambda match: match[1] or "null", text))
-        except (ValueError, RecursionError):
-            return None
-    return reply if isinstance(reply, dict) else None
+class _Turn:
+    """A request in flight. `since` is None while an older one is; `ahead` are those that it may still wait behind."""
+
+    def __init__(self) -> None:
+        self.since: float | None = None
+        self.ahead: set[_Turn] = set()
 
 
-def _reason(response: urllib3.BaseHTTPResponse, reply: dict[str, Any] | None) -> str:
-    error = reply.get("error") if reply else None
-    if isinstance(error, dict):
-        return str(error.get("message"))[:500]
-    text = response.headers.get("EXCEPTION_WHAT") or " ".join(response.data[:200].decode(errors="replace").split())
-    return f"HTTP {response.status}: {text or 'an empty reply'}"
-
-
-@dataclass
 class Replica:
-    url: str
-    pool: urllib3.PoolManager
-    load: int = 0
-    failures: int = 0  # in a row
-    resting_until: float = 0.0
+    """`outages` counts the times that it was found down. `checked` is that count when it last proved itself."""
+
+    def __init__(self, connection: Connection, timeout: float | None) -> None:
+        self.connection, self._timeout = connection, timeout
+        self.load = self.outages = self.checked = 0
+        self.resting_until = 0.0
+        self.checking = threading.Lock()
+        self._failures, self._failing_since = 0, 0.0  # in a row
+        self._turns: list[_Turn] = []
+        self._lock = threading.Lock()
+
+    def ask(self, route: str, content: dict[str, Any] | None = None) -> dict[str, Any]:
+        try:
+            reply = self._in_time(route, content)
+        except Dropped as fault:
+            if self._answers():
+                raise
+            self._failed(down=True)
+            raise Killed(f"{self.connection.url} died.") from fault
+        except Unseen as fault:
+            self._failed(down=isinstance(fault, Unreachable))
+            raise
+        self._failures = 0
+        return reply
+
+    def _answers(self) -> bool:
+        """A server that is only busy may be slow to answer, which is not death."""
+        for _ in range(_PROBES):
+            try:
+                self.connection.ask("/Info", timeout=_PROBE_TIMEOUT)
+                return True
+            except Unreachable:
+                return False
+            except (Dropped, Unseen):
+                continue
+            except Fault:
+                return True
+        return False
+
+    def _failed(self, down: bool) -> None:
+        """It rests, for longer each time, up to 4 s."""
+        with self._lock:
+            now = time.monotonic()
+            self._failing_since = self._failing_since if self._failures else now
+            self._failures += 1
+            self.resting_until = now + 0.03 * 2 ** min(self._failures, 7)
+            self.outages += down or now - self._failing_since > _LONG_ENOUGH_TO_RESTART
+
+    def _in_time(self, route: str, content: dict[str, Any] | None) -> dict[str, Any]:
+        """A server may queue our requests, so a clock does not run while its request may wait behind another."""
+        timeout = self._timeout
+        if timeout is None:
+            return self.connection.ask(route, content)
+        with self._turn() as turn:
+            longest = timeout * 3 * (self.load + 1)
+            future = _on_a_thread(lambda: self.connection.ask(route, content, longest))
+            while not wait([future], timeout / 10).done:
+                if turn.since is not None and time.monotonic() - turn.since > timeout:
+                    raise Refused(f"The run timed out after {timeout:g} s. Raise --timeout if runs take that long.")
+            return future.result()
+
+    @contextmanager
+    def _turn(self) -> Iterator[_Turn]:
+        turn = _Turn()
+        with self._lock:
+            self._turns.append(turn)
+            if len(self._turns) == 1:
+                turn.since = time.monotonic()
+        try:
+            yield turn
+        finally:
+            with self._lock:
+                self._turns.remove(turn)
+                if self._turns:
+                    self._wind(self._turns[0], turn)
+
+    def _wind(self, oldest: _Turn, ended: _Turn) -> None:
+        """Requests that were sent at about the same time may have overtaken the oldest, each once."""
+        if not oldest.ahead:
+            oldest.ahead = {*self._turns, ended}
+        if ended in oldest.ahead:
+            oldest.since = time.monotonic()
 
 
-def _replica(url: str) -> Replica:
-    try:
-        host = urllib3.util.parse_url(url).host
-    except urllib3.exceptions.LocationParseError:
-        host = None
-    if not host:
-        raise UmfastError(f"'{url}' is not a URL like http://localhost:4242.")
-    # Keep-alive probes notice a peer that vanishes during a run of hours.
-    options = [*HTTPConnection.default_socket_options, (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)]
-    settings: dict[str, Any] = {"maxsize": 1024, "socket_options": options}
-    local = host in ("localhost", "[::1]") or host.startswith("127.")
-    proxy = None if local or urllib.request.proxy_bypass(host) else urllib.request.getproxies().get(url.split(":")[0])
-    return Replica(
-        url.rstrip("/"), urllib3.ProxyManager(proxy, **settings) if proxy else urllib3.PoolManager(**settings)
-    )
+def _on_a_thread(work: Callable[[], T]) -> "Future[T]":
+    """A daemon, which can be left behind."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
 
 
 class Replicas:
-    """Each request goes to the least loaded replica. One that fails rests, for longer each time, up to 4 s."""
+    def __init__(self, replicas: list[Replica]) -> None:
+        self.all, self._lock = replicas, threading.Lock()
 
-    def __init__(self, urls: list[str], token: str | None, timeout: float | None, patience: float) -> None:
-        self._replicas, self._lock, self._patience = ([_replica(url) for url in urls], threading.Lock(), patience)
-        self._timeout = urllib3.Timeout(connect=_CONNECT_TIMEOUT, read=timeout)
-        self._headers = {"Content-Type": "application/json", **({"Authorization": f"Bearer {token}"} if token else {})}
-
-    def _choose(self) -> Replica:
+    @contextmanager
+    def lease(self) -> Iterator[Replica]:
+        """The least loaded of those that are not resting."""
         with self._lock:
             now = time.monotonic()
-            replica = min(self._replicas, key=lambda r: (max(r.resting_until, now), r.load))
+            replica = min(self.all, key=lambda r: (max(r.resting_until, now), r.load))
             replica.load += 1
-            return replica
-
-    def _send(self, route: str, body: bytes | None) -> tuple[str, urllib3.BaseHTTPResponse | Exception]:
-        replica = self._choose()
-        outcome: urllib3.BaseHTTPResponse | Exception
         try:
-            method = "GET" if body is None else "POST"
-            outcome = replica.pool.urlopen(
-                method, replica.url + route, body=body, headers=self._headers, timeout=self._timeout, retries=False
-            )
-        except urllib3.exceptions.HTTPError as error:
-            outcome = error
-        with self._lock:
-            replica.load -= 1
-            replica.failures = replica.failures + 1 if isinstance(outcome, Exception) or outcome.status >= 500 else 0
-            rest = 0.03 * 2 ** min(replica.failures, 7) if replica.failures else 0.0
-            replica.resting_until = time.monotonic() + rest
-        return replica.url, outcome
-
-    def request(self, route: str, content: dict[str, Any] | None = None) -> dict[str, Any]:
-        """POST `content`, or GET. Requests that no model saw do not use up attempts; they use up patience."""
-        body = None if content is None else orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
-        attempts, waited = Attempts(), 0.0
-        while True:
-            started = time.monotonic()
-            url, outcome = self._send(route, body)
-            if isinstance(outcome, Exception):
-                unseen = isinstance(outcome, _NOT_CONNECTED)
-                reason = str(outcome.__cause__ or outcome)
-            else:
-                reply = parse_reply(outcome.data)
-                if outcome.status == 200 and reply is not None and "error" not in reply:
-                    return reply
-                unseen = outcome.status in (429, 503) and "Retry-After" in outcome.headers
-                reason = _reason(outcome, reply)
-                if outcome.status in (401, 403):
-                    raise SourceLost(f"{url} refused access. Give its token with --token or UMFAST_TOKEN.")
-                if reason == NOT_FINITE or (outcome.status < 500 and not unseen and (reply or outcome.status != 200)):
-                    raise Refused(reason)
-            if unseen:
-                time.sleep(min(0.02 + waited / 4, 1.0))
-                waited += time.monotonic() - started
-                if waited > self._patience:
-                    raise SourceLost(f"Cannot reach {url}: {reason.rstrip('.')}. Is the server running?")
-            elif not attempts.again():
-                raise RunFailed(f"{reason} ({attempts.failed} tries)")
+            yield replica
+        finally:
+            with self._lock:
+                replica.load -= 1

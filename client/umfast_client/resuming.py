@@ -8,53 +8,47 @@ from pathlib import Path
 
 import numpy as np
 
-from umfast_surrogate.common import Array
+from umfast_surrogate.common import UmfastError
 from umfast_surrogate.files.atomic import PathLike
-from umfast_surrogate.protocol.calls import Request
 
 from .faults import WrongGradient
 from .journal import Journal, Subject, journal_path, version_1_entries
 from .ledger import WHOLE, Entry
 from .sampler import Sampler
-from .source import Source
+from .suspects import Suspects
+
+_WITNESSES = 256  # the last runs, among which one is chosen
 
 
-def reproduces(source: Source, point: Array, stored: Array, request: Request, slack: Array | float = 0.0) -> bool:
-    """Whether the model still gives this value, or this Jacobian, to within `slack`.
-
-    After a mismatch, a second run tells a noisy model from a changed one. A run that fails shows nothing.
-    """
-
-    def run() -> Array:
-        batch = source.run(point[None].copy(), request)
-        return (batch.values if request.values else batch.jacobians).ravel()
-
-    first = run()
-    gap = abs(first - stored) - slack - 1e-9 * abs(stored)
-    return not (gap > 0).any() or not gap.max() > 50 * abs(run() - first).max()
-
-
-def _still_true(entries: list[Entry], source: Source) -> list[Entry] | None:
+def _still_true(entries: list[Entry], sampler: Sampler) -> list[Entry] | None:
     """The entries that hold: all, those without Jacobians, or None. One stored run is made again to see."""
-    for point, name, value, jacobian in [entry for entry in entries if entry.value.size][:1]:
-        if not reproduces(source, point, value, Request()):
-            return None
-        comparable = name == WHOLE and jacobian.size and source.signature.differentiable
-        if comparable and not reproduces(source, point, jacobian, Request(values=False, jacobian=True)):
-            return [entry._replace(jacobian=np.zeros(0)) for entry in entries]
+    signature = sampler.source.signature
+    valued = [entry for entry in entries if (entry.value.size, entry.point.size) == signature.shape]
+    sloped = [entry for entry in valued if entry.name == WHOLE and entry.jacobian.size and signature.differentiable]
+    if not (witnesses := (sloped or valued)[-_WITNESSES:]):
+        return entries
+    row = sampler.still_gives(
+        np.array([entry.point for entry in witnesses]), np.array([entry.value for entry in witnesses])
+    )
+    if row is None:
+        return None
+    point, _, value, jacobian = witnesses[row]
+    if sloped and not sampler.still_gives_jacobian(point, value, jacobian):
+        return [entry._replace(jacobian=np.zeros(0)) for entry in entries]
     return entries
 
 
 def _open_true_journal(sampler: Sampler, output: PathLike, subject: Subject) -> tuple[Journal, list[Entry]]:
     source = sampler.source
     for generation in count():
-        journal = sampler.journal = Journal(journal_path(output, subject, generation), subject)
+        journal = sampler.books.journal = Journal(journal_path(output, subject, generation), subject)
         entries = journal.entries()
-        trusted = source.pinned and journal.fact("source") == source.identity
-        if (holding := entries if trusted else _still_true(entries, source)) is not None:
+        trusted = source.pinned and journal.fact("source") == source.pinned
+        if (holding := entries if trusted else _still_true(entries, sampler)) is not None:
             if holding is not entries:
                 journal.forget_jacobians()
-            journal.set_fact("source", source.identity)
+            journal.set_fact("source", source.pinned)
+            sampler.books.suspects = Suspects(journal)
             return journal, holding
         journal.close()
         sampler.reporter.note(f"The model no longer gives the results in {journal.path}; that journal is left alone.")
@@ -67,12 +61,21 @@ def _take_over_version_1(sampler: Sampler, journal: Journal, output: PathLike, s
     for path in map(Path, sorted(glob.glob(f"{glob.escape(str(output))}.*.journal"))):
         mark = f"read {path.name}"
         if path != journal.path and not journal.fact(mark) and (entries := version_1_entries(path, subject)):
-            if (holding := _still_true(entries, sampler.source)) is None:
+            if (holding := _still_true(entries, sampler)) is None:
                 sampler.reporter.note(f"The model no longer gives the results in {path}; that journal is left alone.")
             journal.store(holding or [])
             journal.set_fact(mark, "yes")
             taken += holding or []
     return taken
+
+
+def journal_stem(output: PathLike | None, folder: PathLike | None) -> Path | None:
+    """What journals are named after: the output file, or its name in another folder."""
+    if folder is not None and output is None:
+        raise UmfastError("A folder for the journal needs a file to save to, after which the journal is named.")
+    if folder is not None and not Path(folder).is_dir():
+        raise UmfastError(f"The folder for the journal, {folder}, does not exist.")
+    return None if output is None else Path(output) if folder is None else Path(folder, Path(output).name)
 
 
 @contextmanager
@@ -89,10 +92,10 @@ def journalled(sampler: Sampler, output: PathLike | None) -> Iterator[None]:
                 sampler.reporter.note(f"Going on from {stored} runs in {journal.path}.")
         yield
     except WrongGradient:
-        if sampler.journal is not None:
-            sampler.journal.forget_jacobians()
+        if sampler.books.journal is not None:
+            sampler.books.journal.forget_jacobians()
         raise
     finally:
-        with sampler.lock:
-            if sampler.journal is not None:
-                sampler.journal.close()
+        with sampler.books.lock:
+            if sampler.books.journal is not None:
+                sampler.books.journal.close()

@@ -1,19 +1,24 @@
 """Running a model at many points: concurrently, never twice, and through faults."""
 
-import threading
 from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.protocol.calls import Batch, Request
 
+from .books import Books
 from .dispatch import Dispatch
-from .journal import Journal
 from .ledger import Ledger
 from .order import Order
 from .reporter import Reporter
 from .source import Source
+from .witness import reproduces, telling_rows
 
 MAX_FAILURES = 0.05
+_WITNESSES_TRIED = 3
+Wanted = tuple[Array, Request]
 
 
 class Sampler:
@@ -24,17 +29,15 @@ class Sampler:
             raise UmfastError(f"The share of runs that may fail must be from 0 to under 1, not {max_failures}.")
         self.source, self.reporter, self.max_failures = source, reporter, max_failures
         self.ledger = Ledger(source.signature.shape)
-        self.journal: Journal | None = None
-        self.lock = threading.Lock()
+        self.books = Books(self.ledger)
 
-    def run_together(self, wanted: Sequence[tuple[Array, Request]], task: str | None = None) -> list[Batch]:
+    def run_together(self, wanted: Sequence[Wanted], task: str | None = None) -> list[Batch]:
         """Results for each set of points, NaN where a run failed. All go out in one round.
 
         With a `task`, progress is shown under that title, and too many failures are an error.
         """
         orders = [Order(self.ledger, points, request, self.source.signature.shape) for points, request in wanted]
-        share = self.max_failures if task else None
-        Dispatch(self.source, orders, self.journal, self.lock, self.reporter, share).run(task)
+        Dispatch(self.source, orders, self.books, self.reporter, self.max_failures if task else None).run(task)
         return [order.results() for order in orders]
 
     def run(self, points: Array, request: Request, task: str | None = None) -> Batch:
@@ -44,3 +47,23 @@ class Sampler:
     def asked(self) -> int:
         """The points at which this job has wanted a run, be it made now or stored."""
         return int(self.ledger.values.asked.sum())
+
+    def _again(self, point: Array, known_value: Array | None = None) -> Array:
+        """The value from a run that is not kept; or the Jacobian, for a point whose value is known."""
+        scratch = Sampler(self.source, Reporter())
+        if known_value is None:
+            return scratch.run(point[None], Request()).values[0]
+        scratch.ledger.values.learn(point[None], known_value[None])
+        return scratch.run(point[None], Request(jacobian=True)).jacobians.ravel()
+
+    def still_gives(self, points: Array, values: Array, slack: Array | float = 0.0) -> int | None:
+        """The row of a stored run that the model has just given again, or None if it no longer does."""
+        for row in telling_rows(values)[:_WITNESSES_TRIED]:
+            same = reproduces(partial(self._again, points[row]), values[row], slack)
+            self.source.witness = self.source.witness if same else None
+            if same is not None:
+                return int(row) if same else None
+        return None
+
+    def still_gives_jacobian(self, point: Array, value: Array, jacobian: Array) -> bool:
+        return reproduces(partial(self._again, point, value), jacobian, 1e-9 * np.abs(jacobian).max()) is not False

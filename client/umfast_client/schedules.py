@@ -18,9 +18,10 @@ from umfast_surrogate.fitting import planning
 from umfast_surrogate.methods import METHODS
 
 from .campaign import Campaign
-from .gradient_check import CHECKED_NODES
+from .gradient_check import CHECKED_NODES, MOST_RUNS_A_NODE
 from .ledger import digest
 
+_MOST_SLOTS = 1024
 _RUNS_A_CHECK = 48  # a smaller total checks the gradient at fewer nodes
 
 
@@ -39,8 +40,12 @@ def _lattice_steps(campaign: Campaign, design: Design, least: int) -> list[Desig
     return [*map(design.resized, sizes), design]
 
 
-def _check_gradients(campaign: Campaign, design: Design, count: int) -> None:
-    campaign.check_gradients(design.resized(min(design.size, 4)).points(campaign.problem.inputs)[:count])
+def _check_gradients(campaign: Campaign, design: Design, count: int, certain: int) -> None:
+    """The first `certain` nodes of the design will be run, whatever happens."""
+    if campaign.job.gradients and not campaign.job.previous:
+        certain = max(count, min(certain, _first_size(campaign) if _grows_in_steps(campaign) else _MOST_SLOTS))
+        first = design.resized(min(design.size, next(size for size in design.sizes() if size >= certain)))
+        campaign.check_gradients(first.points(campaign.problem.inputs)[:certain], min(count, design.size))
 
 
 def _is_filling(design: Design) -> bool:
@@ -72,7 +77,7 @@ class ByNodes:
 
     def __iter__(self) -> Iterator[Design]:
         campaign, problem = self._campaign, self._campaign.problem
-        _check_gradients(campaign, self._design, CHECKED_NODES)
+        _check_gradients(campaign, self._design, CHECKED_NODES, self._design.size)
         for design in _lattice_steps(campaign, self._design, _first_size(campaign)):
             wanted = validation_count(design.size, problem.options.validate)
             campaign.extend(design.points(problem.inputs), max(0, wanted - campaign.off_design(design)))
@@ -124,17 +129,22 @@ class ByRuns:
             and self._total > self._dense
         ):
             first = planning.lattice_design(self._inputs, self._options, self._total)
-            _check_gradients(campaign, first, checks)
+            _check_gradients(campaign, first, checks, min(16, self._total // 4))
             yield from self._on_lattice(first)
         else:
-            _check_gradients(campaign, self._filling, checks)
+            certain = self._left - self._asked_validation - MOST_RUNS_A_NODE * checks
+            _check_gradients(
+                campaign, self._filling, checks, certain if self._total <= self._dense else self._first_batch
+            )
             yield from self._filled_first()
 
+    @property
+    def _first_batch(self) -> int:
+        return min(planning.survey_size(self._inputs, self._campaign.job.gradients), self._total // 4)
+
     def _filled_first(self) -> Iterator[Design]:
-        campaign = self._campaign
         if self._total > self._dense:
-            size = max(min(planning.survey_size(self._inputs, campaign.job.gradients), self._total // 4), self._filled)
-            yield from self._fill(size, last=False)
+            yield from self._fill(max(self._first_batch, self._filled), last=False)
             survey = self._survey(self._filling.resized(self._filled))
             room = self._left - planning.validation_share(self._total, self._options)
             if survey.wants_lattice(self._total, self._dense) and room >= max(self._filled, planning.FEWEST_RUNS):
@@ -162,7 +172,7 @@ class ByRuns:
 
     def _survey(self, design: Design) -> planning.Survey:
         """It is journalled, because a slightly different one would move every node of the lattice."""
-        campaign, journal = self._campaign, self._campaign.sampler.journal
+        campaign, journal = self._campaign, self._campaign.sampler.books.journal
         key = (
             f"survey {digest(self._inputs.to_standard(campaign.runs.points))} {self._inputs} {self._options.transform}"
         )

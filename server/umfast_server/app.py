@@ -83,7 +83,7 @@ class App(FastAPI):
                 pieces.append(message.get("body", b""))
                 size, more = size + len(pieces[-1]), message.get("more_body", False)
                 self._buffered += len(pieces[-1])
-            return await self._service.answer(route, b"".join(pieces))
+            return await self._service.answer(route, b"".join(pieces), departure=receive)
         except (Exception, SystemExit) as error:
             return error_reply(error)
         finally:

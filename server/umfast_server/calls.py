@@ -8,7 +8,15 @@ import numpy as np
 import orjson
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.protocol.calls import NOT_FINITE, Signature, as_vector, as_vectors, describe_error, run_batch
+from umfast_surrogate.protocol.calls import (
+    NOT_FINITE,
+    Signature,
+    WrongShape,
+    as_vector,
+    as_vectors,
+    describe_error,
+    run_batch,
+)
 
 Reply = tuple[int, bytes]
 
@@ -77,4 +85,20 @@ class Call:
                 reply[key] = array if finite.all() else [row if ok else None for row, ok in zip(array, finite)]
         not_finite = ProtocolError("InvalidOutput", NOT_FINITE, 500)
         errors = ((int(k), batch.errors.get(int(k), not_finite)) for k in np.flatnonzero(failed))
-        return {**reply, "errors": [{"index": k, **_error_body(error)[1]} for k, error in errors]}
+        lasting = {"cause": "result"}  # tells a client that another try would give the same
+        return {
+            **reply,
+            "errors": [
+                {
+                    "index": k,
+                    **_error_body(error)[1],
+                    **(lasting if error is not_finite or isinstance(error, WrongShape) else {}),
+                }
+                for k, error in errors
+            ],
+        }
+
+    def crashed(self) -> Reply:
+        """The protocol's own replies may hold no other keys."""
+        error = {"type": "InvalidOutput", "message": "The model crashed its worker process."}
+        return 500, orjson.dumps({"error": {**error, "cause": "crash"} if self.method == "batch" else error})

@@ -54,7 +54,7 @@ _ROUTES: dict[str, tuple[str, Schema, Schema, Schema]] = {
         {"points": _VECTORS},
         {"values": _FLAG, "jacobians": _FLAG, "sens": _VECTORS},
         _object(
-            {"errors": _list(_object({"index": _COUNT, **_FAULT}))},
+            {"errors": _list(_object({"index": _COUNT, **_FAULT}, {"cause": _TEXT}))},
             {"outputs": _list(_or_null(_VECTOR)), "jacobians": _list(_or_null(_VECTORS))},
         ),
     ),

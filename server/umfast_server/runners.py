@@ -5,24 +5,27 @@ import os
 import queue
 import signal
 import threading
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
 from typing import Any
 
 from . import limits
 from .calls import Call, ProtocolError, Reply, error_reply
 
+Departure = Callable[[], Awaitable[object]]  # returns once the client has gone
 Loader = Callable[[], Sequence[Any]]
 _models: Sequence[Any] = ()  # in a worker process
 
 
-def _start_worker(load: Loader, server: int) -> None:
+def _start_worker(load: Loader, lifeline: Connection) -> None:
     global _models
 
     def leave_with_server() -> None:
-        while os.getppid() == server:
-            time.sleep(0.5)
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()  # nothing is ever sent, and the system closes the pipe when the server ends
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -38,13 +41,13 @@ class Worker:
     """One process with its own copy of the models, replaced if it dies."""
 
     def __init__(self, load: Loader) -> None:
-        self._load = load
+        self._load, self._lifeline = load, Pipe(duplex=False)
         self._start()
 
     def _start(self) -> None:
         from loky import ProcessPoolExecutor
 
-        self._process = ProcessPoolExecutor(1, initializer=_start_worker, initargs=(self._load, os.getpid()))
+        self._process = ProcessPoolExecutor(1, initializer=_start_worker, initargs=(self._load, self._lifeline[0]))
         self.ready = self._process.submit(int)
 
     def perform(self, index: int, call: Call) -> Reply:
@@ -55,7 +58,7 @@ class Worker:
         except BrokenProcessPool:
             self.close()
             self._start()
-            return error_reply(ProtocolError("InvalidOutput", "The model crashed its worker process.", 500))
+            return call.crashed()
 
     def close(self) -> None:
         self._process.shutdown(kill_workers=True)
@@ -82,14 +85,22 @@ class Runner:
                 except BaseException as error:
                     future.set_result(error_reply(error))
 
-    async def run(self, index: int, call: Call) -> Reply:
+    async def run(self, index: int, call: Call, departure: Departure | None = None) -> Reply:
+        """A call that is still queued when its client leaves is dropped."""
         if self._waiting >= limits.WAITING_CALLS:
             raise ProtocolError("ServerBusy", f"{self._waiting} calls are waiting. Try again shortly.", 503)
         future: Future[Reply] = Future()
         self._waiting += 1
         try:
             self._queue.put((index, call, future))
-            return await asyncio.wrap_future(future)
+            reply: asyncio.Future[Any] = asyncio.wrap_future(future)
+            if departure is not None and self._waiting > self.lanes:
+                gone = asyncio.ensure_future(departure())
+                await asyncio.wait([reply, gone], return_when=asyncio.FIRST_COMPLETED)
+                gone.cancel()
+                if future.cancel():
+                    raise ProtocolError("ServerBusy", "The client left before the call began.", 503)
+            return await reply
         finally:
             self._waiting -= 1
 

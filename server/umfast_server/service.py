@@ -15,7 +15,7 @@ from umfast_surrogate.protocol.calls import Config, Signature
 from . import arguments, limits
 from .calls import Call, ProtocolError, Reply, json_reply
 from .models.base import ArrayModel
-from .runners import Loader, Runner, Worker
+from .runners import Departure, Loader, Runner, Worker
 
 # route: (the feature that it needs, how its body becomes a call)
 _CALLS: dict[str, tuple[str, Callable[[arguments.Body, Signature, Config], Call]]] = {
@@ -129,7 +129,7 @@ class Service:
         for worker in self._workers:
             worker.close()
 
-    async def answer(self, route: str, raw: bytes) -> Reply:
+    async def answer(self, route: str, raw: bytes, departure: Departure | None = None) -> Reply:
         """Checks the model's name, then the feature, then the arguments."""
         body = arguments.parse_body(raw)
         name = arguments.unboxed(body.get("name"))
@@ -150,7 +150,7 @@ class Service:
             call = read(body, signature, config)
             if call.method in _INLINE and isinstance(served.model, ArrayModel) and served.model.instant:
                 return call.perform(served.model)
-            return await served.runner.run(served.index, call)
+            return await served.runner.run(served.index, call, departure)
         if route == "/InputSizes":
             return json_reply({"inputSizes": signature.input_sizes})
         if route == "/OutputSizes":

@@ -46,8 +46,8 @@ def _running_a_model(
     results = os.dup(1)
     os.dup2(2, 1)
     try:
-        with redirect_stdout(sys.stderr), on_cluster(scheduler, concurrency, _note) as access:
-            yield access
+        with redirect_stdout(sys.stderr), on_cluster(scheduler) as executor:
+            yield {"executor": executor, "concurrency": concurrency}
     except KeyboardInterrupt:
         _note(
             "Interrupted. Finished runs are in the journal; repeat the command to go on."
@@ -95,6 +95,7 @@ def fit(
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
     timeout: shared.Timeout = None,
+    journal: shared.Journal = None,
     max_failures: shared.MaxFailures = 0.05,
 ) -> None:
     """Sample a model, or read a table, and fit a surrogate."""
@@ -126,7 +127,13 @@ def fit(
         raise umfast.UmfastError("Give the total of model runs, like --runs 200, or the design's nodes, like -n 256.")
     else:
         choices |= {"noise": noise, "gradient_noise": gradient_noise, "validate": validate, "calibration": calibration}
-        choices |= {"model": model, "token": token, "timeout": timeout, "max_failures": max_failures}
+        choices |= {
+            "model": model,
+            "token": token,
+            "timeout": timeout,
+            "journal": journal,
+            "max_failures": max_failures,
+        }
         with _running_a_model(scheduler, concurrency) as access:
             settings = _json_object(config, "--config")
             surrogate = umfast.fit(
@@ -148,11 +155,12 @@ def grow(
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
     timeout: shared.Timeout = None,
+    journal: shared.Journal = None,
     max_failures: shared.MaxFailures = 0.05,
 ) -> None:
     """Grow a saved surrogate to a larger total, keeping its runs."""
     with _running_a_model(scheduler, concurrency) as access:
-        access |= {"model": model, "token": token, "timeout": timeout, "max_failures": max_failures}
+        access |= {"model": model, "token": token, "timeout": timeout, "journal": journal, "max_failures": max_failures}
         old = umfast.load(file)
         grown = umfast.grow(
             old, sources, nodes, runs=runs, tolerance=tolerance, save_to=output or file, progress=True, **access
@@ -205,6 +213,7 @@ def calibrate(
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
     timeout: shared.Timeout = None,
+    journal: shared.Journal = None,
 ) -> None:
     """Bound a model's discretisation error from a ladder of levels."""
     from umfast_surrogate.files.atomic import require_writable
@@ -212,7 +221,14 @@ def calibrate(
     if plot := plot or (output and Path(f"{output}.png")):
         require_writable(plot)
     with _running_a_model(scheduler, concurrency, journalled=output is not None) as access:
-        access |= {"model": model, "token": token, "timeout": timeout, "inputs": inputs, "seed": seed}
+        access |= {
+            "model": model,
+            "token": token,
+            "timeout": timeout,
+            "journal": journal,
+            "inputs": inputs,
+            "seed": seed,
+        }
         config = _json_object(level, "--level")
         result = umfast.calibrate(
             sources, config, refine, samples=samples, doublings=doublings, save_to=output, progress=True, **access

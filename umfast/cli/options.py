@@ -27,9 +27,10 @@ Tolerance = Annotated[
     ),
 ]
 Token = Annotated[str | None, Option(metavar="TEXT", help="A bearer token [default: the variable UMFAST_TOKEN].")]
-Timeout = Annotated[float | None, Option(metavar="SECONDS", help="How long to wait for a reply [default: for ever].")]
+Timeout = Annotated[float | None, Option(metavar="SECONDS", help="How long one run may take [default: for ever].")]
 Concurrency = Annotated[int | None, Option(metavar="N", help="Runs under way at once [default: 4 for each URL].")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run a TARGET on this Dask cluster.")]
+Journal = Annotated[Path | None, Option(metavar="DIR", help="The folder for the journal [default: beside the result].")]
 MaxFailures = Annotated[float, Option(metavar="SHARE", help="The share of runs that may fail before the fit stops.")]
 Output = Annotated[str | None, Option(metavar="NAME", help="Which output, where there are several.")]
 Folder = Annotated[Path | None, Option(metavar="DIR", help="The folder to write to.")]

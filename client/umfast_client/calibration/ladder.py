@@ -13,7 +13,7 @@ from umfast_surrogate.inputs.spec import default_names, parse_spec
 from umfast_surrogate.protocol.calls import Request, Signature, spans
 
 from ..reporter import Reporter
-from ..resuming import journalled
+from ..resuming import journal_stem, journalled
 from ..sampler import Sampler
 from ..source import Source
 from .bound import Calibration, Decay
@@ -93,6 +93,7 @@ def calibrate(
     doublings: int,
     seed: int,
     output: PathLike | None,
+    journal: PathLike | None,
     reporter: Reporter,
 ) -> Calibration:
     """With `output`, each level's runs are journalled beside it and the result is saved there."""
@@ -111,7 +112,7 @@ def calibrate(
     inputs = _finest_inputs(source, top, inputs)
     points = inputs.quantile(scrambled_sobol(samples, len(inputs), random_stream(seed, "calibration")))
     reporter.note(f"Solving {samples} inputs at each of {len(rungs)} levels.")
-    results = [_solve(Sampler(rung, reporter), refine, points, finest, output) for rung in rungs]
+    results = [_solve(Sampler(rung, reporter), refine, points, finest, journal_stem(output, journal)) for rung in rungs]
     good = np.isfinite(results).all(axis=(0, 2))
     if not good.all():
         reporter.note(f"{samples - good.sum()} inputs failed at some level and are left out at all levels.")

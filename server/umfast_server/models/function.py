@@ -1,6 +1,8 @@
 """A plain Python function as a model."""
 
+import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,14 @@ from .base import ArrayModel
 Function = Callable[[Array], Any]
 
 
+def _stateless(function: Function) -> bool:
+    """A plain function has no instance to keep a point in. An object, or its method, must say that it is safe."""
+    if isinstance(function, partial):
+        return _stateless(function.func)
+    owner = function.__self__ if inspect.ismethod(function) else function
+    return bool(getattr(owner, "thread_safe", inspect.isroutine(owner) or isinstance(owner, np.ufunc)))
+
+
 class FunctionModel(ArrayModel):
     """`function` takes one point, (inputs,). `jacobian` gives (inputs,) or (outputs, inputs) there."""
 
@@ -25,13 +35,14 @@ class FunctionModel(ArrayModel):
             raise UmfastError("A model's function and its gradient must be callable.")
         self._function, self._jacobian, self._inputs, self.outputs = function, jacobian, inputs, outputs
         self.features = ("Gradient", "ApplyJacobian") if jacobian else ()
+        self.stateless = _stateless(function) and (jacobian is None or _stateless(jacobian))
         self._known: dict[bytes, Array] = {}
 
     def learn_outputs(self, points: Array) -> None:
         """Count the outputs at the first point that works, and keep that run for when it is asked for."""
         for point in points:
             try:
-                value = np.ravel(np.asarray(self._function(point.copy()), dtype=float))
+                value = np.array(self._function(point.copy()), dtype=float).ravel()
             except (Exception, SystemExit) as error:
                 failure = error
             else:
@@ -50,11 +61,11 @@ class FunctionModel(ArrayModel):
 
     def _value(self, point: Array) -> Array:
         known = self._known.pop(point.tobytes(), None)
-        return as_vector(np.ravel(self._function(point.copy())), self.outputs) if known is None else known
+        return as_vector(np.ravel(self._function(point.copy())), self.outputs).copy() if known is None else known
 
     def _rows(self, point: Array, sens: Array | None) -> Array:
         assert self._jacobian is not None
-        jacobian, shape = np.asarray(self._jacobian(point.copy()), dtype=float), (self.outputs, len(point))
+        jacobian, shape = np.array(self._jacobian(point.copy()), dtype=float), (self.outputs, len(point))
         if jacobian.shape != shape and (min(shape) > 1 or jacobian.size != max(shape)):
             raise WrongShape(f"The gradient must have shape {shape}, not {jacobian.shape}.")
         return jacobian.reshape(shape) if sens is None else sens @ jacobian.reshape(shape)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common import Array, UmfastError
+from ..gp.linalg.memory import memory_limit
 from ..gp.posterior import Posterior
 from ..gp.tuning import History
 from ..methods.record import Layout
@@ -48,4 +49,4 @@ class Process(Emulator):
         return self.posterior.slopes(t)
 
     def average(self) -> tuple[Array, Array] | None:
-        return self.posterior.average()
+        return self.posterior.average() if self.layout.cost.bytes <= memory_limit() else None

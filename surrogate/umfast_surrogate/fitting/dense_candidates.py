@@ -110,7 +110,9 @@ def _on_the_most_useful(entrant: Entrant, room: int) -> Solved:
     for share in (0.7, 1.0):
         others = np.setdiff1d(others, rows)
         misses = training.condition(entrant.tuned, rows).emulator().mean(task.runs.points[others]) - values[others]
-        worst = others[np.argsort(-(misses**2 / np.nanvar(values, axis=0)).sum(axis=1))]
+        squares = (misses**2 / np.nanvar(values, axis=0)).sum(axis=1)
+        # Drawn in proportion to their squared errors: the very worst lie side by side, and one mends them all.
+        worst = others[np.argsort(-squares / np.random.default_rng(0).exponential(size=len(others)))]
         rows = np.concatenate([rows, worst[np.cumsum(counts[worst]) <= share * room - counts[rows].sum()]])
     measured = task.measure.rows
     return training.condition(entrant.tuned, np.concatenate([rows, measured[np.cumsum(counts[measured]) <= room / 2]]))

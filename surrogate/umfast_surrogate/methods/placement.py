@@ -9,6 +9,7 @@ from scipy import sparse
 from ..common import Array
 from ..gp.border import Border
 from ..gp.likelihood import Observations
+from ..gp.linalg.memory import memory_limit
 from ..gp.sites import Sites
 from ..runs import Runs
 from .record import Layout, Points
@@ -84,7 +85,7 @@ def place(layout: Layout, runs: Runs, node: Array, bordered: bool = True) -> Pla
     if len(others) and kernel.size <= _LARGEST_BORDERED:
         present = Border.of(kernel, runs.points[others], runs.data[others], runs.orders).present
         counts = np.cumsum(present.sum(axis=1))
-        joins = present.any(axis=1) & (counts * (kernel.size + counts) <= _LARGEST_BORDER)
+        joins = present.any(axis=1) & (counts * (kernel.size + counts) <= min(_LARGEST_BORDER, memory_limit() / 16))
         others = others[joins]
         border = Border(kernel, runs.points[others], present[joins]) if len(others) else None
     return Placement(layout, Sites(kernel, missing, border), rows, others if border else nothing, len(runs))

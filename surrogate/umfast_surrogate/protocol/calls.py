@@ -1,10 +1,12 @@
 """Values and Jacobians at many points, from anything with the interface of `umbridge.Model`.
 
 A point holds all of a model's input vectors end to end, and a value all of its output vectors.
+Every call gets its own copy of the config, since models edit theirs.
 """
 
 import inspect
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any
@@ -34,7 +36,7 @@ class Signature:
     @classmethod
     def of(cls, model: Any, config: Config) -> "Signature":
         def sizes(ask: Any) -> tuple[int, ...]:  # umbridge.Model itself declares these without a config
-            return tuple(map(int, ask(config) if inspect.signature(ask).parameters else ask()))
+            return tuple(map(int, ask(deepcopy(config)) if inspect.signature(ask).parameters else ask()))
 
         features = bool(model.supports_gradient()), bool(model.supports_apply_jacobian())
         return cls(sizes(model.get_input_sizes), sizes(model.get_output_sizes), *features)
@@ -130,12 +132,14 @@ def _jacobian(model: Any, signature: Signature, point: Array, config: Config, se
     jacobian = np.zeros((len(rows), signature.inputs))
     if signature.gradient and (len(reverse) <= forward_calls or not signature.apply_jacobian):
         for r, o, out, i, in_ in reverse:
-            result = model.gradient(o, i, [point[span].tolist() for span in ins], rows[r, out].tolist(), config)
+            result = model.gradient(
+                o, i, [point[span].tolist() for span in ins], rows[r, out].tolist(), deepcopy(config)
+            )
             jacobian[r, in_] += as_vector(result, signature.input_sizes[i])
         return jacobian
     for o, out, i, in_ in pairs:
         for j, unit in enumerate(np.eye(signature.input_sizes[i]) if out.stop > out.start else [], in_.start):
-            result = model.apply_jacobian(o, i, [point[span].tolist() for span in ins], unit.tolist(), config)
+            result = model.apply_jacobian(o, i, [point[span].tolist() for span in ins], unit.tolist(), deepcopy(config))
             jacobian[:, j] += rows[:, out] @ as_vector(result, signature.output_sizes[o])
     return jacobian
 
@@ -149,7 +153,7 @@ def run_batch(model: Any, signature: Signature, points: Array, config: Config, r
             pass  # a point was refused before any work was done: find out which
 
     def value(point: Array) -> Array:
-        result = model([point[span].tolist() for span in spans(signature.input_sizes)], config)
+        result = model([point[span].tolist() for span in spans(signature.input_sizes)], deepcopy(config))
         return np.concatenate(as_vectors(result, signature.output_sizes))
 
     def jacobian(point: Array) -> Array:

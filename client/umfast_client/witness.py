@@ -1,0 +1,33 @@
+"""Making one stored run again, to see whether the model is still the same."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from umfast_surrogate.common import Array
+
+
+def telling_rows(values: Array) -> Array:
+    """Rows of `values` in the order in which to try them.
+
+    Those of middling size come first: a 0, or a huge number that stands for failure, survives most changes.
+    """
+    sizes, rows = np.unique(abs(values).max(axis=1), return_index=True)
+    return rows[np.argsort(abs(np.arange(len(rows)) - len(rows) / 2 - 0.1) + len(rows) * (sizes == 0))]
+
+
+def reproduces(run: Callable[[], Array], stored: Array, slack: Array | float = 0.0) -> bool | None:
+    """Whether `run` gives what is stored, to within `slack`; None if it fails.
+
+    After a mismatch, a second run tells a noisy model from a changed one, and a third confirms that.
+    """
+    first = run()
+    if not np.isfinite(first).all():
+        return None
+    gap = (abs(first - stored) - slack - 1e-9 * abs(stored)).max()
+    if gap <= 0:
+        return True
+    scatter = abs(run() - first).max()
+    if 0 < 50 * scatter < gap:
+        scatter = max(scatter, abs(run() - first).max())
+    return bool(gap <= 50 * scatter)
