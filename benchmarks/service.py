@@ -1,13 +1,19 @@
-"""The server and the client against the stock `umbridge` ones, under load, and with replicas. All on loopback."""
+"""The server and the client against the stock `umbridge` ones, under load, and with replicas. All on loopback.
 
+For the stock C++ server too, set UMFAST_BENCHMARK_CPP_URL to one that serves the models of stock_server.py in parallel.
+"""
+
+import os
 import socket
 import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from typing import Any
 
 import psutil
 import umbridge
@@ -40,10 +46,29 @@ def _stock_server() -> Iterator[str]:
             process.terminate()
 
 
-def _sampling(urls: list[str], nodes: int, gradients: bool = True) -> float:
+def _sampling(urls: list[str], nodes: int, gradients: bool = True, **access: Any) -> float:
     """Our client's seconds for each node."""
-    source, points = Access().open(urls, {}, None, print), umfast.design(DONUT.inputs, nodes, validate=0)
+    source, points = Access(**access).open(urls, {}, None, print), umfast.design(DONUT.inputs, nodes, validate=0)
     return seconds(lambda: Sampler(source, Reporter()).run(points, Request(jacobian=gradients)), 3) / nodes
+
+
+def _stock_sampling(url: str, name: str, nodes: int, concurrency: int) -> float:
+    client, points = umbridge.HTTPModel(url, name), umfast.design(DONUT.inputs, nodes, validate=0).tolist()
+    with ThreadPoolExecutor(concurrency) as pool:
+        return seconds(lambda: list(pool.map(lambda x: client([x]), points)), 3) / nodes
+
+
+def _against_the_stock_client(server: str, url: str) -> None:
+    """Waiting takes the same time for both, so a tie there is within 3 %."""
+    for name, runs, concurrency, target in (("donut", 256, 1, 1), ("donut", 256, 4, 1), ("waiting", 64, 32, 0.97)):
+        ours = _sampling([url], runs, False, model=name, concurrency=concurrency)
+        kind = "instant runs" if name == "donut" else "runs of 0.2 s"
+        race(
+            f"{runs} {kind} on the stock {server} server, {concurrency} at once",
+            ours,
+            _stock_sampling(url, name, runs, concurrency),
+            target,
+        )
 
 
 def _against_stock(ours: str) -> None:
@@ -51,10 +76,16 @@ def _against_stock(ours: str) -> None:
     with _stock_server() as stock:
         rounds = [[hammer(url, _DONUT, 16, 10_000)[0] for url in (ours, stock)] for _ in range(3)]
         race("one donut request, 16 connections, one process", *map(statistics.median, zip(*rounds)), 1.5)
-        client, points = umbridge.HTTPModel(stock, "donut"), DONUT.fresh[0][:200].tolist()
-        theirs = seconds(lambda: [(client([x]), client.gradient(0, 0, [x], [1.0])) for x in points], 3) / len(points)
-        race("sampling a donut node with its gradient, from their server", _sampling([stock], 1024), theirs, 2)
-        race("the same from our server", _sampling([ours], 4096), theirs, 50)
+        _against_the_stock_client("Python", stock)
+        if cpp := os.environ.get("UMFAST_BENCHMARK_CPP_URL"):
+            _against_the_stock_client("C++", cpp)
+        theirs = _stock_sampling(stock, "donut", 256, 4)
+        race(
+            "4096 instant runs on our server, in batches, over their client on theirs; 4 at once",
+            _sampling([ours], 4096, False),
+            theirs,
+            50,
+        )
 
 
 def _latency(donut: str) -> None:

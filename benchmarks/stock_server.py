@@ -12,8 +12,8 @@ Vectors = list[list[float]]
 
 
 class Donut(umbridge.Model):
-    def __init__(self, delay: float = 0.0) -> None:
-        super().__init__("donut")
+    def __init__(self, name: str = "donut", delay: float = 0.0) -> None:
+        super().__init__(name)
         self.delay = delay
 
     def get_input_sizes(self, config: dict) -> list[int]:
@@ -41,4 +41,4 @@ slow = Donut(delay=0.05)
 
 if __name__ == "__main__":
     web.run_app = functools.partial(web.run_app, host="127.0.0.1")  # serve_models takes no host
-    umbridge.serve_models([Donut()], int(sys.argv[1]), error_checks=False)
+    umbridge.serve_models([Donut(), Donut("waiting", 0.2)], int(sys.argv[1]), max_workers=32, error_checks=False)
