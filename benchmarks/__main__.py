@@ -8,7 +8,18 @@ from importlib import import_module
 
 from .measure import MISSES
 
-PARTS = ("values", "gradients", "peers", "doubling", "accuracy", "engine", "solver", "service", "workflows")
+PARTS = (
+    "values",
+    "gradients",
+    "peers",
+    "inference",
+    "doubling",
+    "accuracy",
+    "engine",
+    "solver",
+    "service",
+    "workflows",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

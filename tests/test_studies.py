@@ -33,3 +33,9 @@ def test_aquifer(cli):
         < 0.05
     )
     assert results["travel_time"]["emulating log τ directly"]["KS distance"] < 0.08
+
+
+def test_inversion(cli):
+    results = run(cli, "inversion", 3)
+    assert results["converged"] and results["runs"] <= 240
+    assert results["mean_off"] < 0.2 and results["sd_off"] < 0.15  # the short chain's own error is about 0.05

@@ -11,15 +11,19 @@ from umfast_surrogate import __version__
 
 if TYPE_CHECKING:
     from umfast_surrogate.common import UmfastError, UmfastWarning
-    from umfast_surrogate.surrogate import Surrogate, load
+    from umfast_surrogate.loading import load
+    from umfast_surrogate.posterior import Posterior
+    from umfast_surrogate.surrogate import Surrogate
     from umfast_surrogate.uses.analysis import analyze
     from umfast_surrogate.uses.risk import Risk
 
     from .fitting import calibrate, fit, grow
+    from .inferring import infer
     from .offline import design, fit_data
     from .serving import model, serve
 
 __all__ = [
+    "Posterior",
     "Risk",
     "Surrogate",
     "UmfastError",
@@ -31,6 +35,7 @@ __all__ = [
     "fit",
     "fit_data",
     "grow",
+    "infer",
     "load",
     "model",
     "serve",
@@ -39,7 +44,10 @@ _HOMES = {
     "umfast_surrogate.uses.analysis": ("analyze",),
     "umfast_surrogate.common": ("UmfastError", "UmfastWarning"),
     "umfast_surrogate.uses.risk": ("Risk",),
-    "umfast_surrogate.surrogate": ("Surrogate", "load"),
+    "umfast_surrogate.surrogate": ("Surrogate",),
+    "umfast_surrogate.posterior": ("Posterior",),
+    "umfast_surrogate.loading": ("load",),
+    "umfast.inferring": ("infer",),
     "umfast.fitting": ("calibrate", "fit", "grow"),
     "umfast.offline": ("design", "fit_data"),
     "umfast.serving": ("model", "serve"),

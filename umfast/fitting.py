@@ -13,16 +13,17 @@ from umfast_client.job import Budget, growth_job, new_job
 from umfast_client.sampler import MAX_FAILURES, Sampler
 from umfast_client.source import Source
 from umfast_server.models.function import Function
-from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.common import Array
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.options import Noise, Options
 from umfast_surrogate.fitting.planning import check_beforehand, first_points
-from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.spec import as_inputs, parse_spec
+from umfast_surrogate.inputs.spec import as_inputs
+from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 
+from . import inferring
 from .progress import reporting, warned
-from .sources import Access
+from .sources import Access, described_inputs
 
 _DEFAULT_NODES = 256
 
@@ -33,15 +34,6 @@ def _discretisation_error(calibration: Calibration | PathLike | None, source: So
     if not isinstance(calibration, Calibration):
         calibration = load_calibration(calibration)
     return calibration.bound_for(source.name, source.description.full_config, source.signature.outputs)
-
-
-def _described_inputs(source: Source) -> Inputs:
-    if source.description.inputs is None:
-        raise UmfastError(
-            f"Model '{source.name}' does not describe its {source.signature.inputs} inputs. "
-            f"Give them, like --inputs 'uniform(0,1)*{source.signature.inputs}'."
-        )
-    return parse_spec(source.description.inputs)
 
 
 def fit(
@@ -131,13 +123,13 @@ def fit(
             source, config, inputs, reporter.note, first=partial(first_points, options=options, runs=runs)
         )
         sampler, discretisation = Sampler(opened, reporter, max_failures), _discretisation_error(calibration, opened)
-        job = new_job(sampler, inputs or _described_inputs(opened), options, budget, discretisation)
+        job = new_job(sampler, inputs or described_inputs(opened), options, budget, discretisation)
         surrogate = build(sampler, job, save_to, journal)
     return warned(surrogate)
 
 
 def grow(
-    surrogate: Surrogate,
+    surrogate: Surrogate | Posterior,
     source: Any,
     n: int | None = None,
     *,
@@ -148,8 +140,8 @@ def grow(
     max_failures: float = MAX_FAILURES,
     progress: bool = False,
     **access: Any,
-) -> Surrogate:
-    """A new surrogate of `runs` runs, or `n` nodes, in all, which keeps every run of the old one.
+) -> Any:
+    """A new surrogate of `runs` runs, or `n` nodes, in all, which keeps every run of the old one. Likewise a posterior.
 
     `access` takes the arguments model, gradient, executor, concurrency, token and timeout of `fit`.
     """
@@ -160,6 +152,8 @@ def grow(
         known = surrogate.origin
         opened = Access(**access).open(source, known.config, surrogate.inputs, reporter.note, known=known)
         sampler = Sampler(opened, reporter, max_failures)
+        if isinstance(surrogate, Posterior):
+            return inferring.warned(inferring.infer_further(surrogate, sampler, runs, save_to, journal))
         grown = build(sampler, growth_job(sampler, surrogate, budget, tolerance), save_to, journal)
     return warned(grown)
 

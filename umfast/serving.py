@@ -1,6 +1,7 @@
 """The library's functions for serving: model and serve."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from umfast_server.models.function import Function, FunctionModel
 from umfast_server.running import run
 from umfast_server.targets import Recipe
-from umfast_surrogate.common import UmfastError
+from umfast_surrogate.common import UmfastError, UmfastWarning
 from umfast_surrogate.inputs.spec import as_inputs
 
 
@@ -36,7 +37,7 @@ def serve(
     output: str | None = None,
     token: str | None = None,
 ) -> None:
-    """Serve surrogates, `umbridge.Model`s and TARGETs until interrupted. Port 0 takes a free port.
+    """Serve surrogates, posteriors, `umbridge.Model`s and TARGETs until interrupted. Port 0 takes a free port.
 
     workers: processes that run each model side by side.
     name: another name for the only target.
@@ -51,6 +52,10 @@ def serve(
     models = [served for target in loaded for served in target.models]
     if (control or outside != "error") and len(models) == len(loaded):
         raise UmfastError("'outside' and 'control' apply to surrogates, and none is being served.")
+
+    for served in models:
+        if warning := getattr(served, "warning", None):
+            warnings.warn(f"{served.name}: {warning}", UmfastWarning, stacklevel=2)
 
     def ready(url: str) -> None:
         print(f"Serving {', '.join(served.name for served in models)} at {url}", flush=True)

@@ -20,6 +20,7 @@ from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Config
 
 from .cluster import DaskExecutor
@@ -43,6 +44,15 @@ def _checked_config(config: Any) -> Config:
     if not isinstance(config, dict):
         raise UmfastError('The config must be an object, like {"terms": 8}.')
     return config
+
+
+def described_inputs(source: Source) -> Inputs:
+    if source.description.inputs is None:
+        raise UmfastError(
+            f"Model '{source.name}' does not describe its {source.signature.inputs} inputs. "
+            f"Give them, like --inputs 'uniform(0,1)*{source.signature.inputs}'."
+        )
+    return parse_spec(source.description.inputs)
 
 
 @dataclass(frozen=True)

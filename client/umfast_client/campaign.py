@@ -4,18 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.common import Array
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.designs.base import Design
 from umfast_surrogate.fitting.fit import Problem, nodes_of
-from umfast_surrogate.fitting.result import Fit
-from umfast_surrogate.protocol.calls import Batch, Request
+from umfast_surrogate.protocol.calls import Request
 from umfast_surrogate.runs import Runs, first_orders
 from umfast_surrogate.runs.matching import find_points
 
 from .gradient_check import MOST_RUNS_A_NODE, check_gradients
 from .job import Job
-from .ledger import WHOLE
+from .order import as_runs
 from .sampler import Sampler
 
 
@@ -66,17 +65,6 @@ class Campaign:
     def off_design(self, design: Design) -> int:
         return int((nodes_of(design, self.problem.inputs, self.runs) < 0).sum())
 
-    def take_over(self, previous: Fit) -> None:
-        """Put an earlier fit's runs into the ledger, once the model has shown that it is the same."""
-        runs, source, ledger = previous.runs, self.sampler.source, self.sampler.ledger
-        rounding = 1e-3 * np.nanstd(runs.values, axis=0)  # the runs may have come through a table
-        if self.sampler.still_gives(runs.points[runs.valued], runs.values[runs.valued], rounding) is None:
-            raise UmfastError(f"Model '{source.name}' does not reproduce the surrogate's runs: it is another model.")
-        ledger.values.learn(runs.points, runs.values)
-        if self.job.gradients:
-            jacobians = runs.data[:, 1:].transpose(0, 2, 1).reshape(len(runs), -1)
-            ledger.jacobians(WHOLE, jacobians.shape[1]).learn(runs.points, jacobians)
-
     def _fresh_validation(self, count: int, taken: Array, skipped: int) -> Array:
         """The sequence goes on after as many points as there are runs off the design, which may have been rounded."""
         points = validation_points(self.problem.inputs, skipped + count, self.problem.options.seed)[skipped:]
@@ -89,10 +77,4 @@ class Campaign:
         task = f"Running {len(nodes)} nodes" + (f" and {len(fresh)} validation points" if len(fresh) else "")
         wanted = [(nodes, Request(jacobian=self.job.gradients)), (fresh, Request())]
         at_nodes, at_fresh = self.sampler.run_together(wanted, task)
-        self.runs = self._as_runs(nodes, at_nodes).joined(others).joined(Runs.of_values(fresh, at_fresh.values))
-
-    def _as_runs(self, points: Array, batch: Batch) -> Runs:
-        data = batch.values[:, None]
-        if self.job.gradients:
-            data = np.concatenate([data, batch.jacobians.transpose(0, 2, 1)], axis=1)
-        return Runs(points, data, self.runs.orders)
+        self.runs = as_runs(nodes, at_nodes).joined(others).joined(Runs.of_values(fresh, at_fresh.values))

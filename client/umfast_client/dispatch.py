@@ -39,7 +39,7 @@ class Dispatch:
             self._sort_out(order)
         self._waiting = sum(len(items) for _, items in self._queue)
         self._unfinished = self._waiting + len(self._suspects)
-        self._slots = 1
+        self._slots, self._shown = 1, False
         self._stop: BaseException | None = None
 
     def _sort_out(self, order: Order) -> None:
@@ -55,6 +55,7 @@ class Dispatch:
 
     def run(self, task: str | None) -> None:
         if task and self._unfinished:
+            self._shown = True
             self._reporter.begin(task, self._unfinished)
         try:
             self._work_in_threads()
@@ -191,7 +192,7 @@ class Dispatch:
             if len(items) == 1 and reason != KILLS:
                 self._books.suspects.set(order.points[items[0]], 0)
             self._unfinished -= len(items)
-            if self._max_failures is not None and len(items):
+            if self._shown and len(items):
                 self._reporter.advance(len(items))
-                if failed:
-                    require_few_failures(self._orders, self._unfinished, self._max_failures)
+            if failed and self._max_failures is not None:
+                require_few_failures(self._orders, self._unfinished, self._max_failures)

@@ -12,7 +12,7 @@ from umfast_surrogate.surrogate import Surrogate
 
 from .campaign import Campaign
 from .job import Job
-from .resuming import journal_stem, journalled
+from .resuming import journal_stem, journalled, take_over
 from .sampler import Sampler
 from .schedules import ByNodes, ByRuns
 
@@ -59,7 +59,7 @@ def build(sampler: Sampler, job: Job, output: PathLike | None, journal: PathLike
     growth = job.previous.record.growth if job.previous else []
     with journalled(sampler, journal_stem(output, journal)):
         if job.previous:
-            campaign.take_over(job.previous)
+            take_over(sampler, job.previous.runs)
         for design in schedule:
             sampler.reporter.begin("Fitting")
             fit = fit_runs(campaign.problem, design, campaign.runs)

@@ -12,6 +12,7 @@ from umfast_surrogate.protocol.calls import Signature, plain_config
 from umfast_surrogate.runs import values_or_whole_gradient
 
 from .sampler import Sampler
+from .source import Source
 
 _LARGEST_JACOBIANS = 2**26  # numbers, over all nodes
 
@@ -56,9 +57,9 @@ def _gradients_at_nodes(problem: Problem, nodes: int, signature: Signature) -> b
     return cheap or signature.outputs <= MANY_OUTPUTS
 
 
-def new_job(sampler: Sampler, inputs: Inputs, options: Options, budget: Budget, discretisation: Array | None) -> Job:
-    """`discretisation` is each output's RMS discretisation error, which is also where fitted noise starts."""
-    source, signature = sampler.source, sampler.source.signature
+def origin_of(source: Source, inputs: Inputs) -> Origin:
+    """Raises unless the inputs suit the model."""
+    signature = source.signature
     if len(inputs) != signature.inputs:
         raise UmfastError(
             f"The inputs describe {len(inputs)} numbers, but model '{source.name}' takes {signature.inputs} "
@@ -66,11 +67,16 @@ def new_job(sampler: Sampler, inputs: Inputs, options: Options, budget: Budget, 
         )
     if not signature.outputs:
         raise UmfastError(f"Model '{source.name}' has no outputs.")
+    return Origin(source.name, [*signature.input_sizes], [*signature.output_sizes], source.description.full_config)
+
+
+def new_job(sampler: Sampler, inputs: Inputs, options: Options, budget: Budget, discretisation: Array | None) -> Job:
+    """`discretisation` is each output's RMS discretisation error, which is also where fitted noise starts."""
+    origin, signature = origin_of(sampler.source, inputs), sampler.source.signature
     if discretisation is not None:
         options = replace(options, noise=replace(options.noise, starting=float(discretisation.max())))
     if not budget.total:
         budget = replace(budget, size=design_size(budget.size, sampler.reporter.note))
-    origin = Origin(source.name, [*signature.input_sizes], [*signature.output_sizes], source.description.full_config)
     problem, variance = (
         Problem(inputs, options, origin),
         None if discretisation is None else (discretisation**2).tolist(),
@@ -78,15 +84,12 @@ def new_job(sampler: Sampler, inputs: Inputs, options: Options, budget: Budget, 
     return Job(problem, budget, _gradients_at_nodes(problem, budget.size, signature), variance)
 
 
-def _require_same_model(sampler: Sampler, previous: Fit) -> None:
-    source, origin = sampler.source, previous.origin
+def require_same_model(source: Source, origin: Origin, gradients: bool, adjoints: bool = False) -> None:
+    """As far as can be told without a run."""
     signature, config = source.signature, source.description.full_config
-    if signature.shape != (sum(origin.output_sizes), len(previous.inputs)):
+    if signature.shape != (sum(origin.output_sizes), sum(origin.input_sizes)):
         raise UmfastError(f"Model '{source.name}' does not have the sizes of the surrogate's model '{origin.name}'.")
-    if (
-        not (signature.gradient if previous.record.adjoint_solves else signature.differentiable)
-        and previous.uses_gradients
-    ):
+    if (gradients and not signature.differentiable) or (adjoints and not signature.gradient):
         raise UmfastError(f"The surrogate uses gradients, but model '{source.name}' offers none.")
     if any(plain_config(config.get(key)) != plain_config(value) for key, value in origin.config.items()):
         raise UmfastError(f"The model's config {config} is not the surrogate's, {origin.config}.")
@@ -100,6 +103,6 @@ def growth_job(sampler: Sampler, previous: Fit, budget: Budget, tolerance: float
     held, unit = (previous.total_runs, "runs") if budget.total else (previous.nodes, "nodes")
     if budget.size < held:
         raise UmfastError(f"The surrogate has {held} {unit} already; the budget is the total, old and new.")
-    _require_same_model(sampler, previous)
+    require_same_model(sampler.source, previous.origin, previous.uses_gradients, bool(previous.record.adjoint_solves))
     problem = Problem(previous.inputs, replace(previous.options, tolerance=tolerance), previous.origin)
     return Job(problem, budget, len(previous.runs.orders) > 1, previous.record.discretisation_variance, previous)

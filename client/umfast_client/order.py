@@ -7,6 +7,7 @@ import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.protocol.calls import Batch, Request
+from umfast_surrogate.runs import Runs, first_orders
 
 from .ledger import Entry, Ledger, jacobian_name
 
@@ -73,6 +74,14 @@ class Order:
         values[~np.isfinite(values)] = np.nan
         flat = np.where(np.isfinite(jacobians[0]), jacobians[0], np.nan) if jacobians else np.zeros(0)
         return Batch(values, flat.reshape(len(values), *self._jacobian_shape))
+
+
+def as_runs(points: Array, batch: Batch) -> Runs:
+    """With gradients if the batch has Jacobians."""
+    data, gradients = batch.values[:, None], batch.jacobians.shape[1] > 0
+    if gradients:
+        data = np.concatenate([data, batch.jacobians.transpose(0, 2, 1)], axis=1)
+    return Runs(points, data, first_orders(points.shape[1], gradients))
 
 
 def shown(point: Array) -> str:

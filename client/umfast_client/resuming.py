@@ -10,6 +10,7 @@ import numpy as np
 
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.runs import Runs
 
 from .faults import WrongGradient
 from .journal import Journal, Subject, journal_path, version_1_entries
@@ -99,3 +100,15 @@ def journalled(sampler: Sampler, output: PathLike | None) -> Iterator[None]:
         with sampler.books.lock:
             if sampler.books.journal is not None:
                 sampler.books.journal.close()
+
+
+def take_over(sampler: Sampler, runs: Runs) -> None:
+    """Put an earlier result's runs into the ledger, once the model has shown that it is the same."""
+    known = runs[runs.valued]
+    rounding = 1e-3 * np.median(abs(known.values - np.median(known.values, axis=0)), axis=0)  # as a table may have it
+    if sampler.still_gives(known.points, known.values, 1.5 * rounding) is None:
+        raise UmfastError(f"Model '{sampler.source.name}' does not reproduce the stored runs: it is another model.")
+    sampler.ledger.values.learn(runs.points, runs.values)
+    if len(runs.orders) > 1:
+        jacobians = runs.data[:, 1:].transpose(0, 2, 1).reshape(len(runs), -1)
+        sampler.ledger.jacobians(WHOLE, jacobians.shape[1]).learn(runs.points, jacobians)

@@ -31,17 +31,19 @@ class Sampler:
         self.ledger = Ledger(source.signature.shape)
         self.books = Books(self.ledger)
 
-    def run_together(self, wanted: Sequence[Wanted], task: str | None = None) -> list[Batch]:
+    def run_together(self, wanted: Sequence[Wanted], task: str | None = None, tolerant: bool = False) -> list[Batch]:
         """Results for each set of points, NaN where a run failed. All go out in one round.
 
-        With a `task`, progress is shown under that title, and too many failures are an error.
+        With a `task`, progress is shown under that title, and too many failures are an error, unless `tolerant`.
         """
         orders = [Order(self.ledger, points, request, self.source.signature.shape) for points, request in wanted]
-        Dispatch(self.source, orders, self.books, self.reporter, self.max_failures if task else None).run(task)
+        Dispatch(
+            self.source, orders, self.books, self.reporter, self.max_failures if task and not tolerant else None
+        ).run(task)
         return [order.results() for order in orders]
 
-    def run(self, points: Array, request: Request, task: str | None = None) -> Batch:
-        return self.run_together([(points, request)], task)[0]
+    def run(self, points: Array, request: Request, task: str | None = None, tolerant: bool = False) -> Batch:
+        return self.run_together([(points, request)], task, tolerant)[0]
 
     @property
     def asked(self) -> int:

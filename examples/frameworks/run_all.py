@@ -1,4 +1,4 @@
-"""Fit and serve the three surrogates, and run each framework's example on them. Needs the `frameworks` extra."""
+"""Serve a posterior and two surrogates, and run each framework's example on them. Needs the `frameworks` extra."""
 
 import subprocess
 import sys
@@ -9,15 +9,15 @@ import umfast
 from umfast.launch import launched
 
 FITS = {
-    "donut": {"n": 1024, "method": "periodic"},
     "darcy": {"n": 1024, "config": {"terms": 8}},
     "ishigami": {"n": 1024},
 }
 
 with tempfile.TemporaryDirectory() as folder:
+    umfast.infer("donut", "uniform(-3.5,3.5)*2", runs=120).save(f"{folder}/donut.npz")
     for name, settings in FITS.items():
         umfast.fit(name, **settings).save(f"{folder}/{name}.npz")
-    with launched(*Path(folder).iterdir(), "--outside", "-1e30") as surrogates, launched("darcy") as solver:
+    with launched(*Path(folder).iterdir()) as surrogates, launched("darcy", "donut") as solver:
         for example in sorted(Path(__file__).parent.glob("with_*.py")):
             print(f"== {example.name}", flush=True)
             subprocess.run([sys.executable, example, surrogates.url, solver.url], check=True)

@@ -1,4 +1,4 @@
-"""python with_emcee.py URL: sample a donut surrogate that is served with --outside -1e30."""
+"""python with_emcee.py URL: sample the donut's posterior, as umfast infer found it."""
 
 import sys
 

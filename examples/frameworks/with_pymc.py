@@ -1,4 +1,4 @@
-"""python with_pymc.py URL: NUTS, with the gradients of a donut surrogate served with --outside -1e30."""
+"""python with_pymc.py URL: NUTS, with the gradients of the donut's posterior as umfast infer found it."""
 
 import sys
 

@@ -51,6 +51,10 @@ def _section(name: str, served: Served, url: str, token: bool) -> str:
             "not measured" if fit["error"] is None else f"{fit['error']:.2g} of the output's standard deviation"
         )
         text += f" From a {fit['method']} surrogate of {fit['runs']} runs; validated error {error_text}."
+    if verdict := description.get("posterior"):
+        error_text = "not measured" if verdict["error"] is None else f"{verdict['error']:.2g} nats"
+        text += f" A log-posterior from {verdict['runs']} runs of the {verdict['kind']}; error {error_text}."
+        title += "".join(f"<p><strong>{escape(warning)}</strong></p>" for warning in verdict["warnings"])
     inputs = parse_spec(description["inputs"]) if description["inputs"] else None
     table = html_table(["input", "distribution", "range"], _input_rows(inputs)) if inputs else ""
     config = f"<p>Config: <code>{escape(json.dumps(description['config']))}</code></p>" if description["config"] else ""

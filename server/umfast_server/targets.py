@@ -63,7 +63,7 @@ def resolve(source: Any) -> Any:
     if text.endswith(".py"):
         raise UmfastError(f"Name the model in the file too, as in {text}:model.")
     if os.path.isfile(text) or text.endswith(".npz"):
-        from umfast_surrogate.surrogate import load
+        from umfast_surrogate.loading import load
 
         return load(text)
     raise UmfastError(
@@ -94,6 +94,10 @@ class Recipe:
             if not hasattr(found, "name"):
                 raise UmfastError(f"{type(found).__name__} has no name: call super().__init__(name) in it.")
             return [found]
+        if hasattr(found, "log_evidence"):
+            from .models.posterior import LogPosterior
+
+            return [LogPosterior(self.name or found.origin.name, found)]
         if not hasattr(found, "predictor"):
             fix = " Wrap a plain function: umfast.model(function, inputs)." if callable(found) else ""
             raise UmfastError(f"{self.source!r:.80} is not a umbridge.Model or a surrogate.{fix}")

@@ -65,13 +65,3 @@ class Surrogate(Fit):
     def info(self) -> dict[str, Any]:
         """What `umfast info --json` prints."""
         return summary(self)
-
-
-def _checked(fit: Fit) -> Surrogate:
-    summary(fit)
-    return Surrogate.of(fit)
-
-
-def load(path: PathLike) -> Surrogate:
-    """Read a surrogate file. Nothing in it is run."""
-    return surrogate_file.read(path, _checked)

@@ -9,7 +9,7 @@ import typer
 
 from umfast_surrogate import __version__
 
-from . import building, running, using
+from . import building, inferring, running, using
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -22,9 +22,11 @@ for _command in (
     running.demo,
     running.serve,
     building.fit,
+    inferring.infer,
     building.grow,
     building.design,
     using.predict,
+    inferring.draw,
     using.info,
     using.plot,
     using.analyze,

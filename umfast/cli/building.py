@@ -1,19 +1,15 @@
 """Commands that run a model or plan its runs: fit, grow, design and calibrate."""
 
-import json
-import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
 import umfast
 
 from . import options as shared
 from . import printing
+from .access import json_object, note, running_a_model
 
 
 def repeat_refine(arguments: list[str]) -> list[str]:
@@ -23,41 +19,6 @@ def repeat_refine(arguments: list[str]) -> list[str]:
         is_key = not argument.startswith("-") and ":" not in argument
         result += ["--refine", argument] if result[-2:-1] == ["--refine"] and is_key else [argument]
     return result
-
-
-def _json_object(text: str | None, option: str) -> Any:
-    try:
-        return json.loads(text or "{}")
-    except (ValueError, RecursionError) as error:
-        raise umfast.UmfastError(f"{option} must be JSON, like '{{\"terms\": 8}}': {error}.") from None
-
-
-def _note(text: str) -> None:
-    print(text, file=sys.stderr)
-
-
-@contextmanager
-def _running_a_model(
-    scheduler: str | None, concurrency: int | None, journalled: bool = True
-) -> Iterator[dict[str, Any]]:
-    """Keep what the model and its subprocesses print out of the results, and end Ctrl-C with advice."""
-    from ..cluster import on_cluster
-
-    results = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr), on_cluster(scheduler) as executor:
-            yield {"executor": executor, "concurrency": concurrency}
-    except KeyboardInterrupt:
-        _note(
-            "Interrupted. Finished runs are in the journal; repeat the command to go on."
-            if journalled
-            else "Interrupted."
-        )
-        raise Exit(130) from None
-    finally:
-        os.dup2(results, 1)
-        os.close(results)
 
 
 def fit(
@@ -70,9 +31,9 @@ def fit(
     data: Annotated[Path | None, Option(metavar="TABLE", help="Fit the runs in this table, not a SOURCE.")] = None,
     model: shared.Model = None,
     inputs: shared.Spec = None,
-    config: Annotated[str | None, Option(metavar="JSON", help="The config that every run gets.")] = None,
+    config: shared.Config = None,
     method: shared.Method = "auto",
-    no_gradients: Annotated[bool, Option("--no-gradients", help="Use values only.")] = False,
+    no_gradients: shared.NoGradients = False,
     tolerance: shared.Tolerance = None,
     validate: shared.Validate = None,
     seed: shared.Seed = 0,
@@ -134,8 +95,8 @@ def fit(
             "journal": journal,
             "max_failures": max_failures,
         }
-        with _running_a_model(scheduler, concurrency) as access:
-            settings = _json_object(config, "--config")
+        with running_a_model(scheduler, concurrency) as access:
+            settings = json_object(config, "--config")
             surrogate = umfast.fit(
                 sources, inputs, nodes, runs=runs, config=settings, save_to=output, progress=True, **choices, **access
             )
@@ -158,14 +119,16 @@ def grow(
     journal: shared.Journal = None,
     max_failures: shared.MaxFailures = 0.05,
 ) -> None:
-    """Grow a saved surrogate to a larger total, keeping its runs."""
-    with _running_a_model(scheduler, concurrency) as access:
+    """Grow a saved surrogate or posterior to a larger total, keeping its runs."""
+    with running_a_model(scheduler, concurrency) as access:
         access |= {"model": model, "token": token, "timeout": timeout, "journal": journal, "max_failures": max_failures}
         old = umfast.load(file)
         grown = umfast.grow(
             old, sources, nodes, runs=runs, tolerance=tolerance, save_to=output or file, progress=True, **access
         )
-    printing.show(grown.info(), as_json, printing.summary)
+    printing.show(
+        grown.info(), as_json, printing.posterior if isinstance(grown, umfast.Posterior) else printing.summary
+    )
 
 
 def design(
@@ -186,11 +149,11 @@ def design(
     from ..offline import planned, write_design
 
     parsed, options = parse_spec(inputs), Options(method=method, seed=seed, validate=validate)
-    chosen, points = planned(parsed, options, None if nodes is None else design_size(nodes, _note), runs)
+    chosen, points = planned(parsed, options, None if nodes is None else design_size(nodes, note), runs)
     write_design(points, parsed, output)
     validation = f" and {len(points) - chosen.size} validation points" if len(points) > chosen.size else ""
     same_seed = f" and --seed {seed}" if seed else ""
-    _note(
+    note(
         f"Wrote {chosen.size} nodes{validation} to {output}. Add a column for each output, and any derivatives as "
         f"{derivative_name('y', parsed.names[0])} and so on. "
         f"Then run umfast fit --data with the same --inputs{same_seed}."
@@ -220,7 +183,7 @@ def calibrate(
 
     if plot := plot or (output and Path(f"{output}.png")):
         require_writable(plot)
-    with _running_a_model(scheduler, concurrency, journalled=output is not None) as access:
+    with running_a_model(scheduler, concurrency, journalled=output is not None) as access:
         access |= {
             "model": model,
             "token": token,
@@ -229,7 +192,7 @@ def calibrate(
             "inputs": inputs,
             "seed": seed,
         }
-        config = _json_object(level, "--level")
+        config = json_object(level, "--level")
         result = umfast.calibrate(
             sources, config, refine, samples=samples, doublings=doublings, save_to=output, progress=True, **access
         )
@@ -237,5 +200,5 @@ def calibrate(
         from ..plots.calibration import decay_figure
         from ..plots.canvas import save_figure
 
-        _note(f"Drew {save_figure(decay_figure(result), plot)}.")
+        note(f"Drew {save_figure(decay_figure(result), plot)}.")
     printing.show(result.info(), as_json, printing.calibration)

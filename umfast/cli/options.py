@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-File = Annotated[Path, Argument(metavar="FILE", help="A surrogate file.")]
+File = Annotated[Path, Argument(metavar="FILE", help="A file that umfast wrote.")]
 Sources = Annotated[
     list[str], Argument(metavar="SOURCE...", help="URLs of replicas of one model, or a TARGET to run in process.")
 ]
@@ -34,3 +34,5 @@ Journal = Annotated[Path | None, Option(metavar="DIR", help="The folder for the 
 MaxFailures = Annotated[float, Option(metavar="SHARE", help="The share of runs that may fail before the fit stops.")]
 Output = Annotated[str | None, Option(metavar="NAME", help="Which output, where there are several.")]
 Folder = Annotated[Path | None, Option(metavar="DIR", help="The folder to write to.")]
+Config = Annotated[str | None, Option(metavar="JSON", help="The config that every run gets.")]
+NoGradients = Annotated[bool, Option("--no-gradients", help="Use values only.")]

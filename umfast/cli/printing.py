@@ -81,6 +81,33 @@ def details(info: Result) -> Iterator[str]:
     yield from (f"Warning: {text}" for text in info["warnings"])
 
 
+def posterior(info: Result) -> Iterator[str]:
+    gradients = "with gradients" if info["gradients"] else "without gradients"
+    state = "converged" if info["converged"] else "NOT CONVERGED"
+    yield f"{info['name']}: a posterior from {info['runs']} runs of the {info['kind']} {gradients}; {state}."
+    if info["error"] is not None:
+        yield f"Error {info['error']:.2g} nats: the std of true less surrogate log-density, on fresh draws."
+    if info["impossible_runs"]:
+        yield f"{info['impossible_runs']} runs failed or were impossible, and their surroundings are left out."
+    yield f"Log-evidence {info['log_evidence']:.2f} +- {info['log_evidence_error']:.2f}."
+    rows = (
+        (name, *(f"{value:.5g}" for value in (of["mean"], of["sd"], of["mode"], *of["quantiles"].values())))
+        for name, of in info["summary"].items()
+    )
+    levels = next(iter(info["summary"].values()))["quantiles"]
+    yield from _table(("input", "mean", "sd", "mode", *(f"{100 * float(level):g}%" for level in levels)), *rows)
+
+
+def posterior_details(info: Result) -> Iterator[str]:
+    yield from posterior(info)
+    yield from _table(
+        ("inputs", _short(info["inputs"])),
+        ("config", json.dumps(info["config"])),
+        ("made by", f"umfast {info['version']}, seed {info['seed']}"),
+    )
+    yield from (f"Warning: {text}" for text in info["warnings"])
+
+
 def analysis(result: Result) -> Iterator[str]:
     def figure(part: Result, form: str = ".6g") -> str:
         return f"{part['value']:{form}} +- {part['uncertainty']:.2g}"

@@ -16,8 +16,8 @@ def serve(
         list[str],
         Argument(
             metavar="TARGET...",
-            help="A surrogate file, file.py:object, module:object, or a built-in model: donut, banana, funnel, "
-            "gaussian-mixture, ishigami, borehole, piston, darcy, aquifer, aquifer-travel-time.",
+            help="A saved file, file.py:object, module:object, or a built-in model: donut, banana, funnel, "
+            "gaussian-mixture, ishigami, borehole, piston, darcy, darcy-heads, aquifer, aquifer-travel-time.",
         ),
     ],
     host: Annotated[str, Option(envvar="UMFAST_HOST", metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
@@ -40,7 +40,7 @@ def serve(
 
 
 def demo(out: shared.Folder = None) -> None:
-    """Serve two models, fit and republish them, and draw the results (in umfast-demo)."""
+    """Serve two models, fit and republish them, infer a posterior, and draw the results (in umfast-demo)."""
     from ..studies.demo import run_demo
 
     run_demo(out or Path("umfast-demo"))
@@ -49,10 +49,11 @@ def demo(out: shared.Folder = None) -> None:
 class Study(StrEnum):
     pressure = "pressure"
     aquifer = "aquifer"
+    inversion = "inversion"
 
 
 def study(
-    name: Annotated[Study, Argument(metavar="pressure|aquifer", help="Which study.")],
+    name: Annotated[Study, Argument(metavar="pressure|aquifer|inversion", help="Which study.")],
     out: shared.Folder = None,
     quick: Annotated[bool, Option("--quick", help="A reduced study, with small budgets.")] = False,
 ) -> None:

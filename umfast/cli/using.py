@@ -1,4 +1,4 @@
-"""Commands that need only a surrogate file: predict, info, plot, analyze and risk."""
+"""Commands that need only a saved file: predict, info, plot, analyze and risk."""
 
 import sys
 from pathlib import Path
@@ -12,6 +12,13 @@ from . import options as shared
 from . import printing
 
 
+def _surrogate(file: Path) -> "umfast.Surrogate":
+    found = umfast.load(file)
+    if isinstance(found, umfast.Posterior):
+        raise umfast.UmfastError(f"{file} holds a posterior, not a surrogate. Use umfast info, draw, plot or serve.")
+    return found
+
+
 def predict(
     file: shared.File,
     table: Annotated[Path, Argument(metavar="TABLE", help="A table with a column for each input.")],
@@ -23,7 +30,7 @@ def predict(
     from umfast_surrogate.files.tables.columns import derivative_name, read_points
     from umfast_surrogate.files.tables.text import as_csv, read_table
 
-    surrogate = umfast.load(file)
+    surrogate = _surrogate(file)
     inputs, outputs = surrogate.inputs.names, surrogate.output_names
     points = read_points(read_table(table), surrogate.inputs)
     header = [*inputs, *outputs, *(f"{name}_std" for name in outputs)]
@@ -38,16 +45,20 @@ def predict(
 
 
 def info(file: shared.File, as_json: shared.Json = False) -> None:
-    """Describe a surrogate."""
-    printing.show(umfast.load(file).info(), as_json, printing.details)
+    """Describe a surrogate or a posterior."""
+    found = umfast.load(file)
+    as_lines = printing.posterior_details if isinstance(found, umfast.Posterior) else printing.details
+    printing.show(found.info(), as_json, as_lines)
 
 
 def plot(file: shared.File, out: shared.Folder = None, output: shared.Output = None) -> None:
-    """Draw a surrogate's diagnostics as PNG files, by default in FILE-plots."""
+    """Draw a surrogate's diagnostics, or a posterior, as PNG files, by default in FILE-plots."""
     from ..plots.canvas import make_folder, save_figure
     from ..plots.diagnostics import diagnostic_figures
+    from ..plots.posterior import posterior_figures
 
-    figures = diagnostic_figures(umfast.load(file), output)
+    found = umfast.load(file)
+    figures = posterior_figures(found) if isinstance(found, umfast.Posterior) else diagnostic_figures(found, output)
     folder = make_folder(out or file.with_name(f"{file.stem}-plots"))
     for name, figure in figures.items():
         print(save_figure(figure, folder / f"{name}.png"))
@@ -62,7 +73,7 @@ def analyze(
     as_json: shared.Json = False,
 ) -> None:
     """Give the outputs' mean, variance, quantiles and Sobol' indices."""
-    printing.show(umfast.analyze(umfast.load(file), output, seed), as_json, printing.analysis)
+    printing.show(umfast.analyze(_surrogate(file), output, seed), as_json, printing.analysis)
 
 
 def risk(
@@ -80,5 +91,5 @@ def risk(
         controls = None if at is None else [float(text) for text in at.split(",")]
     except ValueError:
         raise umfast.UmfastError(f"--at must be numbers with commas between them, like 0,0.005, not '{at}'.") from None
-    report = umfast.Risk(umfast.load(file), control, output, seed).report(threshold, confidence, controls)
+    report = umfast.Risk(_surrogate(file), control, output, seed).report(threshold, confidence, controls)
     printing.show(report, as_json, printing.risk)

@@ -14,8 +14,10 @@ from umfast_surrogate.protocol.calls import Request
 from umfast_surrogate.surrogate import Surrogate
 
 from ..fitting import fit
+from ..inferring import infer
 from ..launch import launched
 from ..plots.canvas import draw_field, make_folder, panels, save_figure
+from ..plots.posterior import corner_figure
 
 _FITS: dict[str, dict[str, Any]] = {
     "donut": {"runs": 200},
@@ -69,6 +71,13 @@ def _compare(surrogate: Surrogate, original_url: str, surrogate_url: str) -> str
     )
 
 
+def _infer_the_donut(url: str, folder: Path) -> None:
+    posterior, file = infer(url, "uniform(-3.5,3.5)*2", 120, model="donut", gradients=False), folder / "posterior.npz"
+    posterior.save(file)
+    print(f"donut as a posterior: {posterior.total_runs} runs without gradients, error {posterior.error:.2g} nats.")
+    print(f"Saved {file} and {save_figure(corner_figure(posterior), file.with_suffix('.png'))}", flush=True)
+
+
 def run_demo(folder: Path) -> None:
     make_folder(folder)
     surrogates, files = [], [folder / f"{name}.npz" for name in _FITS]
@@ -81,6 +90,7 @@ def run_demo(folder: Path) -> None:
             surrogates.append(surrogate)
             seconds = time.perf_counter() - started
             print(f"{name}: sampled and fitted in {seconds:.1f} s, error {surrogate.error:.2g}.", flush=True)
+        _infer_the_donut(original.url, folder)
         with launched(*files) as republished:
             print(f"Republished at {republished.url}; asking both servers with umbridge.HTTPModel")
             for surrogate in surrogates:

@@ -12,6 +12,7 @@ BUILT_IN = {
     "borehole": "engineering:Borehole",
     "piston": "engineering:Piston",
     "darcy": "darcy.wells:Darcy",
+    "darcy-heads": "darcy.monitoring:DarcyHeads",
     "aquifer": "darcy.aquifer:Aquifer",
     "aquifer-travel-time": "darcy.aquifer:TravelTime",
 }

@@ -26,20 +26,24 @@ def outside_policy(outside: str | float) -> str | float:
     raise UmfastError(f"'outside' must be error, clamp or a finite number such as -1e30, not {outside}.")
 
 
+def sampled_config(sampled: Config, asked: Config | None) -> Config:
+    """A stand-in answers only for the config that its model was run with."""
+    for key, value in (asked or {}).items():
+        if key not in sampled or plain_config(value) != plain_config(sampled[key]):
+            raise UmfastError(
+                f"Config {key!r:.40} = {value!r:.40} is not what this surrogate was sampled with, "
+                f"which is {json.dumps(sampled)}."
+            )
+    return sampled
+
+
 class _FromSurrogate(ArrayModel):
     def __init__(self, name: str, surrogate: Surrogate, outside: str | float) -> None:
         super().__init__(name)
         self._surrogate, self._predictor, self._outside = surrogate, surrogate.predictor, outside_policy(outside)
 
     def settings(self, config: Config | None) -> Config:
-        sampled = self._surrogate.origin.config
-        for key, value in (config or {}).items():
-            if key not in sampled or plain_config(value) != plain_config(sampled[key]):
-                raise UmfastError(
-                    f"Config {key!r:.40} = {value!r:.40} is not what this surrogate was sampled with, "
-                    f"which is {json.dumps(sampled)}."
-                )
-        return sampled
+        return sampled_config(self._surrogate.origin.config, config)
 
     def sizes(self, s: Config) -> tuple[list[int], list[int]]:
         return self._surrogate.origin.input_sizes, self._surrogate.origin.output_sizes

@@ -11,7 +11,7 @@ from ..inputs.joint import Inputs
 from .base import MAX_NODES, Design
 from .sobol import scrambled_sobol
 
-_STREAMS = ("design", "validation", "padding", "check", "holdout", "calibration", "integration", "growth")
+_STREAMS = ("design", "validation", "padding", "check", "holdout", "calibration", "integration", "growth", "inference")
 
 
 def random_stream(seed: int, purpose: str) -> np.random.Generator:

@@ -10,7 +10,7 @@ from .design_trees import design_tree, read_design
 from .emulator_trees import emulator_tree, read_emulator
 
 # Plain JSON values, which have the same names in the file and in their classes.
-_ORIGIN = ("name", "input_sizes", "output_sizes", "config", "output_names", "version")
+ORIGIN = ("name", "input_sizes", "output_sizes", "config", "output_names", "version")
 _NOISE = ("values", "derivatives", "starting")
 _OPTIONS = (
     "method", "seed", "gradients", "validate", "tolerance", "smoothness", "kernel", "transform",
@@ -23,25 +23,25 @@ _RECORD = (
 _BY_OUTPUT = ("errors", "rms", "bias")
 
 
-def _written(thing: object, names: tuple[str, ...]) -> Tree:
+def written(thing: object, names: tuple[str, ...]) -> Tree:
     return {name: getattr(thing, name) for name in names}
 
 
-def _taken(tree: Tree, names: tuple[str, ...]) -> Tree:
+def taken(tree: Tree, names: tuple[str, ...]) -> Tree:
     return {name: tree[name] for name in names}
 
 
 def tree_of(fit: Fit) -> Tree:
     return {
         "inputs": str(fit.inputs),
-        "origin": _written(fit.origin, _ORIGIN),
-        "options": {**_written(fit.options, _OPTIONS), "noise": _written(fit.options.noise, _NOISE)},
+        "origin": written(fit.origin, ORIGIN),
+        "options": {**written(fit.options, _OPTIONS), "noise": written(fit.options.noise, _NOISE)},
         "design": design_tree(fit.design),
-        "runs": _written(fit.runs, ("points", "data", "orders")),
+        "runs": written(fit.runs, ("points", "data", "orders")),
         "emulator": emulator_tree(fit.predictor.emulator),
-        "calibration": _written(fit.predictor, ("scale", "floor")),
-        "assessment": _written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
-        "record": _written(fit.record, _RECORD),
+        "calibration": written(fit.predictor, ("scale", "floor")),
+        "assessment": written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
+        "record": written(fit.record, _RECORD),
     }
 
 
@@ -57,7 +57,7 @@ def _read_assessment(tree: Tree, runs: int, outputs: int) -> Assessment:
 
 
 def read(tree: Tree) -> Fit:
-    inputs, origin = parse_spec(tree["inputs"]), Origin(**_taken(tree["origin"], _ORIGIN))
+    inputs, origin = parse_spec(tree["inputs"]), Origin(**taken(tree["origin"], ORIGIN))
     outputs = sum(origin.output_sizes)
     if sum(origin.input_sizes) != len(inputs) or len(origin.output_names) not in (0, outputs):
         raise ValueError("the sizes do not match")
@@ -68,7 +68,7 @@ def read(tree: Tree) -> Fit:
         assessment=_read_assessment(tree["assessment"], len(runs), outputs),
         design=read_design(tree["design"], inputs),
         runs=runs,
-        options=Options(**_taken(tree["options"], _OPTIONS), noise=Noise(**_taken(tree["options"]["noise"], _NOISE))),
+        options=Options(**taken(tree["options"], _OPTIONS), noise=Noise(**taken(tree["options"]["noise"], _NOISE))),
         origin=origin,
-        record=Record(**_taken(tree["record"], _RECORD)),
+        record=Record(**taken(tree["record"], _RECORD)),
     )

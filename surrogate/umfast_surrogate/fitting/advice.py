@@ -1,10 +1,14 @@
 """Plain warnings about a fit, each with what to try."""
 
+import numpy as np
+
+from ..inference.target import IMPOSSIBLE
 from ..methods import METHODS
 from .result import Fit
 
 POOR = 0.1
 _LOST = 0.7
+_DEEP, _HARMLESS_NATS = 5.0, 0.5
 
 
 def _remedies(fit: Fit) -> list[str]:
@@ -18,7 +22,35 @@ def _remedies(fit: Fit) -> list[str]:
     return [*remedies, "narrower input ranges"]
 
 
+def _as_log_density(fit: Fit) -> list[str]:
+    """One output that is mostly far below 0 may be a log-density. Only its error near the top matters then."""
+    values, rows = fit.runs.values[:, 0], fit.assessment.rows
+    if fit.runs.values.shape[1] > 1 or not len(rows):
+        return []
+    if marked := int((values <= IMPOSSIBLE).sum()):
+        return [
+            f"{marked} runs gave {np.nanmin(values):g} or the like, which a log-density uses for 'impossible', and "
+            "which no surrogate can follow. For a posterior, use umfast infer."
+        ]
+    top, middle = np.nanmax(values), np.nanmedian(values)
+    if middle > -_DEEP or top > -middle / 4 or top - middle < _DEEP:
+        return []
+    highest = np.argsort(-values[rows])[: max(5, len(rows) // 20)]
+    nats = float(np.sqrt(np.mean((fit.assessment.predicted[highest, 0] - values[rows[highest]]) ** 2)))
+    if nats < _HARMLESS_NATS:
+        return []
+    return [
+        f"If this output is a log-density, the surrogate is off by {nats:.2g} nats near its top, and MCMC on it "
+        "would give a wrong posterior. Use umfast infer for that."
+    ]
+
+
 def advice(fit: Fit) -> list[str]:
+    density = _as_log_density(fit)
+    return density if density and np.nanmin(fit.runs.values) <= IMPOSSIBLE else [*_on_accuracy(fit), *density]
+
+
+def _on_accuracy(fit: Fit) -> list[str]:
     if fit.error is None:
         return ["There are too few runs to measure the error, and the standard deviation is not calibrated."]
     if fit.predictor.constant and fit.error == 0:

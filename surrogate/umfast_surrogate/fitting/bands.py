@@ -69,6 +69,8 @@ def _bands(task: Task, field: Field, alone: int, shared: int) -> list[Array]:
     count = task.runs.data.shape[2]
     if count <= alone or task.noise.in_users_units:  # a fixed noise ties a kernel to its output's units
         return list(np.arange(count)[:, None])
+    if not shared:
+        return [np.arange(count)]
     task.progress("grouping the outputs")
     sorter = _Sorter(task, field)
     misfits = [sorter.misfits_under_kernel_of(band) for band in np.array_split(np.argsort(sorter.untuned), shared)]
@@ -81,7 +83,7 @@ def _bands(task: Task, field: Field, alone: int, shared: int) -> list[Array]:
 
 
 def fit_outputs(task: Task, field: Field, alone: int = 6, shared: int = 6) -> Trial:
-    """Up to `alone` outputs are fitted one by one, and more in about `shared` bands."""
+    """Up to `alone` outputs are fitted one by one, and more in about `shared` bands; with none, all together."""
     scaled = Scaled.to_unit_size(task.runs)
     varying, constant = np.flatnonzero(scaled.spread), np.where(scaled.spread == 0, scaled.offset, 0.0)
     bands = [varying[band] for band in _bands(task.for_outputs(varying), field, alone, shared)]

@@ -3,9 +3,13 @@
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from .. import __version__
+from ..common import Array, UmfastError, listed
 from ..designs.base import Design
 from ..emulators.predictor import Predictor
 from ..emulators.reduced import Reduced
@@ -14,6 +18,27 @@ from ..methods import DENSE
 from ..runs import Runs
 from .assessment import Assessment
 from .options import Options
+
+
+def default_output_names(count: int, inputs: Inputs) -> list[str]:
+    taken = any(re.fullmatch(r"y\d*", name, re.IGNORECASE) for name in inputs.names)
+    stem = "output" if taken else "y"
+    return [stem] if count == 1 else [f"{stem}{k + 1}" for k in range(count)]
+
+
+def output_indices(names: list[str], wanted: Any) -> Array:
+    """`wanted` is a name or an index from 0, or several."""
+    folded, indices = [name.casefold() for name in names], []
+    for choice in [wanted] if isinstance(wanted, str | Integral) else wanted:
+        if isinstance(choice, Integral) and 0 <= int(choice) < len(names):
+            indices.append(int(choice))
+        elif str(choice).casefold() in folded:
+            indices.append(folded.index(str(choice).casefold()))
+        else:
+            raise UmfastError(f"There is no output '{choice}'. The outputs are {listed(names)}.")
+    if not indices or len(set(indices)) < len(indices):
+        raise UmfastError("Name each output that is wanted, once.")
+    return np.array(indices)
 
 
 @dataclass(frozen=True)
@@ -66,10 +91,7 @@ class Fit:
 
     @cached_property
     def output_names(self) -> list[str]:
-        count = self.runs.data.shape[2]
-        taken = any(re.fullmatch(r"y\d*", name, re.IGNORECASE) for name in self.inputs.names)
-        stem = "output" if taken else "y"
-        return self.origin.output_names or ([stem] if count == 1 else [f"{stem}{k + 1}" for k in range(count)])
+        return self.origin.output_names or default_output_names(self.runs.data.shape[2], self.inputs)
 
     @property
     def method(self) -> str:

@@ -87,8 +87,8 @@ class Inputs:
         x = np.column_stack([m.quantile(u[:, j]) for j, m in enumerate(self.marginals)])
         return np.clip(x, *self.support)
 
-    def checked(self, points: Any) -> Array:
-        """`points` as a (points, inputs) array, or an error that names the first bad entry."""
+    def as_points(self, points: Any) -> Array:
+        """`points` as a (points, inputs) array."""
         try:
             x = np.asarray(points, dtype=float)
         except (TypeError, ValueError) as error:
@@ -97,6 +97,11 @@ class Inputs:
             x = x.reshape(-1, 1) if len(self) == 1 else x.reshape(1, -1)
         if x.ndim != 2 or x.shape[1] != len(self):
             raise UmfastError(f"Points must have shape (points, {len(self)}), not {np.shape(points)}.")
+        return x
+
+    def checked(self, points: Any) -> Array:
+        """`as_points`, or an error that names the first entry outside its range."""
+        x = self.as_points(points)
         inside = self.contains(x)
         if not inside.all():
             row, j = np.argwhere(~inside)[0]

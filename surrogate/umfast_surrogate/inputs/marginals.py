@@ -82,6 +82,10 @@ class Marginal:
             return np.full_like(x, 1 / width), np.zeros_like(x)
         return 1 / (width * x), -1 / (width * x * x)
 
+    def log_standard_density(self, t: Array) -> Array:
+        """Of a bounded input's standard coordinate."""
+        return np.full(t.shape, -math.log(2))
+
     def quantile(self, u: Array) -> Array:
         return self.from_standard(2 * u - 1 if self.bounded else ndtri(u))
 
@@ -136,6 +140,9 @@ class ScipyMarginal(Marginal):
         step = 1e-5 / first  # SciPy has no derivative of the density
         score = (self.frozen.logpdf(x + step) - self.frozen.logpdf(x - step)) / (2 * step)
         return first, first * (score + t * first)
+
+    def log_standard_density(self, t: Array) -> Array:
+        return np.maximum(self.frozen.logpdf(self.from_standard(t)) + math.log(self.centre_and_width[1]), -1e4)
 
     def quantile(self, u: Array) -> Array:
         return self.frozen.ppf(u)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array, UmfastError, listed
+from ..common import Array
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
-from ..fitting.result import Fit
+from ..fitting.result import Fit, output_indices
 
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 REPLICATES = 8
@@ -26,12 +26,9 @@ def replicated(estimates: Any) -> tuple[Array, Array]:
 
 def select_outputs(surrogate: Fit, names: list[str] | None, most: int) -> list[int]:
     """The named outputs, or all of them, or `most` spread evenly."""
-    known = [name.casefold() for name in surrogate.output_names]
-    for name in names or []:
-        if name.casefold() not in known:
-            raise UmfastError(f"There is no output '{name}'. The outputs are {listed(surrogate.output_names)}.")
+    known = surrogate.output_names
     if names:
-        return [known.index(name.casefold()) for name in names]
+        return output_indices(known, list(dict.fromkeys(names))).tolist()
     count = min(most, len(known))
     return [(2 * k + 1) * len(known) // (2 * count) for k in range(count)]
 

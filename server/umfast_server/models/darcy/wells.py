@@ -6,7 +6,7 @@ from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.gp.linalg.threads import serial_blas
 from umfast_surrogate.protocol.calls import Config
 
-from ..base import ArrayModel, Setting, scalar_jacobians
+from ..base import ArrayModel, Setting
 from .flow import Flow, drops
 from .karhunen_loeve import matern_basis
 
@@ -14,11 +14,14 @@ _LARGEST_BASIS = 20_000_000  # terms * vertices
 PLACES = {"injection": 140.0, "extraction": 80.0, "critical": 60.0}
 
 
-def _spread(s: Config, place: str) -> Array:
-    """Bilinear weights of a place on the interior vertices."""
+def hat(s: Config, x: float, y: float) -> Array:
+    """Bilinear weights of a point on the interior vertices."""
     vertices = np.arange(1, s["cells"])
-    hats = (np.maximum(0, 1 - abs(vertices - s[f"{place}_{axis}"] * s["cells"] / s["side"])) for axis in "xy")
-    return np.outer(*hats)
+    return np.outer(*(np.maximum(0, 1 - abs(vertices - at * s["cells"] / s["side"])) for at in (x, y)))
+
+
+def _spread(s: Config, place: str) -> Array:
+    return hat(s, s[f"{place}_x"], s[f"{place}_y"])
 
 
 def transmissibilities(field: Array) -> tuple[Array, Array]:
@@ -47,7 +50,7 @@ class Darcy(ArrayModel):
         if not 0.02 <= s["correlation_length"] / s["side"] <= 10:
             raise UmfastError("Config 'correlation_length' must be 0.02 to 10 times 'side'.")
         for key in (f"{place}_{axis}" for place in PLACES for axis in "xy"):
-            if not 0 < s[key] < s["side"]:
+            if key in s and not 0 < s[key] < s["side"]:
                 raise UmfastError(f"Config '{key}' is {s[key]:g}, which is not inside the side of {s['side']:g}.")
         return s
 
@@ -70,30 +73,36 @@ class Darcy(ArrayModel):
     def _field(self, point: Array, s: Config) -> Array:
         return (np.sqrt(s["variance"]) * point[1:] @ self._basis(s)).reshape(s["cells"] + 1, -1)
 
+    def _sensors(self, s: Config) -> Array:
+        """For each output, its weights on the interior vertices."""
+        return _spread(s, "critical")[None]
+
     @np.errstate(all="ignore")
-    def _solve(self, x: Array, s: Config, adjoint: bool) -> tuple[Array, Array]:
-        injection, extraction, critical = (_spread(s, place) for place in PLACES)
-        values, gradients, basis = np.empty((len(x), 1)), np.empty(x.shape), self._basis(s)
+    def _solve(self, x: Array, s: Config, sensors: Array, adjoints: Array) -> tuple[Array, Array]:
+        """The heads at `sensors`, and the gradients of those at `adjoints`."""
+        injection, extraction, basis = _spread(s, "injection"), _spread(s, "extraction"), self._basis(s)
+        values, jacobians = np.empty((len(x), len(sensors))), np.empty((len(x), len(adjoints), x.shape[1]))
         with serial_blas():  # point by point, so that a result does not depend on its batch
-            for point, value, gradient in zip(x, values, gradients):
+            for point, value, jacobian in zip(x, values, jacobians):
                 tx, ty = transmissibilities(self._field(point, s))
                 source = s["injection_rate"] * injection - point[0] * extraction
-                heads = Flow(tx, ty).solve(np.array([source, critical][: 1 + adjoint]))
-                value[0] = np.vdot(critical, heads[0])
-                if adjoint:
-                    along_x, along_y = (t * drop[0] * drop[1] for t, drop in zip((tx, ty), drops(heads)))
-                    by_field = np.zeros((s["cells"] + 1,) * 2)
-                    by_field[:-1, 1:-1] += along_x
-                    by_field[1:, 1:-1] += along_x
-                    by_field[1:-1, :-1] += along_y
-                    by_field[1:-1, 1:] += along_y
-                    gradient[0] = -np.vdot(extraction, heads[1])
-                    gradient[1:] = -0.5 * np.sqrt(s["variance"]) * (basis @ by_field.ravel())
-        return values, gradients
+                heads = Flow(tx, ty).solve(np.concatenate([source[None], adjoints]))
+                value[:] = sensors.reshape(len(sensors), -1) @ heads[0].ravel()
+                if len(adjoints):
+                    along_x, along_y = (t * drop[0] * drop[1:] for t, drop in zip((tx, ty), drops(heads)))
+                    by_field = np.zeros((len(adjoints), s["cells"] + 1, s["cells"] + 1))
+                    by_field[:, :-1, 1:-1] += along_x
+                    by_field[:, 1:, 1:-1] += along_x
+                    by_field[:, 1:-1, :-1] += along_y
+                    by_field[:, 1:-1, 1:] += along_y
+                    jacobian[:, 0] = -(extraction * heads[1:]).sum(axis=(1, 2))
+                    jacobian[:, 1:] = -0.5 * np.sqrt(s["variance"]) * by_field.reshape(len(adjoints), -1) @ basis.T
+        return values, jacobians
 
     def values(self, x: Array, s: Config) -> Array:
-        return self._solve(x, s, False)[0]
+        sensors = self._sensors(s)
+        return self._solve(x, s, sensors, sensors[:0])[0]
 
     def linearise(self, x: Array, s: Config, sens: Array | None) -> tuple[Array, Array]:
-        values, gradients = self._solve(x, s, True)
-        return values, scalar_jacobians(gradients, sens)
+        sensors = self._sensors(s)
+        return self._solve(x, s, sensors, sensors if sens is None else np.tensordot(sens, sensors, 1))

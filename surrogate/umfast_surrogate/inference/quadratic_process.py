@@ -1,0 +1,139 @@
+"""A Gaussian process about a full quadratic, for a log-density in white coordinates u."""
+
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from ..common import Array
+from ..emulators.polynomial import Basis, Terms
+from ..gp.kernels.dense import PROFILES, DenseKernel
+from ..gp.solver import BlockSolver, batches
+from ..gp.tuning import Descent, descend
+from ..runs import Runs
+
+_PROFILE = PROFILES["multiquadric"]
+_EVALUATIONS = 25
+_FREE_CONSTANT = 100.0  # the constant's prior width, over that of the other coefficients
+
+
+class _OwnNoises(DenseKernel):
+    """Each observation is a kind of its own, so that each can have its own noise."""
+
+    def __init__(self, points: Array, sloped: int) -> None:
+        super().__init__(points, sloped, _PROFILE)
+        self.order_of, self.kinds = self.kinds, np.arange(self.size)
+
+
+class _Solution:
+    """At one set of parameters. The trend's coefficients have a normal prior, and are integrated out."""
+
+    def __init__(self, model: "QuadraticModel", parameters: Array) -> None:
+        self.theta, (self.floor, self.level, self.breadth) = parameters[:-3], np.exp(parameters[-3:])
+        self.prior = model.kernel.variances(self.theta)[0][model.kernel.order_of]
+        for nugget in 1e-13 * 30.0 ** np.arange(10):
+            try:
+                noise = (self.floor + nugget) * self.prior + self.level * model.pattern
+                self.solver = BlockSolver(model.kernel, self.theta, noise)
+                break
+            except np.linalg.LinAlgError:
+                continue
+        white = self.solver.whiten(np.vstack([model.columns, model.data]))
+        self.white_columns, terms = white[:-1], len(model.columns)
+        stacked = np.vstack([self.white_columns.T, np.eye(terms) / np.sqrt(self.breadth)])
+        q, self.triangle = qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
+        self.span = q[:-terms].T
+        self.coefficients = solve_triangular(self.triangle, self.span @ white[-1])
+        self.white = white[-1] - self.coefficients @ self.white_columns
+        self.ridge = self.coefficients @ self.coefficients / self.breadth
+        self.scale = max((self.white @ self.white + self.ridge) / len(self.white), 1e-30)
+        self.logdet = (
+            self.solver.logdet + 2 * np.log(abs(self.triangle.diagonal())).sum() + terms * np.log(self.breadth)
+        )
+
+
+class QuadraticModel:
+    """`runs` have one output, in white coordinates. Run i's noise has the standard deviation level * doubts[i].
+
+    The parameters are the kernel's, then the logarithms of a common noise, of that level squared, and of the
+    prior variance of the trend's coefficients.
+    """
+
+    def __init__(self, runs: Runs, doubts: Array) -> None:
+        sloped = runs.complete & (len(runs.orders) > 1)
+        order = np.argsort(~sloped, kind="stable")
+        runs, doubts, size = runs[order], doubts[order], runs.points.shape[1]
+        self.kernel = kernel = _OwnNoises(runs.points, int(sloped.sum()))
+        self.data = kernel.arrange(runs.data)
+        self._basis = Basis(np.zeros((3, size)), np.sqrt(np.arange(3.0))[:, None] * np.ones(size))
+        units = np.vstack([np.zeros(size, int), np.eye(size, dtype=int)])
+        self._terms = Terms(np.array([a + b for a, b in combinations_with_replacement(units, 2)]))
+        slopes = self._terms.slopes(self._basis.tables(runs.points[: kernel.sloped], 2, sloped=True))
+        self.columns = np.hstack([self.trend_columns(runs.points), slopes.reshape(len(slopes), -1)])
+        reach = 1 + (runs.points**2).sum(axis=1)
+        self.pattern = doubts[kernel.node_of] ** 2 / np.where(kernel.order_of, reach[kernel.node_of], 1.0)
+
+    def trend_columns(self, u: Array) -> Array:
+        columns = self._terms.values(self._basis.tables(u, 2, sloped=False))
+        columns[0] *= _FREE_CONSTANT
+        return columns
+
+    def _centres(self) -> Array:
+        size = self.kernel.points.shape[1]
+        return np.concatenate([np.full(size, np.log(0.1 / size)), [-14.0, -8.0, 2.0]])
+
+    def misfit(self, parameters: Array) -> tuple[float, Array]:
+        solution, count = _Solution(self, parameters), self.kernel.size
+        rows = np.vstack([solution.white / np.sqrt(solution.scale), solution.span])
+        by_theta, by_noise, _ = solution.solver.gradient(rows)
+        by_floor = by_noise * solution.floor * solution.prior
+        by_theta[: len(by_theta) if self.kernel.sloped else 0] += np.bincount(self.kernel.order_of, by_floor)[1:]
+        by_breadth = (solution.span**2).sum() - solution.ridge / solution.scale
+        gradient = np.concatenate([by_theta, [by_floor.sum(), solution.level * by_noise @ self.pattern, by_breadth]])
+        pull = (parameters - self._centres()) / np.append(np.full(len(by_theta), 2.0**2), np.full(3, 10.0**2))
+        value = count * np.log(solution.scale) + solution.logdet + pull @ (parameters - self._centres())
+        return value / (2 * count), (gradient + 2 * pull) / (2 * count)
+
+    def tuned(self) -> Array:
+        size = self.kernel.points.shape[1]
+        bounds, units = (
+            np.array([(-14.0, 4.0)] * size + [(-30, 0), (-50, 5), (-8, 34)]),
+            np.append(np.ones(size), [3.0] * 3),
+        )
+        return descend(
+            self.misfit, Descent.starting_at(self._centres(), units), bounds, units, _EVALUATIONS, 2e-3
+        ).parameters
+
+
+class QuadraticProcess:
+    """The model, conditioned."""
+
+    def __init__(self, model: QuadraticModel, parameters: Array) -> None:
+        self._model, self._solution = model, _Solution(model, parameters)
+        solution = self._solution
+        self._weights = solution.solver.weights(solution.white[None])
+        self._expansion = model.kernel.expansion(solution.theta, self._weights)
+
+    @cached_property
+    def _inverse_triangle(self) -> Array:
+        return solve_triangular(self._solution.triangle, np.eye(len(self._solution.triangle)))
+
+    def _parts(self, u: Array) -> tuple[Array, Array, Array]:
+        """The mean, and two sets of rows whose products the covariance loses and gains."""
+        solution, cross, columns = self._solution, self._expansion.cross(u), self._model.trend_columns(u).T
+        white = solution.solver.whiten(cross)
+        unsure = columns @ self._inverse_triangle - white @ solution.span.T
+        return cross @ self._weights[0] + columns @ solution.coefficients, white, unsure
+
+    def mean_and_std(self, u: Array) -> tuple[Array, Array]:
+        mean, variance = np.empty((2, len(u)))
+        for rows in batches(len(u), self._model.kernel.size, wide=True):
+            mean[rows], white, unsure = self._parts(u[rows])
+            variance[rows] = 1 - np.einsum("pi,pi->p", white, white) + np.einsum("pi,pi->p", unsure, unsure)
+        return mean, np.sqrt(self._solution.scale * (np.maximum(variance, 0) + 1e-11))
+
+    def covariance(self, u: Array) -> Array:
+        _, white, unsure = self._parts(u)
+        prior = np.array([self._expansion.prior(point, u) for point in u])
+        return self._solution.scale * (prior - white @ white.T + unsure @ unsure.T)

@@ -1,0 +1,152 @@
+"""An inferred posterior: what users hold, save and serve."""
+
+from dataclasses import fields
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .common import Array, UmfastError
+from .designs import random_stream
+from .files import surrogate_file
+from .files.atomic import PathLike
+from .inference.conclusion import Conclusion
+from .inference.frame import Frame
+from .inference.smc import moved
+
+LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+_WALL = 0.01  # of a standard deviation: how far past a bound the density takes to fall by half a nat
+_STEP = 1e-3  # of a standard deviation, for differences
+_MOST_DRAWS = 10**7
+
+
+class Posterior(Conclusion):
+    """Points X are (points, inputs), in the user's units. Use the methods, `error`, `converged` and `log_evidence`."""
+
+    @classmethod
+    def of(cls, conclusion: Conclusion) -> "Posterior":
+        return cls(**{field.name: getattr(conclusion, field.name) for field in fields(Conclusion)})
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return f"<Posterior of {self.origin.name!r}: {self.total_runs} runs, {state}, error {self.error} nats>"
+
+    @cached_property
+    def _stored_draws(self) -> Array:
+        return self.inputs.from_standard(self.cloud.t)
+
+    @cached_property
+    def _frame(self) -> Frame:
+        """In the user's units."""
+        scales = self._stored_draws.std(axis=0) + 1e-300
+        scaled = Frame.of(self._stored_draws / scales)
+        return Frame(scaled.centre * scales, scaled.axes * scales)
+
+    def draws(self, count: int, seed: int = 0) -> Array:
+        """Nearly independent draws, (count, inputs)."""
+        if not (isinstance(count, Integral) and 1 <= count <= _MOST_DRAWS):
+            raise UmfastError(f"The number of draws must be a whole number from 1 to {_MOST_DRAWS:,}, not {count!r}.")
+        rng, cloud, parts = random_stream(seed, "integration"), self.cloud, []
+        for _ in range(-(-count // len(cloud.t))):
+            cloud = moved(cloud, self.estimate.log_density, rng, most=12, unmoved=0.05)
+            parts.append(rng.permutation(cloud.t))
+        return self.inputs.from_standard(np.vstack(parts)[:count])
+
+    def _points(self, X: Any) -> Array:
+        x = self.inputs.as_points(X)
+        if not np.isfinite(x).all():
+            raise UmfastError("Points must be finite.")
+        return x
+
+    def log_density(self, X: Any) -> Array:
+        """The log-posterior before it is normalised, (points,). It is finite even past a bound, where it drops."""
+        x, inputs, estimate, widths = self._points(X), self.inputs, self.estimate, self._frame.widths
+        low, high = inputs.support
+        margin, reach = np.where(inputs.bounded, 0.0, 1e-9 * widths), 1e6 * widths
+        inside = np.clip(
+            x,
+            np.maximum(low + margin, self._frame.centre - reach),
+            np.minimum(high - margin, self._frame.centre + reach),
+        )
+        t = inputs.to_standard(inside)
+        density = estimate.from_model(t) - estimate.barrier(t)
+        if estimate.target.prior:
+            density += estimate.target.log_region(t) - estimate.target.log_stretch(t)
+        return density - 0.5 * (np.minimum(abs(x - inside) / (_WALL * widths), 1e100) ** 2).sum(axis=1)
+
+    def gradient(self, X: Any) -> Array:
+        """Of `log_density`, (points, inputs): by central differences along the posterior's principal axes."""
+        x, steps = self._points(X), _STEP * self._frame.axes
+        around = x[:, None, None] + np.array([1, -1])[:, None, None] * steps
+        ahead, behind = self.log_density(around.reshape(-1, x.shape[1])).reshape(len(x), 2, -1).transpose(1, 0, 2)
+        return np.linalg.solve(steps, (ahead - behind).T / 2).T
+
+    @cached_property
+    def mode(self) -> Array:
+        """The point of highest density, (inputs,)."""
+        frame, starts = self._frame, self._stored_draws[:1000]
+
+        def depth(u: Array) -> tuple[float, Array]:
+            x = frame.plain(u)
+            return -self.log_density(x[None])[0], -frame.axes @ self.gradient(x[None])[0]
+
+        best = minimize(
+            depth, frame.white(starts[self.log_density(starts).argmax()]), jac=True, options={"maxiter": 60}
+        )
+        return np.clip(frame.plain(best.x), *self.inputs.support)
+
+    def to_arviz(self, count: int = 4000, seed: int = 0) -> Any:
+        """Draws as ArviZ's inference data, in four chains, with a variable for each input."""
+        try:
+            import arviz
+        except ImportError:
+            raise UmfastError("This needs ArviZ: install umfast with its 'chains' extra.") from None
+        chains = self.draws(-(-count // 4) * 4, seed).reshape(4, -1, len(self.inputs))
+        return arviz.convert_to_inference_data({name: chains[:, :, j] for j, name in enumerate(self.inputs.names)})
+
+    def save(self, path: PathLike) -> None:
+        """Write a posterior file, atomically."""
+        surrogate_file.write(self, path)
+
+    def verdict(self) -> dict[str, Any]:
+        """How far to trust it."""
+        return {
+            "kind": self.estimate.target.kind,
+            "runs": self.total_runs,
+            "converged": self.converged,
+            "error": self.error,
+            "warnings": [self.warning] if self.warning else [],
+        }
+
+    def info(self) -> dict[str, Any]:
+        """What `umfast info --json` prints."""
+        x, runs = self._stored_draws, self.estimate.runs
+        quantiles, totals = np.quantile(x, LEVELS, axis=0), np.cumsum([len(done.points) for done in self.rounds])
+        return {
+            "name": self.origin.name,
+            **self.verdict(),
+            "gradients": len(runs.orders) > 1,
+            "impossible_runs": int(np.isinf(self.estimate.target.from_model(runs.values)).sum()),
+            "log_evidence": self.log_evidence,
+            "log_evidence_error": self.evidence_error,
+            "summary": {
+                name: {
+                    "mean": float(x[:, j].mean()),
+                    "sd": float(x[:, j].std()),
+                    "mode": float(self.mode[j]),
+                    "quantiles": {f"{level:g}": float(value) for level, value in zip(LEVELS, quantiles[:, j])},
+                }
+                for j, name in enumerate(self.inputs.names)
+            },
+            "rounds": [
+                {"purpose": done.purpose, "runs": int(total), "heat": done.heat, "error": done.error}
+                for done, total in zip(self.rounds, totals)
+            ],
+            "inputs": str(self.inputs),
+            "input_sizes": self.origin.input_sizes,
+            "config": self.origin.config,
+            "seed": self.seed,
+            "version": self.origin.version,
+        }

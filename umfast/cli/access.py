@@ -1,0 +1,47 @@
+"""What the commands that run a model share."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from typer import Exit
+
+import umfast
+
+
+def json_object(text: str | None, option: str) -> Any:
+    try:
+        return json.loads(text or "{}")
+    except (ValueError, RecursionError) as error:
+        raise umfast.UmfastError(f"{option} must be JSON, like '{{\"terms\": 8}}': {error}.") from None
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+@contextmanager
+def running_a_model(
+    scheduler: str | None, concurrency: int | None, journalled: bool = True
+) -> Iterator[dict[str, Any]]:
+    """Keep what the model and its subprocesses print out of the results, and end Ctrl-C with advice."""
+    from ..cluster import on_cluster
+
+    results = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr), on_cluster(scheduler) as executor:
+            yield {"executor": executor, "concurrency": concurrency}
+    except KeyboardInterrupt:
+        note(
+            "Interrupted. Finished runs are in the journal; repeat the command to go on."
+            if journalled
+            else "Interrupted."
+        )
+        raise Exit(130) from None
+    finally:
+        os.dup2(results, 1)
+        os.close(results)

@@ -1,0 +1,84 @@
+"""Commands for posteriors: infer and draw."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import umfast
+
+from . import options as shared
+from . import printing
+from .access import json_object, note, running_a_model
+
+
+def _data(observed: Path | None, noise: str | None, outputs: list[str] | None) -> dict[str, Any]:
+    """Where the observed table names outputs, as y1, y2 and so on, those are the ones that were observed."""
+    from umfast_surrogate.files.tables.observed import read_numbers, read_observed
+
+    values, names = (None, []) if observed is None else read_observed(observed)
+    if not outputs and names and all(re.fullmatch(r"y[0-9]+", name) for name in names):
+        outputs = names
+    try:
+        levels = None if noise is None else float(noise)
+    except ValueError:
+        return {"observed": values, "noise": read_numbers(str(noise))[0], "outputs": outputs or None}
+    return {"observed": values, "noise": levels, "outputs": outputs or None}
+
+
+def infer(
+    sources: shared.Sources,
+    file: Annotated[Path, Option("-o", metavar="FILE", help="The posterior file to write.")],
+    runs: Annotated[int, Option(metavar="N", help="The most model runs. It stops early once it has converged.")] = 200,
+    inputs: Annotated[
+        str | None, Option(metavar="SPEC", help="The prior, or for a log-posterior the region to search.")
+    ] = None,
+    likelihood: Annotated[bool, Option("--likelihood", help="The model gives a log-likelihood.")] = False,
+    observed: Annotated[
+        Path | None, Option(metavar="TABLE", help="The model is a forward model, and these are the data.")
+    ] = None,
+    noise: Annotated[
+        str | None,
+        Option(metavar="SD|TABLE", help="The data's standard deviation, or a table: one for each, or a covariance."),
+    ] = None,
+    output: Annotated[
+        list[str] | None, Option(metavar="NAME", help="An output that was observed, or that is the log-density.")
+    ] = None,
+    model: shared.Model = None,
+    config: shared.Config = None,
+    no_gradients: shared.NoGradients = False,
+    seed: shared.Seed = 0,
+    as_json: shared.Json = False,
+    concurrency: shared.Concurrency = None,
+    scheduler: shared.Scheduler = None,
+    token: shared.Token = None,
+    timeout: shared.Timeout = None,
+    journal: shared.Journal = None,
+) -> None:
+    """Find a posterior from few runs of a log-posterior, a log-likelihood or a forward model."""
+    choices = _data(observed, noise, output)
+    choices |= {"likelihood": likelihood, "gradients": not no_gradients, "seed": seed}
+    choices |= {"model": model, "config": json_object(config, "--config"), "token": token, "timeout": timeout}
+    with running_a_model(scheduler, concurrency) as access:
+        posterior = umfast.infer(
+            sources, inputs, runs, save_to=file, journal=journal, progress=True, **choices, **access
+        )
+    printing.show(posterior.info(), as_json, printing.posterior)
+
+
+def draw(
+    file: shared.File,
+    count: Annotated[int, Option(metavar="K", help="How many draws.")] = 4000,
+    seed: shared.Seed = 0,
+) -> None:
+    """Print draws from a posterior, as CSV."""
+    from umfast_surrogate.files.tables.text import as_csv
+
+    posterior = umfast.load(file)
+    if not isinstance(posterior, umfast.Posterior):
+        raise umfast.UmfastError(f"{file} holds a surrogate. Draws come from a posterior, which umfast infer makes.")
+    if posterior.warning:
+        note(f"Warning: {posterior.warning}")
+    sys.stdout.write(as_csv(posterior.inputs.names, posterior.draws(count, seed).tolist()))
