@@ -77,7 +77,7 @@ def funnel() -> Known:
 
 @cache
 def _heads_chain(terms: int) -> Array:
-    return HeadsProblem(terms).chain(30_000 * terms)
+    return HeadsProblem(terms).chain(300_000)
 
 
 @cache

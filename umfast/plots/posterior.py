@@ -34,7 +34,9 @@ def corner_figure(posterior: Posterior) -> Figure:
             axes.hist(draws[:, row], 40, range=tuple(limits[row]))
             axes.set_yticks([])
         else:
-            axes.hist2d(draws[:, column], draws[:, row], 60 if size < 4 else 30, limits[[column, row]], cmap="Blues")
+            axes.hist2d(
+                draws[:, column], draws[:, row], bins=60 if size < 4 else 30, range=limits[[column, row]], cmap="Blues"
+            )
             axes.plot(runs[:, column], runs[:, row], ".", color="darkorange", markersize=4 if size < 4 else 1.5)
             axes.set(ylim=limits[row], ylabel=literal(names[row]) if column == 0 else "")
         axes.set(xlim=limits[column], xlabel=literal(names[column]) if row == size - 1 else "")

@@ -11,6 +11,7 @@ from .target import Target
 
 _DEEPEST = 200.0  # nats below the best run; deeper ones would only distort the fit
 _MOST_OBSERVATIONS = 700, 1400  # of values, and with gradients
+_EXACT = 2.5  # times the depth of the posterior's bulk, below which a run gets a noise that grows with depth
 _NARROWING = 1.5  # the posterior's curvature over that of the wider cloud whose frame it is fitted in
 
 
@@ -29,7 +30,7 @@ class OfDensity(Approximation):
         heights = heat * (runs.values[:, 0] - self._top) + self._prior(runs.points)
         depths = heights.max() - heights
         rows, near = self._worth_fitting(depths, runs), 10.0 + size
-        model = QuadraticModel(self._rest(runs[rows]), doubts=np.maximum(depths[rows] - near, 0))
+        model = QuadraticModel(self._rest(runs[rows]), doubts=np.maximum(depths[rows] - _EXACT * near, 0))
         self.parameters = model.tuned() if parameters is None else parameters
         self._process = QuadraticProcess(model, self.parameters)
         self._radius = max(

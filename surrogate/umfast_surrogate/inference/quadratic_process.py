@@ -96,14 +96,13 @@ class QuadraticModel:
         return value / (2 * count), (gradient + 2 * pull) / (2 * count)
 
     def tuned(self) -> Array:
+        """From the likeliest of a few starts, in which the quadratic explains ever more."""
         size = self.kernel.points.shape[1]
-        bounds, units = (
-            np.array([(-14.0, 4.0)] * size + [(-30, 0), (-50, 5), (-8, 34)]),
-            np.append(np.ones(size), [3.0] * 3),
-        )
-        return descend(
-            self.misfit, Descent.starting_at(self._centres(), units), bounds, units, _EVALUATIONS, 2e-3
-        ).parameters
+        bounds = np.array([(-14.0, 4.0)] * size + [(-30, 0), (-50, 5), (-8, 34)])
+        units, centres = np.append(np.ones(size), [3.0] * 3), self._centres()
+        starts = [np.append(centres[:-2], last) for last in (centres[-2:], (-8.0, 12.0), (-25.0, 30.0))]
+        start = Descent.starting_at(min(starts, key=lambda parameters: self.misfit(parameters)[0]), units)
+        return descend(self.misfit, start, bounds, units, _EVALUATIONS, 2e-3).parameters
 
 
 class QuadraticProcess:

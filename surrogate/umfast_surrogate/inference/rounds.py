@@ -24,12 +24,13 @@ GOOD_ENOUGH = 0.1  # nats: an error at which no more runs are spent
 UNEXPLORED = 0.1  # of the posterior's mass, that may hide where nothing was run
 _WIDENING = 0.65
 _POOL = 400
+_MOST_FILLING = 0.65  # of the budget
 _COOL_BY = 0.5  # of the budget, by when the tempering must have ended
 
 
 @dataclass(frozen=True)
 class Round:
-    """`points` are in the user's units. `predicted` is the model's part of the log-density, as it was expected.
+    """`points` are in the user's units. `predicted` is the model's part of the log-density, or NaN for a guess in the dark.
 
     `frame` and `heat` are those of the cloud that they were chosen from. `hidden` is the mass that might then
     have lain elsewhere, over the posterior's. `actual` is None until the runs are in.
@@ -59,14 +60,14 @@ class Round:
         return float(np.mean(~np.isfinite(self.actual)))
 
 
-def _most_telling(covariance: Array, weights: Array, count: int) -> list[int]:
-    """Greedily, the points whose values would most reduce the weighted variance at all."""
+def _most_telling(covariance: Array, count: int) -> list[int]:
+    """Greedily, the points whose values would most reduce the variance at all of them."""
     chosen: list[int] = []
     floor = 1e-9 * covariance.diagonal().max() + 1e-300
     covariance = covariance / floor
     for _ in range(min(count, len(covariance))):
         variances = np.maximum(covariance.diagonal(), 0) + 1
-        gains = weights @ covariance**2 / variances
+        gains = (covariance**2).sum(axis=0) / variances
         gains[chosen] = -1
         chosen.append(best := int(gains.argmax()))
         covariance = covariance - np.outer(covariance[best], covariance[best] / variances[best])
@@ -99,8 +100,11 @@ class Planner:
     def _filling_round(self, skipped: int) -> Round:
         """Few inputs can be searched for every mode. In more, runs are better spent on climbing."""
         inputs, size = self.target.inputs, self._size
-        wanted = 12 * size + 8 if size <= 3 else (6 * size + 8) // min(self.kinds, 3)
-        count = min(max(min(wanted, self.budget // 3), 5), self.budget - skipped)
+        wanted = min(12 * size + 8 if size <= 3 else (6 * size + 8) // min(self.kinds, 3), self.budget // 3)
+        for_a_quadratic = (size + 1) * (size + 4) // 2  # its terms, and some runs to judge it by
+        if self.kinds == 1 and self.target.data is None and for_a_quadratic <= _MOST_FILLING * self.budget:
+            wanted = max(wanted, for_a_quadratic)
+        count = min(max(wanted, 5), self.budget - skipped)
         design = replace(filling("", skipped + count, size, random_stream(self.seed, "design")), push=0.0, widening=1.0)
         region = Frame(np.zeros(size), np.diag(np.where(inputs.bounded, 3**-0.5, 1.0)))
         return Round(FILLING, design.points(inputs)[skipped:], np.full(count, np.nan), region, heat=0.0)
@@ -152,20 +156,17 @@ class Planner:
         count = max(done // 5, self.budget // 25, (2 * self._size + 4) // min(self.kinds, 3), 4)
         return left if left < 1.4 * count else count
 
-    def _learning_points(self, estimate: Estimate, cloud: Cloud, heat: float, count: int, elsewhere: Array) -> Array:
-        """The highest point while there is still a climb, some from elsewhere if need be, and the most telling."""
+    def _learning_points(self, estimate: Estimate, cloud: Cloud, heat: float, count: int) -> Array:
+        """The most telling, and the highest while there is still a climb."""
         pool = cloud.t[np.sort(np.unique(cloud.t[:, 0], return_index=True)[1])[:_POOL]]
-        extra = [cloud.t[[cloud.values.argmax()]]] if heat < 1 else []
-        if len(elsewhere):
-            extra.append(
-                elsewhere[
-                    _most_telling(estimate.approximation.covariance(elsewhere), np.ones(len(elsewhere)), count // 4)
-                ]
-            )
-        telling = _most_telling(
-            estimate.approximation.covariance(pool), np.ones(len(pool)), count - sum(map(len, extra))
-        )
-        return np.unique(np.vstack([*extra, pool[telling]]), axis=0)
+        highest = cloud.t[[cloud.values.argmax()]] if heat < 1 else pool[:0]
+        telling = _most_telling(estimate.approximation.covariance(pool), count - len(highest))
+        return np.unique(np.vstack([highest, pool[telling]]), axis=0)
+
+    def _scouts(self, estimate: Estimate, elsewhere: Array, count: int) -> Array:
+        """A round's share of runs that look for other modes. In many inputs they seldom find one."""
+        wanted = count // (4 if self._size <= 3 else 10)
+        return elsewhere[_most_telling(estimate.approximation.covariance(elsewhere), wanted)]
 
     def _worth_checking(self, rounds: list[Round], hidden: float) -> bool:
         last = rounds[-1]
@@ -190,13 +191,16 @@ class Planner:
         estimate = self.estimate(rounds, runs, heat)
         cloud = estimate.cloud(self._particles(), rng, heat, _WIDENING)
         elsewhere, hidden = self._elsewhere(estimate, cloud, heat, rng)
+        frame, scouts = Frame.of(cloud.t), elsewhere[:0]
         if last_check or self._worth_checking(rounds, hidden):
             draws = np.unique(estimate.cloud(self._particles(), rng).t, axis=0)
             purpose, t = CHECKING, rng.permutation(draws)[: min(self._checking_runs, self.budget - done)]
         else:
-            elsewhere = elsewhere if hidden >= UNEXPLORED else elsewhere[:0]
-            purpose, t = LEARNING, self._learning_points(estimate, cloud, heat, self._batch(done), elsewhere)
-        return Round(purpose, inputs.from_standard(t), estimate.from_model(t), Frame.of(cloud.t), heat, hidden)
+            if hidden >= UNEXPLORED:
+                scouts = self._scouts(estimate, elsewhere, self._batch(done))
+            purpose, t = LEARNING, self._learning_points(estimate, cloud, heat, self._batch(done) - len(scouts))
+        predicted = np.append(estimate.from_model(t), np.full(len(scouts), np.nan))
+        return Round(purpose, inputs.from_standard(np.vstack([t, scouts])), predicted, frame, heat, hidden)
 
 
 def require_budget(runs: object, inputs: int) -> int:
