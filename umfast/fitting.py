@@ -15,9 +15,9 @@ from umfast_client.source import Source
 from umfast_server.models.function import Function
 from umfast_surrogate.common import Array
 from umfast_surrogate.files.atomic import PathLike, require_writable
-from umfast_surrogate.fitting.options import Noise, Options
+from umfast_surrogate.fitting.options import Noise, Options, failure_marks
 from umfast_surrogate.fitting.planning import check_beforehand, first_points
-from umfast_surrogate.inputs.spec import as_inputs
+from umfast_surrogate.inputs.spec import as_inputs, given_inputs
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 
@@ -42,6 +42,9 @@ def fit(
     n: int | None = None,
     *,
     runs: int | None = None,
+    outputs: str | Sequence[str | int] | None = None,
+    correlation: Any = None,
+    failed: float | Sequence[float] | None = None,
     model: str | None = None,
     config: dict[str, Any] | None = None,
     method: str = "auto",
@@ -72,7 +75,11 @@ def fit(
 
     source: a URL, a list of replicas' URLs, a `umbridge.Model`, a TARGET such as "darcy", or a
         function of one point, whose `gradient` is another such function.
-    inputs: a SPEC, a list of frozen SciPy distributions or a dict of them. Built-in models need none.
+    inputs: a SPEC, SciPy's multivariate normal, or a list or dict of frozen SciPy distributions, in which a
+        number holds an input still. Built-in models need none.
+    outputs: the names (y1, y2, ...) or indices of the only outputs to fit.
+    correlation: the matrix of a Gaussian copula for the inputs that vary.
+    failed: values that the model returns in place of a result.
     runs: the total of model runs, whatever they are for. umfast picks the design.
     n: in place of `runs`, the nodes of a lattice, with validation runs besides. With neither, it is 256.
     model, config: the name on the server, and the config that every run gets.
@@ -108,9 +115,10 @@ def fit(
         components=components,
         leading=leading,
         interactions=interactions,
+        failed=failure_marks(failed),
     )
     budget = Budget.of(_DEFAULT_NODES if n is None and runs is None else n, runs)
-    inputs = None if inputs is None else as_inputs(inputs)
+    inputs = given_inputs(inputs, correlation)
     if inputs is not None:  # a plain function is run as soon as it is opened
         check_beforehand(inputs, options, runs)
     if save_to is not None:
@@ -123,7 +131,7 @@ def fit(
             source, config, inputs, reporter.note, first=partial(first_points, options=options, runs=runs)
         )
         sampler, discretisation = Sampler(opened, reporter, max_failures), _discretisation_error(calibration, opened)
-        job = new_job(sampler, inputs or described_inputs(opened), options, budget, discretisation)
+        job = new_job(sampler, inputs or described_inputs(opened), options, budget, discretisation, outputs)
         surrogate = build(sampler, job, save_to, journal)
     return warned(surrogate)
 

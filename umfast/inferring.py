@@ -1,5 +1,6 @@
 """The library's function for Bayesian inference."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -18,7 +19,8 @@ from umfast_surrogate.fitting.result import default_output_names, output_indices
 from umfast_surrogate.inference.rounds import Planner, require_budget
 from umfast_surrogate.inference.target import Data, Target
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.spec import as_inputs
+from umfast_surrogate.inputs.named import by_name, named_columns, side_by_side
+from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.posterior import Posterior
 
 from .progress import reporting
@@ -52,6 +54,19 @@ def _check_beforehand(inputs: Inputs, runs: int, likelihood: bool, observed: Any
         Data.checked(np.arange(np.size(observed)), observed, noise)
 
 
+def _by_output_names(columns: dict[str, Any], outputs: Any, noise: Any) -> tuple[Array, Any, Any]:
+    """Data that are named y1, y2 and so on are of those outputs, and others go by position. The noise follows."""
+    names = list(columns)
+    if all(re.fullmatch(r"y[0-9]+", name) for name in names):
+        outputs = names if outputs is None else [outputs] if isinstance(outputs, str) else outputs
+        names = list(outputs) if all(isinstance(name, str) for name in outputs) else names
+    if (levels := named_columns(noise)) and set(names) <= set(levels):
+        noise = by_name(levels, names)
+        if len(noise) == len(levels) > 1:  # a covariance, whose rows are in the order of its columns
+            noise = noise[[list(levels).index(name) for name in names]]
+    return by_name(columns, names).ravel(), outputs, noise
+
+
 def warned(posterior: Posterior) -> Posterior:
     if posterior.warning:
         warnings.warn(posterior.warning, UmfastWarning, stacklevel=3)
@@ -63,6 +78,7 @@ def infer(
     inputs: Any = None,
     runs: int = 200,
     *,
+    correlation: Any = None,
     likelihood: bool = False,
     observed: Any = None,
     noise: Any = None,
@@ -93,7 +109,11 @@ def infer(
 
     The other arguments are those of `fit`. Minus infinity, -1e30 and failed runs mark a region as impossible.
     """
-    inputs = None if inputs is None else as_inputs(inputs)
+    inputs = given_inputs(inputs, correlation)
+    if columns := named_columns(observed):
+        observed, outputs, noise = _by_output_names(columns, outputs, noise)
+    if levels := named_columns(noise):
+        noise = side_by_side(levels)
     if inputs is not None:  # a plain function is run as soon as it is opened
         _check_beforehand(inputs, runs, likelihood, observed, noise)
     if save_to is not None:

@@ -35,6 +35,7 @@ def serve(
     outside: str | float = "error",
     control: str | None = None,
     output: str | None = None,
+    ignore_config: Sequence[str] = (),
     token: str | None = None,
 ) -> None:
     """Serve surrogates, posteriors, `umbridge.Model`s and TARGETs until interrupted. Port 0 takes a free port.
@@ -43,12 +44,14 @@ def serve(
     name: another name for the only target.
     outside: what a surrogate does outside its ranges: "error", "clamp", or a value to return.
     control, output: also serve NAME-confidence, (control, threshold) -> P(output <= threshold).
+    ignore_config: keys that a request may set although the model was not sampled with them.
     token: a bearer token that clients must send; by default the variable UMFAST_TOKEN.
     """
     sources = list(targets) if isinstance(targets, Sequence) and not isinstance(targets, str) else [targets]
     if name is not None and len(sources) > 1:
         raise UmfastError("A name can be given only when there is one target.")
-    loaded = [Recipe(source, name, outside, control, output).target() for source in sources]
+    ignored = (ignore_config,) if isinstance(ignore_config, str) else tuple(ignore_config)
+    loaded = [Recipe(source, name, outside, control, output, ignored).target() for source in sources]
     models = [served for target in loaded for served in target.models]
     if (control or outside != "error") and len(models) == len(loaded):
         raise UmfastError("'outside' and 'control' apply to surrogates, and none is being served.")

@@ -124,9 +124,9 @@ class Access:
             if inputs is None:
                 raise UmfastError("A plain function needs its inputs, like 'a=uniform(0,1), normal(0,1)*2'.")
             name = self.model or getattr(found, "__name__", "model").strip("<>")
-            found = FunctionModel(name, found, inputs, self.gradient, sum(known.output_sizes) if known else 1)
+            found = FunctionModel(name, found, inputs, self.gradient, known.all_outputs if known else 1)
             if known is None:
-                found.learn_outputs(first(inputs))
+                found.learn_outputs(inputs.whole(first(inputs)))
             recipe = Recipe(found)
         elif self.gradient is not None:
             raise UmfastError("A gradient function goes with a plain function, not with a model.")

@@ -16,6 +16,7 @@ from .gradient_check import MOST_RUNS_A_NODE, check_gradients
 from .job import Job
 from .order import as_runs
 from .sampler import Sampler
+from .view import View
 
 
 class Campaign:
@@ -23,11 +24,13 @@ class Campaign:
 
     def __init__(self, sampler: Sampler, job: Job) -> None:
         self.sampler, self.job, inputs = sampler, job, job.problem.inputs
+        sampler.view = View(inputs, job.problem.origin)
         self.problem: Problem = replace(job.problem, progress=sampler.reporter.step)
         if job.problem.options.gradients and sampler.source.signature.gradient:
             self.problem = replace(self.problem, probe=self._probe)
         orders = first_orders(len(inputs), job.gradients)
-        nothing = Runs(np.zeros((0, len(inputs))), np.zeros((0, len(orders), sampler.source.signature.outputs)), orders)
+        outputs = sum(job.problem.origin.output_sizes)
+        nothing = Runs(np.zeros((0, len(inputs))), np.zeros((0, len(orders), outputs)), orders)
         self.runs = job.previous.runs if job.previous else nothing
         self.set_aside = job.previous.record.other_runs if job.previous else 0  # runs that are known not to be fitted
 
@@ -49,7 +52,9 @@ class Campaign:
     def other_runs(self) -> int:
         """Those that are not fitted."""
         values = self.sampler.ledger.values
-        unfitted = int((find_points(values.points[values.asked], self.runs.points) < 0).sum())
+        unfitted = int(
+            (find_points(values.points[values.asked], self.problem.inputs.whole(self.runs.points)) < 0).sum()
+        )
         return max(self.set_aside, unfitted)  # growth repeats the same probes
 
     def check_gradients(self, nodes: Array, count: int) -> None:
@@ -77,4 +82,5 @@ class Campaign:
         task = f"Running {len(nodes)} nodes" + (f" and {len(fresh)} validation points" if len(fresh) else "")
         wanted = [(nodes, Request(jacobian=self.job.gradients)), (fresh, Request())]
         at_nodes, at_fresh = self.sampler.run_together(wanted, task)
-        self.runs = as_runs(nodes, at_nodes).joined(others).joined(Runs.of_values(fresh, at_fresh.values))
+        runs = as_runs(nodes, at_nodes).joined(others).joined(Runs.of_values(fresh, at_fresh.values))
+        self.runs = self.problem.options.unmarked(runs)

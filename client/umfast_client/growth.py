@@ -4,14 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from umfast_surrogate.common import Array
 from umfast_surrogate.files.atomic import PathLike
-from umfast_surrogate.fitting.fit import fit_runs, with_failures
+from umfast_surrogate.fitting.fit import fit_runs, with_failures, with_warnings
 from umfast_surrogate.fitting.result import Fit
+from umfast_surrogate.fitting.suspects import suspect_warnings
 from umfast_surrogate.runs.matching import find_points
 from umfast_surrogate.surrogate import Surrogate
 
 from .campaign import Campaign
 from .job import Job
+from .order import shown
 from .resuming import journal_stem, journalled, take_over
 from .sampler import Sampler
 from .schedules import ByNodes, ByRuns
@@ -19,7 +22,8 @@ from .schedules import ByNodes, ByRuns
 
 def _announce(campaign: Campaign, schedule: ByNodes | ByRuns) -> None:
     problem, size, source = campaign.problem, campaign.job.budget.size, campaign.sampler.source
-    options, (outputs, inputs), note = problem.options, source.signature.shape, campaign.sampler.reporter.note
+    options, note = problem.options, campaign.sampler.reporter.note
+    outputs, inputs = sum(problem.origin.output_sizes), len(problem.inputs)
     gradients = "with gradients" if campaign.job.gradients else "without gradients"
     note(f"Sampling '{source.name}' {gradients} {schedule.announcement()}.")
     parts = []
@@ -48,7 +52,14 @@ def _failures(campaign: Campaign) -> list[dict]:
         asked = ledger.values.points[ledger.values.asked]
         rows = find_points(np.array([failure["input"] for failure in earlier]), asked)
         earlier = [failure for failure, row in zip(earlier, rows) if row < 0]
-    return [*earlier, *ledger.failures()]
+    failures, runs = [*earlier, *ledger.failures()], campaign.runs
+    listed = {tuple(failure["input"]) for failure in failures}
+    lost = campaign.problem.inputs.whole(runs.points[~runs.valued]).tolist() if campaign.problem.options.failed else []
+    return failures + [{"input": x, "reason": "a value that marks failure"} for x in lost if tuple(x) not in listed]
+
+
+def _at(points: Array) -> str:
+    return f"{len(points)} runs, as at {shown(points[0])}"
 
 
 def build(sampler: Sampler, job: Job, output: PathLike | None, journal: PathLike | None = None) -> Surrogate:
@@ -74,7 +85,8 @@ def build(sampler: Sampler, job: Job, output: PathLike | None, journal: PathLike
             other_runs=campaign.other_runs,
             discretisation_variance=job.discretisation_variance,
         )
-        surrogate = Surrogate.of(with_failures(replace(fit, record=record), _failures(campaign)))
+        fit = with_warnings(replace(fit, record=record), suspect_warnings(fit, _at))
+        surrogate = Surrogate.of(with_failures(fit, _failures(campaign)))
         if output is not None:
             surrogate.save(output)
     return surrogate

@@ -21,6 +21,7 @@ from .gradient_check import check_gradients
 from .order import as_runs
 from .resuming import journal_stem, journalled, take_over
 from .sampler import Sampler
+from .view import View
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class _Progress:
 
     def __init__(self, sampler: Sampler, job: Inference) -> None:
         self._sampler, self._job, size = sampler, job, len(job.target.inputs)
+        sampler.view = View(job.target.inputs)
         orders = first_orders(size, job.gradients)
         self.runs = Runs(np.zeros((0, size)), np.zeros((0, len(orders), sampler.source.signature.outputs)), orders)
         self.rounds: list[Round] = []

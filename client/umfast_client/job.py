@@ -1,6 +1,7 @@
 """What a fit from a model is to do, checked before any run."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import design_size
@@ -54,15 +55,15 @@ def _gradients_at_nodes(problem: Problem, nodes: int, signature: Signature) -> b
     if options.named and not options.named.gradients:
         return False
     cheap = signature.apply_jacobian and nodes * signature.inputs * signature.outputs <= _LARGEST_JACOBIANS
-    return cheap or signature.outputs <= MANY_OUTPUTS
+    return cheap or sum(problem.origin.output_sizes) <= MANY_OUTPUTS
 
 
 def origin_of(source: Source, inputs: Inputs) -> Origin:
     """Raises unless the inputs suit the model."""
     signature = source.signature
-    if len(inputs) != signature.inputs:
+    if len(inputs.all_names) != signature.inputs:
         raise UmfastError(
-            f"The inputs describe {len(inputs)} numbers, but model '{source.name}' takes {signature.inputs} "
+            f"The inputs describe {len(inputs.all_names)} numbers, but model '{source.name}' takes {signature.inputs} "
             f"(vectors of sizes {list(signature.input_sizes)})."
         )
     if not signature.outputs:
@@ -70,10 +71,18 @@ def origin_of(source: Source, inputs: Inputs) -> Origin:
     return Origin(source.name, [*signature.input_sizes], [*signature.output_sizes], source.description.full_config)
 
 
-def new_job(sampler: Sampler, inputs: Inputs, options: Options, budget: Budget, discretisation: Array | None) -> Job:
+def new_job(
+    sampler: Sampler,
+    inputs: Inputs,
+    options: Options,
+    budget: Budget,
+    discretisation: Array | None,
+    outputs: Any = None,
+) -> Job:
     """`discretisation` is each output's RMS discretisation error, which is also where fitted noise starts."""
-    origin, signature = origin_of(sampler.source, inputs), sampler.source.signature
+    origin, signature = origin_of(sampler.source, inputs).with_outputs(outputs, inputs), sampler.source.signature
     if discretisation is not None:
+        discretisation = discretisation[origin.chosen or slice(None)]
         options = replace(options, noise=replace(options.noise, starting=float(discretisation.max())))
     if not budget.total:
         budget = replace(budget, size=design_size(budget.size, sampler.reporter.note))
@@ -87,7 +96,7 @@ def new_job(sampler: Sampler, inputs: Inputs, options: Options, budget: Budget, 
 def require_same_model(source: Source, origin: Origin, gradients: bool, adjoints: bool = False) -> None:
     """As far as can be told without a run."""
     signature, config = source.signature, source.description.full_config
-    if signature.shape != (sum(origin.output_sizes), sum(origin.input_sizes)):
+    if signature.shape != (origin.all_outputs, sum(origin.input_sizes)):
         raise UmfastError(f"Model '{source.name}' does not have the sizes of the surrogate's model '{origin.name}'.")
     if (gradients and not signature.differentiable) or (adjoints and not signature.gradient):
         raise UmfastError(f"The surrogate uses gradients, but model '{source.name}' offers none.")

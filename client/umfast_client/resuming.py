@@ -104,10 +104,17 @@ def journalled(sampler: Sampler, output: PathLike | None) -> Iterator[None]:
 
 def take_over(sampler: Sampler, runs: Runs) -> None:
     """Put an earlier result's runs into the ledger, once the model has shown that it is the same."""
-    known = runs[runs.valued]
+    known, view = runs[runs.valued], sampler.view
     rounding = 1e-3 * np.median(abs(known.values - np.median(known.values, axis=0)), axis=0)  # as a table may have it
-    if sampler.still_gives(known.points, known.values, 1.5 * rounding) is None:
+    if view.chosen is None:
+        same = sampler.still_gives(view.whole(known.points), known.values, 1.5 * rounding) is not None
+    else:
+        same = sampler.still_gives_in_view(view.whole(known.points), known.values, 1.5 * rounding)
+    if not same:
         raise UmfastError(f"Model '{sampler.source.name}' does not reproduce the stored runs: it is another model.")
+    if view.chosen is not None or (view.inputs and view.inputs.held):
+        sampler.earlier = runs
+        return
     sampler.ledger.values.learn(runs.points, runs.values)
     if len(runs.orders) > 1:
         jacobians = runs.data[:, 1:].transpose(0, 2, 1).reshape(len(runs), -1)

@@ -7,6 +7,8 @@ import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.protocol.calls import Batch, Request
+from umfast_surrogate.runs import Runs
+from umfast_surrogate.runs.matching import find_points
 
 from .books import Books
 from .dispatch import Dispatch
@@ -14,11 +16,16 @@ from .ledger import Ledger
 from .order import Order
 from .reporter import Reporter
 from .source import Source
+from .view import View
 from .witness import reproduces, telling_rows
 
 MAX_FAILURES = 0.05
 _WITNESSES_TRIED = 3
 Wanted = tuple[Array, Request]
+
+
+def _where(points: Array, wanted: Array) -> Array:
+    return points if wanted.all() else points[wanted]
 
 
 class Sampler:
@@ -30,17 +37,41 @@ class Sampler:
         self.source, self.reporter, self.max_failures = source, reporter, max_failures
         self.ledger = Ledger(source.signature.shape)
         self.books = Books(self.ledger)
+        self.view = View()
+        self.earlier: Runs | None = None  # runs that the ledger cannot hold, as they lack some outputs or derivatives
 
     def run_together(self, wanted: Sequence[Wanted], task: str | None = None, tolerant: bool = False) -> list[Batch]:
         """Results for each set of points, NaN where a run failed. All go out in one round.
 
         With a `task`, progress is shown under that title, and too many failures are an error, unless `tolerant`.
         """
-        orders = [Order(self.ledger, points, request, self.source.signature.shape) for points, request in wanted]
+        view, known = self.view, [self._earlier_rows(*part) for part in wanted]
+        orders = [
+            Order(self.ledger, view.whole(_where(points, rows < 0)), view.request(request), self.source.signature.shape)
+            for (points, request), rows in zip(wanted, known)
+        ]
         Dispatch(
             self.source, orders, self.books, self.reporter, self.max_failures if task and not tolerant else None
         ).run(task)
-        return [order.results() for order in orders]
+        return [self._with_earlier(view.batch(order.results()), rows) for order, rows in zip(orders, known)]
+
+    def _earlier_rows(self, points: Array, request: Request) -> Array:
+        """For each point, the earlier run that answers the request, or -1."""
+        earlier = self.earlier
+        if earlier is None or request.sens is not None or (request.jacobian and len(earlier.orders) == 1):
+            return np.full(len(points), -1)
+        rows = find_points(points, earlier.points)
+        return np.where((earlier.complete if request.jacobian else earlier.valued)[rows], rows, -1)
+
+    def _with_earlier(self, new: Batch, rows: Array) -> Batch:
+        if self.earlier is None or (rows < 0).all():
+            return new
+        data = self.earlier.data[rows]
+        values, jacobians = data[:, 0], np.empty((len(rows), *new.jacobians.shape[1:]))
+        if jacobians.size:
+            jacobians[:] = data[:, 1:].transpose(0, 2, 1)
+        values[rows < 0], jacobians[rows < 0] = new.values, new.jacobians
+        return Batch(values, jacobians)
 
     def run(self, points: Array, request: Request, task: str | None = None, tolerant: bool = False) -> Batch:
         return self.run_together([(points, request)], task, tolerant)[0]
@@ -66,6 +97,16 @@ class Sampler:
             if same is not None:
                 return int(row) if same else None
         return None
+
+    def still_gives_in_view(self, points: Array, values: Array, slack: Array) -> bool:
+        """`still_gives`, for runs that lack some outputs."""
+
+        def again(point: Array) -> Array:
+            return self.view.values(self._again(point))
+
+        rows = telling_rows(values)[:_WITNESSES_TRIED]
+        verdicts = (reproduces(partial(again, points[row]), values[row], slack) for row in rows)
+        return next((same for same in verdicts if same is not None), False)
 
     def still_gives_jacobian(self, point: Array, value: Array, jacobian: Array) -> bool:
         return reproduces(partial(self._again, point, value), jacobian, 1e-9 * np.abs(jacobian).max()) is not False

@@ -24,13 +24,15 @@ def _input_rows(inputs: Inputs) -> list[list[str]]:
         names = [name for name, _ in group]
         shown = ", ".join(names) if len(names) < 5 else f"{names[0]} … {names[-1]}"
         rows.append([shown, str(law), "{:g} to {:g}".format(*np.round(law.support, 300))])
-    return rows
+    return rows + [[name, "fixed", f"{value:g}"] for _, name, value in inputs.held]
 
 
 def _curl(name: str, signature: Signature, inputs: Inputs | None, url: str, token: bool) -> str:
     route, body = "InputSizes", dict[str, Any](name=name)
     if signature.inputs <= _LONGEST_EXAMPLE:
-        point = inputs.quantile(np.full((1, len(inputs)), 0.6))[0] if inputs else np.zeros(signature.inputs)
+        point = np.zeros(signature.inputs)
+        if inputs:
+            point = inputs.whole(inputs.marginal_quantile(np.full((1, len(inputs)), 0.6)))[0]
         route = "Evaluate"
         body["input"] = [[float(f"{x:.6g}") for x in point[span]] for span in spans(signature.input_sizes)]
     header = ' -H "Authorization: Bearer $UMFAST_TOKEN"' if token else ""
@@ -51,10 +53,13 @@ def _section(name: str, served: Served, url: str, token: bool) -> str:
             "not measured" if fit["error"] is None else f"{fit['error']:.2g} of the output's standard deviation"
         )
         text += f" From a {fit['method']} surrogate of {fit['runs']} runs; validated error {error_text}."
+        title += "".join(f"<p><strong>{escape(warning)}</strong></p>" for warning in fit["warnings"])
     if verdict := description.get("posterior"):
         error_text = "not measured" if verdict["error"] is None else f"{verdict['error']:.2g} nats"
         text += f" A log-posterior from {verdict['runs']} runs of the {verdict['kind']}; error {error_text}."
         title += "".join(f"<p><strong>{escape(warning)}</strong></p>" for warning in verdict["warnings"])
+    if fit or verdict:
+        text += f" It stands for the config {json.dumps(description['config'])}, even where a request gives none."
     inputs = parse_spec(description["inputs"]) if description["inputs"] else None
     table = html_table(["input", "distribution", "range"], _input_rows(inputs)) if inputs else ""
     config = f"<p>Config: <code>{escape(json.dumps(description['config']))}</code></p>" if description["config"] else ""

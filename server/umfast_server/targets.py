@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import os
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -84,6 +85,7 @@ class Recipe:
     outside: str | float = "error"
     control: str | None = None
     output: str | None = None
+    ignored: Sequence[str] = ()
 
     def __call__(self) -> list[Any]:
         found = resolve(self.source)
@@ -97,14 +99,17 @@ class Recipe:
         if hasattr(found, "log_evidence"):
             from .models.posterior import LogPosterior
 
-            return [LogPosterior(self.name or found.origin.name, found)]
+            return [LogPosterior(self.name or found.origin.name, found, self.ignored)]
         if not hasattr(found, "predictor"):
             fix = " Wrap a plain function: umfast.model(function, inputs)." if callable(found) else ""
             raise UmfastError(f"{self.source!r:.80} is not a umbridge.Model or a surrogate.{fix}")
         from .models.surrogate import Confidence, SurrogateMean, SurrogateStd
 
         name = self.name or found.origin.name
-        models = [SurrogateMean(name, found, self.outside), SurrogateStd(f"{name}-std", found, self.outside)]
+        models = [
+            SurrogateMean(name, found, self.outside, self.ignored),
+            SurrogateStd(f"{name}-std", found, self.outside, self.ignored),
+        ]
         confidence = [Confidence(f"{name}-confidence", found, self.control, self.output)] if self.control else []
         return [*models, *confidence]
 

@@ -8,13 +8,18 @@ from .common import Array, UmfastError
 from .files import surrogate_file
 from .files.atomic import PathLike
 from .fitting.result import Fit
+from .inputs.named import by_name
 from .uses.summary import summary
 
 _LARGEST_COVARIANCE = 2**27  # numbers
 
 
 class Surrogate(Fit):
-    """Points X are (points, inputs), in the user's units. Use the methods, `error`, `method` and `nodes`."""
+    """Use the methods, `error`, `method`, `nodes`, `input_names` and `output_names`.
+
+    Points X are (points, inputs) in the user's units, or a data frame or mapping with the inputs' names. Fixed
+    inputs may be left out, and have no derivatives.
+    """
 
     @classmethod
     def of(cls, fit: Fit) -> "Surrogate":
@@ -22,6 +27,11 @@ class Surrogate(Fit):
 
     def __repr__(self) -> str:
         return f"<Surrogate of {self.origin.name!r}: {self.method}, {self.total_runs} runs, error {self.error}>"
+
+    @property
+    def input_names(self) -> list[str]:
+        """Of the inputs that vary."""
+        return list(self.inputs.names)
 
     def mean(self, X: Any) -> Array:
         """The prediction, (points, outputs)."""
@@ -39,7 +49,7 @@ class Surrogate(Fit):
         """Each output's Hessian times `vec`, which is (inputs,) or like X: (points, outputs, inputs)."""
         x = self.inputs.checked(X)
         try:
-            direction = np.broadcast_to(np.asarray(vec, dtype=float), x.shape)
+            direction = np.broadcast_to(np.asarray(by_name(vec, self.inputs.names), dtype=float), x.shape)
         except ValueError:
             raise UmfastError(f"vec must have shape ({x.shape[1]},) or {x.shape}.") from None
         return self.predictor.hessian_action(x, direction)

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import Any
 
 from typer import Exit
@@ -45,3 +46,9 @@ def running_a_model(
     finally:
         os.dup2(results, 1)
         os.close(results)
+
+
+def correlation_table(path: Path | None) -> Any:
+    from umfast_surrogate.files.tables.observed import read_labelled
+
+    return None if path is None else read_labelled(path)

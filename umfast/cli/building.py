@@ -9,7 +9,7 @@ import umfast
 
 from . import options as shared
 from . import printing
-from .access import json_object, note, running_a_model
+from .access import correlation_table, json_object, note, running_a_model
 
 
 def repeat_refine(arguments: list[str]) -> list[str]:
@@ -19,6 +19,14 @@ def repeat_refine(arguments: list[str]) -> list[str]:
         is_key = not argument.startswith("-") and ":" not in argument
         result += ["--refine", argument] if result[-2:-1] == ["--refine"] and is_key else [argument]
     return result
+
+
+def _noise(text: str | None) -> tuple[float | None, list[str]]:
+    """A level, or the names of columns."""
+    try:
+        return None if text is None else float(text), []
+    except ValueError:
+        return None, [name.strip() for name in str(text).split(",")]
 
 
 def fit(
@@ -38,7 +46,17 @@ def fit(
     validate: shared.Validate = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
-    noise: Annotated[float | None, Option(metavar="SD", help="The values' noise [default: fitted].")] = None,
+    wanted: Annotated[
+        list[str] | None, Option("--output", metavar="NAME", help="An output to fit [default: all].")
+    ] = None,
+    correlation: shared.Correlation = None,
+    failed: Annotated[
+        list[float] | None, Option(metavar="VALUE", help="A result that stands for a failed run.")
+    ] = None,
+    noise: Annotated[
+        str | None,
+        Option(metavar="SD|COLUMNS", help="The values' noise, or the table's columns for it [default: fitted]."),
+    ] = None,
     gradient_noise: Annotated[float | None, Option(metavar="SD", help="The derivatives' [default: fitted].")] = None,
     smoothness: Annotated[int, Option(metavar="N", help="1 to 4, for periodic and tent.")] = 2,
     kernel: Annotated[
@@ -72,10 +90,13 @@ def fit(
         "leading": leading,
         "interactions": interactions,
     }
+    level, noise_columns = _noise(noise)
+    matrix = correlation_table(correlation)
     if bool(sources) == (data is not None):
         raise umfast.UmfastError("Give either a SOURCE, such as a URL or 'donut', or --data TABLE.")
     if data is not None:
-        from umfast_surrogate.fitting.options import Noise, Options
+        from umfast_surrogate.fitting.options import Noise, Options, failure_marks
+        from umfast_surrogate.inputs.spec import given_inputs
 
         from ..offline import fit_table
 
@@ -83,11 +104,15 @@ def fit(
             raise umfast.UmfastError(
                 "--runs, -n, --config, --validate, --calibration and --scheduler need a SOURCE, not --data."
             )
-        surrogate = fit_table(data, inputs, model, Options(noise=Noise(noise, gradient_noise), **choices), output)
+        options = Options(noise=Noise(level, gradient_noise), failed=failure_marks(failed), **choices)
+        surrogate = fit_table(data, given_inputs(inputs, matrix), model, options, output, wanted or [], noise_columns)
+    elif noise_columns:
+        raise umfast.UmfastError(f"--noise must be a number, not '{noise}', unless it names a column of --data.")
     elif nodes is None and runs is None:
         raise umfast.UmfastError("Give the total of model runs, like --runs 200, or the design's nodes, like -n 256.")
     else:
-        choices |= {"noise": noise, "gradient_noise": gradient_noise, "validate": validate, "calibration": calibration}
+        choices |= {"outputs": wanted or None, "correlation": matrix, "failed": failed}
+        choices |= {"noise": level, "gradient_noise": gradient_noise, "validate": validate, "calibration": calibration}
         choices |= {
             "model": model,
             "token": token,
@@ -138,6 +163,7 @@ def design(
     nodes: shared.Nodes = None,
     method: shared.Method = "auto",
     validate: shared.Validate = None,
+    correlation: shared.Correlation = None,
     seed: shared.Seed = 0,
 ) -> None:
     """Write the points at which to run a simulator that cannot be served."""
@@ -149,10 +175,12 @@ def design(
     from ..offline import planned, write_design
 
     parsed, options = parse_spec(inputs), Options(method=method, seed=seed, validate=validate)
+    if correlation:
+        parsed = parsed.correlated(correlation_table(correlation))
     chosen, points = planned(parsed, options, None if nodes is None else design_size(nodes, note), runs)
     write_design(points, parsed, output)
     validation = f" and {len(points) - chosen.size} validation points" if len(points) > chosen.size else ""
-    same_seed = f" and --seed {seed}" if seed else ""
+    same_seed = " and --correlation" * bool(correlation) + (f" and --seed {seed}" if seed else "")
     note(
         f"Wrote {chosen.size} nodes{validation} to {output}. Add a column for each output, and any derivatives as "
         f"{derivative_name('y', parsed.names[0])} and so on. "

@@ -1,6 +1,5 @@
 """Commands for posteriors: infer and draw."""
 
-import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,20 +10,17 @@ import umfast
 
 from . import options as shared
 from . import printing
-from .access import json_object, note, running_a_model
+from .access import correlation_table, json_object, note, running_a_model
 
 
 def _data(observed: Path | None, noise: str | None, outputs: list[str] | None) -> dict[str, Any]:
-    """Where the observed table names outputs, as y1, y2 and so on, those are the ones that were observed."""
-    from umfast_surrogate.files.tables.observed import read_numbers, read_observed
+    from umfast_surrogate.files.tables.observed import read_labelled, read_observed
 
-    values, names = (None, []) if observed is None else read_observed(observed)
-    if not outputs and names and all(re.fullmatch(r"y[0-9]+", name) for name in names):
-        outputs = names
+    values = None if observed is None else read_observed(observed)
     try:
         levels = None if noise is None else float(noise)
     except ValueError:
-        return {"observed": values, "noise": read_numbers(str(noise))[0], "outputs": outputs or None}
+        return {"observed": values, "noise": read_labelled(str(noise)), "outputs": outputs or None}
     return {"observed": values, "noise": levels, "outputs": outputs or None}
 
 
@@ -46,6 +42,7 @@ def infer(
     output: Annotated[
         list[str] | None, Option(metavar="NAME", help="An output that was observed, or that is the log-density.")
     ] = None,
+    correlation: shared.Correlation = None,
     model: shared.Model = None,
     config: shared.Config = None,
     no_gradients: shared.NoGradients = False,
@@ -61,6 +58,7 @@ def infer(
     choices = _data(observed, noise, output)
     choices |= {"likelihood": likelihood, "gradients": not no_gradients, "seed": seed}
     choices |= {"model": model, "config": json_object(config, "--config"), "token": token, "timeout": timeout}
+    choices |= {"correlation": correlation_table(correlation)}
     with running_a_model(scheduler, concurrency) as access:
         posterior = umfast.infer(
             sources, inputs, runs, save_to=file, journal=journal, progress=True, **choices, **access

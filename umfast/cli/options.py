@@ -36,3 +36,4 @@ Output = Annotated[str | None, Option(metavar="NAME", help="Which output, where 
 Folder = Annotated[Path | None, Option(metavar="DIR", help="The folder to write to.")]
 Config = Annotated[str | None, Option(metavar="JSON", help="The config that every run gets.")]
 NoGradients = Annotated[bool, Option("--no-gradients", help="Use values only.")]
+Correlation = Annotated[Path | None, Option(metavar="TABLE", help="The inputs' correlation matrix.")]

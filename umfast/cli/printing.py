@@ -62,6 +62,15 @@ def _members(info: Result) -> Iterator[str]:
         yield f"And {len(info['members']) - _MOST_MEMBERS} more, which --json lists."
 
 
+def _jitter(jitter: Result | None) -> str:
+    if jitter is None:
+        return ""
+    return (
+        f"rounding moves the mean by {jitter['size']:.1g}, which upsets finite differences: give an optimiser the "
+        f"gradient, or steps of at least {jitter['step']:.0e} of each input's range"
+    )
+
+
 def details(info: Result) -> Iterator[str]:
     yield from summary(info)
     yield from _members(info)
@@ -71,9 +80,10 @@ def details(info: Result) -> Iterator[str]:
         "outputs": ", ".join(info["outputs"]),
         "errors": ", ".join(f"{error:.3g}" for error in errors) if len(errors) > 1 else "",
         "sizes": f"{info['input_sizes']} -> {info['output_sizes']}",
-        "config": json.dumps(info["config"]),
+        "config": f"{json.dumps(info['config'])}, which it stands for whatever a request leaves out",
         "noise": ", ".join(f"{level:.2g}" for level in info["noise"]),
         "nugget": f"{info['nugget']:.1e}",
+        "jitter": _jitter(info["jitter"]),
         "discretisation sd": ", ".join(f"{v**0.5:.3g}" for v in info["discretisation_variance"] or []),
         "made by": f"umfast {info['version']}, seed {info['seed']}",
     }
@@ -114,6 +124,7 @@ def analysis(result: Result) -> Iterator[str]:
 
     for output in result["outputs"]:
         yield f"Output {output['name']}"
+        yield from (f"Caveat: {text}" for text in result["warnings"])
         quantiles = ((f"{float(level):.0%} quantile", figure(part)) for level, part in output["quantiles"].items())
         yield from _table(("mean", figure(output["mean"])), ("variance", figure(output["variance"])), *quantiles)
         yield ""
@@ -123,6 +134,11 @@ def analysis(result: Result) -> Iterator[str]:
         )
         yield from _table(("input", "first-order index", "total index"), *indices)
         yield ""
+    if result["correlated"]:
+        yield (
+            "The inputs are correlated, so these are Kucherenko's indices: the share of the variance that knowing "
+            "an input explains, and the share that is left once all the others are known. They do not add up to 1."
+        )
     yield f"Uncertainties are one standard error. The mean is by {result['mean_method']}."
 
 
@@ -156,3 +172,4 @@ def risk(result: Result) -> Iterator[str]:
         else:
             yield f"The smallest {control} with {wanted} {kind} is {result[key]:.6g}."
     yield from result["notes"]
+    yield from (f"Caveat: {text}" for text in result["warnings"])

@@ -31,11 +31,23 @@ def serve(
         str | None, Option(metavar="NAME", help="Also serve a surrogate's confidence along this input.")
     ] = None,
     output: shared.Output = None,
+    ignore_config: Annotated[
+        list[str] | None, Option(metavar="KEY", help="A config key that requests may set, to no effect.")
+    ] = None,
     token: shared.Token = None,
 ) -> None:
     """Serve models and surrogates over UM-Bridge."""
     umfast.serve(
-        targets, host, port, workers=workers, name=name, outside=outside, control=control, output=output, token=token
+        targets,
+        host,
+        port,
+        workers=workers,
+        name=name,
+        outside=outside,
+        control=control,
+        output=output,
+        ignore_config=ignore_config or (),
+        token=token,
     )
 
 

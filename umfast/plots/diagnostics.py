@@ -60,7 +60,7 @@ def _slices(surrogate: Surrogate, k: int) -> Figure:
     for j, panel in enumerate(axes):
         u = np.full((101, len(inputs)), 0.5)
         u[:, j] = np.linspace(0, 1, 101) if inputs.bounded[j] else np.linspace(0.005, 0.995, 101)
-        x = inputs.quantile(u)
+        x = inputs.marginal_quantile(u)
         mean, band = surrogate.mean(x)[:, k], Z95 * surrogate.std(x)[:, k]
         panel.fill_between(x[:, j], mean - band, mean + band, alpha=0.3)
         panel.plot(x[:, j], mean)
@@ -79,7 +79,8 @@ def _sensitivities(surrogate: Surrogate, k: int) -> Figure:
         axes.barh(np.arange(len(names)) + shift, values, 0.4, xerr=errors, label=label)
     axes.set_yticks(range(len(names)), map(literal, names))
     axes.invert_yaxis()
-    axes.set(xlabel="share of the variance", title=f"Sobol' indices of {literal(result['name'])}")
+    kind = "Kucherenko's" if surrogate.inputs.copula else "Sobol'"
+    axes.set(xlabel="share of the variance", title=f"{kind} indices of {literal(result['name'])}")
     axes.legend()
     return figure
 

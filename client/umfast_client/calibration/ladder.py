@@ -63,8 +63,10 @@ def _finest_inputs(source: Source, finest: Source, inputs: Inputs | None) -> Inp
         if finest.description.inputs is None:
             raise UmfastError(f"Model '{source.name}' does not describe its inputs. Give them with --inputs.")
         return parse_spec(finest.description.inputs)
-    if len(inputs) == finest.signature.inputs:
+    if len(inputs.all_names) == finest.signature.inputs:
         return inputs
+    if inputs.held or inputs.copula:
+        raise UmfastError(f"Fixed or correlated inputs must be given for the finest level's {finest.signature.inputs}.")
     if len(inputs) != source.signature.inputs:
         raise UmfastError(
             f"The inputs describe {len(inputs)} numbers, but at this level there are {source.signature.inputs}."
@@ -110,7 +112,7 @@ def calibrate(
         if signature.outputs != finest.outputs or np.greater(signature.input_sizes, finest.input_sizes).any():
             raise UmfastError("Refining must keep the output size, and may only lengthen the input vectors.")
     inputs = _finest_inputs(source, top, inputs)
-    points = inputs.quantile(scrambled_sobol(samples, len(inputs), random_stream(seed, "calibration")))
+    points = inputs.whole(inputs.quantile(scrambled_sobol(samples, len(inputs), random_stream(seed, "calibration"))))
     reporter.note(f"Solving {samples} inputs at each of {len(rungs)} levels.")
     results = [_solve(Sampler(rung, reporter), refine, points, finest, journal_stem(output, journal)) for rung in rungs]
     good = np.isfinite(results).all(axis=(0, 2))

@@ -50,11 +50,11 @@ class FunctionModel(ArrayModel):
                 return
         raise UmfastError(
             f"The function failed at each of {len(points)} points, last with {type(failure).__name__}: {failure}. "
-            f"It must take one point, an array of {len(self._inputs)} numbers."
+            f"It must take one point, an array of {len(self._inputs.all_names)} numbers."
         ) from failure
 
     def sizes(self, s: Config) -> tuple[list[int], list[int]]:
-        return [len(self._inputs)], [self.outputs]
+        return [len(self._inputs.all_names)], [self.outputs]
 
     def spec(self, s: Config) -> str:
         return str(self._inputs)

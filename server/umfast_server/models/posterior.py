@@ -1,5 +1,6 @@
 """An inferred posterior as a UM-Bridge log-density."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from umfast_surrogate.common import Array
@@ -11,12 +12,13 @@ from .surrogate import sampled_config
 
 
 class LogPosterior(ArrayModel):
-    def __init__(self, name: str, posterior: Posterior) -> None:
+    def __init__(self, name: str, posterior: Posterior, ignored: Sequence[str] = ()) -> None:
         super().__init__(name)
+        self._ignored = ignored
         self._posterior, self.warning = posterior, posterior.warning
 
     def settings(self, config: Config | None) -> Config:
-        return sampled_config(self._posterior.origin.config, config)
+        return sampled_config(self._posterior.origin.config, config, self._ignored)
 
     def sizes(self, s: Config) -> tuple[list[int], list[int]]:
         return self._posterior.origin.input_sizes, [1]
@@ -31,4 +33,4 @@ class LogPosterior(ArrayModel):
         return self._posterior.log_density(x)[:, None]
 
     def jacobians(self, x: Array, s: Config, sens: Array | None) -> Array:
-        return scalar_jacobians(self._posterior.gradient(x), sens)
+        return scalar_jacobians(self._posterior.inputs.whole_slopes(self._posterior.gradient(x)), sens)

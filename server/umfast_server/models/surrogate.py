@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,24 +27,25 @@ def outside_policy(outside: str | float) -> str | float:
     raise UmfastError(f"'outside' must be error, clamp or a finite number such as -1e30, not {outside}.")
 
 
-def sampled_config(sampled: Config, asked: Config | None) -> Config:
+def sampled_config(sampled: Config, asked: Config | None, ignored: Sequence[str]) -> Config:
     """A stand-in answers only for the config that its model was run with."""
     for key, value in (asked or {}).items():
-        if key not in sampled or plain_config(value) != plain_config(sampled[key]):
+        if key not in ignored and (key not in sampled or plain_config(value) != plain_config(sampled[key])):
             raise UmfastError(
-                f"Config {key!r:.40} = {value!r:.40} is not what this surrogate was sampled with, "
-                f"which is {json.dumps(sampled)}."
+                f"Config {key!r:.40} = {value!r:.40} is not what this surrogate was sampled with, which is "
+                f"{json.dumps(sampled)}. If the key does not change the result, serve with --ignore-config {key:.40}."
             )
     return sampled
 
 
 class _FromSurrogate(ArrayModel):
-    def __init__(self, name: str, surrogate: Surrogate, outside: str | float) -> None:
+    def __init__(self, name: str, surrogate: Surrogate, outside: str | float, ignored: Sequence[str] = ()) -> None:
         super().__init__(name)
+        self._ignored = ignored
         self._surrogate, self._predictor, self._outside = surrogate, surrogate.predictor, outside_policy(outside)
 
     def settings(self, config: Config | None) -> Config:
-        return sampled_config(self._surrogate.origin.config, config)
+        return sampled_config(self._surrogate.origin.config, config, self._ignored)
 
     def sizes(self, s: Config) -> tuple[list[int], list[int]]:
         return self._surrogate.origin.input_sizes, self._surrogate.origin.output_sizes
@@ -53,30 +55,37 @@ class _FromSurrogate(ArrayModel):
 
     def describe(self, config: Config | None = None) -> dict[str, Any]:
         fit = {name: getattr(self._surrogate, name) for name in ("method", "nodes", "error")}
-        return {**super().describe(config), "surrogate": {**fit, "runs": self._surrogate.total_runs}}
+        return {
+            **super().describe(config),
+            "surrogate": {**fit, "runs": self._surrogate.total_runs, "warnings": self._surrogate.record.warnings},
+        }
 
     def _admit(self, x: Array) -> tuple[Array, Array | None]:
-        """Points inside the ranges, and which entries the result depends on (None for all)."""
+        """The inputs that vary, inside their ranges, and which entries the result depends on (None for all)."""
         inputs = self._surrogate.inputs
         if self._outside == "error":
             return inputs.checked(x), None
-        inside = inputs.contains(x)
+        moved = inputs.moved(x).any(axis=1, keepdims=True)
+        x, inside = inputs.rounded_in(x[:, inputs.varying])
         if self._outside != "clamp":
-            inside &= inside.all(axis=1, keepdims=True)
+            inside &= inside.all(axis=1, keepdims=True) & ~moved
         return np.clip(x, *np.clip(inputs.support, -1e150, 1e150)), inside
 
 
 class SurrogateMean(_FromSurrogate):
-    """Outside the ranges the result is constant in the inputs that left them, so their derivatives are 0."""
+    """Outside the ranges the result is constant in the inputs that left them, so their derivatives are 0.
 
-    def __init__(self, name: str, surrogate: Surrogate, outside: str | float) -> None:
-        super().__init__(name, surrogate, outside)
+    So are those by inputs that were held still.
+    """
+
+    def __init__(self, name: str, surrogate: Surrogate, outside: str | float, ignored: Sequence[str] = ()) -> None:
+        super().__init__(name, surrogate, outside, ignored)
         self.features = ("Gradient", "ApplyJacobian", "ApplyHessian") if self._predictor.differentiable else ()
         self.instant = surrogate.runs.points.size * surrogate.runs.data.shape[2] <= _INSTANT_WORK
         if self.instant:  # compile now, not on the event loop
-            self.values(surrogate.runs.points[:1], {})
+            self.values(surrogate.inputs.whole(surrogate.runs.points[:1]), {})
             if self.features:
-                self.jacobians(surrogate.runs.points[:1], {}, None)
+                self.jacobians(surrogate.inputs.whole(surrogate.runs.points[:1]), {}, None)
 
     def values(self, x: Array, s: Config) -> Array:
         x, inside = self._admit(x)
@@ -88,16 +97,18 @@ class SurrogateMean(_FromSurrogate):
     def jacobians(self, x: Array, s: Config, sens: Array | None) -> Array:
         x, inside = self._admit(x)
         jacobians = self._predictor.jacobian(x, sens)
-        return jacobians if inside is None else np.where(inside[:, None], jacobians, 0.0)
+        jacobians = jacobians if inside is None else np.where(inside[:, None], jacobians, 0.0)
+        return self._surrogate.inputs.whole_slopes(jacobians)
 
     def tangent(self, x: Array, s: Config, vec: Array) -> Array:
-        x, inside = self._admit(x)
+        (x, inside), vec = self._admit(x), vec[self._surrogate.inputs.varying]
         return self._predictor.tangent(x, vec[None] if inside is None else inside * vec)[0]
 
     def curvature(self, x: Array, s: Config, sens: Array, vec: Array) -> Array:
-        x, inside = self._admit(x)
+        (x, inside), vec = self._admit(x), vec[self._surrogate.inputs.varying]
         inside = np.ones(x.shape, bool) if inside is None else inside
-        return np.where(inside[0], self._predictor.hessian_action(x, inside * vec, sens[None])[0, 0], 0.0)
+        action = self._predictor.hessian_action(x, inside * vec, sens[None])[0, 0]
+        return self._surrogate.inputs.whole_slopes(np.where(inside[0], action, 0.0))
 
 
 class SurrogateStd(_FromSurrogate):

@@ -73,7 +73,7 @@ class Predictor:
 
     def average(self) -> tuple[Array, Array] | None:
         """Each output's expectation and its standard deviation, by Bayesian cubature where that applies."""
-        if any(m.bounded and not m.kind.endswith("uniform") for m in self.inputs.marginals):
+        if self.inputs.copula or any(m.bounded and not m.kind.endswith("uniform") for m in self.inputs.marginals):
             return None
         average = self.emulator.average() if self.processes else None
         return None if average is None else (average[0], np.hypot(self.scale * np.sqrt(average[1]), self.floor))

@@ -47,6 +47,11 @@ class Reduced(Emulator):
         self.core, self.kept, self.trend, self.parts = core, kept, trend, (core,)
         self.centre, self.basis, self.truncation = centre, basis, truncation
 
+    def scaled(self, factors: Array) -> "Reduced":
+        """With each output multiplied by its factor. Without a basis, they must all be 1."""
+        basis = None if self.basis is None else self.basis * factors
+        return Reduced(self.core, self.kept, self.trend, self.centre * factors, basis, self.truncation * factors**2)
+
     def outputs(self, coefficients: Array) -> Array:
         outputs = coefficients.copy() if self.basis is None else coefficients @ self.basis
         outputs += self.centre

@@ -26,4 +26,5 @@ def indices(array: Array, size: int) -> Array:
 
 def read_runs(tree: Tree, inputs: int, outputs: int) -> Runs:
     orders, points = shaped(tree["orders"], None, inputs, dtype=np.int64), shaped(tree["points"], None, inputs)
-    return Runs(points, shaped(tree["data"], len(points), len(orders), outputs, finite=False), orders)
+    noise = None if tree.get("noise") is None else shaped(tree["noise"], len(points), outputs, finite=False)
+    return Runs(points, shaped(tree["data"], len(points), len(orders), outputs, finite=False), orders, noise)

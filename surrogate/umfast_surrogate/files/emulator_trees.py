@@ -31,6 +31,7 @@ def _process_tree(process: Process) -> Tree:
         "smoothness": layout.smoothness,
         "profile": layout.profile,
         "missing": posterior.sites.missing,
+        "noise_shares": posterior.sites.shares,
         "border": None if border is None else {"points": border.t, "present": border.present},
         "theta": hyper.theta,
         "relative": hyper.relative,
@@ -108,7 +109,10 @@ def _read_process(tree: Tree, inputs: Inputs, outputs: int) -> Process:
     if tree["border"] is not None:
         t = shaped(tree["border"]["points"], None, len(inputs))
         border = Border(kernel, t, shaped(tree["border"]["present"], len(t), kernel.kind_count, dtype=bool))
-    sites = Sites(kernel, indices(tree["missing"], kernel.size), border)
+    shares = None if tree["noise_shares"] is None else shaped(tree["noise_shares"], kernel.size)
+    if shares is not None and (border is not None or not layout.method.any_points):
+        raise ValueError("only a dense process has a noise for each run")
+    sites = Sites(kernel, indices(tree["missing"], kernel.size), border, shares)
     theta, (low, high) = shaped(tree["theta"], len(kernel.bounds)), np.transpose(kernel.bounds)
     if ((theta < low - 1e-9) | (theta > high + 1e-9)).any():
         raise ValueError("a hyperparameter is out of range")

@@ -90,7 +90,7 @@ def _read_approximation(tree: Tree, target: Target, runs: Runs, frame: Frame) ->
 def read(tree: Tree) -> Conclusion:
     inputs, origin = parse_spec(tree["inputs"]), Origin(**taken(tree["origin"], ORIGIN))
     size, outputs = len(inputs), sum(origin.output_sizes)
-    if sum(origin.input_sizes) != size or not tree["rounds"]:
+    if sum(origin.input_sizes) != len(inputs.all_names) or not tree["rounds"]:
         raise ValueError("the sizes do not match")
     target = Target(inputs, bool(tree["prior"]), _read_data(tree["data"], outputs), int(tree["output"]))
     runs, frame = read_runs(tree["runs"], size, outputs), _read_frame(tree["frame"], size)

@@ -10,11 +10,11 @@ from .design_trees import design_tree, read_design
 from .emulator_trees import emulator_tree, read_emulator
 
 # Plain JSON values, which have the same names in the file and in their classes.
-ORIGIN = ("name", "input_sizes", "output_sizes", "config", "output_names", "version")
+ORIGIN = ("name", "input_sizes", "output_sizes", "config", "output_names", "version", "chosen", "model_outputs")
 _NOISE = ("values", "derivatives", "starting")
 _OPTIONS = (
     "method", "seed", "gradients", "validate", "tolerance", "smoothness", "kernel", "transform",
-    "components", "leading", "interactions",
+    "components", "leading", "interactions", "failed",
 )  # fmt: skip
 _RECORD = (
     "growth", "failures", "warnings", "tolerance_met", "other_runs", "selection_runs", "adjoint_solves",
@@ -37,7 +37,7 @@ def tree_of(fit: Fit) -> Tree:
         "origin": written(fit.origin, ORIGIN),
         "options": {**written(fit.options, _OPTIONS), "noise": written(fit.options.noise, _NOISE)},
         "design": design_tree(fit.design),
-        "runs": written(fit.runs, ("points", "data", "orders")),
+        "runs": written(fit.runs, ("points", "data", "orders", "noise")),
         "emulator": emulator_tree(fit.predictor.emulator),
         "calibration": written(fit.predictor, ("scale", "floor")),
         "assessment": written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
@@ -59,7 +59,7 @@ def _read_assessment(tree: Tree, runs: int, outputs: int) -> Assessment:
 def read(tree: Tree) -> Fit:
     inputs, origin = parse_spec(tree["inputs"]), Origin(**taken(tree["origin"], ORIGIN))
     outputs = sum(origin.output_sizes)
-    if sum(origin.input_sizes) != len(inputs) or len(origin.output_names) not in (0, outputs):
+    if sum(origin.input_sizes) != len(inputs.all_names) or len(origin.output_names) not in (0, outputs):
         raise ValueError("the sizes do not match")
     runs = read_runs(tree["runs"], len(inputs), outputs)
     scale, floor = (shaped(tree["calibration"][name], outputs, finite=False) for name in ("scale", "floor"))

@@ -8,12 +8,13 @@ from ..common import Array
 
 Z95 = 1.959964
 _GAP = 2.0  # leaving out one of evenly spread runs opens a gap, in which errors are up to this much larger
+_OTHER_UNITS, _MOST_UNITS = 100.0, 8
 _UNSEEN_TAILS = 0.25  # the doubt in an error's logarithm that resampling cannot see
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """`error` is RMS error / standard deviation: of the worst output, or of a whole reduced field.
+    """`error` is RMS error / standard deviation: of the worst output, or of a reduced field's worst units.
 
     `error_range` holds the true figure about nine times in ten. For each output, `errors` is that ratio, and
     `rms` and `bias` are in its own units. `predicted` and `std` are for the runs `rows` when they were left out.
@@ -35,6 +36,15 @@ def _root_mean_square(array: Array) -> Array:
     return size * np.sqrt(np.mean((array / size) ** 2, axis=0))
 
 
+def unit_sizes(spread: Array) -> Array:
+    """A size for each output. A field's are all 1; those across a wide gap in spread are taken to have other units."""
+    sizes = np.unique(spread[spread > 0])
+    tops = np.append(sizes[:-1][sizes[1:] > _OTHER_UNITS * sizes[:-1]], sizes[-1:])
+    if not 1 < len(tops) <= _MOST_UNITS:
+        return np.ones(len(spread))
+    return np.where(spread > 0, tops[np.searchsorted(tops, spread)] / tops[-1], 1.0)
+
+
 def _errors(rms: Array, spread: Array, values: Array, pooled: bool) -> tuple[float, Array]:
     """The error of the whole, and of each output."""
     rounding = 8 * np.finfo(float).eps * abs(values).max(axis=0)
@@ -42,7 +52,9 @@ def _errors(rms: Array, spread: Array, values: Array, pooled: bool) -> tuple[flo
     errors = rms / np.where(spread > rounding, spread, np.maximum(rms, 1e-300))
     if not pooled or not spread.any():
         return float(errors.max()), errors
-    return float(np.linalg.norm(rms) / np.linalg.norm(spread)), errors
+    units = unit_sizes(np.where(spread > rounding, spread, 0.0))
+    groups = [units == unit for unit in np.unique(units)]
+    return max(float(np.linalg.norm(rms[group]) / np.linalg.norm(spread[group])) for group in groups), errors
 
 
 def range_of(error: float, residuals: Array, errors: Array, pooled: bool, even: bool = False) -> tuple[float, float]:

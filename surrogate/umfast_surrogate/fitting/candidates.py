@@ -18,7 +18,8 @@ from .options import POLYNOMIAL, Options
 from .polynomial_candidate import polynomial_trial
 from .task import Task, Trial
 
-_DENSE_FLOOR = 1e-6  # rounding keeps dense fits near this error, so a fast fit below it has no rivals
+_DENSE_FLOOR = 1e-6  # rounding keeps dense fits near this error, so a fast fit below it has no dense rivals
+_ALWAYS_POLYNOMIAL = 2400  # observations; where a polynomial is exact, it is also free of a process's jitter
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,10 @@ def _polynomials(task: Task, rivals: list[Trial], dense: list[DenseTrial]) -> li
 
 def best_trial(task: Task, field: Field) -> Trial:
     trials = [lattice_trial(task, field.fast)] if field.fast else []
-    if trials and not _DENSE_FLOOR**2 < trials[0].squared_error(task) < np.inf:
+    rivalled = not trials or _DENSE_FLOOR**2 < trials[0].squared_error(task) < np.inf
+    if not rivalled and task.runs.data[:, :, 0].size > _ALWAYS_POLYNOMIAL:
         return trials[0]
-    dense = dense_trials(task, field.profiles, field.every_run) if field.profiles else []
+    dense = dense_trials(task, field.profiles, field.every_run) if field.profiles and rivalled else []
     trials += [entry.trial for entry in dense]
     if field.polynomials and (len(task.measure.rows) or not trials):
         trials += _polynomials(task, trials, dense)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from ..common import Array, UmfastError
+from ..common import Array, UmfastError, listed
 from ..designs import random_stream
 from ..designs.base import Design, Scattered
 from ..inputs.joint import Inputs
@@ -13,10 +14,12 @@ from ..inputs.marginals import marginal
 from ..methods import DENSE, METHODS
 from ..runs import Runs, values_or_whole_gradient
 from ..runs.matching import find_points
-from .fit import Problem, fit_runs, with_failures
-from .options import Options
+from .coverage import coverage_warnings
+from .fit import Problem, fit_runs, with_failures, with_warnings
+from .options import POLYNOMIAL, Options
 from .recognition import recognise, recognise_filling
 from .result import Fit
+from .suspects import suspect_warnings
 
 
 def _roundest(value: float, doubt: float) -> float:
@@ -48,7 +51,7 @@ def _used_kinds(runs: Runs, options: Options, notify: Callable[[str], None]) -> 
     filled = np.asarray(np.isfinite(runs.data).any(axis=(0, 2)))
     if filled[0] and not filled.all():
         notify("Derivatives that hold no numbers are left out.")
-        return Runs(runs.points, runs.data[:, filled], runs.orders[filled])
+        return replace(runs, data=runs.data[:, filled], orders=runs.orders[filled])
     return runs
 
 
@@ -69,11 +72,25 @@ def _on_design(design: Design, inputs: Inputs, runs: Runs, rows: Array) -> Runs:
     return on_nodes.joined(replace(others, points=points))
 
 
-def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Fit:
-    """Every run is fitted. Where the points hold one of our designs, its fast method is among the candidates."""
+def _with_noise_by_row(problem: Problem, runs: Runs) -> Problem:
+    assert runs.noise is not None
+    options, levels = problem.options, runs.noise[runs.valued]
+    if not (np.isfinite(levels) & (levels >= 0)).all():
+        raise UmfastError("The noise must be a standard deviation, 0 or more, in every row that has a result.")
+    if problem.reduces(len(runs)) or not (options.named or DENSE).any_points or options.kernel == POLYNOMIAL:
+        raise UmfastError(
+            "A noise for each row needs a dense Gaussian process, with no reduction of inputs or outputs."
+        )
+    level = float(np.sqrt(np.mean(levels**2))) if levels.size else 0.0
+    return replace(problem, options=replace(options, noise=replace(options.noise, values=level)))
+
+
+def _on_its_design(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> tuple[Problem, Design, Runs]:
+    """Where the points hold one of our designs, its fast method is among the candidates."""
     inputs, options = problem.inputs, problem.options
-    runs = _in_a_fixed_order(_used_kinds(runs, options, notify), options.seed)
     design: Design = Scattered(DENSE.name, len(runs), runs.points)
+    if runs.noise is not None:
+        return _with_noise_by_row(problem, runs), design, runs
     if found := recognise(runs.points, inputs, options):
         maker, design, rows = found
         runs, problem = (
@@ -91,9 +108,22 @@ def fit_data(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> Fit
             f"These points are not a {options.method} design for these inputs, or were rounded to under three "
             "digits. Pass the inputs and seed that made the design, or use the method dense."
         )
+    return problem, design, runs
+
+
+def fit_data(problem: Problem, given: Runs, notify: Callable[[str], None], rows: Array | None = None) -> Fit:
+    """Every run is fitted. `rows` are the numbers by which the user knows the runs: by default, from 0."""
+    runs = _used_kinds(problem.options.unmarked(given), problem.options, notify)
+    problem, design, runs = _on_its_design(problem, _in_a_fixed_order(runs, problem.options.seed), notify)
     if METHODS[design.method].whole_gradient and not values_or_whole_gradient(runs.orders) and runs.has_values:
         notify(f"The method {design.method} needs the whole gradient, so it uses the values only.")
         runs = runs.values_only()
     failed = ~runs.valued | (~runs.complete & (np.arange(len(runs)) < design.size))
     failures = [{"input": x.tolist(), "reason": "no result in the data"} for x in runs.points[failed]]
-    return with_failures(fit_runs(problem, design, runs), failures)
+
+    def where(points: Array) -> str:
+        found = np.unique(KDTree(problem.inputs.to_standard(given.points)).query(problem.inputs.to_standard(points))[1])
+        return f"row{'s' * (len(found) > 1)} {listed(found if rows is None else rows[found])}"
+
+    fit = fit_runs(problem, design, runs)
+    return with_failures(with_warnings(fit, [*suspect_warnings(fit, where), *coverage_warnings(fit)]), failures)

@@ -1,8 +1,10 @@
 """The choices behind a fit, and what follows from them before any model is run."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from ..gp.kernels.dense import PROFILES
 from ..inputs.joint import Inputs
 from ..methods import AUTO, DENSE, METHODS, fast_method, named_method
 from ..methods.record import Layout, Method, Points
-from ..runs import first_orders
+from ..runs import Runs, first_orders
 from .wishes import Wishes
 
 MANY_INPUTS, MANY_OUTPUTS = 100, 50
@@ -45,6 +47,16 @@ class Noise:
         return bool(self.values or self.derivatives)
 
 
+def failure_marks(failed: Any) -> list[float]:
+    """From the library's argument: None, a number or several."""
+    try:
+        return (
+            [] if failed is None else [mark for mark in np.ravel(failed).astype(float).tolist() if math.isfinite(mark)]
+        )
+    except (TypeError, ValueError):
+        raise UmfastError(f"The values that mark a failed run must be numbers, not {failed!r:.40}.") from None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """See `umfast.fit`. None leaves a choice to the data."""
@@ -61,6 +73,7 @@ class Options:
     components: int | None = None
     leading: int | None = None
     interactions: int = 0
+    failed: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         named_method(self.method)
@@ -73,12 +86,21 @@ class Options:
             if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
                 raise UmfastError(f"'{name}' must be a whole number from {least} to {most}, not {value}.")
 
+    def unmarked(self, runs: Runs) -> Runs:
+        """With no result where an output has a value that stands for failure."""
+        if not (self.failed and runs.has_values):
+            return runs
+        marked = np.asarray(np.isin(runs.values, self.failed).any(axis=1))
+        return replace(runs, data=np.where(marked[:, None, None], np.nan, runs.data))
+
     @property
     def named(self) -> Method | None:
         return named_method(self.method)
 
     def wishes(self, inputs: Inputs) -> Wishes:
         wishes = Wishes.read(self.transform, inputs)
+        if inputs.copula and self.kept_inputs(len(inputs), 1) < len(inputs):
+            raise UmfastError("Correlated inputs cannot be reduced to the leading ones.")
         if self.noise.in_users_units and wishes.fixes_output:
             raise UmfastError(
                 "A fixed noise level is in the output's own units, so it cannot go with a transform of it."
@@ -97,7 +119,7 @@ class Options:
     def design(self, inputs: Inputs, size: int) -> Design:
         """The design of `-n`."""
         kept, method = self.kept_inputs(len(inputs), size), self.named
-        if kept < len(inputs) and method is None and size <= DENSE_FIELD_NODES:
+        if method is None and (kept < len(inputs) or inputs.copula) and size <= DENSE_FIELD_NODES:
             method = DENSE
         if kept < len(inputs) and method is not None and method.any_points:
             kept = min(64, len(inputs) - 1)  # any leading inputs of it will do, so the budget does not change it

@@ -112,4 +112,5 @@ def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     task = task.for_outputs(varying[:: -(-len(varying) // 16)])
     best = raced(task, tuple(PROFILES), np.arange(len(runs)))[0]
     bends = next((t.parameters for t in best.tuned.learned if isinstance(t, Warp)), np.nan_to_num(task.wishes.bends))
-    return Survey(np.where(inputs.bounded, bends, 0.0).tolist(), PROFILES[best.training.layout.profile].rough)
+    unsuited = PROFILES[best.training.layout.profile].rough or bool(inputs.copula)  # a lattice ignores correlation
+    return Survey(np.where(inputs.bounded, bends, 0.0).tolist(), unsuited)

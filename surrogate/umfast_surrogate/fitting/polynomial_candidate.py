@@ -28,7 +28,7 @@ def input_quadrature(inputs: Inputs) -> tuple[Array, Array]:
     scores, score_weights = hermite_e.hermegauss(_QUADRATURE)
     t = np.where(
         inputs.bounded,
-        inputs.to_standard(inputs.quantile(np.tile(nodes[:, None] + 1, len(inputs)) / 2)),
+        inputs.to_standard(inputs.marginal_quantile(np.tile(nodes[:, None] + 1, len(inputs)) / 2)),
         scores[:, None],
     )
     return t, np.where(inputs.bounded, weights[:, None] / 2, score_weights[:, None] / score_weights.sum())

@@ -12,6 +12,8 @@ from ..designs.base import Design
 from ..emulators.reduced import Reduced, Trend
 from ..methods import METHODS
 from ..runs import Runs
+from ..transforms import Scaled
+from .assessment import unit_sizes
 from .bands import fit_outputs
 from .candidates import Field
 from .options import Noise, Options
@@ -54,6 +56,11 @@ class Reducer:
 
     def __init__(self, task: Task, design: Design, options: Options, probe: Probe | None) -> None:
         inputs, runs = task.inputs, task.runs
+        self._units = np.ones(runs.data.shape[2])  # so that outputs in small units do not drown in the components
+        if options.reduces_outputs(len(self._units)):
+            self._units = unit_sizes(Scaled.to_unit_size(runs).spread)
+        if (self._units != 1).any():
+            runs = replace(runs, data=runs.data / self._units)
         self._task, self._design, self._inputs, self._runs, self._options = task, design, inputs, runs, options
         self._good, self._free = runs.valued, METHODS[design.method].any_points  # a lattice's inputs are fixed
         values = runs.values[self._good]
@@ -84,7 +91,10 @@ class Reducer:
         inputs, first = self._inputs, min(self._options.interactions, len(self._inputs))
         steps = np.where(inputs.bounded, 0.5, 1.0)
         points = inputs.from_standard(np.eye(first + 1, len(inputs), -1) * steps)
-        slopes = probe(points, self._basis) / inputs.slopes(points)[0][:, None]
+        slopes = (
+            probe(points, None if self._basis is None else self._basis / self._units)
+            / inputs.slopes(points)[0][:, None]
+        )
         self.adjoint_solves = slopes.shape[0] * slopes.shape[1]
         quadratic = (slopes[1:] - slopes[0])[:, :, :_PARTNERS] / steps[:first, None, None]
         quadratic[:, :, :first] /= 2  # a pair of interacting inputs appears twice
@@ -138,7 +148,8 @@ class Reducer:
         predicted = reduced.outputs(coefficients)
         if reduced.basis is not None and measure.folds:
             predicted += np.vstack([self._unforeseen(reduced.basis, fold) for fold in measure.folds])
-        return Trial(reduced, predicted, reduced.output_variance(variance))
+        reduced = reduced.scaled(self._units)
+        return Trial(reduced, predicted * self._units, reduced.output_variance(variance))
 
     def leave_one_out(self, components: int, kept: int) -> Array:
         """The error with 1, 2, ... of the components: relative for fields, else over the std."""

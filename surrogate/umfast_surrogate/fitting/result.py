@@ -1,7 +1,7 @@
 """A finished fit, as plain data: what a file stores, and what a `Surrogate` gives its methods to."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -21,7 +21,7 @@ from .options import Options
 
 
 def default_output_names(count: int, inputs: Inputs) -> list[str]:
-    taken = any(re.fullmatch(r"y\d*", name, re.IGNORECASE) for name in inputs.names)
+    taken = any(re.fullmatch(r"y\d*", name, re.IGNORECASE) for name in inputs.all_names)
     stem = "output" if taken else "y"
     return [stem] if count == 1 else [f"{stem}{k + 1}" for k in range(count)]
 
@@ -43,7 +43,10 @@ def output_indices(names: list[str], wanted: Any) -> Array:
 
 @dataclass(frozen=True)
 class Origin:
-    """The model that was sampled. `config` has its defaults filled in where the model told them."""
+    """The model that was sampled. `config` has its defaults filled in where the model told them.
+
+    Where only some of its `model_outputs` were fitted, `chosen` has their indices, and they form one vector.
+    """
 
     name: str
     input_sizes: list[int]
@@ -51,6 +54,21 @@ class Origin:
     config: dict[str, Any] = field(default_factory=dict)
     output_names: list[str] = field(default_factory=list)
     version: str = __version__
+    chosen: list[int] | None = None
+    model_outputs: int | None = None
+
+    @property
+    def all_outputs(self) -> int:
+        return self.model_outputs or sum(self.output_sizes)
+
+    def with_outputs(self, wanted: Any, inputs: Inputs) -> "Origin":
+        """`wanted` is as for `output_indices`, or None for all."""
+        if wanted is None:
+            return self
+        names = default_output_names(self.all_outputs, inputs)
+        chosen = output_indices(names, wanted).tolist()
+        own = [names[k] for k in chosen]
+        return replace(self, output_sizes=[len(own)], output_names=own, chosen=chosen, model_outputs=len(names))
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,18 @@ class Task:
         return np.clip(np.nan_to_num(misses, nan=1e100), -1e100, 1e100)
 
     def for_outputs(self, outputs: Array) -> "Task":
-        return replace(self, runs=self.runs.outputs(outputs))
+        """Where rows have their own noise, the fixed level becomes these outputs' root mean square."""
+        runs = self.runs.outputs(outputs)
+        if runs.noise is None:
+            return replace(self, runs=runs)
+        return replace(self, runs=runs, noise=replace(self.noise, values=float(np.sqrt(np.nanmean(runs.noise**2)))))
+
+    @cached_property
+    def noise_shares(self) -> Array | None:
+        """Each run's noise variance over the fixed level's, for a task of one output."""
+        if self.runs.noise is None or not self.noise.values:
+            return None
+        return np.nan_to_num((self.runs.noise[:, 0] / self.noise.values) ** 2, nan=1.0)
 
 
 class Trial(NamedTuple):

@@ -25,6 +25,8 @@ class Equations:
         self.targets = np.vstack([runs.values, derivatives.reshape(-1, runs.data.shape[2])])
         self.run_of = np.concatenate([np.arange(len(runs)), np.tile(self._sloped, len(runs.orders) - 1)])
         self.inputs = runs.points.shape[1]
+        levels = np.array([len(np.unique(column)) for column in runs.points.T]) * (2 if len(self._sloped) else 1)
+        self.top_degrees = np.minimum(levels - 1, TOP_DEGREE)  # any higher is free to do anything between the levels
 
     def columns(self, degrees: Array) -> Array:
         """(terms, equations)."""
@@ -52,7 +54,7 @@ class _Candidates:
 
     def add_neighbours(self, term: Array, span: Array) -> None:
         near = term + self._moves if term.any() else np.vstack([self._moves, self._pairs])
-        near = near[((near >= 0) & (near <= TOP_DEGREE)).all(axis=1)]
+        near = near[((near >= 0) & (near <= self._equations.top_degrees)).all(axis=1)]
         new = [degrees for degrees in near if degrees.tobytes() not in self._seen]
         if not new or self.count > _MOST_CANDIDATES:
             return

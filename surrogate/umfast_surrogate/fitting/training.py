@@ -91,6 +91,12 @@ class Training:
                 break
         return size, work
 
+    def _placed(self, layout: Layout, runs: Runs, rows: Array, bordered: bool) -> Placement:
+        placement, shares = place(layout, runs, self.task.node[rows], bordered), self.task.noise_shares
+        return (
+            placement if shares is None or not layout.method.any_points else placement.with_noise_shares(shares[rows])
+        )
+
     def _objective(self, rows: Array, size: int, noise: Array | None, bordered: bool) -> tuple[Objective, Array]:
         rows, layout = self._rows_and_layout(rows)
         if layout.method.any_points:
@@ -98,7 +104,7 @@ class Training:
         elif not bordered:
             rows = rows[(self.task.node[rows] >= 0) & (self.task.node[rows] < size)]
         runs = self._runs[rows]
-        placement = place(layout.resized(size), runs, self.task.node[rows], bordered)
+        placement = self._placed(layout.resized(size), runs, rows, bordered)
         noise = self._noise(placement, rows) if noise is None else noise
         return Objective(placement, runs, self.chain, noise), noise
 
@@ -161,7 +167,7 @@ class Training:
     def condition(self, tuned: Tuned, rows: Array | None = None) -> "Solved":
         rows = np.arange(len(self._runs)) if rows is None else rows
         runs = applied(tuned.learned, self._runs[rows])
-        placement = place(self.layout, runs, self.task.node[rows])
+        placement = self._placed(self.layout, runs, rows, bordered=True)
         placement.layout.require_memory()
         conditioned = Conditioned(placement.observations(runs), tuned.hyper)
         return Solved(self.task, self.transforms(tuned), tuned.history, rows, runs, placement, conditioned)

@@ -119,6 +119,6 @@ class Likelihood:
             self._classes @ (by_noise * hyper.relative * solution.variances),
         ]
         if self._scales:
-            gradient.append(np.array([count - (white**2).sum() - by_noise @ hyper.absolute]))
+            gradient.append(np.array([count - (white**2).sum() - by_noise @ hyper.absolute - solver.excess_slope]))
         nodes = None if by_nodes is None else by_nodes / (2 * count)
         return Slopes(float(solution.misfits.mean()), np.concatenate(gradient) / (2 * count), data, nodes)

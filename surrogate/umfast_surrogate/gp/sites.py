@@ -10,6 +10,7 @@ from .border import Border, BorderSolver
 from .holes import HoleSolver
 from .kernels.base import Kernel
 from .solver import BlockSolver, Solver
+from .uneven import UnevenSolver
 
 _NUGGET_STEPS = 8
 
@@ -30,11 +31,15 @@ class Hyperparameters:
 
 @dataclass(frozen=True)
 class Sites:
-    """A vector of observations is the kernel's, flattened, and then the border's. `missing` indexes the first."""
+    """A vector of observations is the kernel's, flattened, and then the border's. `missing` indexes the first.
+
+    `shares`, for a dense kernel, is each observation's absolute noise variance over that of its kind.
+    """
 
     kernel: Kernel
     missing: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     border: Border | None = None
+    shares: Array | None = None
 
     @cached_property
     def kinds(self) -> Array:
@@ -52,6 +57,9 @@ class Sites:
             nugget = float(max(hyper.nugget, floor) * 10**step)
             noise = (nugget + hyper.relative) * variances + hyper.absolute
             try:
+                if self.shares is not None:
+                    excess = (self.shares - 1) * hyper.absolute[self.kinds]
+                    return UnevenSolver(self.kernel, hyper.theta, noise, excess), nugget
                 return self._factorised(hyper.theta, noise, nugget * variances), nugget
             except np.linalg.LinAlgError:
                 continue

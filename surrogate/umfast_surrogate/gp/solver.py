@@ -28,6 +28,7 @@ class Solver(ABC):
     size: int
     count: int
     logdet: float
+    excess_slope = 0.0  # after `gradient`: its slope by the logarithm of any noise that is not a whole kind's
 
     @abstractmethod
     def whiten(self, vectors: Array) -> Array: ...

@@ -30,7 +30,7 @@ _COOL_BY = 0.5  # of the budget, by when the tempering must have ended
 
 @dataclass(frozen=True)
 class Round:
-    """`points` are in the user's units. `predicted` is the model's part of the log-density, or NaN for a guess in the dark.
+    """`points` are in the user's units. `predicted` is the model's part of the log-density; NaN for a scout.
 
     `frame` and `heat` are those of the cloud that they were chosen from. `hidden` is the mass that might then
     have lain elsewhere, over the posterior's. `actual` is None until the runs are in.

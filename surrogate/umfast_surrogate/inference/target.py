@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import ndtri
 
 from ..common import Array, UmfastError
 from ..inputs.joint import Inputs
@@ -92,7 +93,7 @@ class Target:
     def __post_init__(self) -> None:
         if len(self.inputs) > MOST_INPUTS:
             raise UmfastError(
-                f"umfast infers at most {MOST_INPUTS} inputs, not {len(self.inputs)}. Use a model with fewer."
+                f"umfast infers at most {MOST_INPUTS} inputs, not {len(self.inputs)}. Hold some still with fixed(v)."
             )
 
     @property
@@ -114,6 +115,9 @@ class Target:
         density = -(0.5 * t[:, ~inputs.bounded] ** 2 + _LOG_ROOT_TWO_PI).sum(axis=1)
         for j in np.flatnonzero(inputs.bounded):
             density += inputs.marginals[j].log_standard_density(np.clip(t[:, j], -1 + 1e-12, 1 - 1e-12))
+        if inputs.copula:
+            scores = np.where(inputs.bounded, ndtri(inputs.levels(inputs.from_standard(t))), t)
+            density += inputs.copula.log_density(scores)
         return density
 
     def log_stretch(self, t: Array) -> Array:

@@ -89,6 +89,10 @@ class Marginal:
     def quantile(self, u: Array) -> Array:
         return self.from_standard(2 * u - 1 if self.bounded else ndtri(u))
 
+    def level(self, t: Array) -> Array:
+        """The share of the distribution below a standard coordinate."""
+        return (t + 1) / 2 if self.bounded else ndtr(t)
+
 
 class ScipyMarginal(Marginal):
     """Any other continuous SciPy distribution; the parameters are its shapes, loc and scale."""
@@ -147,13 +151,16 @@ class ScipyMarginal(Marginal):
     def quantile(self, u: Array) -> Array:
         return self.frozen.ppf(u)
 
+    def level(self, t: Array) -> Array:
+        return self.frozen.cdf(self.from_standard(t)) if self.bounded else ndtr(t)
+
 
 def marginal(kind: str, parameters: Any) -> Marginal:
     numbers = tuple(float(p) for p in parameters)
     if kind.startswith(SCIPY_PREFIX):
         return ScipyMarginal(kind, numbers)
     if kind not in BUILT_IN:
-        raise UmfastError(f"Unknown distribution '{kind}'. Use {', '.join(BUILT_IN)} or scipy.NAME.")
+        raise UmfastError(f"Unknown distribution '{kind}'. Use {', '.join(BUILT_IN)}, fixed or scipy.NAME.")
     return Marginal(kind, numbers)
 
 

@@ -43,6 +43,12 @@ class Placement:
             sites = replace(sites, kernel=sites.kernel.moved(runs.points[self.rows]))
         return Observations(sites, self.arrange(runs.data), runs.has_values)
 
+    def with_noise_shares(self, shares: Array) -> "Placement":
+        """For a dense kernel: each run's value has this share of the values' noise variance."""
+        return replace(
+            self, sites=replace(self.sites, shares=np.where(self.sites.kinds == 0, shares[self.run_of], 1.0))
+        )
+
     @cached_property
     def run_of(self) -> Array:
         """Of each observation, and -1 at a hole."""

@@ -23,18 +23,20 @@ class Runs:
 
     Shapes: points (runs, inputs), data (runs, kinds, outputs), orders (kinds, inputs). The value,
     where observed, is kind 0. NaN marks what a run failed to deliver, or was not asked for.
-    A run is known by its point; the order of the rows means nothing.
+    A run is known by its point; the order of the rows means nothing. `noise`, (runs, outputs), is each value's
+    standard deviation where the user gave one for every row, and NaN for a run that was added later.
     """
 
     points: Array
     data: Array
     orders: Array
+    noise: Array | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: slice | Array) -> "Runs":
-        return replace(self, points=self.points[rows], data=self.data[rows])
+        return Runs(self.points[rows], self.data[rows], self.orders, None if self.noise is None else self.noise[rows])
 
     @classmethod
     def of_values(cls, points: Array, values: Array) -> "Runs":
@@ -59,16 +61,20 @@ class Runs:
         return np.asarray(np.isfinite(self.data[:, 0]).all(axis=1))
 
     def outputs(self, which: slice | Array) -> "Runs":
-        return replace(self, data=self.data[:, :, which])
+        return replace(self, data=self.data[:, :, which], noise=None if self.noise is None else self.noise[:, which])
 
     def values_only(self) -> "Runs":
-        return Runs.of_values(self.points, self.values)
+        return replace(Runs.of_values(self.points, self.values), noise=self.noise)
 
     def joined(self, other: "Runs") -> "Runs":
         """Followed by other runs, which may lack the later kinds."""
         data = np.full((len(other), *self.data.shape[1:]), np.nan)
         data[:, : other.data.shape[1]] = other.data
-        return Runs(np.vstack([self.points, other.points]), np.vstack([self.data, data]), self.orders)
+        joined = Runs(np.vstack([self.points, other.points]), np.vstack([self.data, data]), self.orders)
+        if self.noise is None and other.noise is None:
+            return joined
+        levels = [np.full(part.values.shape, np.nan) if part.noise is None else part.noise for part in (self, other)]
+        return replace(joined, noise=np.vstack(levels))
 
     def point_labels(self) -> Array:
         """A number for each run, the same for runs at the same point."""

@@ -148,4 +148,4 @@ def in_standard_coordinates(inputs: Inputs, runs: Runs) -> Runs:
     if runs.orders.any():
         first, second = inputs.slopes(runs.points)
         data = change_variables(data, runs.orders, 1 / first, -second / first / first / first)
-    return Runs(inputs.to_standard(runs.points), data, runs.orders)
+    return Runs(inputs.to_standard(runs.points), data, runs.orders, runs.noise)

@@ -7,11 +7,13 @@ a Sobol' net with what the surrogate's validated error could do to the figure.
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from ..common import Array
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
 from ..fitting.result import Fit, output_indices
+from ..inputs.copula import Copula
 
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 REPLICATES = 8
@@ -33,19 +35,37 @@ def select_outputs(surrogate: Fit, names: list[str] | None, most: int) -> list[i
     return [(2 * k + 1) * len(known) // (2 * count) for k in range(count)]
 
 
+def _exchanged(copula: Copula, a: Array, b: Array, j: int) -> tuple[Array, Array]:
+    """Normal scores like `a`: with input j from `b` and the rest following it; and with j alone drawn anew."""
+    anew = a.copy()
+    anew[:, j] += (b - a) @ copula.precision[j] / copula.precision[j, j]
+    return a + np.outer(b[:, j] - a[:, j], copula.matrix[j]), anew
+
+
 def _replicate(surrogate: Fit, outputs: list[int], size: int, rng: np.random.Generator) -> dict[str, Array]:
-    """Saltelli's estimator of the first-order indices and Jansen's of the total ones."""
+    """Saltelli's estimator of the first-order indices and Jansen's of the total ones.
+
+    Under correlation they are Kucherenko's indices, for which an input is drawn anew given the others.
+    """
     inputs = surrogate.inputs
+
+    def at(x: Array) -> Array:
+        return surrogate.predictor.mean(x)[:, outputs]
+
     u = scrambled_sobol(size, 2 * len(inputs), rng)
     a, b = inputs.quantile(u[:, ::2]), inputs.quantile(u[:, 1::2])
-    at_a, at_b = (surrogate.predictor.mean(x)[:, outputs] for x in (a, b))
+    at_a, at_b = at(a), at(b)
     both = np.vstack([at_a, at_b])
     mean, variance = both.mean(axis=0), (both - both[0]).var(axis=0)
     first, total = [], []
     for j in range(min(len(inputs), _MOST_INDICES)):
-        change = surrogate.predictor.mean(np.where(np.arange(len(inputs)) == j, b, a))[:, outputs] - at_a
-        first.append(np.mean((at_b - mean) * change, axis=0))
-        total.append(np.mean(change**2, axis=0) / 2)
+        if inputs.copula:
+            scores = _exchanged(inputs.copula, ndtri(inputs.levels(a)), ndtri(inputs.levels(b)), j)
+            shared, anew = (at(inputs.marginal_quantile(ndtr(part))) for part in scores)
+        else:
+            shared = anew = at(np.where(np.arange(len(inputs)) == j, b, a))
+        first.append(np.mean((at_b - mean) * (shared - at_a), axis=0))
+        total.append(np.mean((anew - at_a) ** 2, axis=0) / 2)
     shares = np.array([first, total]) / np.where(variance > 0, variance, 1.0)
     quantiles = np.quantile(both, LEVELS, axis=0)
     return {"mean": mean, "variance": variance, "quantiles": quantiles, "first": shares[0], "total": shares[1]}
@@ -84,6 +104,8 @@ def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> 
         "samples": 2 * size * REPLICATES,
         "mean_method": "quasi-Monte Carlo" if cubature is None else "Bayesian cubature",
         "error": surrogate.error,
+        "correlated": bool(inputs.copula),
+        "warnings": surrogate.record.warnings,
         "outputs": [
             {
                 "name": surrogate.output_names[output],

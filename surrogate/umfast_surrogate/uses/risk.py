@@ -163,4 +163,5 @@ class Risk:
             "discretisation_variance": self.discretisation_variance,
             "curve": curve,
             "notes": notes,
+            "warnings": self._surrogate.record.warnings,
         }

@@ -10,6 +10,7 @@ from ..emulators.polynomial import Polynomial
 from ..emulators.process import Process
 from ..emulators.transformed import Transformed
 from ..fitting.result import Fit
+from .jitter import jitter
 
 
 def _members(emulator: Emulator, fit: Fit, outputs: list[int], weight: float, said: list[str]) -> list[dict[str, Any]]:
@@ -75,6 +76,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "growth": [{"nodes": nodes, "error": error} for nodes, error in record.growth],
         "noise": np.nan_to_num(fit.predictor.noise(fit.runs.points[:64])).tolist(),
         "nugget": max((process.posterior.hyper.nugget for process in processes), default=0.0),
+        "jitter": jitter(fit),
         "tuning": [[list(step) for step in process.history] for process in processes],
         "discretisation_variance": record.discretisation_variance,
         "reduction": _reduction(fit),

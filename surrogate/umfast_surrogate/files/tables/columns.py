@@ -1,4 +1,4 @@
-"""Which columns of a table are inputs, outputs and derivatives."""
+"""A table's header, and the columns that hold the inputs."""
 
 import re
 from collections.abc import Sequence
@@ -9,31 +9,49 @@ import numpy as np
 from ...common import Array, UmfastError, listed
 from ...inputs.joint import Inputs
 from ...inputs.spec import default_names
-from ...runs import Runs, first_orders
 from .text import Table
 
-_DERIVATIVE = re.compile(r"d\s?(.+?)\s?[/_]\s?d\s?(.+)", re.IGNORECASE)
+_SYMBOL = r"([kMGcmµun]?(m|g|s|K|Pa|N|J|W|V|A|Hz|L|l|mol|bar|rad)|°[CF]?|deg[CF]?|min|h|d|yr|ft|in|lb|psi|rpm|%|1|-)"
+_UNIT = re.compile(rf"\[.*\]|\(.*\)|{_SYMBOL}(\^?-?[0-9²³])?([/*·. ]{_SYMBOL}(\^?-?[0-9²³])?)*|")
 
 
 def derivative_name(output: str, input_name: str) -> str:
     return f"d{output}/d{input_name}"
 
 
-def _folded(names: Sequence[str]) -> list[str]:
+def folded_names(names: Sequence[str]) -> list[str]:
     return [name.casefold().lstrip("'") for name in names]
 
 
-def _with_header(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
+def _without_units(table: Table, names: Sequence[str]) -> Table:
+    """Less a last row of text that gives units: under a header that names inputs, one known unit is enough."""
+    if len(table.preamble) < 2:
+        return table
+    (_, above), (number, cells), wanted = table.preamble[-2], table.preamble[-1], set(folded_names(names))
+    if wanted.intersection(folded_names(above)):
+        fewer = len(wanted.intersection(folded_names(cells))) < len(wanted.intersection(folded_names(above)))
+        units = fewer and any(_UNIT.fullmatch(cell) for cell in cells if cell)
+    else:
+        full = len(set(above) - {""}) >= sum(map(bool, table.rows[0][1])) - 1 > 0
+        units = full and not wanted.intersection(folded_names(cells)) and all(map(_UNIT.fullmatch, cells))
+    if not units:
+        return table
+    note = f"Skipped row {number} as units: {listed(filter(None, cells))}."
+    return replace(table, preamble=table.preamble[:-1], notes=[*table.notes, note])
+
+
+def with_header(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
     """The header is the row that names the most inputs, or else the last row of text before the numbers.
 
     It may be a comment, as NumPy writes it.
     """
-    wanted, first = set(_folded(names)), table.rows[0][1]
+    table = _without_units(table, names)
+    wanted, first = set(folded_names(names)), table.rows[0][1]
     spaced = [(number, cells if len(cells) > 1 else cells[0].split()) for number, cells in table.comments]
     comments = [row for row in spaced if len(row[1]) == len(first)]
     candidates = comments + table.preamble + table.rows[:20]
-    number, header = max(reversed(candidates), key=lambda row: len(wanted.intersection(_folded(row[1]))))
-    if not wanted.intersection(_folded(header)):
+    number, header = max(reversed(candidates), key=lambda row: len(wanted.intersection(folded_names(row[1]))))
+    if not wanted.intersection(folded_names(header)):
         unnamed = tuple(names) == default_names(len(names))
         number, header = (table.preamble or (comments if unnamed else []) or [(0, [])])[-1]
     rows = [row for row in table.preamble + table.rows if row[0] > number and row[1] != header]
@@ -43,90 +61,47 @@ def _with_header(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
     return replace(table, rows=rows), header
 
 
-def _input_columns(table: Table, header: list[str], inputs: Inputs) -> list[int]:
-    """By name. Inputs that were given no names, if the table uses none of x1, x2, ..., go by position."""
-    folded, wanted = _folded(header), _folded(inputs.names)
+def input_columns(table: Table, header: list[str], inputs: Inputs) -> dict[str, int]:
+    """By name; a held input may have none. Inputs without names go by position, if the table uses none of x1, ...."""
+    folded, wanted = folded_names(header), folded_names(inputs.all_names)
     unnamed = tuple(wanted) == default_names(len(wanted))
     if not header or (unnamed and len(header) >= len(wanted) and not set(wanted) & set(folded)):
-        return list(range(len(inputs)))
-    for name, key in zip(inputs.names, wanted):
-        if folded.count(key) != 1:
+        return {name: column for column, name in enumerate(inputs.all_names)}
+    for name, key in zip(inputs.all_names, wanted):
+        if folded.count(key) > 1 or (key not in folded and name in inputs.names):
             problem = "no column" if key not in folded else "more than one column"
             raise UmfastError(f"{table.path} has {problem} for input '{name}'. Its header is: {listed(header)}.")
-    return [folded.index(key) for key in wanted]
+    return {name: folded.index(key) for name, key in zip(inputs.all_names, wanted) if key in folded}
 
 
-def _require_inside(table: Table, points: Array, inputs: Inputs, columns: list[int], slack: float) -> Array:
-    """`slack` is the share of its range by which rounding may have pushed an input out."""
+def checked_points(table: Table, numbers: Array, inputs: Inputs, columns: dict[str, int], slack: float) -> Array:
+    """Of the inputs that vary. `slack` is the share of its range by which rounding may have pushed one out."""
+    try:
+        points = inputs.as_points(dict(zip(columns, numbers.T)))
+    except UmfastError as error:
+        raise UmfastError(f"{table.path}: {error}") from None
     low, high = inputs.support
     clipped = np.clip(points, low, high)
-    points = np.where(abs(points - clipped) <= slack * np.where(inputs.bounded, high - low, 0), clipped, points)
-    for row, j in np.argwhere(~inputs.contains(points))[:1]:
+    with np.errstate(invalid="ignore"):
+        points = np.where(abs(points - clipped) <= slack * np.where(inputs.bounded, high - low, 0), clipped, points)
+    points, inside = inputs.rounded_in(points)
+    for row, j in np.argwhere(~inside)[:1]:
+        name = inputs.names[j]
         raise UmfastError(
-            f"{table.path}, row {table.rows[row][0]}, column {columns[j] + 1}: input '{inputs.names[j]}' is "
+            f"{table.path}, row {table.rows[row][0]}, column {columns[name] + 1}: input '{name}' is "
             f"{points[row, j]:.10g}, outside its range [{round(low[j], 300):.10g}, {high[j]:.10g}]."
         )
     return points
 
 
 def read_points(table: Table, inputs: Inputs) -> Array:
-    table, header = _with_header(table, inputs.names)
-    columns = _input_columns(table, header, inputs)
+    table, header = with_header(table, inputs.all_names)
+    columns = input_columns(table, header, inputs)
     number, cells = table.rows[0]
-    by_position = not set(_folded(header)) & set(_folded(inputs.names))
-    if by_position and sum(map(bool, cells)) != len(inputs):
+    by_position = not set(folded_names(header)) & set(folded_names(inputs.all_names))
+    if by_position and sum(map(bool, cells)) != len(columns):
         raise UmfastError(
-            f"{table.path}, row {number}: there are {sum(map(bool, cells))} columns for {len(inputs)} inputs. "
-            f"Add a header that names them: {listed(inputs.names)}."
+            f"{table.path}, row {number}: there are {sum(map(bool, cells))} columns for {len(columns)} inputs. "
+            f"Add a header that names them: {listed(inputs.all_names)}."
         )
-    with np.errstate(invalid="ignore"):
-        return _require_inside(table, table.numbers(columns, header, len(columns)), inputs, columns, 0.0)
-
-
-def read_runs(table: Table, inputs: Inputs | None) -> tuple[Runs, list[str], list[str]]:
-    """The runs, and the names of the inputs and of the outputs.
-
-    A column dOUTPUT/dINPUT is a derivative, and any other with numbers that is not an input is an output. Without
-    `inputs`, the last such column is the output, unless derivative columns name some.
-    """
-    table, header = _with_header(table, inputs.names if inputs else [])
-    if not header:
-        raise UmfastError(f"{table.path} needs a header row that names its inputs and outputs.")
-    folded = _folded(header)
-    for column, name in enumerate(folded):
-        if name and folded.index(name) != column:
-            raise UmfastError(f"{table.path}, column {column + 1}: the name '{header[column]}' is used twice.")
-    partials: dict[tuple[int, int], int] = {}
-    for column, name in enumerate(folded):
-        if (match := _DERIVATIVE.fullmatch(name)) and match[1] in folded and match[2] in folded:
-            partials[folded.index(match[1]), folded.index(match[2])] = column
-        elif match and "/" in name and (match[1] in folded or match[2] in folded):
-            raise UmfastError(
-                f"{table.path}, column {column + 1}: '{header[column]}' is a derivative, but there are no "
-                f"columns '{match[1]}' and '{match[2]}'."
-            )
-    plain = [
-        column
-        for column, name in enumerate(folded)
-        if name and column not in partials.values() and not table.is_text(column)
-    ]
-    if inputs:
-        columns = _input_columns(table, header, inputs)
-    else:
-        results = {output for output, _ in partials} or set(plain[-1:])
-        columns = [column for column in plain if column not in results]
-    outputs = [column for column in plain if column not in columns]
-    if not outputs or not columns:
-        raise UmfastError(f"{table.path} needs columns for the inputs and one for each output, such as 'y'.")
-    by = [j for j, column in enumerate(columns) if any((output, column) in partials for output in outputs)]
-    pairs = [(output, columns[j]) for j in by for output in outputs]
-    for output, column in (pair for pair in pairs if pair not in partials):
-        raise UmfastError(f"{table.path} lacks the column '{derivative_name(header[output], header[column])}'.")
-    numbers = table.numbers([*columns, *outputs, *(partials[pair] for pair in pairs)], header, len(columns))
-    points, data = np.split(numbers, [len(columns)], axis=1)
-    if inputs:
-        with np.errstate(invalid="ignore"):
-            points = _require_inside(table, points, inputs, columns, 2e-3)
-    orders = first_orders(len(columns), True)[[0, *(j + 1 for j in by)]]
-    runs = Runs(points, data.reshape(len(points), len(orders), -1), orders)
-    return runs, [header[column] for column in columns], [header[column] for column in outputs]
+    return checked_points(table, table.numbers(list(columns.values()), header, len(columns)), inputs, columns, 0.0)

@@ -1,4 +1,4 @@
-"""Reading observed data and their noise."""
+"""Reading observed data, their noise, and correlation matrices."""
 
 from collections import Counter
 
@@ -7,7 +7,7 @@ from ..atomic import PathLike
 from .text import read_table
 
 
-def read_numbers(path: PathLike) -> tuple[Array, list[str]]:
+def _read_numbers(path: PathLike) -> tuple[Array, list[str]]:
     """A table's block of numbers, and the names that head it or stand in a column beside it."""
     table = read_table(path)
     width = Counter(max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in table.rows).most_common(1)[0][0]
@@ -16,14 +16,23 @@ def read_numbers(path: PathLike) -> tuple[Array, list[str]]:
     columns = [k for k in range(width) if not table.is_text(k)]
     numbers = table.numbers(columns, header, required=len(columns))
     if len(columns) == 1 < width:
-        return numbers, [cells[int(columns[0] == 0)] for _, cells in table.rows]
-    return numbers, [header[k] for k in columns] if header and len(numbers) == 1 else []
+        return numbers.T, [cells[int(columns[0] == 0)] for _, cells in table.rows]
+    return numbers, [header[k] for k in columns] if header and (len(columns) > 1 or len(numbers) == 1) else []
 
 
-def read_observed(path: PathLike) -> tuple[Array, list[str]]:
-    numbers, names = read_numbers(path)
+def _labelled(numbers: Array, names: list[str]) -> Array | dict[str, Array]:
+    return dict(zip(names, numbers.T)) if len(set(names) - {""}) == numbers.shape[1] else numbers
+
+
+def read_labelled(path: PathLike) -> Array | dict[str, Array]:
+    """A row, a column or a matrix: by its columns' names, if it has any."""
+    return _labelled(*_read_numbers(path))
+
+
+def read_observed(path: PathLike) -> Array | dict[str, Array]:
+    numbers, names = _read_numbers(path)
     if min(numbers.shape) > 1:
         raise UmfastError(
             f"{path} has {len(numbers)} rows of {numbers.shape[1]} numbers. Observed data are one row or one column."
         )
-    return numbers.ravel(), names
+    return _labelled(numbers, names)

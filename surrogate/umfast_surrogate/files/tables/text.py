@@ -12,8 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...common import Array, UmfastError
+from ...common import Array, UmfastError, listed
 from ..atomic import PathLike
+from .workbook import MARKS, read_sheets
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
@@ -25,8 +26,6 @@ Rows = list[tuple[int, list[str]]]  # each with its row number in the file
 
 
 def _decode(raw: bytes, path: PathLike) -> str:
-    if raw[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        raise UmfastError(f"{path} is a workbook or an archive, not text. Save the sheet as CSV.")
     encoding = "utf-8-sig"
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -91,6 +90,7 @@ class Table:
     rows: Rows
     comments: Rows
     separator: str
+    notes: Sequence[str] = ()  # for the user: what was left out
 
     def _where(self, number: int, column: int, header: Sequence[str]) -> str:
         name = f" ('{header[column]}')" if column < len(header) else ""
@@ -117,10 +117,13 @@ class Table:
             )
         return next(iter(sure), ".")
 
+    def cells(self, column: int) -> list[str]:
+        """Those that are not empty."""
+        return [cells[column] for _, cells in self.rows if column < len(cells) and cells[column]]
+
     def is_text(self, column: int) -> bool:
         """Whether no cell of the column is a number or stands for a failed run."""
-        cells = [cells[column] for _, cells in self.rows if column < len(cells) and cells[column]]
-        return not any(_is_number(cell) or cell.lower() in _NO_RESULT for cell in cells)
+        return not any(_is_number(cell) or cell.lower() in _NO_RESULT for cell in self.cells(column))
 
     def numbers(self, columns: Sequence[int], header: Sequence[str], required: int) -> Array:
         """The given columns. The first `required` must hold numbers; in the rest, no result becomes NaN."""
@@ -144,23 +147,50 @@ class Table:
         return np.where(np.isfinite(values) | (np.arange(len(columns)) < required), values, np.nan)
 
 
+def _first_numbers(rows: Rows) -> int | None:
+    filled = ([cell for cell in cells if cell] for _, cells in rows)
+    return next((k for k, cells in enumerate(filled) if 2 * sum(map(_is_number, cells)) >= len(cells)), None)
+
+
+def _table(path: PathLike, rows: Rows, remarks: Rows, separator: str, notes: Sequence[str] = ()) -> Table:
+    if (first := _first_numbers(rows)) is None:
+        raise UmfastError(f"{path} holds no rows of numbers.")
+    return Table(
+        path, rows[:first], rows[first:], [row for row in remarks if row[0] < rows[first][0]], separator, notes
+    )
+
+
+def _from_workbook(raw: bytes, path: PathLike) -> Table:
+    """The sheet with the most rows from its first numbers on."""
+    sheets: dict[str, tuple[int, Rows]] = {}
+    for name, grid in read_sheets(raw, path).items():
+        cleaned = ((number, [_clean(cell) for cell in cells]) for number, cells in enumerate(grid, 1))
+        rows = [(number, cells) for number, cells in cleaned if any(cells)]
+        if (first := _first_numbers(rows)) is not None:
+            sheets[name] = len(rows) - first, rows
+    if not sheets:
+        raise UmfastError(f"{path} holds no rows of numbers.")
+    longest = max(sheets, key=lambda name: sheets[name][0])
+    others = listed(f"'{name}'" for name in sheets if name != longest)
+    notes = [f"Read the longest sheet, '{longest}', and not {others}."] if others else []
+    return _table(path, sheets[longest][1], [], ";", notes)
+
+
 def read_table(path: PathLike) -> Table:
+    """Delimited text, or a workbook."""
     try:
-        lines = re.split(r"\r*\n|\r", _decode(Path(path).read_bytes(), path))
+        raw = Path(path).read_bytes()
+        if raw.startswith(MARKS):
+            return _from_workbook(raw, path)
+        lines = re.split(r"\r*\n|\r", _decode(raw, path))
         comments = [line.lstrip(" \t#") if _COMMENT.match(line) else "" for line in lines]
         lines = ["" if _COMMENT.match(line) else line for line in lines]
         separator = _separator(lines)
-        rows, remarks = _split(lines, separator), _split(comments, separator)
+        return _table(path, _split(lines, separator), _split(comments, separator), separator)
     except OSError as error:
         raise UmfastError(f"Cannot read {path}: {error.strerror}.") from None
     except csv.Error as error:
         raise UmfastError(f"{path} is not a readable table: {error}. Look for an unclosed quote.") from None
-    filled = [[cell for cell in cells if cell] for _, cells in rows]
-    is_data = [2 * sum(map(_is_number, cells)) >= len(cells) for cells in filled]
-    if not any(is_data):
-        raise UmfastError(f"{path} holds no rows of numbers.")
-    first = is_data.index(True)
-    return Table(path, rows[:first], rows[first:], [row for row in remarks if row[0] < rows[first][0]], separator)
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:

@@ -1,0 +1,86 @@
+"""Whether a table's runs cover the inputs, so that an error measured on them holds for all.
+
+Everything is judged in levels, the share of an input's distribution below a value.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri
+
+from ..common import Array, listed
+from ..designs import validation_points
+from ..designs.base import Scattered
+from .result import Fit
+
+_BY_CHANCE = 2e-4  # how seldom random points may set off a check
+_LEAST_GAP = 0.06
+_FARTHER = 1.7  # times the distance between the runs, from a typical point to the nearest
+_SPAN = 0.5  # of the least variance that chance leaves along some direction
+_PROBES, _MOST_RUNS, _MOST_INPUTS = 512, 20_000, 100
+_CONSEQUENCE = "The error and the error bars hold only near the runs, and can be far larger elsewhere."
+
+
+def _gaps(fit: Fit, levels: Array) -> str | None:
+    count, size = levels.shape
+    edges = np.vstack([np.zeros(size), np.sort(levels, axis=0), np.ones(size)])
+    widths, starts = np.diff(edges, axis=0).max(axis=0), np.diff(edges, axis=0).argmax(axis=0)
+    gapped = np.flatnonzero((widths > _LEAST_GAP) & (size * (count + 1) * (1 - widths) ** count < _BY_CHANCE))
+    if not len(gapped):
+        return None
+    j, names = gapped[widths[gapped].argmax()], fit.inputs.names
+    low, high = fit.inputs.marginals[j].quantile(np.clip(edges[starts[j] : starts[j] + 2, j], 1e-4, 1 - 1e-4))
+    distinct = len(np.unique(levels[:, j]))
+    few = f" takes only {distinct} values, and" if distinct < count / 2 else ""
+    others = f" There are gaps in {listed(names[k] for k in gapped if k != j)} too." if len(gapped) > 1 else ""
+    return f"input '{names[j]}'{few} has no run between {low:.3g} and {high:.3g}.{others}"
+
+
+def _ties(fit: Fit, levels: Array) -> str | None:
+    """Random points' least variance is about (1 - sqrt(inputs / runs))^2, after Marchenko and Pastur."""
+    inputs, (count, size) = fit.inputs, levels.shape
+    if size < 2 or count < 3 * size + 10:
+        return None
+    scores = ndtri(np.clip(levels, 0.5 / count, 1 - 0.5 / count))
+    unmixing = np.linalg.inv(inputs.copula.root) if inputs.copula else np.eye(size)
+    variances, directions = np.linalg.eigh(np.cov(scores @ unmixing, rowvar=False))
+    if variances[0] > _SPAN * (1 - np.sqrt((size + 2) / count)) ** 2:
+        return None
+    weights = abs(unmixing @ directions[:, 0])
+    tied = [name for name, weight in zip(inputs.names, weights) if weight > 0.4 * weights.max()]
+    if len(tied) == 1:
+        return f"input '{tied[0]}' varies far less in the runs than its distribution says."
+    return f"the inputs {listed(tied)} move together in the runs. If they do in life too, give --correlation."
+
+
+def _distances(fit: Fit, levels: Array, measured: Array) -> str | None:
+    probes = fit.inputs.levels(validation_points(fit.inputs, _PROBES, 0))
+    between = cdist(measured[:_PROBES], levels)
+    apart = np.where(between > 0, between, np.inf).min(axis=1)
+    distances = cdist(probes, levels)
+    slack = 1 + 4 / np.sqrt(len(apart)) / min(levels.shape[1], 4)
+    ratio = np.quantile(distances.min(axis=1), 0.8) / np.quantile(apart, 0.8)
+    if not ratio > slack * _FARTHER ** (2 / max(levels.shape[1], 2)) + 0.1:
+        return None
+    offsets = np.mean((probes - levels[distances.argmin(axis=1)]) ** 2, axis=0)
+    names = [name for name, offset in zip(fit.inputs.names, offsets) if offset > 0.5 * offsets.max()]
+    return (
+        f"the runs lie in clusters or along lines. In {listed(names)}, a typical point is {ratio:.2g} times as far "
+        "from them as they are from each other."
+    )
+
+
+def coverage_warnings(fit: Fit) -> list[str]:
+    """The runs that measured the error must be spread like the inputs, and no nearer to the others than is typical."""
+    on_our_design = not isinstance(fit.design, Scattered) and (fit.assessment.rows < fit.design.size).all()
+    if fit.error is None or on_our_design or len(fit.inputs) > _MOST_INPUTS:
+        return []
+    valued = fit.runs[fit.runs.valued]
+    measured = fit.inputs.levels(fit.measured.points[:_MOST_RUNS])
+    distinct = np.unique(measured, axis=0)
+    reason = _gaps(fit, distinct) or _ties(fit, distinct)
+    if not reason and len(valued) <= _MOST_RUNS:
+        reason = _distances(fit, fit.inputs.levels(valued.points), measured)
+    if not reason:
+        return []
+    remedy = "Add runs (umfast design), or declare narrower --inputs."
+    return [f"The runs leave part of the inputs unexplored: {reason} {_CONSEQUENCE} {remedy}"]

@@ -1,0 +1,72 @@
+"""Workbooks, and the rows and columns that people add to a table."""
+
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+
+import umfast
+from umfast_surrogate.files.tables.results import read_results
+from umfast_surrogate.files.tables.text import read_table
+from umfast_surrogate.inputs.spec import parse_spec
+
+ROWS = [[0.5, 1.234, 3e-7], [0.25, 1500, -2.0], [1, 1e22, 0.1], [0.75, 2.5, 4], [0.125, 7, 5]]
+INPUTS = parse_spec("a=uniform(0,1), b=uniform(0,1e22)")
+
+
+def saved(path, rows, **other_sheets):
+    book = openpyxl.Workbook()
+    for name, sheet in {**other_sheets, "runs": rows}.items():
+        made = book.create_sheet(name)
+        for row in sheet:
+            made.append(row)
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("inputs", [None, INPUTS])
+@pytest.mark.parametrize("form", ["csv", "xlsx"])
+@pytest.mark.parametrize(
+    ("rows", "note"),
+    [
+        ([["a", "b", "y"], *ROWS], ""),
+        ([["a", "b", "y"], ["m", "kg/m^3", "-"], *ROWS], "Skipped row 2 as units: m, kg/m^3, -."),
+        ([["Results"], ["a", "b", "y"], ["[furlong]", "", "(%)"], *ROWS], "Skipped row 3 as units: [furlong], (%)."),
+        ([["Run", "a", "b", "y"], *([9 - k, *row] for k, row in enumerate(ROWS))], "run numbers in column 'Run'"),
+        ([["", "a", "b", "y"], *([k, *row] for k, row in enumerate(ROWS))], "Left out column 1."),
+    ],
+)
+def test_every_form_reads_alike(tmp_path, rows, note, form, inputs):
+    (tmp_path / "t.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    results = read_results(
+        read_table(saved(tmp_path / "t.xlsx", rows) if form == "xlsx" else tmp_path / "t.csv"), inputs
+    )
+    assert (results.input_names, results.output_names) == (["a", "b"], ["y"])
+    np.testing.assert_array_equal(np.c_[results.runs.points, results.runs.values], ROWS)
+    assert len(results.notes) == bool(note) and note in "".join(results.notes)
+
+
+def test_the_longest_sheet_is_fitted_and_the_others_are_named(tmp_path):
+    rows = [["a", "y"], *([a, a * a] for a in np.linspace(0, 1, 20).tolist())]
+    with pytest.warns(umfast.UmfastWarning, match="'runs', and not 'settings'"):
+        surrogate = umfast.fit_data(saved(tmp_path / "t.xlsx", rows, settings=[["tolerance", 1e-3]], about=[["text"]]))
+    assert surrogate.mean({"a": 0.3}) == pytest.approx(0.09)
+
+
+def test_workbooks_that_cannot_be_read_say_why(tmp_path):
+    path = saved(tmp_path / "t.xlsx", [["a", "y"], [1, "=A2*2"]])
+    with pytest.raises(umfast.UmfastError, match="never calculated"):
+        read_table(path)
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = 1
+    book.save(path)
+    with pytest.raises(umfast.UmfastError, match="5,000,000 cells"):
+        read_table(path)
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(umfast.UmfastError, match="damaged"):
+        read_table(path)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("xl/sharedStrings.xml", bytes(101 * 2**20))
+    with pytest.raises(umfast.UmfastError, match="100 MB unpacked"):
+        read_table(path)

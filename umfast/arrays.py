@@ -1,0 +1,99 @@
+"""Runs that come as arrays, data frames or mappings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.files.tables.results import Results
+from umfast_surrogate.files.tables.text import Table
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.named import named_columns, side_by_side
+from umfast_surrogate.inputs.spec import default_names
+from umfast_surrogate.runs import Runs, first_orders
+
+
+def _table(array: Any, rows: int | None, what: str) -> Array:
+    if not hasattr(array, "iloc") and (columns := named_columns(array)):
+        array = side_by_side(columns)
+    try:
+        table = np.asarray(array, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise UmfastError(f"The {what} must be an array of numbers: {error}") from None
+    if table.ndim not in (1, 2) or not table.size or rows not in (None, len(table)):
+        raise UmfastError(f"The {what} must have one row for each point, not shape {table.shape}.")
+    return table.reshape(len(table), -1)
+
+
+def _runs(points: Array, values: Any, gradients: Any, derivatives: Mapping[tuple[int, ...], Any]) -> Runs:
+    count, size = points.shape
+    observed = {} if values is None else {(0,) * size: _table(values, count, "values")}
+    if gradients is not None:
+        if np.ndim(gradients) < 2 or np.shape(gradients)[-1] != size:
+            raise UmfastError(f"The gradients must have shape ({count}, {size}) or ({count}, outputs, {size}).")
+        for j, order in enumerate(first_orders(size, True)[1:].tolist()):
+            observed[tuple(order)] = _table(np.asarray(gradients)[..., j], count, "gradients")
+    for index, array in derivatives.items():
+        if np.shape(index) != (size,) or np.asarray(index).dtype.kind != "i" or index in observed:
+            raise UmfastError(f"A derivative needs a multi-index of {size} whole numbers, given once, not {index}.")
+        observed[index] = _table(array, count, f"derivative {index}")
+    if len({table.shape for table in observed.values()}) != 1:
+        raise UmfastError("Give values or derivatives, all with the same number of outputs.")
+    orders = sorted(observed, key=lambda order: (sum(order), order[::-1]))
+    data = np.stack([observed[order] for order in orders], axis=1)
+    return Runs(points, np.where(np.isfinite(data), data, np.nan), np.array(orders, dtype=np.int64))
+
+
+def _output_names(values: Any) -> list[str]:
+    if hasattr(values, "iloc") and np.ndim(values) == 1:
+        return [values.name] if isinstance(values.name, str) else []
+    return list(named_columns(values) or [])
+
+
+def _in_the_inputs_order(gradients: Any, given: list[str], inputs: Inputs | None) -> Any:
+    """Gradients come in the order of the points' columns, and may include the inputs that are held."""
+    if gradients is None or inputs is None:
+        return gradients
+    folded, size = [name.casefold() for name in given], np.shape(gradients)[-1:]
+    if size == (len(given),) and all(name.casefold() in folded for name in inputs.names):
+        return np.asarray(gradients)[..., [folded.index(name.casefold()) for name in inputs.names]]
+    return np.asarray(gradients)[..., inputs.varying] if size == (len(inputs.all_names),) else gradients
+
+
+def array_results(
+    points: Any,
+    values: Any,
+    gradients: Any,
+    derivatives: Mapping[tuple[int, ...], Any],
+    inputs: Inputs | None,
+    noise: Any,
+) -> Results:
+    """`noise` is None, or the standard deviation of each row or value."""
+    columns = named_columns(points) if np.ndim(points) != 1 or not hasattr(points, "iloc") else None
+    given = list(columns or [])
+    table = inputs.checked(points if columns else _table(points, None, "points")) if inputs else None
+    table = _table(points, None, "points") if table is None else table
+    runs = _runs(table, values, _in_the_inputs_order(gradients, given, inputs), derivatives)
+    if noise is not None:
+        levels = _table(noise, len(runs), "noise")
+        if levels.shape[1] not in (1, runs.data.shape[2]):
+            raise UmfastError(f"The noise must have one column, or one for each output, not {levels.shape[1]}.")
+        runs = replace(runs, noise=np.broadcast_to(levels, runs.values.shape).copy())
+    names = list(inputs.names) if inputs else given or list(default_names(table.shape[1]))
+    return Results(runs, names, _output_names(values))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return repr(float(value)).removesuffix(".0")
+    return "" if value is None or str(value) in ("<NA>", "NaT") else str(value)
+
+
+def as_table(columns: Mapping[str, Any]) -> Table:
+    """A whole data frame, to be understood like a file. Its rows are numbered from 0."""
+    cells: list[Sequence[str]] = [[_cell(value) for value in np.ravel(column)] for column in columns.values()]
+    if len({len(column) for column in cells}) != 1 or not cells[0]:
+        raise UmfastError("The data's columns must all have the same length, above 0.")
+    return Table("The data", [(-1, list(columns))], list(enumerate(map(list, zip(*cells)))), [], ",")
