@@ -13,6 +13,7 @@ PARTS = (
     "gradients",
     "peers",
     "inference",
+    "levels",
     "doubling",
     "accuracy",
     "engine",

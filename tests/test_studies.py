@@ -8,7 +8,9 @@ import pytest
 
 
 def run(cli, name, figures):
-    page = Path(cli("study", name, "--quick", "--out", "out").out.strip()).read_text("utf-8")
+    finished = cli("study", name, "--quick", "--out", "out")
+    page = Path(finished.out.strip()).read_text("utf-8")
+    assert "Poor fit" not in finished.err
     assert page.count('src="data:image/png') == page.count("src=") == len(list(Path("out").glob("*.png"))) == figures
     return json.loads(Path("out/results.json").read_text())
 

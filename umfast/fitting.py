@@ -6,14 +6,14 @@ from functools import partial
 from typing import Any
 
 from umfast_client.calibration import ladder
-from umfast_client.calibration.bound import Calibration
+from umfast_client.calibration.bound import Bound
 from umfast_client.calibration.file import load_calibration
 from umfast_client.growth import build
 from umfast_client.job import Budget, growth_job, new_job
 from umfast_client.sampler import MAX_FAILURES, Sampler
 from umfast_client.source import Source
 from umfast_server.models.function import Function
-from umfast_surrogate.common import Array
+from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.options import Noise, Options, failure_marks
 from umfast_surrogate.fitting.planning import check_beforehand, first_points
@@ -22,16 +22,17 @@ from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 
 from . import inferring
+from . import levels as levelled
 from .progress import reporting, warned
 from .sources import Access, described_inputs
 
 _DEFAULT_NODES = 256
 
 
-def _discretisation_error(calibration: Calibration | PathLike | None, source: Source) -> Array | None:
+def _discretisation_error(calibration: Bound | PathLike | None, source: Source) -> Array | None:
     if calibration is None:
         return None
-    if not isinstance(calibration, Calibration):
+    if not isinstance(calibration, Bound):
         calibration = load_calibration(calibration)
     return calibration.bound_for(source.name, source.description.full_config, source.signature.outputs)
 
@@ -41,7 +42,9 @@ def fit(
     inputs: Any = None,
     n: int | None = None,
     *,
-    runs: int | None = None,
+    runs: int | Sequence[int] | None = None,
+    levels: Sequence[dict[str, Any]] | None = None,
+    costs: Sequence[float] | None = None,
     outputs: str | Sequence[str | int] | None = None,
     correlation: Any = None,
     failed: float | Sequence[float] | None = None,
@@ -61,7 +64,7 @@ def fit(
     components: int | None = None,
     leading: int | None = None,
     interactions: int = 0,
-    calibration: Calibration | PathLike | None = None,
+    calibration: Bound | PathLike | None = None,
     save_to: PathLike | None = None,
     journal: PathLike | None = None,
     executor: Executor | None = None,
@@ -81,6 +84,8 @@ def fit(
     correlation: the matrix of a Gaussian copula for the inputs that vary.
     failed: values that the model returns in place of a result.
     runs: the total of model runs, whatever they are for. umfast picks the design.
+    levels: configs from coarse to fine, of which the last is the model wanted. `runs` is then a total for each, or
+        one budget in runs of the finest, which is split by `costs`, or else by the time that a first batch takes.
     n: in place of `runs`, the nodes of a lattice, with validation runs besides. With neither, it is 256.
     model, config: the name on the server, and the config that every run gets.
     method: auto, chebyshev, polar, periodic, tent, digital or dense.
@@ -117,6 +122,13 @@ def fit(
         interactions=interactions,
         failed=failure_marks(failed),
     )
+    if levels is not None:
+        levelled.require_plain(options, n)
+        configs = levelled.level_configs(levels, config)
+        counts = levelled.level_runs(runs, len(configs))
+        prices, config, runs = levelled.level_costs(costs, counts, len(configs)), configs[-1], counts[-1]
+    elif costs is not None or isinstance(runs, Sequence):
+        raise UmfastError("Costs, and a list of runs, go with --levels.")
     budget = Budget.of(_DEFAULT_NODES if n is None and runs is None else n, runs)
     inputs = given_inputs(inputs, correlation)
     if inputs is not None:  # a plain function is run as soon as it is opened
@@ -132,7 +144,10 @@ def fit(
         )
         sampler, discretisation = Sampler(opened, reporter, max_failures), _discretisation_error(calibration, opened)
         job = new_job(sampler, inputs or described_inputs(opened), options, budget, discretisation, outputs)
-        surrogate = build(sampler, job, save_to, journal)
+        if levels is None:
+            surrogate = build(sampler, job, save_to, journal)
+        else:
+            surrogate = levelled.fit_levels(sampler, job, configs, counts, prices, (save_to, journal))
     return warned(surrogate)
 
 
@@ -141,7 +156,7 @@ def grow(
     source: Any,
     n: int | None = None,
     *,
-    runs: int | None = None,
+    runs: Any = None,
     tolerance: float | None = None,
     save_to: PathLike | None = None,
     journal: PathLike | None = None,
@@ -153,6 +168,9 @@ def grow(
 
     `access` takes the arguments model, gradient, executor, concurrency, token and timeout of `fit`.
     """
+    has_levels = isinstance(surrogate, Surrogate) and bool(surrogate.levels)
+    if has_levels and (n is not None or tolerance is not None):
+        raise UmfastError("A surrogate from levels grows by --runs alone.")
     budget = Budget.of(n, runs)
     if save_to is not None:
         require_writable(save_to)
@@ -162,15 +180,19 @@ def grow(
         sampler = Sampler(opened, reporter, max_failures)
         if isinstance(surrogate, Posterior):
             return inferring.warned(inferring.infer_further(surrogate, sampler, runs, save_to, journal))
-        grown = build(sampler, growth_job(sampler, surrogate, budget, tolerance), save_to, journal)
+        if has_levels:
+            grown = levelled.grow_levels(sampler, surrogate, runs, (save_to, journal))
+        else:
+            grown = build(sampler, growth_job(sampler, surrogate, budget, tolerance), save_to, journal)
     return warned(grown)
 
 
 def calibrate(
     source: Any,
-    level: dict[str, Any],
-    refine: Sequence[str],
+    level: dict[str, Any] | None = None,
+    refine: Sequence[str] = (),
     *,
+    levels: Sequence[dict[str, Any]] | None = None,
     inputs: Any = None,
     samples: int = 128,
     doublings: int = 2,
@@ -179,19 +201,24 @@ def calibrate(
     journal: PathLike | None = None,
     progress: bool = False,
     **access: Any,
-) -> Calibration:
+) -> Bound:
     """Bound the discretisation error at the config `level`, by doubling each key of `refine` in turn.
 
     The ladder runs from three halvings below the level to `doublings` above it. The result has
-    `bound(level=None)` and `info()`. `access` is as for `grow`.
+    `bound(level=None)` and `info()`. In place of `refine`, `levels` lists three or more configs from coarse to fine,
+    each on top of `level`. `access` is as for `grow`.
     """
     inputs = None if inputs is None else as_inputs(inputs)
     keys = [refine] if isinstance(refine, str) else refine
+    if bool(keys) == (levels is not None):
+        raise UmfastError("Give either the keys to double, with --level and --refine, or a list of --levels.")
+    configs = None if levels is None else levelled.level_configs(levels, level, least=3)
     with reporting(progress) as reporter:
-        opened = Access(**access).open(source, level, inputs, reporter.note)
+        opened = Access(**access).open(source, configs[-1] if configs else level, inputs, reporter.note)
         return ladder.calibrate(
             opened,
             keys,
+            configs,
             inputs=inputs,
             samples=samples,
             doublings=doublings,

@@ -36,7 +36,7 @@ def _is_url(source: Any) -> bool:
     return isinstance(source, str) and source.startswith(("http://", "https://"))
 
 
-def _checked_config(config: Any) -> Config:
+def checked_config(config: Any) -> Config:
     try:
         config = json.loads(json.dumps(config or {}, allow_nan=False, default=lambda value: value.tolist()))
     except (AttributeError, RecursionError, TypeError, ValueError) as error:
@@ -84,7 +84,7 @@ class Access:
     ) -> Source:
         """`known` is what an earlier fit learnt of the model. Without it, a function is tried at `first`."""
         sources = list(source) if isinstance(source, list | tuple) else [source]
-        config = _checked_config(config)
+        config = checked_config(config)
         if sources and all(map(_is_url, sources)):
             if self.executor is not None or self.gradient is not None:
                 raise UmfastError("An executor or a gradient function is for a model run in process, not for URLs.")

@@ -26,7 +26,7 @@ class Campaign:
         self.sampler, self.job, inputs = sampler, job, job.problem.inputs
         sampler.view = View(inputs, job.problem.origin)
         self.problem: Problem = replace(job.problem, progress=sampler.reporter.step)
-        if job.problem.options.gradients and sampler.source.signature.gradient:
+        if job.problem.options.gradients and sampler.source.signature.gradient and not job.gradients:
             self.problem = replace(self.problem, probe=self._probe)
         orders = first_orders(len(inputs), job.gradients)
         outputs = sum(job.problem.origin.output_sizes)

@@ -1,5 +1,6 @@
 """What a fit from a model is to do, checked before any run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,11 +48,14 @@ class Job:
     previous: Fit | None = None
 
 
-def _gradients_at_nodes(problem: Problem, nodes: int, signature: Signature) -> bool:
+def gradients_at_nodes(problem: Problem, budget: Budget, signature: Signature) -> bool:
     """A field's Jacobian is taken only where a few tangents give it."""
-    options = problem.options
-    if not (options.gradients and signature.differentiable) or problem.drops_inputs(nodes):
+    options, nodes = problem.options, budget.size
+    if not (options.gradients and signature.differentiable):
         return False
+    if problem.drops_inputs(nodes):
+        affordable = nodes * signature.inputs * sum(problem.origin.output_sizes) <= _LARGEST_JACOBIANS
+        return budget.total and signature.gradient and affordable and problem.can_project()
     if options.named and not options.named.gradients:
         return False
     cheap = signature.apply_jacobian and nodes * signature.inputs * signature.outputs <= _LARGEST_JACOBIANS
@@ -90,7 +94,7 @@ def new_job(
         Problem(inputs, options, origin),
         None if discretisation is None else (discretisation**2).tolist(),
     )
-    return Job(problem, budget, _gradients_at_nodes(problem, budget.size, signature), variance)
+    return Job(problem, budget, gradients_at_nodes(problem, budget, signature), variance)
 
 
 def require_same_model(source: Source, origin: Origin, gradients: bool, adjoints: bool = False) -> None:
@@ -105,6 +109,8 @@ def require_same_model(source: Source, origin: Origin, gradients: bool, adjoints
 
 
 def growth_job(sampler: Sampler, previous: Fit, budget: Budget, tolerance: float | None) -> Job:
+    if isinstance(budget.size, Sequence):
+        raise UmfastError("A list of runs goes with a surrogate from levels, and this one has none.")
     if not values_or_whole_gradient(previous.runs.orders):
         raise UmfastError("Only a surrogate of values, with or without whole gradients, can be grown.")
     if not budget.total:

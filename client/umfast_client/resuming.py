@@ -112,7 +112,7 @@ def take_over(sampler: Sampler, runs: Runs) -> None:
         same = sampler.still_gives_in_view(view.whole(known.points), known.values, 1.5 * rounding)
     if not same:
         raise UmfastError(f"Model '{sampler.source.name}' does not reproduce the stored runs: it is another model.")
-    if view.chosen is not None or (view.inputs and view.inputs.held):
+    if view.narrows:
         sampler.earlier = runs
         return
     sampler.ledger.values.learn(runs.points, runs.values)

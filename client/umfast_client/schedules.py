@@ -115,6 +115,12 @@ class ByRuns:
         campaign = self._campaign
         return self._total - len(campaign.runs) - max(campaign.set_aside, campaign.probe_runs)
 
+    @property
+    def _without_survey(self) -> bool:
+        """Whether it is a lattice from the start: the user named one, or there are too many inputs to survey."""
+        unsurveyable = self._options.named is not None or self._campaign.problem.drops_inputs(self._total)
+        return unsurveyable and self._total > self._dense
+
     def __iter__(self) -> Iterator[Design]:
         campaign, previous = self._campaign, self._campaign.job.previous
         checks = int(np.clip(self._total // _RUNS_A_CHECK, 1, CHECKED_NODES))
@@ -122,20 +128,14 @@ class ByRuns:
             yield previous.design
         elif previous and not METHODS[previous.design.method].any_points:
             yield from self._on_lattice(previous.design, previous.nodes)
-        elif (
-            self._options.named
-            and not self._dense
-            or campaign.problem.drops_inputs(self._total)
-            and self._total > self._dense
-        ):
+        elif self._without_survey:
             first = planning.lattice_design(self._inputs, self._options, self._total)
             _check_gradients(campaign, first, checks, min(16, self._total // 4))
-            yield from self._on_lattice(first)
+            yield from self._on_new_lattice(None)
         else:
             certain = self._left - self._asked_validation - MOST_RUNS_A_NODE * checks
-            _check_gradients(
-                campaign, self._filling, checks, certain if self._total <= self._dense else self._first_batch
-            )
+            certain = certain if self._total <= self._dense else self._first_batch
+            _check_gradients(campaign, self._filling, checks, certain)
             yield from self._filled_first()
 
     @property
@@ -148,9 +148,7 @@ class ByRuns:
             survey = self._survey(self._filling.resized(self._filled))
             room = self._left - planning.validation_share(self._total, self._options)
             if survey.wants_lattice(self._total, self._dense) and room >= max(self._filled, planning.FEWEST_RUNS):
-                yield from self._on_lattice(
-                    planning.lattice_design(self._inputs, self._options, room, survey.warp(self._inputs))
-                )
+                yield from self._on_new_lattice(survey)
                 return
         yield from self._fill(self._filled + self._left - self._asked_validation, last=True)
 
@@ -184,18 +182,20 @@ class ByRuns:
             journal.set_fact(key, json.dumps(asdict(survey)))
         return survey
 
-    def _on_lattice(self, lattice: Design, kept: int = 0) -> Iterator[Design]:
+    def _on_new_lattice(self, survey: planning.Survey | None) -> Iterator[Design]:
+        wanted = planning.validation_share(self._total, self._options)
+        largest = planning.lattice_design(self._inputs, self._options, self._left - wanted, survey)
+        yield from self._up_to(largest, 0, wanted)
+
+    def _on_lattice(self, lattice: Design, kept: int) -> Iterator[Design]:
         """`kept` of its nodes have been run. While a dense fit can take all runs, new ones fill the space instead."""
+        wanted = max(0, planning.validation_share(self._total, self._options) - self._campaign.off_design(lattice))
+        room = kept if self._total <= self._dense else max(kept, kept + self._left - wanted)
+        yield from self._up_to(sized_within(lattice, room, kept), kept, wanted)
+
+    def _up_to(self, largest: Design, kept: int, wanted: int) -> Iterator[Design]:
+        """`wanted` validation runs are still to be made, and the last design takes all that are left."""
         campaign = self._campaign
-        share = planning.validation_share(self._total, self._options)
-        wanted = max(0, share - campaign.off_design(lattice)) if kept else share
-        room = kept if kept and self._total <= self._dense else kept + self._left - wanted
-        base = (
-            lattice
-            if kept
-            else planning.lattice_design(self._inputs, self._options, room, getattr(lattice, "warp", None))
-        )
-        largest = sized_within(base, max(room, kept), kept) if kept else base
         first = max(_first_size(campaign), 0 if kept else len(campaign.runs))
         for design in _lattice_steps(campaign, largest, first):
             new = design.size - kept

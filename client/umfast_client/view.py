@@ -16,13 +16,19 @@ class View:
 
     inputs: Inputs | None = None
     origin: Origin | None = None
+    columns: Array | None = None  # of a whole point, where a coarse level takes fewer inputs
 
     @property
     def chosen(self) -> list[int] | None:
         return self.origin.chosen if self.origin else None
 
+    @property
+    def narrows(self) -> bool:
+        return self.chosen is not None or self.columns is not None or bool(self.inputs and self.inputs.held)
+
     def whole(self, points: Array) -> Array:
-        return self.inputs.whole(points) if self.inputs else points
+        whole = self.inputs.whole(points) if self.inputs else points
+        return whole if self.columns is None else whole[:, self.columns]
 
     def request(self, request: Request) -> Request:
         if self.origin is None or self.chosen is None or not request.jacobian:
@@ -34,5 +40,10 @@ class View:
         return values if self.chosen is None else values[..., self.chosen]
 
     def batch(self, batch: Batch) -> Batch:
-        jacobians = batch.jacobians[:, :, self.inputs.varying] if self.inputs and self.inputs.held else batch.jacobians
+        jacobians = batch.jacobians
+        if self.inputs and self.columns is not None:
+            jacobians = np.zeros((*jacobians.shape[:2], len(self.inputs.all_names)))
+            jacobians[:, :, self.columns] = batch.jacobians
+        if self.inputs and self.inputs.held:
+            jacobians = jacobians[:, :, self.inputs.varying]
         return Batch(self.values(batch.values), jacobians)

@@ -1,5 +1,6 @@
 """A fitted surrogate: what users hold, save and serve."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ class Surrogate(Fit):
 
     @classmethod
     def of(cls, fit: Fit) -> "Surrogate":
-        return cls(fit.predictor, fit.assessment, fit.design, fit.runs, fit.options, fit.origin, fit.record)
+        return cls(**{field.name: getattr(fit, field.name) for field in fields(Fit)})
 
     def __repr__(self) -> str:
         return f"<Surrogate of {self.origin.name!r}: {self.method}, {self.total_runs} runs, error {self.error}>"

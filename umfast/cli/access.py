@@ -52,3 +52,13 @@ def correlation_table(path: Path | None) -> Any:
     from umfast_surrogate.files.tables.observed import read_labelled
 
     return None if path is None else read_labelled(path)
+
+
+def numbers(text: str | None, option: str, kind: type = int) -> Any:
+    """One number, or a list of those between commas."""
+    try:
+        found = [kind(part) for part in text.split(",")] if text is not None else [None]
+    except ValueError:
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise umfast.UmfastError(f"{option} takes {wanted}, with commas between several, not '{text}'.") from None
+    return found if len(found) > 1 else found[0]

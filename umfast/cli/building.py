@@ -9,7 +9,7 @@ import umfast
 
 from . import options as shared
 from . import printing
-from .access import correlation_table, json_object, note, running_a_model
+from .access import correlation_table, json_object, note, numbers, running_a_model
 
 
 def repeat_refine(arguments: list[str]) -> list[str]:
@@ -34,7 +34,7 @@ def fit(
     sources: Annotated[
         list[str] | None, Argument(metavar="SOURCE...", help="URLs of replicas of one model, or a TARGET.")
     ] = None,
-    runs: shared.Runs = None,
+    runs: shared.RunsByLevel = None,
     nodes: shared.Nodes = None,
     data: Annotated[Path | None, Option(metavar="TABLE", help="Fit the runs in this table, not a SOURCE.")] = None,
     model: shared.Model = None,
@@ -48,6 +48,10 @@ def fit(
     as_json: shared.Json = False,
     wanted: Annotated[
         list[str] | None, Option("--output", metavar="NAME", help="An output to fit [default: all].")
+    ] = None,
+    levels: shared.Levels = None,
+    costs: Annotated[
+        str | None, Option(metavar="C,C,...", help="What a run costs at each level [default: timed].")
     ] = None,
     correlation: shared.Correlation = None,
     failed: Annotated[
@@ -100,9 +104,9 @@ def fit(
 
         from ..offline import fit_table
 
-        if (runs, nodes, config, validate, calibration, scheduler) != (None,) * 6:
+        if (runs, nodes, config, validate, calibration, scheduler, levels, costs) != (None,) * 8:
             raise umfast.UmfastError(
-                "--runs, -n, --config, --validate, --calibration and --scheduler need a SOURCE, not --data."
+                "--runs, -n, --levels, --config, --validate, --calibration and --scheduler need a SOURCE, not --data."
             )
         options = Options(noise=Noise(level, gradient_noise), failed=failure_marks(failed), **choices)
         surrogate = fit_table(data, given_inputs(inputs, matrix), model, options, output, wanted or [], noise_columns)
@@ -111,6 +115,7 @@ def fit(
     elif nodes is None and runs is None:
         raise umfast.UmfastError("Give the total of model runs, like --runs 200, or the design's nodes, like -n 256.")
     else:
+        choices |= {"levels": levels and json_object(levels, "--levels"), "costs": numbers(costs, "--costs", float)}
         choices |= {"outputs": wanted or None, "correlation": matrix, "failed": failed}
         choices |= {"noise": level, "gradient_noise": gradient_noise, "validate": validate, "calibration": calibration}
         choices |= {
@@ -123,7 +128,15 @@ def fit(
         with running_a_model(scheduler, concurrency) as access:
             settings = json_object(config, "--config")
             surrogate = umfast.fit(
-                sources, inputs, nodes, runs=runs, config=settings, save_to=output, progress=True, **choices, **access
+                sources,
+                inputs,
+                nodes,
+                runs=numbers(runs, "--runs"),
+                config=settings,
+                save_to=output,
+                progress=True,
+                **choices,
+                **access,
             )
     printing.show(surrogate.info(), as_json, printing.summary)
 
@@ -131,7 +144,7 @@ def fit(
 def grow(
     file: shared.File,
     sources: shared.Sources,
-    runs: shared.Runs = None,
+    runs: shared.RunsByLevel = None,
     nodes: shared.Nodes = None,
     output: Annotated[Path | None, Option("-o", metavar="FILE", help="Where to write [default: FILE].")] = None,
     tolerance: shared.Tolerance = None,
@@ -149,7 +162,14 @@ def grow(
         access |= {"model": model, "token": token, "timeout": timeout, "journal": journal, "max_failures": max_failures}
         old = umfast.load(file)
         grown = umfast.grow(
-            old, sources, nodes, runs=runs, tolerance=tolerance, save_to=output or file, progress=True, **access
+            old,
+            sources,
+            nodes,
+            runs=numbers(runs, "--runs"),
+            tolerance=tolerance,
+            save_to=output or file,
+            progress=True,
+            **access,
         )
     printing.show(
         grown.info(), as_json, printing.posterior if isinstance(grown, umfast.Posterior) else printing.summary
@@ -190,8 +210,9 @@ def design(
 
 def calibrate(
     sources: shared.Sources,
-    level: Annotated[str, Option(metavar="JSON", help="The config at which the bound is wanted.")],
-    refine: Annotated[list[str], Option(metavar="KEY...", help="The config keys to double in turn.")],
+    level: Annotated[str | None, Option(metavar="JSON", help="The config at which the bound is wanted.")] = None,
+    refine: Annotated[list[str] | None, Option(metavar="KEY...", help="The config keys to double in turn.")] = None,
+    levels: shared.Levels = None,
     model: shared.Model = None,
     inputs: shared.Spec = None,
     samples: Annotated[int, Option(metavar="N", help="Inputs solved at every level.")] = 128,
@@ -220,9 +241,9 @@ def calibrate(
             "inputs": inputs,
             "seed": seed,
         }
-        config = json_object(level, "--level")
+        config, access["levels"] = json_object(level, "--level"), levels and json_object(levels, "--levels")
         result = umfast.calibrate(
-            sources, config, refine, samples=samples, doublings=doublings, save_to=output, progress=True, **access
+            sources, config, refine or (), samples=samples, doublings=doublings, save_to=output, progress=True, **access
         )
     if plot:
         from ..plots.calibration import decay_figure

@@ -37,3 +37,8 @@ Folder = Annotated[Path | None, Option(metavar="DIR", help="The folder to write 
 Config = Annotated[str | None, Option(metavar="JSON", help="The config that every run gets.")]
 NoGradients = Annotated[bool, Option("--no-gradients", help="Use values only.")]
 Correlation = Annotated[Path | None, Option(metavar="TABLE", help="The inputs' correlation matrix.")]
+RunsByLevel = Annotated[
+    str | None,
+    Option("--runs", metavar="N", help="The total of model runs; with levels, N,N,... or a budget in fine runs."),
+]
+Levels = Annotated[str | None, Option(metavar="JSON", help="A list of configs, from coarse to fine.")]

@@ -40,10 +40,15 @@ def summary(info: Result) -> Iterator[str]:
             f"Error {info['error']:.3g} (likely {low:.2g} to {high:.2g}): the RMS error on "
             f"{info['validation_runs']} runs, each left out of the fit, over their std."
         )
+    for level in info["levels"]:
+        cost = "" if level["cost"] is None else f", which cost as much as {level['runs'] * level['cost']:.3g} of those"
+        yield f"Level {json.dumps(level['config'])}: {level['runs']} runs{cost}{'' if level['used'] else '; dropped'}."
+    if info["directions"]:
+        yield f"Fitted in {info['directions']} directions that the gradients found."
     if reduction := info["reduction"]:
         components = f"{reduction['components']} components and " if reduction["components"] else ""
         inputs, adjoints = reduction["leading_inputs"], reduction["adjoint_solves"]
-        yield f"Reduced to {components}{inputs} leading inputs, with {adjoints} adjoint solves."
+        yield f"Reduced to {components}{inputs} inputs, with {adjoints} adjoint solves."
         if reduction["relative_error"] is not None:
             yield f"Mean relative error of the whole field {reduction['relative_error']:.3g}."
     if info["tolerance_met"] is not None:
@@ -142,7 +147,20 @@ def analysis(result: Result) -> Iterator[str]:
     yield f"Uncertainties are one standard error. The mean is by {result['mean_method']}."
 
 
+def _listed_calibration(result: Result) -> Iterator[str]:
+    changes = ", ".join(f"{max(step):.2g}" for step in result["differences"])
+    yield f"From each level to the next, the output changed by {changes}: a factor of {result['factor']:.2g} a level."
+    if result["bound"] is None:
+        yield "The differences do not decay plausibly, so there is no bound. Are the levels from coarse to fine?"
+        return
+    rows = ((json.dumps(rung["level"]), f"{rung['bound']:.3g}") for rung in result["ladder"])
+    yield from _table(("level", "bound on the RMSE"), *rows)
+
+
 def calibration(result: Result) -> Iterator[str]:
+    if "levels" in result:
+        yield from _listed_calibration(result)
+        return
     for key, decay in result["keys"].items():
         steps = (f"{max(changes):.2g} (to {value:g})" for value, changes in zip(decay["values"], decay["differences"]))
         if not any(map(any, decay["differences"])):
@@ -151,7 +169,10 @@ def calibration(result: Result) -> Iterator[str]:
         yield f"Doubling {key} changed the output by {', '.join(steps)}: rate {decay['rate']:.2f}."
     if result["bound"] is None:
         stuck = ", ".join(key for key, decay in result["keys"].items() if not decay["decays"])
-        yield f"The differences do not decay for {stuck}, so there is no bound. Try a finer level or more --samples."
+        yield (
+            f"The differences do not decay plausibly for {stuck}, so there is no bound. Try a finer level or more "
+            "--samples; if doubling is not how the model is refined, list its --levels."
+        )
         return
     rows = (
         (", ".join(f"{key} {value:g}" for key, value in rung["level"].items()), f"{rung['bound']:.3g}")

@@ -10,7 +10,7 @@ from umfast_surrogate.uses.analysis import analyze, select_outputs
 
 from .canvas import literal, panels
 
-_MOST_INPUTS = 12
+_MOST_INPUTS, _MOST_DIRECTIONS = 12, 4
 
 
 def _validation(surrogate: Surrogate, k: int) -> Figure:
@@ -85,11 +85,26 @@ def _sensitivities(surrogate: Surrogate, k: int) -> Figure:
     return figure
 
 
+def _directions(surrogate: Surrogate, k: int) -> Figure:
+    assert surrogate.directions is not None
+    directions, inputs, runs = surrogate.directions[:, :_MOST_DIRECTIONS], surrogate.inputs, surrogate.runs[:2000]
+    figure, axes = panels(2 * directions.shape[1], directions.shape[1])
+    for number, (direction, weights, values) in enumerate(zip(directions.T, axes, axes[directions.shape[1] :]), 1):
+        weights.vlines(range(1, len(inputs) + 1), 0, direction)
+        largest = ", ".join(literal(inputs.names[j]) for j in np.argsort(-abs(direction))[:3])
+        weights.set(xlabel="input", ylabel="weight", title=f"direction {number}: {largest}, ...")
+        values.plot(inputs.to_standard(runs.points) @ direction, runs.values[:, k], ".", markersize=3)
+        values.set(xlabel=f"direction {number}", ylabel=literal(surrogate.output_names[k]))
+    return figure
+
+
 def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Figure]:
     """For the named output, or else the first; of a field, the middle one."""
     is_field = surrogate.predictor.emulator.basis is not None
     (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or is_field else [0]
     drawers = {"slices": _slices, "sensitivities": _sensitivities}
+    if surrogate.directions is not None:
+        drawers["directions"] = _directions
     if surrogate.predictor.processes:
         drawers = {"tuning": _tuning, **drawers}
     if surrogate.error is not None:

@@ -22,7 +22,7 @@ from umfast_surrogate.surrogate import Surrogate
 from ..fitting import fit
 from ..progress import reporting
 from . import aquifer_figures as figures
-from .report import Report
+from .report import Report, poor_on_purpose
 
 # Table 1 of Crevillen-Garcia and others (2018): (components, inputs) -> (reduced-rank error, predicted error)
 PAPER = {(4, 6): (0.060, 0.100), (8, 8): (0.035, 0.043), (15, 12): (0.009, 0.010)}
@@ -48,6 +48,7 @@ FULL = Budget(
 QUICK = Budget(64, 128, {"n": 128, "components": 20, "leading": 6, "interactions": 8}, (2, 6), 1000)
 
 
+@poor_on_purpose()
 def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
     """Every reduction here is fitted to the same runs."""
     base = fit(
@@ -136,6 +137,7 @@ def _sample_times(
     return dict(zip(("solver", "tracked", "mean", "std"), np.hstack(chunks))), seconds
 
 
+@poor_on_purpose()
 def _travel_times(report: Report, budget: Budget, field: Surrogate) -> None:
     direct = fit("aquifer-travel-time", n=budget.nodes, config={"log": True}, progress=True)
     with reporting(True) as reporter:

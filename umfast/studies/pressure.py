@@ -20,7 +20,7 @@ from ..plots.calibration import decay_figure
 from ..progress import reporting
 from ..sources import Access
 from . import pressure_figures as figures
-from .report import Report
+from .report import Report, poor_on_purpose
 
 THRESHOLD, WANTED = 0.5e-3, 0.9
 _TABLE_RATES, _TABLE_THRESHOLDS = (0.0, 0.005), (0.0, 0.5e-3, 1e-3, 2e-3)
@@ -28,17 +28,38 @@ _TABLE_RATES, _TABLE_THRESHOLDS = (0.0, 0.005), (0.0, 0.5e-3, 1e-3, 2e-3)
 
 @dataclass(frozen=True)
 class Budget:
-    """Brute force takes `samples` at the level, half as many at `fine` and a 64th at `finest`."""
+    """Brute force takes `samples` at the level, half as many at `fine` and a 64th at `finest`.
+
+    `level_runs` at `levels` cost no more than `nodes` at the level.
+    """
 
     level: Config
     fine: Config
     finest: Config
     nodes: int
     samples: int
+    levels: list[Config]
+    level_runs: list[int]
 
 
-FULL = Budget({"terms": 32, "cells": 32}, {"terms": 256, "cells": 64}, {"terms": 256, "cells": 128}, 4096, 16_384)
-QUICK = Budget({"terms": 8, "cells": 16}, {"terms": 32, "cells": 16}, {"terms": 64, "cells": 32}, 1024, 1024)
+FULL = Budget(
+    {"terms": 32, "cells": 32},
+    {"terms": 256, "cells": 64},
+    {"terms": 256, "cells": 128},
+    4096,
+    16_384,
+    levels=[{"terms": 256, "cells": 16}, {"terms": 256, "cells": 64}],
+    level_runs=[640, 160],
+)
+QUICK = Budget(
+    {"terms": 8, "cells": 16},
+    {"terms": 32, "cells": 16},
+    {"terms": 64, "cells": 32},
+    1024,
+    1024,
+    levels=[{"terms": 12, "cells": 8}, {"terms": 12, "cells": 16}],
+    level_runs=[32, 16],
+)
 
 
 class BruteForce:
@@ -98,6 +119,7 @@ def _advise(report: Report, risks: dict[str, Risk], brute: BruteForce, fine: Bru
         "brute force": brute.setting(THRESHOLD, WANTED),
         "umfast": risks["umfast"].setting(THRESHOLD, WANTED),
         "umfast, error-aware": risks["umfast"].setting(THRESHOLD, WANTED, error_aware=True),
+        "umfast at a finer level, error-aware": risks["finer"].setting(THRESHOLD, WANTED, error_aware=True),
         "paper": risks["paper"].setting(THRESHOLD, WANTED),
     }
     advice = {
@@ -108,7 +130,9 @@ def _advise(report: Report, risks: dict[str, Risk], brute: BruteForce, fine: Bru
     report.section(
         "The lowest safe rate",
         f"The smallest rate with {100 * WANTED:g} % confidence of a head under {1e3 * THRESHOLD:g} mm, and the "
-        f"confidence it really has, by brute force at {budget.fine['terms']} terms and {budget.fine['cells']} cells.",
+        f"confidence it really has, by brute force at {budget.fine['terms']} terms and {budget.fine['cells']} cells. "
+        f"The finer surrogate has {budget.level_runs[0]} runs at {budget.levels[0]} and {budget.level_runs[1]} at "
+        f"{budget.levels[1]}, so far less of its caution is for truncation.",
     )
     report.table(
         ["advised by", "rate (m³/s)", "on the fine model"], ([name, *row.values()] for name, row in advice.items())
@@ -119,16 +143,14 @@ def run_study(folder: Path, quick: bool) -> Path:
     budget, report = QUICK if quick else FULL, Report(folder, "Pressure management")
     with launched("darcy", "--workers", 1 if quick else 2) as server:
         calibration = calibrate(server.url, budget.level, ["terms", "cells"], progress=True)
-        bound = calibration.info()["bound"]
-        shared: dict[str, Any] = {
-            "n": budget.nodes,
-            "config": budget.level,
-            "calibration": calibration if bound else None,
-        }
-        surrogates = {
-            "umfast": fit(server.url, **shared, method="polar", progress=True),
-            "paper": fit(server.url, **shared, method="tent", gradients=False, transform="none", progress=True),
-        }
+        bound, stored = calibration.info()["bound"], calibration if calibration.bound() is not None else None
+        shared: dict[str, Any] = {"n": budget.nodes, "config": budget.level, "calibration": stored, "progress": True}
+        surrogates = {"umfast": fit(server.url, **shared, method="polar")}
+        with poor_on_purpose():
+            surrogates["paper"] = fit(server.url, **shared, method="tent", gradients=False, transform="none")
+            surrogates["finer"] = fit(
+                server.url, levels=budget.levels, runs=budget.level_runs, calibration=stored, progress=True
+            )
         with reporting(True) as reporter:
             shares = ((budget.level, 1), (budget.fine, 2), (budget.finest, 64))
             brute, fine, finest = (BruteForce(server.url, c, budget.samples // share, reporter) for c, share in shares)
@@ -154,6 +176,6 @@ def run_study(folder: Path, quick: bool) -> Path:
     report.figure("fields-by-level", figures.fields_by_level())
     report.figure("error-decay", decay_figure(calibration))
     risks = {name: Risk(surrogate, "rate") for name, surrogate in surrogates.items()}
-    _compare(report, risks, brute)
+    _compare(report, {name: risks[name] for name in ("umfast", "paper")}, brute)
     _advise(report, risks, brute, fine, budget)
     return report.write()

@@ -2,7 +2,9 @@
 
 import base64
 import json
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,14 @@ from umfast_server.markup import html_page, html_table
 from umfast_surrogate.files.atomic import atomic_write
 
 from ..plots.canvas import make_folder, save_figure
+
+
+@contextmanager
+def poor_on_purpose() -> Iterator[None]:
+    """For a fit that is only there to be compared with."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Poor fit|The field as a whole")
+        yield
 
 
 class Report:

@@ -5,6 +5,7 @@ c * v^a in RMS, all doublings past v add up to at most c * (2 v)^a / (1 - 2^a).
 """
 
 import json
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,39 @@ from umfast_surrogate.files.atomic import PathLike, atomic_write
 from umfast_surrogate.protocol.calls import Config
 
 FORMAT = {"format": "umfast-calibration", "format_version": 1}
-_SLOWEST_RATE = -0.1
+SLOWEST_RATE, FASTEST_RATE = -0.1, -10.0  # a faster fall says that the model has stopped heeding the key
+
+
+class Bound(ABC):
+    """What `umfast calibrate` measured."""
+
+    @abstractmethod
+    def bound(self, level: Config | None = None) -> Array | None:
+        """Each output's bound on the RMSE at a level, or None if the differences give none."""
+
+    @abstractmethod
+    def bound_for(self, name: str, config: Config, outputs: int) -> Array:
+        """For a fit of the model `name`, which must be this one at some level."""
+
+    @abstractmethod
+    def info(self) -> dict[str, Any]:
+        """What `umfast calibrate --json` prints. `bound` and `rate` are those of the worst output."""
+
+    def _usable(self, config: Config, outputs: int) -> Array:
+        bound = self.bound(config)
+        if bound is None:
+            raise UmfastError("The calibration's differences do not decay plausibly, so it gives no bound to use.")
+        if len(bound) != outputs:
+            raise UmfastError(f"The calibration has {len(bound)} outputs, but the model {outputs}.")
+        return bound
+
+    def _worst(self, level: Config | None) -> float | None:
+        bound = self.bound(level)
+        return None if bound is None else float(bound.max())
+
+    def save(self, path: PathLike) -> None:
+        with atomic_write(path) as stream:
+            stream.write(json.dumps(self.info(), indent=1).encode())
 
 
 @dataclass(frozen=True)
@@ -36,13 +69,15 @@ class Decay:
     @property
     def decays(self) -> bool:
         """Not if the key changed nothing at all: the model may not know it."""
-        falling = np.less_equal(self.differences[-1], self.differences[0]) & (self.law()[0] < _SLOWEST_RATE)
+        rates = self.law()[0]
+        plausible = (rates > FASTEST_RATE) & (rates < SLOWEST_RATE)
+        falling = np.less_equal(self.differences[-1], self.differences[0]) & plausible
         return bool(falling.all() and np.any(self.differences))
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """What `umfast calibrate` measured about a model near `level`."""
+class Calibration(Bound):
+    """From doubling some keys near `level`. It can be read at any level."""
 
     model: str
     level: Config
@@ -50,7 +85,6 @@ class Calibration:
     keys: dict[str, Decay]
 
     def bound(self, level: Config | None = None) -> Array | None:
-        """Each output's bound on the RMSE at any level, or None if the differences do not decay."""
         level = {**self.level, **(level or {})}
         if not all(decay.decays for decay in self.keys.values()):
             return None
@@ -58,31 +92,19 @@ class Calibration:
         return np.sum([c * (2.0 * value) ** a / (1 - 2**a) for value, a, c in laws], axis=0)
 
     def bound_for(self, name: str, config: Config, outputs: int) -> Array:
-        """For a fit of the model `name`, which must be this one at some level."""
         others = (set(config) | set(self.level)) - set(self.keys)
         if self.model != name or any(config.get(key) != self.level.get(key) for key in others):
             raise UmfastError(f"The calibration is of model '{self.model}' with another config: {self.level}.")
         for key in self.keys:
             if not isinstance(config.get(key), int | float):
                 raise UmfastError(f"The config must set '{key}', so that the calibration can be read at that level.")
-        bound = self.bound(config)
-        if bound is None:
-            raise UmfastError("The calibration's differences do not decay, so it gives no bound to use.")
-        if len(bound) != outputs:
-            raise UmfastError(f"The calibration has {len(bound)} outputs, but the model {outputs}.")
-        return bound
+        return self._usable(config, outputs)
 
     def ladder(self) -> list[Config]:
         """The level after each round of doublings."""
         return [dict(zip(self.keys, values)) for values in zip(*(decay.values for decay in self.keys.values()))]
 
     def info(self) -> dict[str, Any]:
-        """What `umfast calibrate --json` prints. `bound` and `rate` are those of the worst output."""
-
-        def worst(level: Config | None) -> float | None:
-            bound = self.bound(level)
-            return None if bound is None else float(bound.max())
-
         keys = {
             key: {
                 "values": decay.values,
@@ -92,17 +114,13 @@ class Calibration:
             }
             for key, decay in self.keys.items()
         }
-        ladder = [{"level": level, "bound": worst(level)} for level in self.ladder()]
+        ladder = [{"level": level, "bound": self._worst(level)} for level in self.ladder()]
         return {
             **FORMAT,
             "model": self.model,
             "level": self.level,
             "samples": self.samples,
             "keys": keys,
-            "bound": worst(None),
+            "bound": self._worst(None),
             "ladder": ladder,
         }
-
-    def save(self, path: PathLike) -> None:
-        with atomic_write(path) as stream:
-            stream.write(json.dumps(self.info(), indent=1).encode())

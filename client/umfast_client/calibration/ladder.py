@@ -1,6 +1,8 @@
 """Solving one set of inputs on a ladder of levels."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,13 +12,15 @@ from umfast_surrogate.designs.sobol import scrambled_sobol
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import default_names, parse_spec
-from umfast_surrogate.protocol.calls import Request, Signature, spans
+from umfast_surrogate.protocol.calls import Config, Request, Signature, spans
 
 from ..reporter import Reporter
 from ..resuming import journal_stem, journalled
+from ..rungs import at_levels, require_nested, shared_columns
 from ..sampler import Sampler
 from ..source import Source
-from .bound import Calibration, Decay
+from .bound import Bound, Calibration, Decay
+from .listed import ListedCalibration
 
 _RUNGS_BELOW = 3
 Step = tuple[int, int]
@@ -76,19 +80,16 @@ def _finest_inputs(source: Source, finest: Source, inputs: Inputs | None) -> Inp
     return Inputs(default_names(len(laws)), tuple(laws))
 
 
-def _solve(sampler: Sampler, refine: Sequence[str], points: Array, finest: Signature, output: PathLike | None) -> Array:
-    """Each input vector is cut to the length that this level takes."""
-    rung = sampler.source
-    vectors = zip(spans(finest.input_sizes), rung.signature.input_sizes)
-    shortened = np.hstack([points[:, span][:, :size] for span, size in vectors])
-    task = "Level " + ", ".join(f"{key} {rung.description.config[key]}" for key in refine)
+def _solve(sampler: Sampler, points: Array, finest: Signature, output: PathLike | None) -> Array:
+    task = f"Level {json.dumps(sampler.source.description.config)}"
     with journalled(sampler, output):
-        return sampler.run(shortened, Request(), task).values
+        return sampler.run(points[:, shared_columns(sampler.source.signature, finest)], Request(), task).values
 
 
 def calibrate(
     source: Source,
     refine: Sequence[str],
+    levels: list[Config] | None,
     *,
     inputs: Inputs | None,
     samples: int,
@@ -97,35 +98,38 @@ def calibrate(
     output: PathLike | None,
     journal: PathLike | None,
     reporter: Reporter,
-) -> Calibration:
-    """With `output`, each level's runs are journalled beside it and the result is saved there."""
-    if not refine or len(set(refine)) < len(refine):
+) -> Bound:
+    """On the listed `levels`, or else by doubling. With `output`, runs are journalled and the result is saved there."""
+    if len(set(refine)) < len(refine):
         raise UmfastError("Name each config key to refine, once.")
     if not (4 <= samples <= 100_000 and 0 <= doublings <= 16):
         raise UmfastError("Calibration takes 4 to 100,000 samples and 0 to 16 doublings.")
     if output is not None:
         require_writable(output)
-    rungs, steps = _ladder(source, refine, doublings)
-    top = rungs[steps[refine[-1]][-1][1]]
-    finest = top.signature
-    for signature in (rung.signature for rung in rungs):
-        if signature.outputs != finest.outputs or np.greater(signature.input_sizes, finest.input_sizes).any():
-            raise UmfastError("Refining must keep the output size, and may only lengthen the input vectors.")
-    inputs = _finest_inputs(source, top, inputs)
+    rungs, steps = (at_levels(source, levels), {}) if levels else _ladder(source, refine, doublings)
+    require_nested(rungs, rungs[-1].signature)
+    inputs = _finest_inputs(source, rungs[-1], inputs)
     points = inputs.whole(inputs.quantile(scrambled_sobol(samples, len(inputs), random_stream(seed, "calibration"))))
     reporter.note(f"Solving {samples} inputs at each of {len(rungs)} levels.")
-    results = [_solve(Sampler(rung, reporter), refine, points, finest, journal_stem(output, journal)) for rung in rungs]
+    stem = journal_stem(output, journal)
+    results = [_solve(Sampler(rung, reporter), points, rungs[-1].signature, stem) for rung in rungs]
     good = np.isfinite(results).all(axis=(0, 2))
     if not good.all():
         reporter.note(f"{samples - good.sum()} inputs failed at some level and are left out at all levels.")
-    keys = {
-        key: Decay(
-            [rungs[fine].description.config[key] for _, fine in pairs],
-            [np.sqrt(np.mean((results[fine] - results[coarse])[good] ** 2, axis=0)).tolist() for coarse, fine in pairs],
-        )
-        for key, pairs in steps.items()
-    }
-    calibration = Calibration(source.name, source.description.full_config, int(good.sum()), keys)
+
+    def changes(pairs: Iterable[Step]) -> list[list[float]]:
+        return [np.sqrt(np.mean((results[b] - results[a])[good] ** 2, axis=0)).tolist() for a, b in pairs]
+
+    calibration: Bound
+    if levels:
+        configs = [rung.description.full_config for rung in rungs]
+        calibration = ListedCalibration(source.name, configs, int(good.sum()), changes(pairwise(range(len(rungs)))))
+    else:
+        keys = {
+            key: Decay([rungs[fine].description.config[key] for _, fine in pairs], changes(pairs))
+            for key, pairs in steps.items()
+        }
+        calibration = Calibration(source.name, source.description.full_config, int(good.sum()), keys)
     if output is not None:
         calibration.save(output)
     return calibration

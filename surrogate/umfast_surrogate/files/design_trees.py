@@ -20,6 +20,7 @@ def _lattice_tree(design: Lattice) -> Tree:
         "adds_copies": design.adds_copies,
         "factors": design.factors,
         "warp": None if design.warp is None else design.warp.parameters,
+        "turn": design.turn,
     }
 
 
@@ -57,7 +58,8 @@ def _read_lattice(tree: Tree, method: str, size: int, inputs: Inputs) -> Lattice
         raise ValueError("a lattice does not grow")
     if tree["type"] == "polar":
         radii = shaped(tree["radii"], *shifts.shape)
-        return PolarLattice(method, size, vector, shifts, adds_copies, radii, factors=factors, warp=warp)
+        turn = None if tree["turn"] is None else shaped(tree["turn"], len(inputs), len(inputs))
+        return PolarLattice(method, size, vector, shifts, adds_copies, radii, factors=factors, warp=warp, turn=turn)
     if len(vector) != len(inputs) or adds_copies.any():
         raise ValueError("a lattice does not match the inputs")
     return SingleLattice(method, size, vector, shifts, adds_copies, tree["chart"], factors=factors, warp=warp)

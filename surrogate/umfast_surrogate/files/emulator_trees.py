@@ -7,12 +7,14 @@ from ..emulators.base import Emulator
 from ..emulators.blend import Blend, Member
 from ..emulators.polynomial import Basis, Polynomial
 from ..emulators.process import Process
+from ..emulators.projected import Projected
 from ..emulators.reduced import Reduced, Trend
 from ..emulators.transformed import Transformed, behind
 from ..gp.border import Border
 from ..gp.posterior import Posterior
 from ..gp.sites import Hyperparameters, Sites
 from ..inputs.joint import Inputs
+from ..inputs.spec import parse_spec
 from ..methods import METHODS
 from ..methods.record import Layout, Points
 from ..transforms import TRANSFORMS
@@ -73,6 +75,13 @@ def emulator_tree(emulator: Emulator) -> Tree:
                 "coefficients": emulator.coefficients,
                 "root": emulator.root,
                 "scales": emulator.scales,
+            }
+        case Projected():
+            return {
+                "type": "projected",
+                "directions": emulator.directions,
+                "inputs": str(emulator.inputs),
+                "inner": emulator_tree(emulator.inner),
             }
         case Reduced():
             return {
@@ -155,11 +164,17 @@ def _read_polynomial(tree: Tree, inputs: Inputs, outputs: int) -> Polynomial:
     )
 
 
+def _read_projected(tree: Tree, inputs: Inputs, outputs: int) -> Projected:
+    own = parse_spec(tree["inputs"])
+    return Projected(shaped(tree["directions"], len(inputs), len(own)), own, _read_inner(tree["inner"], own, outputs))
+
+
 def _read_inner(tree: Tree, inputs: Inputs, outputs: int) -> Emulator:
     readers = {
         "process": _read_process,
         "transformed": _read_transformed,
         "blend": _read_blend,
+        "projected": _read_projected,
         "polynomial": _read_polynomial,
     }
     return readers[tree["type"]](tree, inputs, outputs)

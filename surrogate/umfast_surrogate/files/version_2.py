@@ -3,7 +3,7 @@
 from ..emulators.predictor import Predictor
 from ..fitting.assessment import Assessment
 from ..fitting.options import Noise, Options
-from ..fitting.result import Fit, Origin, Record
+from ..fitting.result import Fit, Level, Origin, Record
 from ..inputs.spec import parse_spec
 from .checks import Tree, indices, read_runs, shaped
 from .design_trees import design_tree, read_design
@@ -20,6 +20,7 @@ _RECORD = (
     "growth", "failures", "warnings", "tolerance_met", "other_runs", "selection_runs", "adjoint_solves",
     "leave_one_out", "relative_error", "discretisation_variance",
 )  # fmt: skip
+_RUNS, _LEVEL = ("points", "data", "orders", "noise"), ("config", "cost", "other_runs", "used")
 _BY_OUTPUT = ("errors", "rms", "bias")
 
 
@@ -37,11 +38,15 @@ def tree_of(fit: Fit) -> Tree:
         "origin": written(fit.origin, ORIGIN),
         "options": {**written(fit.options, _OPTIONS), "noise": written(fit.options.noise, _NOISE)},
         "design": design_tree(fit.design),
-        "runs": written(fit.runs, ("points", "data", "orders", "noise")),
+        "runs": written(fit.runs, _RUNS),
         "emulator": emulator_tree(fit.predictor.emulator),
         "calibration": written(fit.predictor, ("scale", "floor")),
         "assessment": written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
         "record": written(fit.record, _RECORD),
+        "levels": [
+            {**written(level, _LEVEL), "design": design_tree(level.design), "runs": written(level.runs, _RUNS)}
+            for level in fit.levels
+        ],
     }
 
 
@@ -71,4 +76,12 @@ def read(tree: Tree) -> Fit:
         options=Options(**taken(tree["options"], _OPTIONS), noise=Noise(**taken(tree["options"]["noise"], _NOISE))),
         origin=origin,
         record=Record(**taken(tree["record"], _RECORD)),
+        levels=tuple(
+            Level(
+                design=read_design(part["design"], inputs),
+                runs=read_runs(part["runs"], len(inputs), outputs),
+                **taken(part, _LEVEL),
+            )
+            for part in tree["levels"]
+        ),
     )

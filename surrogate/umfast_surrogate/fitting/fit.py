@@ -8,22 +8,27 @@ import numpy as np
 from ..common import Array, UmfastError
 from ..designs import Padded
 from ..designs.base import Design
+from ..designs.lattice import Lattice
 from ..designs.sobol import Net
 from ..emulators.predictor import Predictor
+from ..emulators.projected import Projected
 from ..inputs.joint import Inputs
 from ..methods import METHODS
-from ..runs import Runs
+from ..methods.record import Layout
+from ..runs import Runs, values_or_whole_gradient
 from ..runs.matching import find_points
 from ..transforms.base import in_standard_coordinates
 from .advice import advice
 from .assessment import assess, calibration
 from .bands import fit_outputs
 from .candidates import Field
+from .directions import along, in_active_directions, turned_inputs
 from .options import Options
 from .reduction import Probe, Reducer, relative_error
 from .result import Fit, Origin, Record
 from .task import Measure, Task, Trial
 
+_MOST_PROJECTED = 16  # outputs
 _ON_NODES = (
     "With no validation runs, the error was measured on design nodes that were left out in turn. "
     "Between the nodes it can be larger."
@@ -53,6 +58,13 @@ class Problem:
     def reduces(self, size: int) -> bool:
         return self.drops_inputs(size) or self.options.reduces_outputs(sum(self.origin.output_sizes))
 
+    def can_project(self, design: Design | None = None) -> bool:
+        """Whether gradients, if there are any, may choose directions in place of leading inputs."""
+        options, outputs = self.options, sum(self.origin.output_sizes)
+        method = METHODS[design.method] if design else options.named
+        asked = options.leading or options.interactions or options.components
+        return not asked and outputs <= _MOST_PROJECTED and (method is None or method.any_points)
+
     def searches(self, size: int, gradients: bool) -> bool:
         """Whether a tolerance is met by choosing the reduction, not by growing the design."""
         chosen = self.drops_inputs(size) or self.options.components is not None
@@ -67,10 +79,16 @@ def nodes_of(design: Design, inputs: Inputs, runs: Runs) -> Array:
 
 
 def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
+    if not runs.valued.any():
+        raise UmfastError("No run gave a finite result, so there is nothing to fit.")
     inputs, options = problem.inputs, problem.options
     node, labels = nodes_of(design, inputs, runs), runs.point_labels()
     standard = in_standard_coordinates(inputs, runs)
-    measure = Measure.of(standard, node, labels, on_lattice=not METHODS[design.method].any_points)
+    on_lattice = not METHODS[design.method].any_points
+    if problem.drops_inputs(design.size) and len(runs.orders) > 1:  # few of the derivatives will be fitted
+        measure = Measure.of(standard.values_only(), node, labels, on_lattice).thinned(min(len(runs), 512))
+    else:
+        measure = Measure.of(standard, node, labels, on_lattice)
     weights = np.where(node >= 0, design.weights(inputs)[node], 1.0)
     return Task(
         inputs=inputs,
@@ -109,16 +127,33 @@ def _measured(task: Task, trial: Trial) -> tuple[Predictor, Array]:
     return Predictor(task.inputs, trial.emulator, scale, floor), np.hypot(scale * np.sqrt(trial.variance), floor)
 
 
+def trial_of(problem: Problem, design: Design, task: Task) -> Trial:
+    """Of a problem whose outputs are not reduced."""
+    field = Field.of(problem.options.layout(design, problem.inputs, task.runs.orders), problem.options)
+    if problem.drops_inputs(design.size):
+        return in_active_directions(task, field)
+    if not isinstance(design, Lattice) or design.turn is None:
+        return fit_outputs(task, field)
+    inputs, field = turned_inputs(task.inputs), replace(field, fast=field.fast and _unturned(field.fast, design))
+    trial = fit_outputs(along(task, design.turn, inputs), field)
+    return trial._replace(emulator=Projected(design.turn, inputs, trial.emulator))
+
+
+def _unturned(layout: Layout, design: Lattice) -> Layout:
+    return replace(layout, design=replace(design, turn=None))
+
+
 def fit_runs(problem: Problem, design: Design, runs: Runs) -> Fit:
     """Every run is fitted, whether it is a node of the design or not."""
-    if not runs.valued.any():
-        raise UmfastError("No run gave a finite result, so there is nothing to fit.")
     task = task_of(problem, design, runs)
-    if problem.reduces(design.size) or isinstance(design, Padded):
-        trial, record = _reduced(problem, design, task)
-    else:
-        layout = problem.options.layout(design, problem.inputs, runs.orders)
-        trial, record = fit_outputs(task, Field.of(layout, problem.options)), Record()
+    sloped = len(runs.orders) > 1 and values_or_whole_gradient(runs.orders) and runs.complete.sum() > len(runs) / 2
+    if (problem.reduces(design.size) or isinstance(design, Padded)) and not (sloped and problem.can_project(design)):
+        return finished(problem, design, runs, task, *_reduced(problem, design, task))
+    return finished(problem, design, runs, task, trial_of(problem, design, task), Record())
+
+
+def finished(problem: Problem, design: Design, runs: Runs, task: Task, trial: Trial, record: Record) -> Fit:
+    """The trial calibrated, measured and commented on."""
     rows, (predictor, std) = task.measure.rows, _measured(task, trial)
     pooled, even = trial.emulator.basis is not None, bool((task.node[rows] >= 0).any())
     assessment = assess(rows, runs.values[rows], task.weights[rows], trial.predicted, std, pooled=pooled, even=even)
@@ -146,7 +181,7 @@ def with_failures(fit: Fit, failures: list[dict]) -> Fit:
 def convergence(fit: Fit) -> dict[int, float]:
     """The error against nodes. Sizes that were never fitted are fitted now, roughly, on the first nodes."""
     errors = {nodes: error for nodes, error in fit.record.growth if error is not None}
-    if fit.reduction:  # its trend needs the model
+    if fit.reduction or fit.levels:  # a trend needs the model, and each level has its own size
         return errors
     design, node = fit.design, nodes_of(fit.design, fit.inputs, fit.runs)
     problem = Problem(fit.inputs, fit.options, fit.origin, effort=0.25)

@@ -133,7 +133,7 @@ class Options:
         """Of the design's own method, on the inputs that it covers."""
         method = METHODS[design.method]
         if isinstance(design, Padded):
-            inputs, orders = inputs.leading(design.kept), orders[:, : design.kept]
+            inputs, orders = inputs.leading(design.kept), orders[:1, : design.kept]
             design = design.leading.resized(design.size)
         points = Points(np.empty((design.size, 0)), design.size if len(orders) > 1 else 0)
         return Layout(method, points if method.any_points else design, inputs.bounded, orders, self.smoothness)

@@ -17,6 +17,7 @@ from ..methods import DENSE
 from ..runs import Runs
 from ..transforms import Scaled, Warp
 from .dense_candidates import DENSE_OBSERVATIONS, raced
+from .directions import rotation
 from .fit import Problem, task_of
 from .options import DENSE_FIELD_NODES, Options
 
@@ -43,7 +44,7 @@ def dense_runs(inputs: Inputs, options: Options, runs: int, gradients: bool) -> 
     if options.named:
         return np.inf if options.named.any_points else 0
     if options.kept_inputs(len(inputs), runs) < len(inputs):
-        return DENSE_FIELD_NODES
+        return np.inf if gradients else DENSE_FIELD_NODES
     return DENSE_OBSERVATIONS // (len(inputs) + 1 if gradients else 1)
 
 
@@ -60,10 +61,13 @@ def validation_share(runs: int, options: Options) -> int:
     return validation_count(runs, options.validate) if options.validate is not None else int(np.clip(runs // 8, 4, 192))
 
 
-def lattice_design(inputs: Inputs, options: Options, nodes: int, warp: Warp | None = None) -> Design:
+def lattice_design(inputs: Inputs, options: Options, nodes: int, survey: "Survey | None" = None) -> Design:
     """The largest within `nodes`."""
     design = options.design(inputs, 1 << min(nodes, MAX_NODES).bit_length() - 1)
-    return sized_within(replace(design, warp=warp) if warp and isinstance(design, Lattice) else design, nodes)
+    if survey and isinstance(design, Lattice):
+        warp = Warp(np.array(survey.bends), inputs.bounded) if any(survey.bends) else design.warp
+        design = replace(design, warp=warp, turn=None if survey.turn is None else np.array(survey.turn))
+    return sized_within(design, nodes)
 
 
 def check_beforehand(inputs: Inputs, options: Options, runs: int | None) -> None:
@@ -91,13 +95,11 @@ def survey_size(inputs: Inputs, gradients: bool) -> int:
 
 @dataclass(frozen=True)
 class Survey:
-    """What a first batch says: the warps that suit a lattice, and whether the model is too rough for one."""
+    """From a first batch: the warps and rotation that suit a lattice, and whether the model is too rough for one."""
 
     bends: list[float]
     rough: bool
-
-    def warp(self, inputs: Inputs) -> Warp | None:
-        return Warp(np.array(self.bends), inputs.bounded) if any(self.bends) else None
+    turn: list[list[float]] | None = None
 
     def wants_lattice(self, runs: int, dense: float) -> bool:
         return not self.rough or dense < _SMALLEST_SHARE * runs
@@ -110,7 +112,8 @@ def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     if not len(varying) or not task.measure.folds:
         return Survey(np.where(inputs.bounded, np.nan_to_num(task.wishes.bends), 0.0).tolist(), rough=False)
     task = task.for_outputs(varying[:: -(-len(varying) // 16)])
+    turn = rotation(task)
     best = raced(task, tuple(PROFILES), np.arange(len(runs)))[0]
     bends = next((t.parameters for t in best.tuned.learned if isinstance(t, Warp)), np.nan_to_num(task.wishes.bends))
     unsuited = PROFILES[best.training.layout.profile].rough or bool(inputs.copula)  # a lattice ignores correlation
-    return Survey(np.where(inputs.bounded, bends, 0.0).tolist(), unsuited)
+    return Survey(np.where(inputs.bounded, bends, 0.0).tolist(), unsuited, None if turn is None else turn.tolist())

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from ..common import Array
 from ..designs import Padded
 from ..designs.base import Design
+from ..emulators.projected import Projected
 from ..emulators.reduced import Reduced, Trend
 from ..methods import METHODS
 from ..runs import Runs
@@ -16,6 +17,7 @@ from ..transforms import Scaled
 from .assessment import unit_sizes
 from .bands import fit_outputs
 from .candidates import Field
+from .directions import screened
 from .options import Noise, Options
 from .task import Measure, Task, Trial
 
@@ -100,6 +102,20 @@ class Reducer:
         quadratic[:, :, :first] /= 2  # a pair of interacting inputs appears twice
         self._trend = Trend(np.nan_to_num(slopes[0]), np.nan_to_num(quadratic))
 
+    @cached_property
+    def _ranking(self) -> Array:
+        """The inputs that the runs show to matter, then those with the steepest trend, or else the first."""
+        found = screened(self._runs.points[self._good], self._data[self._good, 0], self.kept)
+        steepness = np.linalg.norm(self._trend.linear, axis=0)
+        rest = np.argsort(-steepness, kind="stable") if steepness.size else np.arange(len(self._inputs))
+        return np.concatenate([found, rest[~np.isin(rest, found)]])
+
+    def _columns(self, kept: int) -> Array:
+        """The inputs that the core sees. They are the first where the user or a lattice says so."""
+        if self._options.leading or not self._free or kept == len(self._inputs):
+            return np.arange(kept)
+        return np.sort(self._ranking[:kept])
+
     def _scaled_trend(self, components: int, kept: int) -> tuple[Trend, Array]:
         """The trend and its values at the nodes.
 
@@ -111,20 +127,22 @@ class Reducer:
         whole, curved = Trend(linear, quadratic).parts(t)
         if not linear.size:
             return Trend(linear, quadratic), whole
-        leading = t[:, :kept] @ linear[:, :kept].T
+        columns = self._columns(kept)
+        leading = t[:, columns] @ linear[:, columns].T
         terms = np.stack([leading, whole - leading, curved], axis=-1)
         targets = self._data[self._good, 0]
         scales = np.array([_scales(terms[self._good, k], targets[:, k]) for k in range(components)])
-        by_input = np.where(np.arange(t.shape[1]) < kept, scales[:, :1], scales[:, 1:2])
+        by_input = np.where(np.isin(np.arange(t.shape[1]), columns), scales[:, :1], scales[:, 1:2])
         return Trend(linear * by_input, quadratic * scales[:, 2:]), (terms * scales).sum(axis=-1)
 
     def _core(self, components: int, kept: int, measure: Measure) -> tuple[Reduced, Array, Array]:
         """Also the coefficients predicted for the measured runs, and their variances."""
         task, options, drops = self._task, self._options, kept < len(self._inputs)
         trend, explained = self._scaled_trend(components, kept)
-        runs = Runs(self._runs.points[:, :kept], self._data[:, :, :components].copy(), self._runs.orders[:, :kept])
+        columns = self._columns(kept)
+        runs = Runs(self._runs.points[:, columns], self._data[:, :, :components].copy(), self._runs.orders[:, columns])
         runs.data[:, 0] -= explained
-        inputs, wishes = self._inputs.leading(kept), task.wishes.leading(kept)
+        inputs, wishes = self._inputs.chosen(columns), replace(task.wishes, bends=task.wishes.bends[columns])
         field = Field.of(options.layout(self._design, self._inputs, self._runs.orders), options)
         task = replace(task, inputs=inputs, runs=runs, measure=measure, wishes=wishes)
         if drops:  # what the dropped inputs do is noise, which hides what finer candidates would find
@@ -133,7 +151,11 @@ class Reducer:
         basis = None if self._basis is None else self._basis[:components]
         centred = self._runs.values[self._good] - self._centre
         truncation = np.zeros(len(self._centre)) if basis is None else np.mean(_outside(centred, basis) ** 2, axis=0)
-        reduced = Reduced(core.emulator, kept, trend, self._centre, basis, truncation)
+        emulator = core.emulator
+        if columns[-1] >= kept:
+            kept = int(columns[-1]) + 1
+            emulator = Projected(np.equal.outer(np.arange(kept), columns).astype(float), inputs, emulator)
+        reduced = Reduced(emulator, kept, trend, self._centre, basis, truncation)
         return reduced, core.predicted + explained[measure.rows], core.variance
 
     def _unforeseen(self, basis: Array, fold: Array) -> Array:

@@ -12,6 +12,7 @@ from .. import __version__
 from ..common import Array, UmfastError, listed
 from ..designs.base import Design
 from ..emulators.predictor import Predictor
+from ..emulators.projected import Projected
 from ..emulators.reduced import Reduced
 from ..inputs.joint import Inputs
 from ..methods import DENSE
@@ -91,9 +92,24 @@ class Record:
     discretisation_variance: list[float] | None = None
 
 
+@dataclass(frozen=True)
+class Level:
+    """The runs of the model under one config, at points of the finest level's inputs.
+
+    `cost` is that of a run over a finest one's, where it is known. `other_runs` checked the gradient.
+    """
+
+    config: dict[str, Any]
+    design: Design
+    runs: Runs
+    cost: float | None
+    other_runs: int = 0
+    used: bool = True
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """`runs` holds every run, on the design or off it, in the user's units."""
+    """`runs` holds every run, on the design or off it, in the user's units. `levels` are any coarser ones."""
 
     predictor: Predictor
     assessment: Assessment
@@ -102,6 +118,7 @@ class Fit:
     options: Options
     origin: Origin
     record: Record
+    levels: tuple[Level, ...] = ()
 
     @property
     def inputs(self) -> Inputs:
@@ -140,6 +157,12 @@ class Fit:
     def reduction(self) -> Reduced | None:
         emulator = self.predictor.emulator
         return emulator if isinstance(emulator, Reduced) else None
+
+    @property
+    def directions(self) -> Array | None:
+        """Those that gradients found, most important first: (inputs, directions), in standard coordinates."""
+        found = next((part for part in self.predictor.emulator.walk() if isinstance(part, Projected)), None)
+        return None if found is None or self.reduction else found.directions[:, ~found.inputs.bounded]
 
     @property
     def uses_gradients(self) -> bool:

@@ -38,6 +38,10 @@ class Measure:
     def as_one_fold(self) -> "Measure":
         return replace(self, folds=(self.rows,) if self.folds else ())
 
+    def thinned(self, count: int) -> "Measure":
+        """One fold of at most a quarter of `count` runs, so that the others can make a choice for all."""
+        return replace(self, folds=(self.rows[-max(2, count // 4) :],) if self.folds else ())
+
     def others(self, fold: Array, count: int) -> Array:
         """The runs that tuning may see."""
         return np.setdiff1d(np.arange(count), fold) if self.blind else np.arange(count)

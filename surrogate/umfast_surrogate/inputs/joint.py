@@ -93,6 +93,9 @@ class Inputs:
     def leading(self, count: int) -> "Inputs":
         return Inputs(self.names[:count], self.marginals[:count])
 
+    def chosen(self, columns: Array) -> "Inputs":
+        return Inputs(tuple(self.names[j] for j in columns), tuple(self.marginals[j] for j in columns))
+
     def index(self, name: str) -> int:
         folded = [known.casefold() for known in self.names]
         if any(name.casefold() == held.name.casefold() for held in self.held):

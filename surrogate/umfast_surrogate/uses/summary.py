@@ -8,22 +8,28 @@ from ..emulators.base import Emulator
 from ..emulators.blend import Blend
 from ..emulators.polynomial import Polynomial
 from ..emulators.process import Process
+from ..emulators.projected import Projected
 from ..emulators.transformed import Transformed
 from ..fitting.result import Fit
+from ..inputs.joint import Inputs
 from .jitter import jitter
 
 
-def _members(emulator: Emulator, fit: Fit, outputs: list[int], weight: float, said: list[str]) -> list[dict[str, Any]]:
+def _members(
+    emulator: Emulator, inputs: Inputs, outputs: list[int], weight: float, said: list[str]
+) -> list[dict[str, Any]]:
     """The processes and polynomials at the bottom, each with what the transforms above it do."""
     match emulator:
         case Blend():
             return [
                 found
                 for member, own, weights in emulator.members
-                for found in _members(member, fit, [outputs[k] for k in own], weight * float(weights.mean()), said)
+                for found in _members(member, inputs, [outputs[k] for k in own], weight * float(weights.mean()), said)
             ]
         case Transformed():
-            return _members(emulator.inner, fit, outputs, weight, said + emulator.transform.describe(fit.inputs))
+            return _members(emulator.inner, inputs, outputs, weight, said + emulator.transform.describe(inputs))
+        case Projected():
+            return _members(emulator.inner, emulator.inputs, outputs, weight, said)
         case Process():
             method = emulator.layout.method
             kind = f"{method.name} process" + (
@@ -38,8 +44,8 @@ def members(fit: Fit) -> list[dict[str, Any]]:
     """`outputs` are indices: of the outputs, or of a reduction's components."""
     reduction, count = fit.reduction, len(fit.output_names)
     if reduction is None:
-        return _members(fit.predictor.emulator, fit, list(range(count)), 1.0, [])
-    return _members(reduction.core, fit, list(range(len(reduction.trend.linear))), 1.0, [])
+        return _members(fit.predictor.emulator, fit.inputs, list(range(count)), 1.0, [])
+    return _members(reduction.core, fit.inputs, list(range(len(reduction.trend.linear))), 1.0, [])
 
 
 def _reduction(fit: Fit) -> dict[str, Any] | None:
@@ -47,7 +53,7 @@ def _reduction(fit: Fit) -> dict[str, Any] | None:
         return None
     return {
         "components": None if fit.reduction.basis is None else len(fit.reduction.basis),
-        "leading_inputs": fit.reduction.kept,
+        "leading_inputs": len(core.inputs) if isinstance(core := fit.reduction.core, Projected) else fit.reduction.kept,
         "adjoint_solves": fit.record.adjoint_solves,
         "relative_error": fit.record.relative_error,
         "leave_one_out": fit.record.leave_one_out,
@@ -79,6 +85,11 @@ def summary(fit: Fit) -> dict[str, Any]:
         "jitter": jitter(fit),
         "tuning": [[list(step) for step in process.history] for process in processes],
         "discretisation_variance": record.discretisation_variance,
+        "levels": [
+            {"config": level.config, "runs": len(level.runs) + level.other_runs, "cost": level.cost, "used": level.used}
+            for level in fit.levels
+        ],
+        "directions": None if fit.directions is None else fit.directions.shape[1],
         "reduction": _reduction(fit),
         "inputs": str(fit.inputs),
         "outputs": list(fit.output_names),

@@ -1,0 +1,94 @@
+"""The directions among the inputs that matter: from gradients, after Constantine's active subspaces, or from values."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..common import Array
+from ..emulators.projected import Projected
+from ..inputs.joint import Inputs
+from ..inputs.marginals import marginal
+from ..runs import Runs, first_orders
+from ..transforms import Scaled
+from .bands import fit_outputs
+from .candidates import Field
+from .options import Noise
+from .task import Task, Trial
+from .wishes import Wishes
+
+_LEFT_OUT = 1e-6  # of the gradients' mean square, that the dropped directions may hold
+_OBSERVATIONS, _FEWEST, _MOST = 4000, 6, 16  # bound the directions that are kept
+
+
+def _principal(runs: Runs, scales: Array, columns: Array) -> tuple[Array, Array]:
+    """The gradients' mean square along each direction among these inputs, largest first; and those, as columns."""
+    spread = np.maximum(Scaled.to_unit_size(runs).spread, 1e-300)
+    gradients = runs.data[runs.complete, 1:][:, columns] / spread * scales[:, None]
+    rows = gradients.transpose(0, 2, 1).reshape(-1, len(columns))
+    _, singular, directions = np.linalg.svd(rows, full_matrices=len(rows) < len(columns) <= 256)
+    signs = np.sign(directions[np.arange(len(directions)), abs(directions).argmax(axis=1)])
+    return singular**2, directions.T * signs
+
+
+def rotation(task: Task) -> Array | None:
+    """An orthogonal matrix that turns the unbounded inputs into ones of falling importance, and keeps the others."""
+    normal = np.flatnonzero(~task.inputs.bounded)
+    if len(task.runs.orders) == 1 or len(normal) < 3 or not task.runs.complete.any() or task.noise.derivatives:
+        return None
+    turn = np.eye(len(task.inputs))
+    turn[np.ix_(normal, normal)] = _principal(task.runs, np.ones(len(normal)), normal)[1]
+    return turn
+
+
+def along(task: Task, directions: Array, inputs: Inputs, steps: Array | None = None) -> Task:
+    """The task in the coordinates t @ directions. A unit step in one moves t by a column of `steps`."""
+    runs, steps = task.runs, directions if steps is None else steps
+    data = runs.data
+    if len(runs.orders) > 1:
+        data = np.concatenate([data[:, :1], np.einsum("ijk,jl->ilk", data[:, 1:], steps, optimize=True)], axis=1)
+    orders = first_orders(len(inputs), len(runs.orders) > 1)
+    return replace(task, inputs=inputs, runs=Runs(runs.points @ directions, data, orders, runs.noise))
+
+
+def standard_normal(size: int) -> Inputs:
+    return Inputs(tuple(f"direction {k + 1}" for k in range(size)), (marginal("normal", (0, 1)),) * size)
+
+
+def turned_inputs(inputs: Inputs) -> Inputs:
+    """With directions in place of the unbounded ones."""
+    directions = standard_normal(int((~inputs.bounded).sum()))
+    others = iter(zip(directions.names, directions.marginals))
+    pairs = [
+        own if bounded else next(others) for own, bounded in zip(zip(inputs.names, inputs.marginals), inputs.bounded)
+    ]
+    return Inputs(tuple(name for name, _ in pairs), tuple(law for _, law in pairs))
+
+
+def in_active_directions(task: Task, field: Field) -> Trial:
+    """For many inputs with gradients. The runs that measure the error have no say in the directions."""
+    widths = np.where(task.inputs.bounded, 3**-0.5, 1.0)
+    seen = task.runs[task.measure.others(task.measure.rows, len(task.runs))]
+    seen = seen if seen.complete.any() else task.runs
+    squares, vectors = _principal(seen, widths, np.arange(len(widths)))
+    wanted = int((np.cumsum(squares[::-1]) > _LEFT_OUT * squares.sum()).sum())
+    size = max(1, min(wanted, int(np.clip(_OBSERVATIONS // len(task.runs) - 1, _FEWEST, _MOST))))
+    directions, inputs = vectors[:, :size] / widths[:, None], standard_normal(size)
+    inner = along(task, directions, inputs, steps=vectors[:, :size] * widths[:, None])
+    noise = Noise(starting=task.noise.starting)  # what the dropped directions do is noise too
+    trial = fit_outputs(replace(inner, noise=noise, wishes=Wishes(task.wishes.output, np.full(size, np.nan))), field)
+    return trial._replace(emulator=Projected(directions, inputs, trial.emulator))
+
+
+def screened(t: Array, values: Array, count: int) -> Array:
+    """Inputs whose linear or square term explains more of the values than chance would among so many, best first."""
+    terms = np.hstack([t, t**2])
+    terms = (terms - terms.mean(axis=0)) / np.maximum(terms.std(axis=0), 1e-300)
+    residuals, found = values - values.mean(axis=0), list[int]()
+    by_chance = 2 * np.log(100 * terms.shape[1]) / len(t)
+    while len(found) < min(2 * count, len(t) // 4):
+        explained = ((terms.T @ residuals) ** 2).sum(axis=1) / len(t)
+        if not explained.max() > by_chance * (residuals**2).sum():
+            break
+        found.append(int(explained.argmax()))
+        residuals = residuals - terms[:, found] @ np.linalg.lstsq(terms[:, found], residuals)[0]
+    return np.array(list(dict.fromkeys(term % t.shape[1] for term in found))[:count], dtype=np.int64)
