@@ -1,5 +1,6 @@
 """Timing, and Markdown tables that keep count of missed targets."""
 
+import os
 import resource
 import statistics
 import time
@@ -13,7 +14,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 MISSES: list[str] = []
-SEEDS = (0, 1, 2)
+SEEDS = range(int(os.environ.get("UMFAST_BENCHMARK_SEEDS", 3)))
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

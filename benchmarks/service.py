@@ -74,8 +74,11 @@ def _against_the_stock_client(server: str, url: str) -> None:
 def _against_stock(ours: str) -> None:
     header(*RACE)
     with _stock_server() as stock:
-        rounds = [[hammer(url, _DONUT, 16, 10_000)[0] for url in (ours, stock)] for _ in range(3)]
-        race("one donut request, 16 connections, one process", *map(statistics.median, zip(*rounds)), 1.5)
+        with launched("benchmarks.stock_server:quick") as same:
+            for connections in (1, 16):
+                rounds = [[hammer(url, _DONUT, connections, 4000)[0] for url in (same.url, stock)] for _ in range(3)]
+                work = f"a request to the same Python class, {connections} at once"
+                race(work, *map(statistics.median, zip(*rounds)), 1)
         _against_the_stock_client("Python", stock)
         if cpp := os.environ.get("UMFAST_BENCHMARK_CPP_URL"):
             _against_the_stock_client("C++", cpp)

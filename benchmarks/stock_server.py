@@ -37,7 +37,7 @@ class Donut(umbridge.Model):
     supports_gradient = supports_evaluate
 
 
-slow = Donut(delay=0.05)
+quick, slow = Donut(), Donut(delay=0.05)
 
 if __name__ == "__main__":
     web.run_app = functools.partial(web.run_app, host="127.0.0.1")  # serve_models takes no host

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ import umbridge
 import umfast
 from umfast.launch import launched
 from umfast_server.models import built_in
+from umfast_surrogate.gp.linalg.cores import THREADS
 from umfast_surrogate.methods import fast_method
 
 from .measure import duration, header, in_fresh_process, row, seconds, timed
@@ -66,6 +68,18 @@ def _aquifer() -> None:
     row("cost of solving aquifer's heads over emulating them", measured, "20", met=solving >= 20 * emulating)
 
 
+def _beside_busy_processes(path: str) -> None:
+    """One for each core."""
+    fit = "fit", "piston", "-n", "256", "-o"
+    one = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+    with ExitStack() as stack:
+        for _ in range(THREADS):
+            stack.callback(stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"])).kill)
+        default, serial = _command(*fit, f"{path}a"), _command(*fit, f"{path}b", **one)
+    measured = f"{default / serial:.2f} ({duration(default)} and {duration(serial)})"
+    row("`fit piston -n 256` on busy cores: default threads over one", measured, "1.15", met=default <= 1.15 * serial)
+
+
 def run() -> None:
     header("work", "measured", "target")
     _within("`umfast --help`", float(np.median([_command("--help") for _ in range(5)])), 0.5)
@@ -90,5 +104,6 @@ def run() -> None:
             work = f"sampling and fitting {problem}, 4096 nodes, by its fast method"
             row(work, f"{duration(time)}, {peak:.2f} GB", f"{limit} s, 4 GB", met=time <= limit and peak < 4)
         _risk(path)
+        _beside_busy_processes(path)
         _within("`umfast study pressure`", _command("study", "pressure", "--out", folder), 300)
     _aquifer()

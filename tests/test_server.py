@@ -260,3 +260,14 @@ def test_a_digital_surrogate_advertises_values_only():
         assert sum(post(url, "/ModelInfo", name="wave")[1]["support"].values()) == 1
     with pytest.raises(umfast.UmfastError, match="no derivatives"):
         surrogate.gradient([0.5, 0.5])
+
+
+def test_a_crash_among_calls_sent_ahead_fails_only_its_own(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "import os, umfast\nmodel = umfast.model(lambda x: os._exit(1) if x[0] == 40 else 2 * x[0], 'uniform(0,99)')"
+    )
+    with serving(f"{tmp_path}/m.py:model") as url, ThreadPoolExecutor(16) as pool:
+        replies = list(
+            pool.map(lambda k: requests.post(f"{url}/Evaluate", json={"name": "forward", "input": [[k]]}), range(80))
+        )
+    assert [reply.json().get("output") for reply in replies] == [None if k == 40 else [[2 * k]] for k in range(80)]

@@ -15,7 +15,8 @@ from umfast_surrogate.protocol.calls import Config, Signature
 from . import arguments, limits
 from .calls import Call, ProtocolError, Reply, json_reply
 from .models.base import ArrayModel
-from .runners import Departure, Loader, Runner, Worker
+from .runners import Departure, Runner, ThreadRunner
+from .workers import Loader, WorkerRunner
 
 # route: (the feature that it needs, how its body becomes a call)
 _CALLS: dict[str, tuple[str, Callable[[arguments.Body, Signature, Config], Call]]] = {
@@ -77,10 +78,6 @@ def _support(model: Any) -> dict[str, bool]:
     }
 
 
-def _thread_runner(models: Sequence[Any]) -> Runner:
-    return Runner([lambda index, call: call.perform(models[index])])
-
-
 class Service:
     """Users' models that stay in this process share one thread, since they may share state."""
 
@@ -96,17 +93,15 @@ class Service:
                     f"Each model needs a name of its own, but {name!r} is not. Rename it, or use another port."
                 )
         self.served: dict[str, Served] = {}
-        self._workers: list[Worker] = []
         shared: list[Any] = []
-        shared_runner = _thread_runner(shared)
-        self._runners = [shared_runner]
+        shared_runner = ThreadRunner(shared)
+        self._runners: list[Runner] = [shared_runner]
         for target in targets:
             first = 0
             if target.isolate or workers > 1:
-                self._workers += [Worker(target.load) for _ in range(workers)]
-                runner = Runner([worker.perform for worker in self._workers[-workers:]])
+                runner: Runner = WorkerRunner(target.load, workers)
             elif all(getattr(model, "thread_safe", False) for model in target.models):
-                runner = _thread_runner(target.models)
+                runner = ThreadRunner(target.models)
             else:
                 runner, first = shared_runner, len(shared)
                 shared += target.models
@@ -117,17 +112,16 @@ class Service:
 
     def _await_workers(self) -> None:
         try:
-            for worker in self._workers:
-                worker.ready.result()
-        except Exception:
+            for runner in self._runners:
+                if isinstance(runner, WorkerRunner):
+                    runner.await_workers()
+        except UmfastError:
             self.close()
-            raise UmfastError("A worker process could not load its model; the cause is printed above.") from None
+            raise
 
     def close(self) -> None:
         for runner in self._runners:
             runner.close()
-        for worker in self._workers:
-            worker.close()
 
     async def answer(self, route: str, raw: bytes, departure: Departure | None = None) -> Reply:
         """Checks the model's name, then the feature, then the arguments."""

@@ -7,6 +7,7 @@ import numpy as np
 from ..common import Array
 from ..emulators.blend import Member, blended
 from ..gp.likelihood import Solution
+from ..gp.linalg.threads import considerate_blas
 from ..gp.sites import Hyperparameters
 from ..methods import DENSE
 from ..methods.placement import place
@@ -82,6 +83,7 @@ def _bands(task: Task, field: Field, alone: int, shared: int) -> list[Array]:
     return [np.flatnonzero(chosen == band) for band in np.unique(chosen)]
 
 
+@considerate_blas()
 def fit_outputs(task: Task, field: Field, alone: int = 6, shared: int = 6) -> Trial:
     """Up to `alone` outputs are fitted one by one, and more in about `shared` bands; with none, all together."""
     scaled = Scaled.to_unit_size(task.runs)

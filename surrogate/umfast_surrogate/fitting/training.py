@@ -1,6 +1,6 @@
 """One Gaussian process candidate: tuned in stages on ever more runs, then conditioned on them all."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from ..common import Array
 from ..emulators.base import Emulator
 from ..emulators.process import Process
 from ..emulators.transformed import behind, undone
-from ..gp.linalg.threads import serial_blas
+from ..gp.linalg.threads import considerate_blas, serial_blas
 from ..gp.posterior import Conditioned
 from ..gp.sites import Hyperparameters
 from ..gp.tuning import Descent, History, descend
@@ -135,7 +135,7 @@ class Training:
     def threads(self, size: int) -> AbstractContextManager[None]:
         """Only large dense matrices gain from the BLAS's threads; elsewhere they get in the way of ours."""
         layout = self._rows_and_layout(np.arange(len(self._runs)))[1]
-        return nullcontext() if layout.resized(size).cost.block_size > 700 else serial_blas()
+        return considerate_blas() if layout.resized(size).cost.block_size > 700 else serial_blas()
 
     def tune(
         self, rows: Array, stage: Stage, start: Tuned | None = None, *, exact: bool = False, bordered: bool = False

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common import UmfastError
 from ..fitting.result import Origin
+from ..gp.linalg.threads import considerate_blas
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .estimate import Estimate
@@ -78,6 +79,7 @@ def _doubts(last: Round, cloud: Cloud) -> list[str]:
     return doubts
 
 
+@considerate_blas()
 def conclude(planner: Planner, rounds: list[Round], runs: Runs, origin: Origin, other_runs: int) -> Conclusion:
     """The checking runs have measured the error, and now join the fit."""
     if np.isfinite(planner.target.from_model(runs.values)).sum() < 3:

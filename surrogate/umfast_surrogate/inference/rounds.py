@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from ..common import Array, UmfastError
 from ..designs import random_stream
 from ..designs.filling import filling
+from ..gp.linalg.threads import considerate_blas
 from ..runs import Runs
 from .estimate import Estimate
 from .frame import Frame
@@ -22,10 +23,10 @@ from .target import Target
 FILLING, LEARNING, CHECKING = "filling", "learning", "checking"
 GOOD_ENOUGH = 0.1  # nats: an error at which no more runs are spent
 UNEXPLORED = 0.1  # of the posterior's mass, that may hide where nothing was run
-_WIDENING = 0.65
 _POOL = 400
 _MOST_FILLING = 0.65  # of the budget
-_COOL_BY = 0.5  # of the budget, by when the tempering must have ended
+_MANY_TERMS = 100  # of a quadratic; with more, a climb that cannot yet fit them all goes astray
+_COOL_BY = 0.35  # of the budget, by when the tempering must have ended
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,11 @@ class Planner:
     def _checking_runs(self) -> int:
         return int(np.clip(self.budget // 8, 5, 24))
 
+    @property
+    def _widening(self) -> float:
+        """The power of the posterior from which runs are chosen. It about doubles the volume."""
+        return max(0.65, 1 - 1.2 / self._size)
+
     def rng(self, done: int) -> np.random.Generator:
         return random_stream(self.seed, "inference").spawn(done + 1)[-1]
 
@@ -100,9 +106,14 @@ class Planner:
     def _filling_round(self, skipped: int) -> Round:
         """Few inputs can be searched for every mode. In more, runs are better spent on climbing."""
         inputs, size = self.target.inputs, self._size
-        wanted = min(12 * size + 8 if size <= 3 else (6 * size + 8) // min(self.kinds, 3), self.budget // 3)
+        climbing = 2 * size + 4 if self.target.data is None else (6 * size + 8) // min(self.kinds, 3)
+        wanted = min(12 * size + 8 if size <= 3 else climbing, self.budget // 3)
         for_a_quadratic = (size + 1) * (size + 4) // 2  # its terms, and some runs to judge it by
-        if self.kinds == 1 and self.target.data is None and for_a_quadratic <= _MOST_FILLING * self.budget:
+        if (
+            self.kinds == 1
+            and self.target.data is None
+            and _MANY_TERMS < for_a_quadratic <= _MOST_FILLING * self.budget
+        ):
             wanted = max(wanted, for_a_quadratic)
         count = min(max(wanted, 5), self.budget - skipped)
         design = replace(filling("", skipped + count, size, random_stream(self.seed, "design")), push=0.0, widening=1.0)
@@ -131,7 +142,7 @@ class Planner:
         if heat > 4 * before:
             frame = Frame.of(
                 Estimate.fitted(self.target, runs, frame, before)
-                .cloud(self._particles(), self.rng(0), heat, _WIDENING)
+                .cloud(self._particles(), self.rng(0), heat, self._widening)
                 .t
             )
         return Estimate.fitted(self.target, runs, frame, heat)
@@ -153,7 +164,9 @@ class Planner:
     def _batch(self, done: int) -> int:
         """Rounds grow with the runs behind them, and leave room for a last check."""
         left = self.budget - self._checking_runs - done
-        count = max(done // 5, self.budget // 25, (2 * self._size + 4) // min(self.kinds, 3), 4)
+        count = max(
+            done // (5 if self._size <= 3 else 10), self.budget // 25, (self._size + 2) // min(self.kinds, 3), 4
+        )
         return left if left < 1.4 * count else count
 
     def _learning_points(self, estimate: Estimate, cloud: Cloud, heat: float, count: int) -> Array:
@@ -181,6 +194,7 @@ class Planner:
             5 if last.purpose == CHECKING else 1
         )
 
+    @considerate_blas()
     def next_round(self, rounds: list[Round], runs: Runs) -> Round:
         done, possible = len(runs), int(np.isfinite(self.target.from_model(runs.values)).sum())
         if possible < 3:
@@ -189,7 +203,7 @@ class Planner:
         last_check = self._batch(done) < 1
         heat = 1.0 if last_check else self.heat(rounds)
         estimate = self.estimate(rounds, runs, heat)
-        cloud = estimate.cloud(self._particles(), rng, heat, _WIDENING)
+        cloud = estimate.cloud(self._particles(), rng, heat, self._widening)
         elsewhere, hidden = self._elsewhere(estimate, cloud, heat, rng)
         frame, scouts = Frame.of(cloud.t), elsewhere[:0]
         if last_check or self._worth_checking(rounds, hidden):

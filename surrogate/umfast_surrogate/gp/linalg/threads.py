@@ -16,12 +16,13 @@ from typing import Any, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+from .cores import THREADS, Load
+
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-THREADS = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 _WORTH_A_THREAD = 1_000_000  # operations that outweigh handing work to another thread
-_worker = threading.local()
+_worker, _load = threading.local(), Load()
 
 
 def compiled(function: F) -> F:
@@ -54,6 +55,15 @@ def _libraries() -> ThreadpoolController:
 def serial_blas() -> Iterator[None]:
     """The limit is the whole process's, so the pool's threads leave it to the thread that started them."""
     with nullcontext() if _inside_pool() else _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@contextmanager
+def considerate_blas() -> Iterator[None]:
+    """With no more threads than there are free cores. The BLAS's spin as they wait, and ours do not."""
+    blas = _libraries().select(user_api="blas")
+    allowed = min((library["num_threads"] for library in blas.info()), default=1)
+    with nullcontext() if _inside_pool() or allowed == 1 else blas.limit(limits=min(allowed, _load.free_cores())):
         yield
 
 
