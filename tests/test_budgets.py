@@ -97,7 +97,11 @@ def test_adjoint_solves_for_a_trend_are_within_the_total():
     weights = 1 / np.arange(1, 121)
     function = Counted(lambda x: np.tanh(0.2 * weights @ x))
     s = umfast.fit(
-        function, "normal(0,1)*120", runs=60, gradient=lambda x: 0.2 * weights / np.cosh(0.2 * weights @ x) ** 2
+        function,
+        "normal(0,1)*120",
+        runs=60,
+        gradient=lambda x: 0.2 * weights / np.cosh(0.2 * weights @ x) ** 2,
+        leading=4,
     )
     assert 57 <= len(set(function.calls)) == s.info()["runs"] <= 60 and s.info()["reduction"]["adjoint_solves"]
 

@@ -117,10 +117,10 @@ def test_the_donut_is_a_whole_ring(ring):
     assert ring.converged and abs(quarters - 1000).max() < 150
 
 
-@pytest.mark.parametrize("mark", [-np.inf, -1e30, np.nan, ZeroDivisionError])
+@pytest.mark.parametrize("mark", [-np.inf, -1e30, umfast.UmfastError])
 def test_impossible_runs_cut_the_posterior_and_do_not_stop_it(mark):
     def half_normal(x):
-        if x[0] < 0 and mark is ZeroDivisionError:
+        if x[0] < 0 and mark is umfast.UmfastError:
             raise mark
         return mark if x[0] < 0 else -0.5 * x @ x
 

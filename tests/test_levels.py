@@ -77,7 +77,7 @@ def test_given_runs_of_noise_do_no_harm():
 def test_levels_differ_in_inputs_are_timed_and_put_a_lattice_below(cli, monkeypatch):
     monkeypatch.setattr(planning, "DENSE_OBSERVATIONS", 200)
     levels = json.dumps([{"terms": 2, "cells": 8}, {"terms": 3, "cells": 16}])
-    assert "Level" in cli("fit", "darcy", "--levels", levels, "--runs", "100,16", "-o", "s.npz").out
+    assert "Level" in cli("fit", "darcy", "--levels", levels, "--runs", "100,16", "--kernel", "se", "-o", "s.npz").out
     surrogate = umfast.load("s.npz")
     assert (surrogate.levels[0].design.name, len(surrogate.inputs), surrogate.total_runs) == ("polar", 4, 16)
     assert surrogate.info()["levels"][0]["runs"] == 100
@@ -140,7 +140,7 @@ def test_gradients_find_a_few_directions_among_many_inputs(cli):
     def gradient(x):
         return ridge @ [np.cos(x @ ridge[:, 0]), 2 * x @ ridge[:, 1]]
 
-    umfast.fit(function, "normal(0,1)*100, uniform(-2,2)*20", gradient=gradient, runs=50, save_to="s.npz")
+    umfast.fit(function, "normal(0,1)*100, uniform(-2,2)*20", gradient=gradient, runs=50, save_to="s.npz", kernel="se")
     surrogate = umfast.load("s.npz")
     assert surrogate.info()["directions"] == 2 and surrogate.total_runs == 50 and true_error(surrogate, function) < 0.01
     x = draw(surrogate, 2) / 2

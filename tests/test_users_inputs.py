@@ -18,6 +18,7 @@ from umfast_surrogate.gp.sites import Sites
 from umfast_surrogate.inputs.spec import parse_spec
 
 SQUARE = "a=uniform(0,1), b=uniform(0,1)"
+QUICK = {"method": "dense", "kernel": "polynomial"}
 STRONG = [[1, 0.9], [0.9, 1]]
 
 
@@ -153,8 +154,8 @@ def test_frames_keep_their_names():
     frame = pd.DataFrame(np.random.default_rng(0).random((20, 2)), columns=["b", "a"])
     frame["lift"] = frame.a + 2 * frame.b
     slopes = np.tile([2.0, 1.0], (20, 1))
-    fits = [umfast.fit_data(frame), umfast.fit_data(frame[["lift", "b", "a"]], "lift")]
-    fits += [umfast.fit_data(frame[["b", "a"]], frame.lift, slopes, inputs=SQUARE)]
+    fits = [umfast.fit_data(frame, **QUICK), umfast.fit_data(frame[["lift", "b", "a"]], "lift", **QUICK)]
+    fits += [umfast.fit_data(frame[["b", "a"]], frame.lift, slopes, inputs=SQUARE, **QUICK)]
     for surrogate in fits:
         assert surrogate.output_names == ["lift"] and surrogate.mean({"a": 0.5, "b": 0.3}) == pytest.approx(1.1)
 

@@ -95,7 +95,7 @@ def fit(
     validate: the number of runs beside the design, which measure the error and then join the fit.
     noise, gradient_noise: standard deviations of the values and derivatives; None fits them.
     smoothness: 1 to 4, for periodic and tent.
-    kernel: the only dense candidate: se, matern52, product-se, product-matern52 or polynomial.
+    kernel: the only dense candidate: se, matern52, multiquadric, product-se, product-matern52 or polynomial.
     transform: "auto", "none", "log", or a list like "output=0.5, inputs=none, depth=log".
     components, leading, interactions: a field's principal components, leading inputs, and inputs
         with a quadratic trend.

@@ -10,6 +10,7 @@ import typer
 from umfast_surrogate import __version__
 
 from . import building, inferring, running, using
+from .grouped import Grouped
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -34,7 +35,7 @@ for _command in (
     using.risk,
     running.study,
 ):
-    app.command()(_command)
+    app.command(cls=Grouped if _command is building.fit else None)(_command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,7 +48,7 @@ def _show_version(wanted: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
 ) -> None:
-    """Fit fast Gaussian process surrogates to UM-Bridge models, and serve them in their place."""
+    """Fit surrogates and infer posteriors from few runs of a slow model, and serve them in its place."""
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

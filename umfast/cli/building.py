@@ -65,7 +65,10 @@ def fit(
     smoothness: Annotated[int, Option(metavar="N", help="1 to 4, for periodic and tent.")] = 2,
     kernel: Annotated[
         str | None,
-        Option(metavar="NAME", help="One dense candidate: se, matern52, product-se, product-matern52 or polynomial."),
+        Option(
+            metavar="NAME",
+            help="One dense candidate: se, matern52, multiquadric, product-se, product-matern52 or polynomial.",
+        ),
     ] = None,
     transform: Annotated[
         str, Option(metavar="LIST", help="auto, none, log, or a list like 'output=0.5, inputs=none, depth=log'.")

@@ -87,6 +87,7 @@ def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
     report.figure("error-against-inputs", figures.error_against_inputs(budget.inputs, errors))
 
 
+@poor_on_purpose()
 def _with_adjoints(report: Report, budget: Budget, x: Array, heads: Array) -> Surrogate:
     fits = {
         "default": fit("aquifer", n=budget.nodes, progress=True),

@@ -57,8 +57,8 @@ QUICK = Budget(
     {"terms": 64, "cells": 32},
     1024,
     1024,
-    levels=[{"terms": 12, "cells": 8}, {"terms": 12, "cells": 16}],
-    level_runs=[32, 16],
+    levels=[{"terms": 9, "cells": 8}, {"terms": 9, "cells": 16}],
+    level_runs=[20, 10],
 )
 
 

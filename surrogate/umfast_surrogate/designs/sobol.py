@@ -1,6 +1,7 @@
 """Sobol' points: a digitally shifted net as a design, and scrambled ones for integration."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -58,5 +59,10 @@ def sobol_generators(inputs: int, scrambling: np.random.Generator | None) -> tup
     return np.array(generators) ^ shift, shift
 
 
+@cache
+def _plain_generators(inputs: int) -> Array:
+    return sobol_generators(inputs, None)[0]
+
+
 def sobol_net(method: str, size: int, bounded: Array, rng: np.random.Generator) -> Net:
-    return Net(method, size, sobol_generators(len(bounded), None)[0], rng.integers(2**BITS, size=len(bounded)))
+    return Net(method, size, _plain_generators(len(bounded)), rng.integers(2**BITS, size=len(bounded)))

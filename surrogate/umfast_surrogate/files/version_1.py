@@ -27,7 +27,14 @@ def _design(tree: Tree, size: int) -> Tree:
         leading = _design(tree["leading"], size)
         return {**tree, "method": leading["method"], "size": size, "leading": leading}
     doublings = np.full(len(tree.get("adds_copies", ())), 2)
-    return {**tree, "size": size, "factors": doublings, "warp": None, "chart": _CHARTS.get(tree["method"])}
+    return {
+        **tree,
+        "size": size,
+        "factors": doublings,
+        "warp": None,
+        "turn": None,
+        "chart": _CHARTS.get(tree["method"]),
+    }
 
 
 def _dense_fields(group: Tree, t: Array, kinds: int) -> Tree:
@@ -47,7 +54,7 @@ def _processes(tree: Tree, design: Tree, inputs: Inputs, runs: Runs) -> Tree:
     shared = {name: tree[name] for name in ("method", "smoothness", "profile")}
     for group in tree["groups"]:
         outputs, weights = indices(group["outputs"], len(offset)), group["weights"]
-        inner = {**group, **shared, "type": "process", "orders": orders, "border": None}
+        inner = {**group, **shared, "type": "process", "orders": orders, "border": None, "noise_shares": None}
         if method.any_points:
             inner |= _dense_fields(group, inputs.to_standard(runs.points[:, : len(inputs)]), len(orders))
         else:
@@ -79,7 +86,9 @@ def read(tree: Tree) -> Fit:
     fit = version_2.read(
         {
             **tree,
-            "options": {**tree["options"], "transform": "auto"},
+            "options": {**tree["options"], "transform": "auto", "failed": []},
+            "origin": {**tree["origin"], "chosen": None, "model_outputs": None},
+            "levels": [],
             "design": design,
             "runs": {"points": runs.points, "data": runs.data, "orders": runs.orders},
             "emulator": _emulator(tree["emulator"], design, inputs, nodes),

@@ -104,10 +104,15 @@ class Reducer:
 
     @cached_property
     def _ranking(self) -> Array:
-        """The inputs that the runs show to matter, then those with the steepest trend, or else the first."""
-        found = screened(self._runs.points[self._good], self._data[self._good, 0], self.kept)
-        steepness = np.linalg.norm(self._trend.linear, axis=0)
-        rest = np.argsort(-steepness, kind="stable") if steepness.size else np.arange(len(self._inputs))
+        """Those that the runs show to matter, then the steepest; or the given order, where that has them in front."""
+        t, values, given = self._runs.points[self._good], self._data[self._good, 0], np.arange(len(self._inputs))
+        found = screened(t, values - sum(self._trend.parts(t)), self.kept)
+        squares = (self._trend.linear**2).sum(axis=0)
+        steepest = np.argsort(-squares, kind="stable")
+        in_order = squares[: self.kept].sum() >= squares[steepest[: self.kept]].sum() / 2
+        if in_order and (found < self.kept).all():
+            return given
+        rest = given if in_order else steepest
         return np.concatenate([found, rest[~np.isin(rest, found)]])
 
     def _columns(self, kept: int) -> Array:

@@ -164,9 +164,8 @@ class Planner:
     def _batch(self, done: int) -> int:
         """Rounds grow with the runs behind them, and leave room for a last check."""
         left = self.budget - self._checking_runs - done
-        count = max(
-            done // (5 if self._size <= 3 else 10), self.budget // 25, (self._size + 2) // min(self.kinds, 3), 4
-        )
+        slowness, fewest = (5, 2 * self._size + 4) if self._size <= 3 else (10, self._size + 2)
+        count = max(done // slowness, self.budget // 25, fewest // min(self.kinds, 3), 4)
         return left if left < 1.4 * count else count
 
     def _learning_points(self, estimate: Estimate, cloud: Cloud, heat: float, count: int) -> Array:
@@ -183,16 +182,15 @@ class Planner:
 
     def _worth_checking(self, rounds: list[Round], hidden: float) -> bool:
         last = rounds[-1]
-        small = last.error is not None and last.error < 2 * GOOD_ENOUGH and last.impossible < 0.3
+        small = last.error is not None and last.error < 2 * GOOD_ENOUGH and last.impossible < 0.05
         return small and last.purpose == LEARNING and last.heat == 1 and hidden < UNEXPLORED
 
     def finished(self, rounds: list[Round]) -> bool:
         last = rounds[-1]
         settled = last.purpose == CHECKING and last.error is not None and last.error < GOOD_ENOUGH
+        sharp = all(done.impossible < 0.05 for done in rounds[-2:])  # the edge of what is possible
         left = self.budget - sum(len(done.points) for done in rounds)
-        return (settled and last.hidden < UNEXPLORED and last.impossible < 0.05) or left < (
-            5 if last.purpose == CHECKING else 1
-        )
+        return (settled and last.hidden < UNEXPLORED and sharp) or left < (5 if last.purpose == CHECKING else 1)
 
     @considerate_blas()
     def next_round(self, rounds: list[Round], runs: Runs) -> Round:
