@@ -6,6 +6,7 @@ import sys
 import tempfile
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import umbridge
@@ -13,6 +14,8 @@ import umbridge
 import umfast
 from umfast.launch import launched
 from umfast_server.models import built_in
+from umfast_surrogate.files.tables.results import read_results
+from umfast_surrogate.files.tables.text import as_csv, read_table
 from umfast_surrogate.gp.linalg.cores import THREADS
 from umfast_surrogate.methods import fast_method
 
@@ -80,6 +83,30 @@ def _beside_busy_processes(path: str) -> None:
     row("`fit piston -n 256` on busy cores: default threads over one", measured, "1.15", met=default <= 1.15 * serial)
 
 
+def reading(folder: str) -> None:
+    """Rows of nine numbers."""
+    import openpyxl
+
+    def time_for(rows: int, suffix: str) -> float:
+        path, table = (
+            f"{folder}/table.{suffix}",
+            [list("abcdefghy"), *np.random.default_rng(0).random((rows, 9)).tolist()],
+        )
+        if suffix == "csv":
+            Path(path).write_text(as_csv(table[0], table[1:]))
+        else:
+            sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet()
+            for cells in table:
+                sheet.append(cells)
+            book.save(path)
+        return seconds(lambda: read_results(read_table(path), None), 1)
+
+    for suffix in ("csv", "xlsx"):
+        short, long = time_for(2000, suffix), time_for(20_000, suffix)
+        measured = f"{long / short:.1f} ({duration(long)} and {duration(short)})"
+        row(f"reading 20,000 rows of .{suffix} over 2000", measured, "15", met=long <= 15 * short)
+
+
 def run() -> None:
     header("work", "measured", "target")
     _within("`umfast --help`", float(np.median([_command("--help") for _ in range(5)])), 0.5)
@@ -104,6 +131,7 @@ def run() -> None:
             work = f"sampling and fitting {problem}, 4096 nodes, by its fast method"
             row(work, f"{duration(time)}, {peak:.2f} GB", f"{limit} s, 4 GB", met=time <= limit and peak < 4)
         _risk(path)
+        reading(folder)
         _beside_busy_processes(path)
         _within("`umfast study pressure`", _command("study", "pressure", "--out", folder), 300)
     _aquifer()

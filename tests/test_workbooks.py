@@ -7,6 +7,7 @@ import openpyxl
 import pytest
 
 import umfast
+from umfast_surrogate.files.tables.observed import read_observed
 from umfast_surrogate.files.tables.results import read_results
 from umfast_surrogate.files.tables.text import read_table
 from umfast_surrogate.inputs.spec import parse_spec
@@ -70,3 +71,16 @@ def test_workbooks_that_cannot_be_read_say_why(tmp_path):
         archive.writestr("xl/sharedStrings.xml", bytes(101 * 2**20))
     with pytest.raises(umfast.UmfastError, match="100 MB unpacked"):
         read_table(path)
+
+
+@pytest.mark.parametrize("content", ["y3,y1\n(m),(m)\n2,1\n", "well;head\ny3;2\ny1;1\n", "y3,2\ny1,1\n"])
+def test_observed_data_keep_their_names(tmp_path, content):
+    (tmp_path / "t.csv").write_text(content)
+    assert read_observed(tmp_path / "t.csv") == {"y1": 1, "y3": 2}
+
+
+@pytest.mark.parametrize("content", ["y1,y2\nabout 1,2\n", "y1,y2\n1,(2)\n", "y1,y2\n,2\n"])
+def test_a_doubtful_observation_is_refused_with_its_place(tmp_path, content):
+    (tmp_path / "t.csv").write_text(content)
+    with pytest.raises(umfast.UmfastError, match="row 2, column"):
+        read_observed(tmp_path / "t.csv")

@@ -57,7 +57,7 @@ def _check_beforehand(inputs: Inputs, runs: int, likelihood: bool, observed: Any
 def _by_output_names(columns: dict[str, Any], outputs: Any, noise: Any) -> tuple[Array, Any, Any]:
     """Data that are named y1, y2 and so on are of those outputs, and others go by position. The noise follows."""
     names = list(columns)
-    if all(re.fullmatch(r"y[0-9]+", name) for name in names):
+    if all(re.fullmatch(r"[yY][0-9]+", name) for name in names):
         outputs = names if outputs is None else [outputs] if isinstance(outputs, str) else outputs
         names = list(outputs) if all(isinstance(name, str) for name in outputs) else names
     if (levels := named_columns(noise)) and set(names) <= set(levels):

@@ -4,20 +4,22 @@ from collections import Counter
 
 from ...common import Array, UmfastError
 from ..atomic import PathLike
+from .columns import with_header
 from .text import read_table
 
 
 def _read_numbers(path: PathLike) -> tuple[Array, list[str]]:
     """A table's block of numbers, and the names that head it or stand in a column beside it."""
-    table = read_table(path)
+    table, header = with_header(read_table(path), [])
     width = Counter(max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in table.rows).most_common(1)[0][0]
-    header = table.preamble[-1][1] if table.preamble else []
     header = header if len(header) >= width else []
-    columns = [k for k in range(width) if not table.is_text(k)]
+    width, one_row = max(width, len(header)), len(table.rows) == 1
+    labelled = width > 1 and table.is_text(0) and bool(table.cells(0)) and not (one_row and header)
+    columns = [k for k in range(labelled, width) if table.cells(k) or (header and header[k])]
     numbers = table.numbers(columns, header, required=len(columns))
-    if len(columns) == 1 < width:
-        return numbers.T, [cells[int(columns[0] == 0)] for _, cells in table.rows]
-    return numbers, [header[k] for k in columns] if header and (len(columns) > 1 or len(numbers) == 1) else []
+    if labelled and len(columns) == 1:
+        return numbers.T, [cells[0] for _, cells in table.rows]
+    return numbers, [header[k] for k in columns] if header and (len(columns) > 1 or one_row) else []
 
 
 def _labelled(numbers: Array, names: list[str]) -> Array | dict[str, Array]:
