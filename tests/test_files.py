@@ -40,8 +40,9 @@ def test_a_round_trip_changes_nothing(method, tmp_path):
 def test_released_files_predict_what_they_did(path, tmp_path):
     s, then = umfast.load(path), json.loads((FIXTURES / "predictions.json").read_text())[path.name]
     s.save(tmp_path / "again.npz")
-    # Large weights cancel in a mean, but its rounding stays far below the standard deviation that it states.
-    limit = 1e-2 * np.array(then["std"]) + 1e-12 * np.nanmax(abs(s.runs.values))
+    # Large weights cancel in a mean. With a nugget of at least 16 eps they are under 1 / sqrt(eps) times the
+    # outputs, so rounding can move the mean by a few sqrt(eps) of those.
+    limit = 1e-2 * np.array(then["std"]) + 4 * np.sqrt(np.finfo(float).eps) * np.nanmax(abs(s.runs.values))
     for surrogate in (s, umfast.load(tmp_path / "again.npz")):
         assert (abs(surrogate.mean(then["points"]) - then["mean"]) <= limit).all()
         assert_same_std(surrogate.std(then["points"]), then["std"], surrogate)

@@ -17,7 +17,7 @@ with tempfile.TemporaryDirectory() as folder:
     umfast.infer("donut", "uniform(-3.5,3.5)*2", runs=120).save(f"{folder}/donut.npz")
     for name, settings in FITS.items():
         umfast.fit(name, **settings).save(f"{folder}/{name}.npz")
-    with launched(*Path(folder).iterdir()) as surrogates, launched("darcy", "donut") as solver:
+    with launched(*Path(folder).iterdir()) as surrogates, launched("darcy") as solver:
         for example in sorted(Path(__file__).parent.glob("with_*.py")):
             print(f"== {example.name}", flush=True)
             subprocess.run([sys.executable, example, surrogates.url, solver.url], check=True)

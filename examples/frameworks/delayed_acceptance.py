@@ -1,6 +1,7 @@
-"""python with_tinyda.py POSTERIOR_URL MODEL_URL: delayed acceptance, which makes the chain exact.
+"""python delayed_acceptance.py POSTERIOR_URL MODEL_URL: delayed acceptance, which makes the chain exact.
 
 The served posterior takes many cheap steps, and the model itself accepts or rejects where they end.
+tinyDA 0.9.21 needs NumPy 1, so run this in an environment of its own: tinyDA, ray, umbridge and matplotlib<3.10.
 """
 
 import sys
