@@ -8,6 +8,7 @@ from .fitting.result import Fit
 from .inference.conclusion import Conclusion
 from .posterior import Posterior
 from .surrogate import Surrogate
+from .uses.summary import summary
 
 
 def _tried(result: Fit | Conclusion) -> Surrogate | Posterior:
@@ -16,7 +17,7 @@ def _tried(result: Fit | Conclusion) -> Surrogate | Posterior:
         posterior.verdict()
         return posterior
     surrogate = Surrogate.of(result)
-    surrogate.info()
+    summary(surrogate)
     return surrogate
 
 

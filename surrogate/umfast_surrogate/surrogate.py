@@ -10,6 +10,7 @@ from .files import surrogate_file
 from .files.atomic import PathLike
 from .fitting.result import Fit
 from .inputs.named import by_name
+from .uses.jitter import jitter
 from .uses.summary import summary
 
 _LARGEST_COVARIANCE = 2**27  # numbers
@@ -75,4 +76,4 @@ class Surrogate(Fit):
 
     def info(self) -> dict[str, Any]:
         """What `umfast info --json` prints."""
-        return summary(self)
+        return {**summary(self), "jitter": jitter(self)}

@@ -76,6 +76,8 @@ class Inputs:
 
     def whole_slopes(self, slopes: Array) -> Array:
         """With 0 along the last axis for each input that is held."""
+        if not self.held:
+            return slopes
         whole = np.zeros((*slopes.shape[:-1], len(self.all_names)))
         whole[..., self.varying] = slopes
         return whole

@@ -12,7 +12,6 @@ from ..emulators.projected import Projected
 from ..emulators.transformed import Transformed
 from ..fitting.result import Fit
 from ..inputs.joint import Inputs
-from .jitter import jitter
 
 
 def _members(
@@ -82,7 +81,6 @@ def summary(fit: Fit) -> dict[str, Any]:
         "growth": [{"nodes": nodes, "error": error} for nodes, error in record.growth],
         "noise": np.nan_to_num(fit.predictor.noise(fit.runs.points[:64])).tolist(),
         "nugget": max((process.posterior.hyper.nugget for process in processes), default=0.0),
-        "jitter": jitter(fit),
         "tuning": [[list(step) for step in process.history] for process in processes],
         "discretisation_variance": record.discretisation_variance,
         "levels": [
