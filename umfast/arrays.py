@@ -73,8 +73,9 @@ def array_results(
     """`noise` is None, or the standard deviation of each row or value."""
     columns = named_columns(points) if np.ndim(points) != 1 or not hasattr(points, "iloc") else None
     given = list(columns or [])
-    table = inputs.checked(points if columns else _table(points, None, "points")) if inputs else None
-    table = _table(points, None, "points") if table is None else table
+    table = points if columns and inputs else _table(points, None, "points")
+    if inputs:
+        table = inputs.checked(table)
     runs = _runs(table, values, _in_the_inputs_order(gradients, given, inputs), derivatives)
     if noise is not None:
         levels = _table(noise, len(runs), "noise")

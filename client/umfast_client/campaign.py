@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from umfast_surrogate.common import Array
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.designs.base import Design
 from umfast_surrogate.fitting.fit import Problem, nodes_of
 from umfast_surrogate.protocol.calls import Request
-from umfast_surrogate.runs import Runs, first_orders
+from umfast_surrogate.runs import Runs
 from umfast_surrogate.runs.matching import find_points
 
 from .gradient_check import MOST_RUNS_A_NODE, check_gradients
@@ -28,9 +26,7 @@ class Campaign:
         self.problem: Problem = replace(job.problem, progress=sampler.reporter.step)
         if job.problem.options.gradients and sampler.source.signature.gradient and not job.gradients:
             self.problem = replace(self.problem, probe=self._probe)
-        orders = first_orders(len(inputs), job.gradients)
-        outputs = sum(job.problem.origin.output_sizes)
-        nothing = Runs(np.zeros((0, len(inputs))), np.zeros((0, len(orders), outputs)), orders)
+        nothing = Runs.none(len(inputs), sum(job.problem.origin.output_sizes), job.gradients)
         self.runs = job.previous.runs if job.previous else nothing
         self.set_aside = job.previous.record.other_runs if job.previous else 0  # runs that are known not to be fitted
 

@@ -15,7 +15,7 @@ from umfast_surrogate.inference.rounds import Planner, Round
 from umfast_surrogate.inference.target import Target
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.protocol.calls import Request
-from umfast_surrogate.runs import Runs, first_orders
+from umfast_surrogate.runs import Runs
 
 from .gradient_check import check_gradients
 from .order import as_runs
@@ -42,8 +42,7 @@ class _Progress:
     def __init__(self, sampler: Sampler, job: Inference) -> None:
         self._sampler, self._job, size = sampler, job, len(job.target.inputs)
         sampler.view = View(job.target.inputs)
-        orders = first_orders(size, job.gradients)
-        self.runs = Runs(np.zeros((0, size)), np.zeros((0, len(orders), sampler.source.signature.outputs)), orders)
+        self.runs = Runs.none(size, sampler.source.signature.outputs, job.gradients)
         self.rounds: list[Round] = []
         self.other_runs = job.previous.other_runs if job.previous else 0
         data = job.target.data

@@ -106,11 +106,7 @@ def take_over(sampler: Sampler, runs: Runs) -> None:
     """Put an earlier result's runs into the ledger, once the model has shown that it is the same."""
     known, view = runs[runs.valued], sampler.view
     rounding = 1e-3 * np.median(abs(known.values - np.median(known.values, axis=0)), axis=0)  # as a table may have it
-    if view.chosen is None:
-        same = sampler.still_gives(view.whole(known.points), known.values, 1.5 * rounding) is not None
-    else:
-        same = sampler.still_gives_in_view(view.whole(known.points), known.values, 1.5 * rounding)
-    if not same:
+    if sampler.still_gives(view.whole(known.points), known.values, 1.5 * rounding, view.chosen) is None:
         raise UmfastError(f"Model '{sampler.source.name}' does not reproduce the stored runs: it is another model.")
     if view.narrows:
         sampler.earlier = runs

@@ -11,7 +11,8 @@ from umfast_surrogate.protocol.calls import Config, Signature, spans
 from .source import Source
 
 
-def require_nested(rungs: Sequence[Source], finest: Signature) -> None:
+def require_nested(rungs: Sequence[Source]) -> None:
+    finest = rungs[-1].signature
     for rung in rungs:
         own, name = rung.signature, json.dumps(rung.description.config)
         if own.outputs != finest.outputs:
@@ -26,7 +27,7 @@ def at_levels(source: Source, levels: Sequence[Config]) -> list[Source]:
     rungs = [source.with_config(level) for level in levels]
     if len({json.dumps(rung.description.full_config, sort_keys=True) for rung in rungs}) < len(rungs):
         raise UmfastError("Two of the levels are the same.")
-    require_nested(rungs, rungs[-1].signature)
+    require_nested(rungs)
     return rungs
 
 

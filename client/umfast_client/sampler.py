@@ -89,24 +89,23 @@ class Sampler:
         scratch.ledger.values.learn(point[None], known_value[None])
         return scratch.run(point[None], Request(jacobian=True)).jacobians.ravel()
 
-    def still_gives(self, points: Array, values: Array, slack: Array | float = 0.0) -> int | None:
-        """The row of a stored run that the model has just given again, or None if it no longer does."""
+    def still_gives(
+        self, points: Array, values: Array, slack: Array | float = 0.0, outputs: list[int] | None = None
+    ) -> int | None:
+        """The row of a stored run that the model has just given again, or None if it no longer does.
+
+        `values` hold the model's `outputs`, or by default all.
+        """
+
+        def again(point: Array) -> Array:
+            return self._again(point)[outputs or slice(None)]
+
         for row in telling_rows(values)[:_WITNESSES_TRIED]:
-            same = reproduces(partial(self._again, points[row]), values[row], slack)
+            same = reproduces(partial(again, points[row]), values[row], slack)
             self.source.witness = self.source.witness if same else None
             if same is not None:
                 return int(row) if same else None
         return None
-
-    def still_gives_in_view(self, points: Array, values: Array, slack: Array) -> bool:
-        """`still_gives`, for runs that lack some outputs."""
-
-        def again(point: Array) -> Array:
-            return self.view.values(self._again(point))
-
-        rows = telling_rows(values)[:_WITNESSES_TRIED]
-        verdicts = (reproduces(partial(again, points[row]), values[row], slack) for row in rows)
-        return next((same for same in verdicts if same is not None), False)
 
     def still_gives_jacobian(self, point: Array, value: Array, jacobian: Array) -> bool:
         return reproduces(partial(self._again, point, value), jacobian, 1e-9 * np.abs(jacobian).max()) is not False

@@ -36,9 +36,6 @@ class View:
         choice = np.equal.outer(self.chosen, np.arange(self.origin.all_outputs)).astype(float)
         return replace(request, sens=choice if request.sens is None else request.sens @ choice)
 
-    def values(self, values: Array) -> Array:
-        return values if self.chosen is None else values[..., self.chosen]
-
     def batch(self, batch: Batch) -> Batch:
         jacobians = batch.jacobians
         if self.inputs and self.columns is not None:
@@ -46,4 +43,4 @@ class View:
             jacobians[:, :, self.columns] = batch.jacobians
         if self.inputs and self.inputs.held:
             jacobians = jacobians[:, :, self.inputs.varying]
-        return Batch(self.values(batch.values), jacobians)
+        return Batch(batch.values[:, self.chosen or slice(None)], jacobians)

@@ -58,6 +58,7 @@ def _ladder(source: Source, refine: Sequence[str], doublings: int) -> tuple[list
             ) from None
         steps[key].append((top, len(rungs) - 1))
         top = len(rungs) - 1
+    require_nested(rungs)
     return rungs, steps
 
 
@@ -107,7 +108,6 @@ def calibrate(
     if output is not None:
         require_writable(output)
     rungs, steps = (at_levels(source, levels), {}) if levels else _ladder(source, refine, doublings)
-    require_nested(rungs, rungs[-1].signature)
     inputs = _finest_inputs(source, rungs[-1], inputs)
     points = inputs.whole(inputs.quantile(scrambled_sobol(samples, len(inputs), random_stream(seed, "calibration"))))
     reporter.note(f"Solving {samples} inputs at each of {len(rungs)} levels.")

@@ -35,9 +35,6 @@ class Measure:
     def rows(self) -> Array:
         return np.concatenate([np.zeros(0, np.int64), *self.folds])
 
-    def as_one_fold(self) -> "Measure":
-        return replace(self, folds=(self.rows,) if self.folds else ())
-
     def thinned(self, count: int) -> "Measure":
         """One fold of at most a quarter of `count` runs, so that the others can make a choice for all."""
         return replace(self, folds=(self.rows[-max(2, count // 4) :],) if self.folds else ())

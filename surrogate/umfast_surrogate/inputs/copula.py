@@ -8,8 +8,13 @@ import numpy as np
 
 from ..common import Array, UmfastError
 
-MOST_CORRELATED = 100
+_MOST_CORRELATED = 100
 _ROUNDING = 1e-6
+
+
+def require_few_enough(inputs: int) -> None:
+    if inputs > _MOST_CORRELATED:
+        raise UmfastError(f"Correlation is offered for up to {_MOST_CORRELATED} inputs, not {inputs}.")
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,7 @@ class Copula:
         upper = np.triu(matrix, 1)
         if not upper.any():
             return None
-        if size > MOST_CORRELATED:
-            raise UmfastError(f"Correlation is offered for up to {MOST_CORRELATED} inputs, not {size}.")
+        require_few_enough(size)
         matrix = upper + upper.T + np.eye(size)
         if (least := np.linalg.eigvalsh(matrix)[0]) < 1e-10:
             raise UmfastError(

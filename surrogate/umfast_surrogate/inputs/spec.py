@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..common import UmfastError
-from .copula import MOST_CORRELATED
+from .copula import require_few_enough
 from .joint import MAX_INPUTS, Held, Inputs
 from .marginals import Marginal, from_scipy, marginal
 
@@ -47,8 +47,7 @@ def _fixed(numbers: list[float]) -> float:
 def _with_correlations(inputs: Inputs, items: list[re.Match]) -> Inputs:
     if not items:
         return inputs
-    if len(inputs) > MOST_CORRELATED:
-        raise UmfastError(f"Correlation is offered for up to {MOST_CORRELATED} inputs, not {len(inputs)}.")
+    require_few_enough(len(inputs))  # before the matrix is allocated
     matrix = np.eye(len(inputs))
     for item in items:
         *names, number = (text.strip() for text in item["numbers"].split(","))

@@ -39,6 +39,11 @@ class Runs:
         return Runs(self.points[rows], self.data[rows], self.orders, None if self.noise is None else self.noise[rows])
 
     @classmethod
+    def none(cls, inputs: int, outputs: int, gradients: bool) -> "Runs":
+        orders = first_orders(inputs, gradients)
+        return cls(np.zeros((0, inputs)), np.zeros((0, len(orders), outputs)), orders)
+
+    @classmethod
     def of_values(cls, points: Array, values: Array) -> "Runs":
         return cls(points, values[:, None, :], first_orders(points.shape[1], False))
 
