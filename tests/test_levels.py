@@ -1,6 +1,7 @@
 """Coarse levels under a fine one, calibration on a list of levels, and the directions that matter."""
 
 import json
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import umbridge
 
 import umfast
 from helpers import differences, draw, serving, true_error
+from mock_server import MockServer
 from umfast_client.calibration.file import load_calibration
 from umfast_surrogate.fitting import planning
 
@@ -103,6 +105,24 @@ def test_bad_levels_are_refused_before_any_run(arguments, message):
     with pytest.raises(umfast.UmfastError, match=message):
         umfast.fit(model, SQUARE, **arguments)
     assert not model.calls
+
+
+def test_every_listed_level_of_a_stock_server_is_asked_for_its_sizes():
+    with MockServer() as server:
+        umfast.calibrate(server.url, levels=[{"cells": cells} for cells in (8, 16, 32)], inputs=SQUARE, samples=4)
+    assert [path for path, _ in server.requests].count("/OutputSizes") == 1 + 3
+
+
+def test_levels_list_marked_runs_and_tell_of_a_first_batch_over_the_budget():
+    class Slow(CountsDown):
+        def __call__(self, parameters, config):
+            time.sleep(0.002 * config["fidelity"])
+            return [[-999.0]] if parameters[0][0] > 0.8 else super().__call__(parameters, config)
+
+    with pytest.warns(umfast.UmfastWarning) as caught:
+        surrogate = umfast.fit(Slow(), SQUARE, levels=LEVELS, runs=16, failed=-999, kernel="se")
+    assert any("over the budget of 16" in str(warning.message) for warning in caught)
+    assert len(surrogate.record.failures) == (surrogate.runs.points[:, 0] > 0.8).sum() > 0
 
 
 def test_listed_levels_give_the_bound_of_a_geometric_error(tmp_path):

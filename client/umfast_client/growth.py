@@ -2,22 +2,26 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from umfast_surrogate.common import Array
 from umfast_surrogate.files.atomic import PathLike
-from umfast_surrogate.fitting.fit import fit_runs, with_failures, with_warnings
+from umfast_surrogate.fitting.fit import fit_runs
 from umfast_surrogate.fitting.result import Fit
-from umfast_surrogate.fitting.suspects import suspect_warnings
-from umfast_surrogate.runs.matching import find_points
 from umfast_surrogate.surrogate import Surrogate
 
 from .campaign import Campaign
+from .failures import with_mishaps
 from .job import Job
-from .order import shown
 from .resuming import journal_stem, journalled, take_over
 from .sampler import Sampler
 from .schedules import ByNodes, ByRuns
+
+
+def _what_is_kept(campaign: Campaign) -> str:
+    problem, options = campaign.problem, campaign.problem.options
+    if campaign.job.gradients and problem.can_project():
+        return "the directions that the gradients find"
+    kept = options.kept_inputs(len(problem.inputs), campaign.job.budget.size)
+    adjoints = ", with adjoint solves for a trend in all inputs" if problem.probe else ""
+    return (f"the first {kept}" if options.leading else f"{kept} or fewer") + adjoints
 
 
 def _announce(campaign: Campaign, schedule: ByNodes | ByRuns) -> None:
@@ -30,8 +34,7 @@ def _announce(campaign: Campaign, schedule: ByNodes | ByRuns) -> None:
     if options.reduces_outputs(outputs):
         parts.append(f"the {outputs} outputs to principal components")
     if problem.drops_inputs(size):
-        adjoints = ", with adjoint solves for a trend in all inputs" if problem.probe else ""
-        parts.append(f"the {inputs} inputs to the leading {options.kept_inputs(inputs, size)} or fewer{adjoints}")
+        parts.append(f"the {inputs} inputs to {_what_is_kept(campaign)}")
     if parts:
         note(f"Reducing {' and '.join(parts)}.")
 
@@ -42,24 +45,6 @@ def _meets_tolerance(fit: Fit, campaign: Campaign) -> bool | None:
         return fit.record.tolerance_met
     campaign.sampler.reporter.note(f"{len(fit.runs)} runs: error {fit.error or 0:.2g}.")
     return fit.error is not None and fit.error < tolerance
-
-
-def _failures(campaign: Campaign) -> list[dict]:
-    """Of the runs that are fitted, and of adjoint solves. An earlier failure that was not tried again stays."""
-    previous, ledger = campaign.job.previous, campaign.sampler.ledger
-    earlier = previous.record.failures if previous else []
-    if earlier:
-        asked = ledger.values.points[ledger.values.asked]
-        rows = find_points(np.array([failure["input"] for failure in earlier]), asked)
-        earlier = [failure for failure, row in zip(earlier, rows) if row < 0]
-    failures, runs = [*earlier, *ledger.failures()], campaign.runs
-    listed = {tuple(failure["input"]) for failure in failures}
-    lost = campaign.problem.inputs.whole(runs.points[~runs.valued]).tolist() if campaign.problem.options.failed else []
-    return failures + [{"input": x, "reason": "a value that marks failure"} for x in lost if tuple(x) not in listed]
-
-
-def _at(points: Array) -> str:
-    return f"{len(points)} runs, as at {shown(points[0])}"
 
 
 def build(sampler: Sampler, job: Job, output: PathLike | None, journal: PathLike | None = None) -> Surrogate:
@@ -85,8 +70,7 @@ def build(sampler: Sampler, job: Job, output: PathLike | None, journal: PathLike
             other_runs=campaign.other_runs,
             discretisation_variance=job.discretisation_variance,
         )
-        fit = with_warnings(replace(fit, record=record), suspect_warnings(fit, _at))
-        surrogate = Surrogate.of(with_failures(fit, _failures(campaign)))
+        surrogate = Surrogate.of(with_mishaps(replace(fit, record=record), sampler.ledger, job.previous))
         if output is not None:
             surrogate.save(output)
     return surrogate

@@ -14,7 +14,7 @@ from umfast_surrogate.designs.base import Design
 from umfast_surrogate.designs.lattice import Lattice
 from umfast_surrogate.files.atomic import PathLike
 from umfast_surrogate.fitting import planning
-from umfast_surrogate.fitting.fit import Problem, with_failures
+from umfast_surrogate.fitting.fit import Problem, with_warnings
 from umfast_surrogate.fitting.levels import fit_levels, helpful, split
 from umfast_surrogate.fitting.result import Fit, Level
 from umfast_surrogate.protocol.calls import Request
@@ -22,6 +22,7 @@ from umfast_surrogate.runs import Runs
 from umfast_surrogate.runs.matching import find_points
 from umfast_surrogate.surrogate import Surrogate
 
+from .failures import with_mishaps
 from .gradient_check import check_gradients
 from .order import as_runs
 from .resuming import journal_stem, journalled, take_over
@@ -135,6 +136,14 @@ def _sampled(job: LevelledJob, rungs: list[_Rung], filling: Design) -> list[Leve
     return levels
 
 
+def _overspent(job: LevelledJob, levels: list[Level]) -> list[str]:
+    """Costs that are timed are known only after the first batch."""
+    spent = sum((len(level.runs) + level.other_runs) * (level.cost or 0) for level in levels)
+    if len(job.runs) > 1 or job.previous or spent < job.runs[0] + 0.5:
+        return []
+    return [f"The first batch at all levels cost {spent:.0f} runs of the finest, over the budget of {job.runs[0]}."]
+
+
 def build_from_levels(
     samplers: list[Sampler], job: LevelledJob, output: PathLike | None, journal: PathLike | None
 ) -> Surrogate:
@@ -158,9 +167,9 @@ def build_from_levels(
             rung.begin(filling.points(problem.inputs)[:1])
         levels = _sampled(job, rungs, filling)
         finest.reporter.begin("Fitting")
-        fit = fit_levels(problem, levels)
+        fit = with_warnings(fit_levels(problem, levels), _overspent(job, levels))
         fit = replace(fit, record=replace(fit.record, discretisation_variance=job.discretisation_variance))
-        surrogate = Surrogate.of(with_failures(fit, finest.ledger.failures()))
+        surrogate = Surrogate.of(with_mishaps(fit, finest.ledger, previous))
         if output is not None:
             surrogate.save(output)
     return surrogate

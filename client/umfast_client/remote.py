@@ -70,17 +70,22 @@ class RemoteSource(Source):
             raise UmfastError(str(fault)) from None
 
     def describe(self, config: Config) -> Description:
-        """On a load balancer each question is a job, so a key that left the sizes alone is not asked about again."""
-        known, ours = self.description, self.largest_batch > 1
-        changed = {key for key in {*config, *known.config} if config.get(key) != known.config.get(key)}
-        signature = known.signature
-        if ours or not changed <= self._sizeless_keys:
-            inputs = read_sizes(self._ask("/InputSizes", config), "inputSizes")
-            outputs = read_sizes(self._ask("/OutputSizes", config), "outputSizes")
-            signature = replace(signature, input_sizes=inputs, output_sizes=outputs)
-            self._sizeless_keys |= changed if signature == known.signature else set()
-        told = self._ask("/InputDescription", config) if ours else {}
+        inputs = read_sizes(self._ask("/InputSizes", config), "inputSizes")
+        outputs = read_sizes(self._ask("/OutputSizes", config), "outputSizes")
+        signature = replace(self.signature, input_sizes=inputs, output_sizes=outputs)
+        told = self._ask("/InputDescription", config) if self.largest_batch > 1 else {}
         return Description(config, signature, told.get("inputs"), told.get("config", config))
+
+    def describe_thriftily(self, config: Config) -> Description:
+        """On a load balancer each question is a job, so a key that left the sizes alone is not asked about again."""
+        known = self.description.config
+        changed = {key for key in {*config, *known} if config.get(key) != known.get(key)}
+        if self.largest_batch == 1 and changed <= self._sizeless_keys:
+            return Description(config, self.signature, None, config)
+        description = self.describe(config)
+        if description.signature == self.signature:
+            self._sizeless_keys |= changed
+        return description
 
     def run(self, points: Array, request: Request) -> Batch:
         with self._replicas.lease() as replica:

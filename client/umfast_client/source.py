@@ -46,7 +46,12 @@ class Source(ABC):
     def signature(self) -> Signature:
         return self.description.signature
 
-    def with_config(self, config: Config) -> Self:
+    def describe_thriftily(self, config: Config) -> Description:
+        """It may take the sizes for granted, where questions are costly."""
+        return self.describe(config)
+
+    def with_config(self, config: Config, thrifty: bool = False) -> Self:
         other = copy(self)
-        other.description, other.witness = self.describe(config), None
+        other.description = self.describe_thriftily(config) if thrifty else self.describe(config)
+        other.witness = None
         return other

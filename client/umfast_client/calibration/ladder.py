@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -36,11 +37,12 @@ def _ladder(source: Source, refine: Sequence[str], doublings: int) -> tuple[list
     for key in refine:
         if isinstance(level[key], bool) or not isinstance(level[key], int | float) or not level[key] > 0:
             raise UmfastError(f"To refine '{key}', the level must give it a positive number, like {{\"{key}\": 16}}.")
-    rungs, below = [source.with_config(level)], 0
+    at = partial(source.with_config, thrifty=True)
+    rungs, below = [at(level)], 0
     steps: dict[str, list[Step]] = {key: [] for key in refine}
     while below < _RUNGS_BELOW and not any(level[key] % 2 ** (below + 1) for key in refine):
         try:
-            halved = [source.with_config({**level, key: level[key] // 2 ** (below + 1)}) for key in refine]
+            halved = [at({**level, key: level[key] // 2 ** (below + 1)}) for key in refine]
         except UmfastError:
             break
         for key, rung in zip(refine, halved):
@@ -51,7 +53,7 @@ def _ladder(source: Source, refine: Sequence[str], doublings: int) -> tuple[list
     for key in list(refine) * max(doublings, 3 - below):
         config = rungs[top].description.config
         try:
-            rungs.append(source.with_config({**config, key: 2 * config[key]}))
+            rungs.append(at({**config, key: 2 * config[key]}))
         except UmfastError as error:
             raise UmfastError(
                 f"The ladder cannot double '{key}' past {config[key]}: {error} Use fewer --doublings."
