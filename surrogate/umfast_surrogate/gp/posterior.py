@@ -9,11 +9,14 @@ from ..common import Array
 from .border import BorderSolver
 from .kernels.base import Expansion
 from .kernels.dense import DenseKernel
+from .kernels.product import ProductKernel
 from .likelihood import Observations, Solution
+from .linalg.threads import in_pieces
 from .sites import Hyperparameters, Sites
-from .solver import Solver, batches
+from .solver import BlockSolver, Solver, batches
 
 _THIN_BORDER, _LARGE = 1 / 50, 8000  # a share of the observations, and their number
+_IN_CACHE = 2**17  # numbers
 
 
 @dataclass(frozen=True)
@@ -72,10 +75,17 @@ class Posterior:
 
     def latent_variance(self, t: Array) -> Array:
         """At unit scale, (points,)."""
-        variance = np.empty(len(t))
-        for rows in batches(len(t), self.sites.size, wide=isinstance(self.sites.kernel, DenseKernel)):
+        variance, kernel = np.empty(len(t)), self.sites.kernel
+
+        def fill(rows: slice) -> None:
             white = self._white_cross(t[rows])
             variance[rows] = self._expansions[0].prior(t[rows], t[rows]) - np.einsum("pi,pi->p", white, white)
+
+        if isinstance(kernel, ProductKernel) and isinstance(self.solver, BlockSolver):
+            in_pieces(fill, len(t), step=max(1, _IN_CACHE // kernel.size), work=100 * len(t) * kernel.size)
+        else:  # these solves are products of matrices, which want many points at once
+            for rows in batches(len(t), self.sites.size, wide=isinstance(kernel, DenseKernel)):
+                fill(rows)
         return np.maximum(variance, self.rounding)
 
     def latent_covariance(self, t: Array) -> Array:

@@ -6,7 +6,8 @@ and one fast transform give its eigenvalues.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..linalg.small_blocks import SmallBlocks
 from ..linalg.threads import in_parallel
 from . import product_loops as loops
 from .base import UNUSABLE, VALUE, Expansion, Gradient, Kernel, OffDesign
+from .products import multiply, multiply_reverse, product_plan
 
 
 class Factor(ABC):
@@ -67,8 +69,10 @@ class ProductKernel(Kernel):
         self._row = np.empty((len(orders),) * 2, dtype=np.int64)
         self._row[a, b] = self._row[b, a] = np.arange(len(a))
         self._repeats = np.where(a == b, 1.0, 2.0)[:, None]
+        self._plan = product_plan(self.entries)
         step = max(256, 2**16 // len(self.entries))  # tables for this many lags stay in the cache
-        self._chunks = [slice(low, low + step) for low in range(0, len(multiplicity), step)]
+        edges = np.linspace(0, len(multiplicity), 2 + len(multiplicity) // step, dtype=int).tolist()
+        self._chunks = [slice(*ends) for ends in pairwise(edges)]
 
     @abstractmethod
     def to_eigenvalues(self, columns: Array) -> Array:
@@ -99,7 +103,7 @@ class ProductKernel(Kernel):
 
         def fill(chunk: int) -> None:
             table = self.factor.table(theta, self._chunks[chunk])
-            loops.multiply(table, self.entries, columns, self._chunks[chunk].start, table.shape[2])
+            multiply(table, self._plan, columns, self._chunks[chunk].start, table.shape[2])
 
         self._each_chunk(fill)
         blocks = self.to_eigenvalues(columns)
@@ -119,7 +123,7 @@ class ProductKernel(Kernel):
             adjoint = np.zeros_like(table)
             weight = weights[:, lags] * self._repeats
             weight *= self.multiplicity[lags]
-            loops.multiply_reverse(table, self.entries, weight, adjoint, table.shape[2])
+            multiply_reverse(table, self._plan, weight, adjoint, table.shape[2])
             parts[chunk] = self.factor.pullback(theta, lags, table, adjoint)
 
         self._each_chunk(contract)
@@ -156,7 +160,12 @@ class ProductExpansion(Expansion):
         self._kinds = np.full(orders.shape[1] + 1, -1)
         self._kinds[np.where(orders.any(axis=1), orders.argmax(axis=1), -1)] = np.arange(len(orders))
 
-    def _run(self, loop: Callable[..., None], t: Array, out: Array, *arguments: Array) -> Array:
+    @cached_property
+    def _plan(self) -> tuple[Array, int]:
+        """With the rows that it needs of each input's table."""
+        return product_plan(self._orders), int(self._orders.max()) + 1
+
+    def _run(self, loop: Callable[..., None], t: Array, out: Array, *arguments: Array | int) -> Array:
         t, constants = np.ascontiguousarray(t), (self._nodes, self._numbers, *arguments)
         family = self._factor.family
         in_parallel(lambda a, b: loop(family, t[a:b], *constants, out[a:b]), len(t), len(t) * self._work)
@@ -173,16 +182,17 @@ class ProductExpansion(Expansion):
 
     def slopes(self, t: Array) -> Array:
         out = np.zeros((len(t), len(self._weights), t.shape[1]), t.dtype)
-        return self._run(loops.sum_gradient, t, out, self._orders, self._weights)
+        return self._run(loops.sum_gradient, t, out, *self._plan, self._weights)
 
     def cross(self, t: Array) -> Array:
-        return self._run(loops.cross, t, np.empty((len(t), *self._weights.shape[1:]), t.dtype), self._orders)
+        return self._run(loops.cross, t, np.empty((len(t), *self._weights.shape[1:]), t.dtype), *self._plan)
 
     def prior(self, t: Array, other: Array) -> Array:
         return self._factor.between(self._theta, t, other).prod(axis=-1)
 
     def integral(self) -> tuple[Array, float]:
-        table, both = self._factor.averages(self._theta, self._nodes, self._orders.max() + 1)
+        plan, rows = self._plan
+        table, both = self._factor.averages(self._theta, self._nodes, rows)
         cross = np.empty(self._weights.shape[1:])
-        loops.multiply(table, self._orders, cross, 0, table.shape[2])
+        multiply(table, plan, cross, 0, table.shape[2])
         return cross, float(both.prod())

@@ -1,7 +1,6 @@
 """Compiled loops for product kernels. The innermost loop always runs over nodes, for SIMD.
 
-`table[j, r, i]` is derivative r of input j's factor at node i, and entry e of a result is the
-product over j of `table[j, orders[e, j], i]`. Nothing divides by a factor, since one may be 0.
+Tables and plans are those of products.py.
 """
 
 import numpy as np
@@ -9,48 +8,11 @@ import numpy as np
 from ...common import Array
 from ...designs.sobol import BITS
 from ..linalg.threads import compiled
+from .products import multiply, multiply_reverse
 
 POISSON, BERNOULLI, WALSH = range(3)
 DEGREE = 8  # of the highest Bernoulli polynomial
 _LANES = 512
-
-
-@compiled
-def multiply(table: Array, orders: Array, out: Array, offset: int, count: int) -> None:
-    """Write the products for the table's first `count` nodes to `out`, from column `offset` on."""
-    for low in range(0, count, _LANES):
-        high = min(low + _LANES, count)
-        for e in range(len(orders)):
-            product = out[e, offset + low : offset + high]
-            product[:] = 1.0
-            for j in range(len(table)):
-                factor = table[j, orders[e, j], low:high]
-                for i in range(high - low):
-                    product[i] *= factor[i]
-
-
-@compiled
-def multiply_reverse(table: Array, orders: Array, weights: Array, out: Array, count: int) -> None:
-    """Add to `out` the gradient by `table` of the sum of `weights` times the products."""
-    inputs = len(table)
-    prefix = np.empty((inputs, _LANES), table.dtype)
-    suffix = np.empty(_LANES, table.dtype)
-    for low in range(0, count, _LANES):
-        high = min(low + _LANES, count)
-        for e in range(len(orders)):
-            weight = weights[e, low:high]
-            for i in range(high - low):
-                prefix[0, i], suffix[i] = weight[i], 1.0
-            for j in range(inputs - 1):
-                factor, before, after = table[j, orders[e, j], low:high], prefix[j], prefix[j + 1]
-                for i in range(high - low):
-                    after[i] = before[i] * factor[i]
-            for j in range(inputs - 1, -1, -1):
-                factor, before = table[j, orders[e, j], low:high], prefix[j]
-                target = out[j, orders[e, j], low:high]
-                for i in range(high - low):
-                    target[i] += before[i] * suffix[i]
-                    suffix[i] *= factor[i]
 
 
 @compiled
@@ -150,15 +112,15 @@ def _fill(family: int, x: Array, nodes: Array, numbers: Array, low: int, high: i
 
 
 @compiled
-def cross(family: int, x: Array, nodes: Array, numbers: Array, orders: Array, out: Array) -> None:
+def cross(family: int, x: Array, nodes: Array, numbers: Array, plan: Array, rows: int, out: Array) -> None:
     """out[p, e, i]: the covariance of f(x[p]) with observation e at node i."""
-    table = np.empty((x.shape[1], orders.max() + 1, _LANES), x.dtype)
+    table = np.empty((x.shape[1], rows, _LANES), x.dtype)
     no_slope = np.empty((x.shape[1], 0, 0), x.dtype)
     for low in range(0, nodes.shape[2], _LANES):
         high = min(low + _LANES, nodes.shape[2])
         for p in range(len(x)):
             _fill(family, x[p], nodes, numbers, low, high, table, no_slope)
-            multiply(table, orders, out[p], low, high - low)
+            multiply(table, plan, out[p], low, high - low)
 
 
 @compiled
@@ -222,23 +184,23 @@ def chebyshev_sum(family: int, x: Array, nodes: Array, numbers: Array, weights: 
 
 @compiled
 def sum_gradient(
-    family: int, x: Array, nodes: Array, numbers: Array, orders: Array, weights: Array, out: Array
+    family: int, x: Array, nodes: Array, numbers: Array, plan: Array, rows: int, weights: Array, out: Array
 ) -> None:
     """Add the gradient by x[p] of the weighted sum of `cross` to out[p, k]."""
-    table = np.empty((x.shape[1], max(orders.max(), 1) + 1, _LANES), x.dtype)
+    table = np.empty((x.shape[1], max(rows, 2), _LANES), x.dtype)
     slope, adjoint = np.empty_like(table), np.empty_like(table)
-    weight = np.empty((len(orders), _LANES))
+    weight = np.empty((weights.shape[1], _LANES), x.dtype)
     for p in range(len(x)):
         for low in range(0, nodes.shape[2], _LANES):
             high = min(low + _LANES, nodes.shape[2])
             _fill(family, x[p], nodes, numbers, low, high, table, slope)
             for k in range(len(weights)):
-                for e in range(len(orders)):
+                for e in range(len(weight)):
                     target, source = weight[e], weights[k, e, low:high]
                     for i in range(high - low):
                         target[i] = source[i]
                 adjoint[:] = 0.0
-                multiply_reverse(table, orders, weight, adjoint, high - low)
+                multiply_reverse(table, plan, weight, adjoint, high - low)
                 for j in range(len(table)):
                     result = out[p, k, j]
                     for r in range(table.shape[1]):

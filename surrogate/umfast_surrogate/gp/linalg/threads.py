@@ -7,7 +7,7 @@ faster, is safe from any calling thread, and leaves no second pool spinning besi
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from itertools import pairwise
@@ -77,8 +77,26 @@ def in_parallel(job: Callable[[int, int], object], count: int, work: float, blas
             in_parallel(job, count, work)
     else:
         edges = [count * part // parts for part in range(parts + 1)]
-        for future in [_pool(os.getpid()).submit(job, *span) for span in pairwise(edges)]:
+        own, *others = pairwise(edges)
+        futures = [_pool(os.getpid()).submit(job, *span) for span in others]
+        _worker.inside = True  # this thread takes a part itself, which spares waking one
+        try:
+            job(*own)
+        finally:
+            _worker.inside = False
+            wait(futures)
+        for future in futures:
             future.result()
+
+
+def in_pieces(job: Callable[[slice], object], count: int, step: int, work: float) -> None:
+    """`in_parallel`, with at most `step` items in a call."""
+
+    def share(start: int, stop: int) -> None:
+        for low in range(start, stop, step):
+            job(slice(low, min(low + step, stop)))
+
+    in_parallel(share, count, work)
 
 
 def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
