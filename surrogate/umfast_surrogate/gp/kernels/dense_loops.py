@@ -19,7 +19,7 @@ from numba import types
 from numba.extending import overload
 
 from ...common import Array
-from ..linalg.threads import compiled
+from ..linalg.threads import compiled, inlined, inner
 
 SE, MATERN, MULTIQUADRIC, PRODUCT_SE, PRODUCT_MATERN = range(5)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
@@ -49,7 +49,7 @@ def _compiled_exp(x: Any) -> Any:
     return real if isinstance(x, types.Float) else analytic
 
 
-@compiled
+@inner
 def _radial(family: int, x: Array, nodes: Array, rates: Array, count: int, order: int, phi: Array, psi: Array) -> None:
     phi0, phi1, phi2, phi3 = phi[0], phi[1], phi[2], phi[3]
     phi0[:count] = 0.0
@@ -81,7 +81,7 @@ def _radial(family: int, x: Array, nodes: Array, rates: Array, count: int, order
         phi3[i] = 5 * phi2[i] / (r + 1e-100)  # only ever multiplied by the third power of r
 
 
-@compiled
+@inner
 def _shape(rough: bool, x: Any) -> tuple[Any, Any, Any, Any, Any]:
     """An exponent, and the multiples of its exponential that are k and its first three derivatives."""
     r = 5**0.5 * (x if x.real > 0 else -x)
@@ -90,7 +90,7 @@ def _shape(rough: bool, x: Any) -> tuple[Any, Any, Any, Any, Any]:
     return -0.5 * x * x, 1 + 0 * x, -x, x * x - 1, x * (3 - x * x)
 
 
-@compiled
+@inner
 def _product(
     rough: bool, x: Array, nodes: Array, rates: Array, shares: Array, count: int, order: int, phi: Array, psi: Array
 ) -> None:
@@ -114,7 +114,7 @@ def _product(
             e[i] = k3 * rate * scale - a[i] * (3 * d[i] + a[i] * a[i])
 
 
-@compiled
+@inlined
 def _fill(
     family: int, x: Array, nodes: Array, rates: Array, shares: Array, count: int, order: int, phi: Array, psi: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -127,6 +127,15 @@ def _fill(
     return phi[0], phi[step], phi[2 * step], phi[3 * step]
 
 
+@inner
+def _node(nodes: Array, node: int) -> Array:
+    """nodes[:, node].copy(), which takes far longer to compile."""
+    x = np.empty(len(nodes))
+    for j in range(len(nodes)):
+        x[j] = nodes[j, node]
+    return x
+
+
 @compiled
 def gram(family: int, nodes: Array, rates: Array, shares: Array, sloped: int, rows: Array, out: Array) -> None:
     """Fill the lower triangle in the rows of the nodes `rows`."""
@@ -134,7 +143,7 @@ def gram(family: int, nodes: Array, rates: Array, shares: Array, sloped: int, ro
     phi, psi = np.empty((4, size)), np.empty((4, inputs, size))
     for node in rows:
         count, order = (size, 2) if node < sloped else (node + 1, 0)
-        phi0, phi1, phi2, _ = _fill(family, nodes[:, node].copy(), nodes, rates, shares, count, order, phi, psi)
+        phi0, phi1, phi2, _ = _fill(family, _node(nodes, node), nodes, rates, shares, count, order, phi, psi)
         row = out[node]
         for i in range(node + 1):
             row[i] = phi0[i]
@@ -151,7 +160,7 @@ def gram(family: int, nodes: Array, rates: Array, shares: Array, sloped: int, ro
                 block[i] = -phi2[i] * left[i] * left[i] - phi1[i] * curvature[i]
 
 
-@compiled
+@inner
 def _reverse_derivative_rows(
     seed: Array, node: int, sloped: int, phis: tuple[Array, Array, Array, Array], psi: Array, by_sum: Array, by: Array
 ) -> None:
@@ -184,12 +193,13 @@ def gram_reverse(
 ) -> tuple[Array, Array, Array]:
     """The gradients of the sum of `seed` times what `gram` fills: by log rates, by logit shares and by nodes."""
     inputs, size = nodes.shape
-    phi, psi, by = np.empty((4, size)), np.ones((4, inputs, size)), np.empty((2, inputs, size))
+    phi, psi, by = np.empty((4, size)), np.empty((4, inputs, size)), np.empty((2, inputs, size))
     by_sum, by_lag = np.empty(size), np.empty(size)
-    by_rates, by_shares, by_nodes = np.zeros(inputs), np.zeros(inputs), np.zeros((inputs, size))
+    by_rates, by_shares, by_nodes = np.empty(inputs), np.empty(inputs), np.empty((inputs, size))
+    psi[:], by_rates[:], by_shares[:], by_nodes[:] = 1.0, 0.0, 0.0, 0.0
     for node in rows:
         count, order = (size, 3) if node < sloped else (node + 1, 1)
-        phis = _fill(family, nodes[:, node].copy(), nodes, rates, shares, count, order, phi, psi)
+        phis = _fill(family, _node(nodes, node), nodes, rates, shares, count, order, phi, psi)
         row, phi1 = seed[node], phis[1]
         by_sum[:count] = 0.0
         for i in range(node + 1):

@@ -14,10 +14,10 @@ Left nodes are (lags, nodes, ...), right nodes (nodes, ...).
 import numpy as np
 
 from ...common import Array
-from ..linalg.threads import compiled
+from ..linalg.threads import compiled, inner
 
 
-@compiled
+@inner
 def _profile(weights: Array, u: Array, v: Array) -> float:
     s = 0.0
     for c in range(len(u)):
@@ -25,7 +25,7 @@ def _profile(weights: Array, u: Array, v: Array) -> float:
     return np.exp(-0.5 * s)
 
 
-@compiled
+@inner
 def _along(weights: Array, axes: Array, u: Array, v: Array, frame: Array, out: Array) -> None:
     for a in range(1, len(axes)):
         c, d = axes[a, 0], axes[a, 1]
@@ -81,12 +81,12 @@ def covariances_reverse(
                         by_right[b] = phi * row[b]
                         by_phi += row[b] * right[b]
                     for a in range(1, m):
-                        row, inner, scale = seed[i, k * m + a, j * m : (j + 1) * m], 0.0, phi * left[a]
+                        row, product, scale = seed[i, k * m + a, j * m : (j + 1) * m], 0.0, phi * left[a]
                         for b in range(m):
-                            inner += row[b] * right[b]
+                            product += row[b] * right[b]
                             by_right[b] -= scale * row[b]
-                        by_phi -= (row[0] + inner) * left[a]
-                        gradient[axes[a, 0]] -= phi * (row[0] + inner) * left[a]
+                        by_phi -= (row[0] + product) * left[a]
+                        gradient[axes[a, 0]] -= phi * (row[0] + product) * left[a]
                     for b in range(1, m):
                         gradient[axes[b, 0]] += by_right[b] * right[b]
                     for pair in range(len(pairs)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...common import Array
 from ...designs.sobol import BITS
-from ..linalg.threads import compiled
+from ..linalg.threads import compiled, inlined, inner
 from .products import multiply, multiply_reverse
 
 POISSON, BERNOULLI, WALSH = range(3)
@@ -15,7 +15,7 @@ DEGREE = 8  # of the highest Bernoulli polynomial
 _LANES = 512
 
 
-@compiled
+@inner
 def _quadratics(x: float, eta: float, rho: float) -> tuple[float, ...]:
     """The Poisson factor averaged over +-angle is 1 + N / Q, with N and Q quadratic in c = cos(node).
 
@@ -26,7 +26,7 @@ def _quadratics(x: float, eta: float, rho: float) -> tuple[float, ...]:
     return t, 2 * eta * rho * (1 - r2) + n2 * t * t, n1, n2, (1 - r2) ** 2 + q2 * t * t, q1, q2
 
 
-@compiled
+@inner
 def _ratio(quadratics: tuple[float, ...], c: float) -> tuple[float, float, float]:
     """N / Q, its derivative by c, and 1 / Q."""
     t, n0, n1, n2, q0, q1, q2 = quadratics
@@ -35,7 +35,7 @@ def _ratio(quadratics: tuple[float, ...], c: float) -> tuple[float, float, float
     return e, (n1 * t + 2 * n2 * c - e * (q1 * t + 2 * q2 * c)) * inverse, inverse
 
 
-@compiled
+@inner
 def _even_poisson(x: float, cos: Array, sin: Array, eta: float, rho: float, out: Array, slope: Array) -> None:
     """Row r of `out` is derivative r by the node's angle, and of `slope` its derivative by x."""
     quadratics, value = _quadratics(x, eta, rho), out[0]
@@ -65,7 +65,7 @@ def _even_poisson(x: float, cos: Array, sin: Array, eta: float, rho: float, out:
                 row[i], slope_row[i] = s * s * e_cc - c * e_c, c * e_ct - s * s * e_cct
 
 
-@compiled
+@inner
 def _periodic_polynomial(u: float, nodes: Array, coefficients: Array, scale: float, out: Array) -> None:
     for i in range(len(nodes)):
         lag = u - nodes[i]
@@ -76,7 +76,7 @@ def _periodic_polynomial(u: float, nodes: Array, coefficients: Array, scale: flo
         out[i] = scale * total
 
 
-@compiled
+@inner
 def walsh_terms(digits: int) -> tuple[float, float]:
     """The digitally-shift-invariant kernels of order 1 and 2, each with mean 0, at digits / 2^BITS."""
     x = np.float64(digits / 2**BITS)
@@ -85,7 +85,7 @@ def walsh_terms(digits: int) -> tuple[float, float]:
     return 1 - 3 * leading, 1.5 - 2.5 * leading - (1023 - exponent) * x
 
 
-@compiled
+@inlined
 def _fill(family: int, x: Array, nodes: Array, numbers: Array, low: int, high: int, table: Array, slope: Array) -> None:
     """The factors between the point x and nodes low ... high, and their slopes if `slope` has rows.
 

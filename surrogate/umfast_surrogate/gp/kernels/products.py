@@ -8,7 +8,7 @@ again, and entries share the products of their halves: a Gram matrix with gradie
 import numpy as np
 
 from ...common import Array
-from ..linalg.threads import compiled
+from ..linalg.threads import compiled, inner
 
 _LANES = 256
 _ORDERS = 8  # more than any table has
@@ -36,14 +36,14 @@ def product_plan(orders: Array) -> Array:
     return np.array([*slots, *entries])
 
 
-@compiled
+@inner
 def _row(table: Array, partial: Array, slot: int, low: int, high: int) -> Array:
     if slot >= 0:
         return partial[slot, : high - low]
     return table[(-1 - slot) // _ORDERS, (-1 - slot) % _ORDERS, low:high]
 
 
-@compiled
+@inner
 def _fill_slots(table: Array, plan: Array, partial: Array, low: int, high: int) -> None:
     partial[_ONES, :] = 1.0
     for step in range(len(partial) - 1):
@@ -68,7 +68,7 @@ def multiply(table: Array, plan: Array, out: Array, offset: int, count: int) -> 
                 product[i] = left[i] * right[i]
 
 
-@compiled
+@inner
 def _add_product(target: Array, left: Array, right: Array) -> None:
     for i in range(len(target)):
         target[i] += left[i] * right[i]

@@ -7,18 +7,18 @@ Blocks are (entries, frequencies), and `row[a, b]` says which entry is (a, b). V
 import numpy as np
 
 from ...common import Array
-from .threads import compiled, in_parallel
+from .threads import compiled, in_parallel, inner
 
 _LANES = 256  # blocks worked on together; small enough to stay in the cache
 
 
-@compiled
+@inner
 def _subtract_product(target: Array, left: Array, right: Array) -> None:
     for h in range(len(target)):
         target[h] -= left[h] * right[h]
 
 
-@compiled
+@inner
 def _multiply(target: Array, factor: Array) -> None:
     for h in range(len(target)):
         target[h] *= factor[h]

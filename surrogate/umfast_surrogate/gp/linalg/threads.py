@@ -25,13 +25,29 @@ _WORTH_A_THREAD = 1_000_000  # operations that outweigh handing work to another 
 _worker, _load = threading.local(), Load()
 
 
-def compiled(function: F) -> F:
-    """Compile on first use and cache on disk. Sums may be reordered, so that loops use SIMD."""
+def _jit(function: Callable[..., Any], **more: Any) -> Any:
+    """Sums may be reordered, so that loops use SIMD."""
     flags: Any = {"reassoc", "contract", "nsz"}
-    loop: Any = numba.njit(nogil=True, fastmath=flags, error_model="numpy")(function)
+    settings: Any = {"nogil": True, "fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return numba.njit(**settings, **more)(function)
+
+
+def compiled(function: F) -> F:
+    """Compile on first use and cache on disk."""
+    loop = _jit(function)
     with suppress(RuntimeError):  # no folder can be written
         loop.enable_caching()
     return loop
+
+
+def inner(function: F) -> F:
+    """A part of compiled loops that Python never calls. Sparing it an entry from Python makes it compile sooner."""
+    return _jit(function, no_cpython_wrapper=True)
+
+
+def inlined(function: F) -> F:
+    """An `inner` that only calls others, which Numba would optimise once more for it."""
+    return _jit(function, inline="always")
 
 
 @cache
