@@ -19,7 +19,7 @@ from umfast_surrogate.methods.placement import place
 from umfast_surrogate.runs import Runs, first_orders
 
 from .measure import RACE, duration, header, in_fresh_process, race, row, seconds, timed
-from .problems import BOREHOLE
+from .problems import BOREHOLE, DARCY_8, PISTON
 
 
 def _sampled(method: str, nodes: int, gradients: bool) -> tuple[Problem, Design, Runs]:
@@ -36,7 +36,8 @@ def _likelihood(method: str, nodes: int, gradients: bool) -> Callable[[], Any]:
     task = task_of(problem, design, runs)
     placement = place(problem.options.layout(design, problem.inputs, runs.orders), task.runs, task.node)
     likelihood = Likelihood(placement.sites, np.zeros(len(runs.orders)), has_values=True)
-    return serial_blas()(partial(likelihood.slopes, likelihood.starts(1.0)[0], placement.observations(task.runs)))
+    observations = placement.observations(task.runs).for_many_solves()
+    return serial_blas()(partial(likelihood.slopes, likelihood.starts(1.0)[0], observations))
 
 
 def _whole_fit(nodes: int) -> Callable[[], Any]:
@@ -55,6 +56,20 @@ def _large_likelihoods() -> list[float]:
     return [seconds(_likelihood("chebyshev", 2**power, True)) for power in (16, 20)]
 
 
+def _against_scikit_learn() -> None:
+    """Its plainest and quickest kernel, whose time does not depend on the length scales."""
+    from sklearn.gaussian_process import GaussianProcessRegressor
+    from sklearn.gaussian_process.kernels import RBF
+
+    for problem in (BOREHOLE, PISTON, DARCY_8):
+        surrogate, x = problem.fit(runs=400, gradients=False), np.tile(problem.fresh[0], (5, 1))
+        runs, t = surrogate.runs, problem.inputs.to_standard(x)
+        peer = GaussianProcessRegressor(RBF(np.ones(x.shape[1])), alpha=1e-6, optimizer=None)
+        peer.fit(problem.inputs.to_standard(runs.points), runs.values)
+        work = f"{len(x):,} means from 400 runs of {problem}, over scikit-learn"
+        race(work, seconds(partial(surrogate.mean, x)), seconds(partial(peer.predict, t)), 1)
+
+
 def run() -> None:
     from .fastgps_peer import FastGP
 
@@ -64,7 +79,7 @@ def run() -> None:
     their_fit = timed(partial(peer.fit, 60))[0]
     for method in ("periodic", "chebyshev"):
         work = f"4096 nodes with gradients, {method}"
-        race(f"likelihood and gradient; {work}", seconds(_likelihood(method, 4096, True), 31), their_fit / 60.5, 15)
+        race(f"likelihood and gradient; {work}", seconds(_likelihood(method, 4096, True), 31), their_fit / 60.5, 30)
     fit = _whole_fit(4096)
     race("the whole fit (fastgps: 60 steps)", seconds(fit), their_fit, 10)
     values_only = FastGP(BOREHOLE, 2**16, gradients=False)
@@ -72,19 +87,16 @@ def run() -> None:
     race("likelihood and gradient; 65,536 nodes, values only, same kernel", ours, theirs, 3)
     surrogate = BOREHOLE.fit(n=4096, method="chebyshev")
     for name, ours_at, theirs_at, target in (
-        ("mean", surrogate.mean, peer.mean, 500),
-        ("variance", surrogate.std, peer.variance, 20),
+        ("mean", surrogate.mean, peer.mean, 1500),
+        ("variance", surrogate.std, peer.variance, 100),
     ):
         ours, theirs = seconds(partial(ours_at, x)) / len(x), seconds(partial(theirs_at, x[:32]), 3) / 32
         race(f"posterior {name} per point; 4096 nodes with gradients", ours, theirs, target)
+    _against_scikit_learn()
     header("2^20 nodes, 8 inputs, gradients", "measured", "target")
     (time, error), peak = in_fresh_process(_large_fit)
-    row(
-        "sampling and fitting: peak memory",
-        f"{peak:.2f} GB ({duration(time)}, error {error:.1e})",
-        "4 GB",
-        met=peak < 4,
-    )
+    measured = f"{duration(time)}, {peak:.2f} GB, error {error:.1e}"
+    row("sampling and fitting", measured, "60 s, 2 GB", met=time <= 60 and peak <= 2)
     small, large = in_fresh_process(_large_likelihoods)[0]
     ratio = f"{large / small:.1f} ({duration(large)} and {duration(small)})"
     row("a likelihood's cost over that at 2^16", ratio, "32", met=large / small <= 32)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import umbridge
-from scipy.stats import norm
+from scipy.stats import norm, qmc
 
 import umfast
 from helpers import serving
@@ -83,7 +83,7 @@ def test_the_confidence_is_served(tank):
 @pytest.mark.parametrize("validate", [40, 160])
 def test_the_regressed_std_gives_the_exact_equations_confidence(validate, monkeypatch):
     rough = umfast.fit("darcy", n=64, config={"terms": 10, "cells": 8}, method="polar", validate=validate)
-    x = rough.inputs.quantile(np.random.default_rng(0).random((60_000, 11)))
+    x = rough.inputs.quantile(qmc.Sobol(11, rng=0).random(2**13))
     x[:, 0] = 0.002
     direct = norm.cdf(5e-4, rough.mean(x), rough.std(x)).mean()
     for work in (1e15, 1):

@@ -186,10 +186,10 @@ def test_runs_off_a_design_all_join_the_fit():
 
 
 def test_many_outputs_get_the_same_candidates():
-    def ringing(x, times=np.linspace(0, 10, 200)):  # noqa: B008
+    def ringing(x, times=np.linspace(0, 4, 60)):  # noqa: B008
         return np.exp(-x[0] * times) * np.cos((1 + x[1]) * times)
 
-    s = umfast.fit(ringing, "uniform(0,1)*2", 128)
+    s = umfast.fit(ringing, "uniform(0,1)*2", runs=80)
     x = draw(s)
     truth = np.array([ringing(point) for point in x])
     error = np.linalg.norm(s.mean(x) - truth) / np.linalg.norm(truth - truth.mean(axis=0))

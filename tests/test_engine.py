@@ -8,6 +8,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy import fft
 from scipy.linalg import hadamard
 
 from engine_cases import Case, Fit, cases, function
@@ -15,6 +16,7 @@ from helpers import differences
 from umfast_surrogate.designs import random_stream
 from umfast_surrogate.designs.any_size import sized_within, sizes_below
 from umfast_surrogate.designs.sobol import scrambled_sobol
+from umfast_surrogate.gp.kernels import lattice
 from umfast_surrogate.gp.kernels.dense import PROFILES
 from umfast_surrogate.gp.kernels.digital import walsh_hadamard
 from umfast_surrogate.gp.likelihood import Likelihood, Solution
@@ -170,3 +172,12 @@ def test_a_lattice_takes_nearly_any_size_and_goes_on_from_it(method):
         points = second.points(inputs)
         assert second.size == 3 * first.size == len(np.unique(points, axis=0))
         np.testing.assert_allclose(points[: first.size], first.points(inputs), rtol=1e-13)
+
+
+@pytest.mark.parametrize("length", [2, 7, 13, 65])
+def test_a_folded_cosine_transform_is_the_plain_one(monkeypatch, length):
+    monkeypatch.setattr(lattice, "_WORTH_FOLDING", 2)
+    rows = np.random.default_rng(0).standard_normal((3, length))
+    expected = fft.dct(rows, type=1)
+    lattice._cosine_transform(rows, rows)
+    np.testing.assert_allclose(rows, expected, atol=1e-14 * length)

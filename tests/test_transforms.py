@@ -8,11 +8,13 @@ import umbridge
 import umfast
 from helpers import Counted, differences, draw, serving, true_error
 from umfast import UmfastError
+from umfast_surrogate.fitting import lattice_candidate, training
 from umfast_surrogate.fitting.fit import Problem, task_of
 from umfast_surrogate.fitting.objective import Objective
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.inputs.spec import as_inputs
+from umfast_surrogate.methods import placement
 from umfast_surrogate.methods.placement import place
 from umfast_surrogate.runs import Runs, first_orders
 from umfast_surrogate.transforms import TRANSFORMS, Amplitude, Boxed, Power, Raw, Scaled, Warp
@@ -122,10 +124,10 @@ def test_a_learned_transform_helps_is_told_and_is_undone(name, cli):
     assert np.mean(abs(s.mean(x)[:, 0] - truth) <= 1.96 * s.std(x)[:, 0]) > 0.8
     x = s.inputs.quantile(np.random.default_rng(0).uniform(0.2, 0.8, (3, 3)))
     for exact, estimate in (
-        (s.gradient(x), differences(s.mean, x, 3e-3)),
-        (s.hessian_action(x, [1, 2, 3]), differences(s.gradient, x, 3e-3) @ [1, 2, 3]),
+        (s.gradient(x), differences(s.mean, x, 2e-2)),
+        (s.hessian_action(x, [1, 2, 3]), differences(s.gradient, x, 2e-2) @ [1, 2, 3]),
     ):
-        np.testing.assert_allclose(exact, estimate, atol=1e-3 * abs(exact).max())  # a jitter of 1e-6 over the step
+        np.testing.assert_allclose(exact, estimate, atol=1e-3 * abs(exact).max())  # 2e-5 of jitter, over the step
     np.testing.assert_allclose(s.covariance(x)[0].diagonal(), s.std(x)[:, 0] ** 2, rtol=0.05)
     with serving("s.npz", name="f") as url:
         assert umbridge.HTTPModel(url, "f")(x[:1].tolist()) == s.mean(x[:1]).tolist()
@@ -181,3 +183,16 @@ def test_a_logarithm_that_the_runs_rule_out_loses_none_of_them():
     with pytest.warns(umfast.UmfastWarning, match="both signs"):
         s = umfast.fit(swelling, NORMALS, runs=40, transform="log")
     assert true_error(s, swelling) < 0.1
+
+
+@pytest.mark.parametrize(("function", "learned"), [(power_law, True), (lambda x: 3 + x[0] * x[2] + x[1], False)])
+def test_on_a_huge_design_validation_runs_judge_the_transform_and_few_variances_calibrate(
+    monkeypatch, function, learned
+):
+    monkeypatch.setattr(lattice_candidate, "_HUGE", 512)
+    monkeypatch.setattr(placement, "_LARGEST_BORDERED", 256)
+    monkeypatch.setattr(training, "_VARIANCE_WORK", 1)
+    s = umfast.fit(function, DECADES, 512, method="chebyshev")
+    x = draw(s)
+    assert bool(s.info()["members"][0]["learned"]) == learned
+    assert np.mean(abs(s.mean(x)[:, 0] - function(x.T)) <= 1.96 * s.std(x)[:, 0]) > 0.85

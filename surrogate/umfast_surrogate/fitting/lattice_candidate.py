@@ -12,8 +12,11 @@ from ..transforms.base import InputMap, applied
 from .task import Task, Trial
 from .training import Stage, Training, Tuned
 
-_SEARCH, _REFINEMENT = Stage(each=6e8, total=6e10, enough=1e-3), Stage(each=4e10, total=4e11, enough=1e-2)
-_LARGE = 4096  # nodes
+_SEARCH = Stage(each=6e8, total=6e10, enough=1e-3)
+_APPROACH = Stage(each=5e9, total=2e11, enough=1e-2)
+_REFINEMENT = Stage(each=4e10, total=4e11, enough=1e-2)
+_LARGE, _HUGE = 4096, 2**17  # nodes
+_JUDGES = 64
 _WITH_BORDER = Stage(each=np.inf, total=0, fewest=12)
 _THICK_BORDER, _MOST_WITH_BORDER = 0.2, 600  # its share of the observations, and their number
 _NOTICEABLE_NOISE, _CLEAR_MARGIN = 1e-4, 0.25  # relative variance; log-likelihood per observation
@@ -36,12 +39,16 @@ def _training(task: Task, layout: Layout, linear_only: bool) -> Training:
     return Training(task, layout, replace(chain, fixed=(*maps, *chain.fixed)))
 
 
+def _on_an_eighth(training: Training, rows: Array, stage: Stage) -> Stage:
+    """The stage, on an eighth of the refinement's nodes at most."""
+    return replace(stage, each=min(stage.each, training.size(rows, _REFINEMENT)[1] / 7 / training.task.effort))
+
+
 def _in_stages(training: Training, rows: Array, exact: bool = False) -> Tuned:
-    """On a large design, the search finds the way on an eighth of the nodes at most."""
-    design, search = training.layout.design, _SEARCH
-    if design.size >= _LARGE:
-        search = replace(search, each=min(search.each, training.size(rows, _REFINEMENT)[1] / 7 / training.task.effort))
-    tuned = training.tune(rows, search, exact=exact)
+    size = training.layout.design.size
+    tuned = training.tune(rows, _on_an_eighth(training, rows, _SEARCH) if size >= _LARGE else _SEARCH, exact=exact)
+    if size >= _HUGE:
+        tuned = training.tune(rows, _on_an_eighth(training, rows, _APPROACH), tuned)
     if training.size(rows, _REFINEMENT)[0] > tuned.size:
         tuned = training.tune(rows, _REFINEMENT, tuned)
     return tuned
@@ -60,15 +67,35 @@ def _tuned(training: Training, rows: Array) -> Tuned:
     return tuned
 
 
+def _squared_error(training: Training, tuned: Tuned, rows: Array) -> float:
+    """At runs off the design, from its nodes alone."""
+    runs = training.task.runs[rows]
+    misses = training.condition(tuned, bordered=False).emulator().mean(runs.points) - runs.values
+    return float(np.nan_to_num(np.mean(misses**2 / np.nanvar(training.task.runs.values, axis=0)), nan=np.inf))
+
+
+def _chosen(task: Task, layout: Layout, rows: Array) -> tuple[Training, Tuned]:
+    """With a learned transform of the output only where that pays.
+
+    On a huge design the error may be mostly rounding, unseen by the likelihood. So a few validation runs judge.
+    """
+    training = _training(task, layout, task.noise.in_users_units)
+    tuned, judges = _tuned(training, rows), task.measure.rows[:_JUDGES]
+    if not training.chain.learned or task.wishes.fixes_output:
+        return training, tuned
+    if layout.design.size >= _HUGE and (task.node[judges] < 0).sum() == _JUDGES:
+        to_beat, linear = _squared_error(training, tuned, judges), _training(task, layout, linear_only=True)
+        rival = _tuned(linear, rows)
+        return (linear, rival) if _squared_error(linear, rival, judges) <= to_beat else (training, tuned)
+    if training.gain_of_transforms(rows, tuned) < _WORTH_A_TRANSFORM:
+        return _training(task, layout, linear_only=True), tuned.without_transforms()
+    return training, tuned
+
+
 def lattice_trial(task: Task, layout: Layout) -> Trial:
     task.progress(f"tuning {layout.method.name}")
     measured, everything = task.measure.rows, np.arange(len(task.runs))
-    rows = task.measure.others(measured, len(task.runs))
-    training = _training(task, layout, task.noise.in_users_units)
-    tuned = _tuned(training, rows)
-    optional = training.chain.learned and not task.wishes.fixes_output
-    if optional and training.gain_of_transforms(rows, tuned) < _WORTH_A_TRANSFORM:
-        training, tuned = _training(task, layout, linear_only=True), tuned.without_transforms()
+    training, tuned = _chosen(task, layout, task.measure.others(measured, len(task.runs)))
     task.progress(f"solving {layout.method.name}")
     solved = training.condition(tuned)
     predicted, variance = solved.left_out(measured)

@@ -24,7 +24,8 @@ class Objective:
         self._placement, self._chain = placement, chain
         self._likelihood = likelihood = Likelihood(sites, noise, runs.has_values)
         self.count = sites.size - len(sites.missing)
-        self._runs, self._untransformed = runs, None if chain.learned else placement.observations(runs)
+        self._runs = runs
+        self._untransformed = None if chain.learned else placement.observations(runs).for_many_solves()
         if chain.learned:  # a Jacobian must count only the data that are fitted
             used = np.bincount(placement.transpose.indices, minlength=runs.data[:, :, 0].size) > 0
             self._runs = Runs(runs.points, np.where(used.reshape(len(runs), -1, 1), runs.data, np.nan), runs.orders)

@@ -97,7 +97,8 @@ class Task:
 
     def for_outputs(self, outputs: Array) -> "Task":
         """Where rows have their own noise, the fixed level becomes these outputs' root mean square."""
-        runs = self.runs.outputs(outputs)
+        whole = np.array_equal(outputs, range(self.runs.data.shape[2]))
+        runs = self.runs if whole else self.runs.outputs(outputs)
         if runs.noise is None:
             return replace(self, runs=runs)
         return replace(self, runs=runs, noise=replace(self.noise, values=float(np.sqrt(np.nanmean(runs.noise**2)))))

@@ -1,5 +1,6 @@
 """One Gaussian process candidate: tuned in stages on ever more runs, then conditioned on them all."""
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
@@ -24,6 +25,7 @@ from .wishes import Chain
 STARTING_NOISE = 1e-4
 _OBSERVATIONS_AN_INPUT = 16  # with fewer, inputs get switched off by chance and never come back
 _HOLE_WORK = 1500  # operations for each observation and missing observation
+_VARIANCE_WORK, _FEWEST_VARIANCES = 5e10, 16
 
 
 @dataclass(frozen=True)
@@ -164,10 +166,10 @@ class Training:
         with self.threads(tuned.size):
             return objective.value(objective.neutral(tuned.descent.parameters)) - tuned.misfit
 
-    def condition(self, tuned: Tuned, rows: Array | None = None) -> "Solved":
-        rows = np.arange(len(self._runs)) if rows is None else rows
-        runs = applied(tuned.learned, self._runs[rows])
-        placement = self._placed(self.layout, runs, rows, bordered=True)
+    def condition(self, tuned: Tuned, rows: Array | None = None, *, bordered: bool = True) -> "Solved":
+        runs = applied(tuned.learned, self._runs if rows is None else self._runs[rows])
+        rows = np.arange(len(runs)) if rows is None else rows
+        placement = self._placed(self.layout, runs, rows, bordered)
         placement.layout.require_memory()
         conditioned = Conditioned(placement.observations(runs), tuned.hyper)
         return Solved(self.task, self.transforms(tuned), tuned.history, rows, runs, placement, conditioned)
@@ -185,25 +187,36 @@ class Solved:
     placement: Placement
     conditioned: Conditioned
 
+    def _process(self) -> Process:
+        return Process(self.placement.layout, self.conditioned.keeping_factors(), self.history)
+
     def emulator(self) -> Emulator:
-        process = Process(self.placement.layout, self.conditioned.keeping_factors(), self.history)
-        return behind(self.transforms, process)
+        return behind(self.transforms, self._process())
 
     def left_out(self, rows: Array) -> tuple[Array, Array]:
         """The mean and variance at these runs of the task, each without the runs at its own point."""
-        task, posterior = self.task, self.conditioned.posterior
-        points, run_of = task.runs.points[rows], self.placement.run_of
-        labels = np.where(run_of >= 0, task.labels[self.rows[run_of]], -1)
-        z, variance = np.full((2, len(task.runs), len(posterior.scales)), np.nan)
-        for groups in groups_of(labels, task.labels[rows]):
+        task = self.task
+        z, variance = np.full((2, len(task.runs), len(self.conditioned.posterior.scales)), np.nan)
+        for runs, means, variances in self._among_fitted(rows):
+            z[runs], variance[runs] = means, variances
+        if len(unseen := rows[np.isnan(z[rows, 0])]):  # they found no room in the fit
+            z[unseen], variance[unseen] = self._beside(unseen)
+        return undone(self.transforms, task.runs.points[rows], z[rows], variance[rows])
+
+    def _among_fitted(self, rows: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Runs of the task, with the process's own means and variances."""
+        placement, posterior, wanted = self.placement, self.conditioned.posterior, self.task.labels[rows]
+        labels = np.append(self.task.labels[self.rows], -1)  # the last is a hole's
+        if not np.isin(wanted, labels[np.concatenate([placement.rows, placement.others])]).any():
+            return
+        for groups in groups_of(labels[placement.run_of], wanted):
             misses, unit = self.conditioned.left_out(groups)
             values = posterior.sites.kinds[groups] == 0
-            runs = run_of[groups[values]]
-            z[self.rows[runs]] = self.runs.values[runs] - misses[values]
-            variance[self.rows[runs]] = np.outer(unit[values], posterior.scales)
-        unseen = np.isnan(z[rows, 0])
-        predicted, variance = undone(self.transforms, points, np.nan_to_num(z[rows]), np.nan_to_num(variance[rows]))
-        if unseen.any():  # they found no room in the fit
-            emulator = self.emulator()
-            predicted[unseen], variance[unseen] = emulator.mean(points[unseen]), emulator.variance(points[unseen])
-        return predicted, variance
+            runs = placement.run_of[groups[values]]
+            yield self.rows[runs], self.runs.values[runs] - misses[values], np.outer(unit[values], posterior.scales)
+
+    def _beside(self, rows: Array) -> tuple[Array, Array]:
+        """The process's own mean and variance. Where variances are costly, most get the average of the first."""
+        process, t = self._process(), applied(self.transforms, self.task.runs[rows]).points
+        exact = process.variance(t[: max(_FEWEST_VARIANCES, int(_VARIANCE_WORK / process.layout.cost.variance))])
+        return process.mean(t), np.vstack([exact, np.tile(exact.mean(axis=0), (len(t) - len(exact), 1))])

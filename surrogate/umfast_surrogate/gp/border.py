@@ -67,22 +67,23 @@ class Border:
         """The columns of this border's expansion that were observed."""
         return cross.reshape(len(cross), -1)[:, self._used]
 
-    def _covariances(self, expansion: Expansion, rows: slice) -> Array:
+    def covariances(self, expansion: Expansion, rows: slice) -> Array:
+        """Of these observations with the expansion's."""
         t, along = self.t[self.points[rows]], self._view.along[self.kinds[rows]]
         if (along == VALUE).all():
             return expansion.cross(t).reshape(len(t), -1)
         cross = expansion.cross(t + 1j * _COMPLEX_STEP * (along[:, None] == np.arange(t.shape[1]))).reshape(len(t), -1)
         return np.where(along[:, None] == VALUE, cross.real, cross.imag * (self._stretch[rows, None] / _COMPLEX_STEP))
 
-    def with_design(self, theta: Array, rows: slice = slice(None)) -> Array:
-        """Rows of B^T."""
-        return self._covariances(self.kernel.expansion(theta, np.zeros((1, *self.kernel.shape))), rows)
+    def with_design(self, theta: Array) -> Array:
+        """B^T."""
+        return self.covariances(self.kernel.expansion(theta, np.zeros((1, *self.kernel.shape))), slice(None))
 
     def with_itself(self, theta: Array) -> Array:
         """C, without noise."""
         expansion = self.expansion(theta, np.zeros((1, len(self))))
         pieces = batches(len(self), self._view.point.size)
-        return np.vstack([self.observed(self._covariances(expansion, rows)) for rows in pieces])
+        return np.vstack([self.observed(self.covariances(expansion, rows)) for rows in pieces])
 
 
 def _rows(along: Array, orders: Array) -> Array:
@@ -97,12 +98,13 @@ class BorderSolver(Solver):
     def __init__(self, inner: Solver, border: Border, theta: Array, noise: Array, floor: Array) -> None:
         self.inner, self._border, self._theta = inner, border, theta
         self.size, self.count = inner.size + len(border), inner.count + len(border)
-        first, *others = batches(len(border), inner.size)
-        white = inner.whiten(border.with_design(theta, first))
-        self._white = np.empty((len(border), white.shape[1]))  # W B, by rows
-        self._white[first] = white
-        for rows in others:
-            self._white[rows] = inner.whiten(border.with_design(theta, rows))
+        self._white = np.empty((len(border), inner.whiten(np.zeros((1, inner.size))).shape[1]))  # W B, by rows
+        design = border.kernel.expansion(theta, np.zeros((1, *border.kernel.shape)))
+
+        def fill(rows: slice) -> None:
+            self._white[rows] = inner.whiten(border.covariances(design, rows))
+
+        inner.each_batch(fill, len(border))
         schur = border.with_itself(theta) - self._white @ self._white.T
         self.alone = schur.diagonal().copy()  # each observation's latent variance, given the design only
         self._factor = _factorise(schur, noise[border.kinds], floor[border.kinds])

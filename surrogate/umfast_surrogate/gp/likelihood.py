@@ -1,7 +1,6 @@
 """The marginal likelihood of outputs that share a kernel, with its gradient in reverse mode."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,26 +14,26 @@ _NOISE_BOUNDS = (-40.0, 5.0)
 
 @dataclass(frozen=True)
 class Observations:
-    """`data` is (outputs, sites.size), with any finite numbers at the holes."""
+    """`data` is (outputs, sites.size), with any finite numbers at the holes. `spectra` is its transform, if kept."""
 
     sites: Sites
     data: Array
     has_values: bool
+    spectra: Array | None = None
 
-    @cached_property
     def _with_constant(self) -> Array:
         return np.vstack([self.data, self.sites.kinds == 0])
 
-    @cached_property
-    def _spectra(self) -> Array:
+    def for_many_solves(self) -> "Observations":
         kernel = self.sites.kernel
-        return kernel.transform(self._with_constant.reshape(-1, *kernel.shape))
+        on_design = self._with_constant()[:, : kernel.size]
+        return replace(self, spectra=kernel.transform(on_design.reshape(-1, *kernel.shape)))
 
     def whitened(self, solver: Solver) -> Array:
         """The data, and last a constant function."""
-        if isinstance(solver, BlockSolver):
-            return solver.whiten_spectra(self._spectra.copy())
-        return solver.whiten(self._with_constant)
+        if isinstance(solver, BlockSolver) and self.spectra is not None:
+            return solver.whiten_spectra(self.spectra.copy())
+        return solver.whiten(self._with_constant())
 
 
 class Solution:

@@ -8,15 +8,11 @@ import numpy as np
 from ..common import Array
 from .border import BorderSolver
 from .kernels.base import Expansion
-from .kernels.dense import DenseKernel
-from .kernels.product import ProductKernel
 from .likelihood import Observations, Solution
-from .linalg.threads import in_pieces
 from .sites import Hyperparameters, Sites
-from .solver import BlockSolver, Solver, batches
+from .solver import Solver, batches
 
 _THIN_BORDER, _LARGE = 1 / 50, 8000  # a share of the observations, and their number
-_IN_CACHE = 2**17  # numbers
 
 
 @dataclass(frozen=True)
@@ -75,17 +71,13 @@ class Posterior:
 
     def latent_variance(self, t: Array) -> Array:
         """At unit scale, (points,)."""
-        variance, kernel = np.empty(len(t)), self.sites.kernel
+        variance = self._expansions[0].prior(t, t) if len(t) else np.zeros(0)
 
         def fill(rows: slice) -> None:
             white = self._white_cross(t[rows])
-            variance[rows] = self._expansions[0].prior(t[rows], t[rows]) - np.einsum("pi,pi->p", white, white)
+            variance[rows] -= np.einsum("pi,pi->p", white, white)
 
-        if isinstance(kernel, ProductKernel) and isinstance(self.solver, BlockSolver):
-            in_pieces(fill, len(t), step=max(1, _IN_CACHE // kernel.size), work=100 * len(t) * kernel.size)
-        else:  # these solves are products of matrices, which want many points at once
-            for rows in batches(len(t), self.sites.size, wide=isinstance(kernel, DenseKernel)):
-                fill(rows)
+        self.solver.each_batch(fill, len(t))
         return np.maximum(variance, self.rounding)
 
     def latent_covariance(self, t: Array) -> Array:

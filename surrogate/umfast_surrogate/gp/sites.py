@@ -43,7 +43,7 @@ class Sites:
 
     @cached_property
     def kinds(self) -> Array:
-        on_design = np.broadcast_to(self.kernel.kinds, self.kernel.shape).ravel()
+        on_design = np.broadcast_to(self.kernel.kinds.astype(np.int32), self.kernel.shape).ravel()
         return on_design if self.border is None else np.concatenate([on_design, self.border.kinds])
 
     @property

@@ -1,13 +1,17 @@
 """Solves with the Gram matrix of a whole design, K = F^T L L^T F."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from ..common import Array
 from .kernels.base import Gradient, Kernel
+from .linalg.small_blocks import SmallBlocks
+from .linalg.threads import in_pieces
 
 _CHUNK = 2**21  # numbers in one batch of vectors: few enough to stay near the cache
+_IN_CACHE = 2**18
 
 
 def batches(count: int, length: int, wide: bool = False) -> list[slice]:
@@ -41,6 +45,11 @@ class Solver(ABC):
     def gradient(self, white: Array, added: Array | None = None) -> Gradient:
         """Of logdet K + y^T K^-1 y for each row W y of `white`, less the same for `added`. Uses up the solver."""
 
+    def each_batch(self, job: Callable[[slice], object], count: int) -> None:
+        """Call `job` on slices of `count` vectors, of the size that `whiten` is quickest on."""
+        for rows in batches(count, self.size):
+            job(rows)
+
     def whitened_units(self, indices: Array) -> Array:
         """`whiten` of unit vectors. Leading columns that are 0 in all rows may be left out."""
         return self.whiten(unit_vectors(indices, self.size))
@@ -55,6 +64,14 @@ class BlockSolver(Solver):
 
     def whiten(self, vectors: Array) -> Array:
         return self.whiten_spectra(self._kernel.transform(vectors.reshape(-1, *self._kernel.shape)))
+
+    def each_batch(self, job: Callable[[slice], object], count: int) -> None:
+        """Small blocks are quickest on a few vectors in each core's cache, and one dense block on many."""
+        if isinstance(self._blocks, SmallBlocks) and self.size <= _IN_CACHE:
+            in_pieces(job, count, step=_IN_CACHE // self.size, work=100 * count * self.size)
+        else:
+            for rows in batches(count, self.size, wide=len(self._kernel.shape) == 1):
+                job(rows)
 
     def whiten_spectra(self, spectra: Array) -> Array:
         """`whiten` for vectors that are transformed already. They are overwritten."""

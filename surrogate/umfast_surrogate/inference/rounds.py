@@ -71,7 +71,9 @@ def _most_telling(covariance: Array, count: int) -> list[int]:
         gains = (covariance**2).sum(axis=0) / variances
         gains[chosen] = -1
         chosen.append(best := int(gains.argmax()))
-        covariance = covariance - np.outer(covariance[best], covariance[best] / variances[best])
+        most = np.sqrt(variances * variances[best])  # rounding can break this bound, and the excess would grow
+        row = np.clip(covariance[best], -most, most)
+        covariance = covariance - np.outer(row, row / variances[best])
     return chosen
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..common import Array, UmfastError
+from .matching import distinct_rows
 
 
 def first_orders(inputs: int, gradients: bool) -> Array:
@@ -83,7 +84,7 @@ class Runs:
 
     def point_labels(self) -> Array:
         """A number for each run, the same for runs at the same point."""
-        return np.unique(self.points, axis=0, return_inverse=True)[1].ravel()
+        return distinct_rows(self.points)
 
 
 def change_variables(data: Array, orders: Array, first: Array, second: Array) -> Array:

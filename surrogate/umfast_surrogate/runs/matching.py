@@ -5,6 +5,7 @@ import numpy as np
 from ..common import Array
 
 _SAME = 1e-12  # another processor may round a design's nodes differently
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 
 
 def _nearest(keys: Array, known: Array) -> tuple[Array, Array]:
@@ -14,8 +15,19 @@ def _nearest(keys: Array, known: Array) -> tuple[Array, Array]:
     return order[np.minimum(place, len(order) - 1)], order[np.maximum(place - 1, 0)]
 
 
-def _as_bytes(points: Array) -> Array:
-    return np.ascontiguousarray(points + 0.0).view(f"V{8 * points.shape[1]}").ravel()  # adding 0 turns -0 into 0
+def _hashes(points: Array) -> Array:
+    hashes = np.zeros(len(points), np.uint64)
+    for column in points.T:
+        hashes = (hashes ^ (column + 0.0).view(np.uint64)) * _MIXER  # adding 0 turns -0 into 0
+        hashes ^= hashes >> 32
+    return hashes
+
+
+def distinct_rows(points: Array) -> Array:
+    """Each row's rank among the distinct ones: np.unique's inverse, in a fraction of its time."""
+    order, ranks = np.lexsort(points.T[::-1]), np.zeros(len(points), np.int64)
+    ranks[order[1:]] = np.cumsum((points[order[1:]] != points[order[:-1]]).any(axis=1))
+    return ranks
 
 
 def find_points(points: Array, known: Array) -> Array:
@@ -28,8 +40,12 @@ def find_points(points: Array, known: Array) -> Array:
         return rows
     if np.array_equal(points, known[: len(points)]):
         return np.arange(len(points))
-    exact = _nearest(_as_bytes(points), _as_bytes(known))[0]
+    if len(points) > len(known) and np.array_equal(points[: len(known)], known):
+        return np.concatenate([np.arange(len(known)), find_points(points[len(known) :], known)])
+    exact = _nearest(_hashes(points), _hashes(known))[0]
     rows = np.where((known[exact] == points).all(axis=1), exact, rows)
+    if rows.min() >= 0:
+        return rows
     ranges = np.maximum(points.max(axis=0), known.max(axis=0)) - np.minimum(points.min(axis=0), known.min(axis=0))
     direction = np.sqrt(np.arange(2.0, len(ranges) + 2)) / np.where(ranges > 0, ranges, np.inf)
     for near in _nearest(points @ direction, known @ direction):

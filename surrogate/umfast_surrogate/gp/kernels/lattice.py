@@ -11,8 +11,11 @@ from scipy import fft
 from ...common import Array
 from ...designs.lattice import Lattice
 from ...runs import change_variables
-from ..linalg.threads import fft_workers
+from ..linalg.threads import compiled, fft_workers
 from .product import Factor, ProductKernel
+
+_AT_ONCE = 2**21  # numbers of one vector in a transform, which bounds its memory
+_WORTH_FOLDING = 2**15
 
 
 def half_spectrum_multiplicity(length: int) -> Array:
@@ -20,6 +23,30 @@ def half_spectrum_multiplicity(length: int) -> Array:
     multiplicity = np.full(length // 2 + 1, 2.0)
     multiplicity[[0, -1]] = 1.0
     return multiplicity
+
+
+def _cosine_transform(rows: Array, out: Array) -> None:
+    """Of type I. SciPy's takes an FFT of twice the length; long rows are folded in half, which costs half as much."""
+    half, odd = divmod(rows.shape[1] - 1, 2)
+    if odd or half < _WORTH_FOLDING:
+        out[:] = fft.dct(rows, type=1, workers=fft_workers(rows.size))
+        return
+    mirrored = rows[:, : half - 1 : -1]
+    sums, differences = rows[:, : half + 1] + mirrored, rows[:, :half] - mirrored[:, :half]
+    out[:, 1::2] = fft.dct(differences, type=3, overwrite_x=True, workers=fft_workers(differences.size))
+    _cosine_transform(sums, out[:, ::2])
+
+
+@compiled
+def _split(part: Array, phases: Array, norms: Array, first: int, spectra: Array) -> None:
+    """Store the real and imaginary parts of part * phases * norms, for the kinds from `first` on."""
+    for k in range(len(part)):
+        for a in range(len(phases)):
+            row, real, imaginary = part[k, a], spectra[k, 0, first + a], spectra[k, 1, first + a]
+            cos, sin = phases[a].real, phases[a].imag
+            for h in range(len(row)):
+                real[h] = norms[h] * (cos * row[h].real - sin * row[h].imag)
+                imaginary[h] = norms[h] * (sin * row[h].real + cos * row[h].imag)
 
 
 class LatticeFactor(Factor):
@@ -33,7 +60,10 @@ class LatticeKernel(ProductKernel):
         total = self.entries.sum(axis=1)
         self._even = int((total % 2 == 0).sum())
         self._negative = np.flatnonzero(total % 4 % 3)  # i^-total, times -i for a sine transform
-        self._phases = (-1j) ** orders.sum(axis=1)[:, None] * np.sqrt(self.multiplicity / design.size)
+        self._phases = (-1j) ** orders.sum(axis=1)[:, None]
+        self._norms = np.sqrt(self.multiplicity / design.size)
+        step = max(2, _AT_ONCE // design.size)
+        self._kinds_at_once = [slice(low, low + step) for low in range(0, len(orders), step)]
 
     def arrange(self, data: Array) -> Array:
         return np.ascontiguousarray(change_variables(data[self.node_of], self.orders, *self._slopes).T)
@@ -44,19 +74,25 @@ class LatticeKernel(ProductKernel):
     def to_eigenvalues(self, columns: Array) -> Array:
         even, odd = columns[: self._even], columns[self._even :]
         odd[:, [0, -1]] = 0.0
-        for part, transform, shortest in ((even, fft.dct, 2), (odd[:, 1:-1], fft.dst, 1)):
-            if len(part) and part.shape[1] >= shortest:
-                result = transform(part, type=1, overwrite_x=True, workers=fft_workers(part.size))
-                if not np.may_share_memory(result, part):
-                    part[:] = result
+        step = max(8, _AT_ONCE // even.shape[1])
+        for low in range(0, len(even) if even.shape[1] > 1 else 0, step):
+            _cosine_transform(even[low : low + step], even[low : low + step])
+        if odd[:, 1:-1].size:
+            odd[:, 1:-1] = fft.dst(odd[:, 1:-1], type=1, workers=fft_workers(odd.size))
         for entry in self._negative:
             columns[entry] *= -1
         return columns
 
     def transform(self, vectors: Array) -> Array:
-        spectra = fft.rfft(vectors, workers=fft_workers(vectors.size))
-        spectra *= self._phases
-        return np.stack([spectra.real, spectra.imag], axis=1)
+        spectra = np.empty((len(vectors), 2, len(self.orders), len(self.multiplicity)))
+        for kinds in self._kinds_at_once:
+            part = fft.rfft(vectors[:, kinds], workers=fft_workers(vectors[:, kinds].size))
+            _split(part, self._phases[kinds, 0], self._norms, kinds.start, spectra)
+        return spectra
 
     def untransform(self, spectra: Array) -> Array:
-        return fft.irfft((spectra[:, 0] + 1j * spectra[:, 1]) / self._phases, self.shape[1])
+        vectors = np.empty((len(spectra), *self.shape))
+        for kinds in self._kinds_at_once:
+            part = (spectra[:, 0, kinds] + 1j * spectra[:, 1, kinds]) / self._norms
+            vectors[:, kinds] = fft.irfft(part * self._phases[kinds].conj(), self.shape[1])
+        return vectors

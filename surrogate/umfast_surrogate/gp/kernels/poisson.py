@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from ...common import Array
 from ...designs.lattice import Lattice
-from ..linalg.threads import compiled
+from ..linalg.threads import compiled, inner
 from .lattice import LatticeFactor
 from .product_loops import POISSON
 
@@ -19,19 +19,50 @@ from .product_loops import POISSON
 _LEIBNIZ = np.array([[comb(r, k) * (1, -1, -1, 1)[k % 4] for k in range(5)] for r in range(5)], dtype=float)
 
 
-@compiled
-def _divide(rho: Array, circle: Array, table: Array) -> None:
+@inner
+def _divide(rho: float, cos: Array, sin: Array, rows: Array) -> None:
     """Turn the derivatives of g into those of g / (1 - 2 rho cos + rho^2), in place."""
-    for j in range(len(table)):
-        cos, constant, twice = circle[j, 0], 1 + rho[j] ** 2, 2 * rho[j]
-        for r in range(table.shape[1]):
-            row = table[j, r]
-            for k in range(1, r + 1):
-                weight, wave, lower = twice * _LEIBNIZ[r, k], circle[j, k % 2], table[j, r - k]
-                for i in range(len(row)):
-                    row[i] += weight * wave[i] * lower[i]
+    for r in range(len(rows)):
+        row = rows[r]
+        for k in range(1, r + 1):
+            weight, wave, lower = 2 * rho * _LEIBNIZ[r, k], sin if k % 2 else cos, rows[r - k]
             for i in range(len(row)):
-                row[i] /= constant - twice * cos[i]
+                row[i] += weight * wave[i] * lower[i]
+        for i in range(len(row)):
+            row[i] /= 1 + rho * rho - 2 * rho * cos[i]
+
+
+@compiled
+def _table(numbers: Array, circle: Array, first: int, table: Array) -> None:
+    for j in range(len(table)):
+        eta, rho, cos, sin = numbers[j, 0], numbers[j, 1], circle[j, 0, first:], circle[j, 1, first:]
+        for r in range(table.shape[1]):
+            row, wave, shift = table[j, r], sin if r % 2 else cos, 0.0 if r else rho
+            for i in range(len(row)):
+                row[i] = 2 * eta * _LEIBNIZ[r, r] * (wave[i] - shift)
+        _divide(rho, cos, sin, table[j])
+        for i in range(table.shape[2]):
+            table[j, 0, i] += 1
+
+
+@compiled
+def _pullback(numbers: Array, circle: Array, first: int, table: Array, adjoint: Array, out: Array) -> None:
+    """With w = factor - 1 and Q its denominator, dw/drho = (w (1 - rho^2) / Q - w - 2 eta rho / Q) / rho."""
+    inputs, orders, count = table.shape
+    divided = np.empty((orders, count))
+    for j in range(inputs):
+        eta, rho, by_eta, by_divided = numbers[j, 0], numbers[j, 1], 0.0, 0.0
+        for r in range(orders):
+            row, seed, target, one = table[j, r], adjoint[j, r], divided[r], 0.0 if r else 1.0
+            for i in range(count):
+                by_eta += seed[i] * (row[i] - one)
+                target[i] = (row[i] - one) * (1 - rho * rho) - one * 2 * eta * rho
+        _divide(rho, circle[j, 0, first:], circle[j, 1, first:], divided)
+        for r in range(orders):
+            row, seed = divided[r], adjoint[j, r]
+            for i in range(count):
+                by_divided += seed[i] * row[i]
+        out[j], out[inputs + j] = by_eta, (by_divided - by_eta) * (1 - rho)
 
 
 class PoissonFactor(LatticeFactor):
@@ -57,26 +88,14 @@ class PoissonFactor(LatticeFactor):
         return np.column_stack([np.exp(log_eta), expit(logit_rho)])
 
     def table(self, theta: Array, lags: slice) -> Array:
-        eta, rho = self.numbers(theta).T.copy()
-        circle, orders = np.ascontiguousarray(self._circle[:, :, lags]), np.arange(self._rows)
-        table = circle.take(orders % 2, axis=1)
-        table[:, 0] -= rho[:, None]
-        table *= 2 * eta[:, None, None] * _LEIBNIZ[orders, orders, None]
-        _divide(rho, circle, table)
-        table[:, 0] += 1
+        table = np.empty((len(self._circle), self._rows, lags.stop - lags.start))
+        _table(self.numbers(theta), self._circle, lags.start, table)
         return table
 
     def pullback(self, theta: Array, lags: slice, table: Array, adjoint: Array) -> Array:
-        eta, rho = self.numbers(theta).T.copy()
-        circle = np.ascontiguousarray(self._circle[:, :, lags])
-        varying = table.copy()
-        varying[:, 0] -= 1
-        # With w = factor - 1 and Q its denominator, dw/drho = (w (1 - rho^2) / Q - w - 2 eta rho / Q) / rho.
-        divided = varying * (1 - rho**2)[:, None, None]
-        divided[:, 0] -= 2 * (eta * rho)[:, None]
-        _divide(rho, circle, divided)
-        by_eta = np.einsum("jri,jri->j", adjoint, varying)
-        return np.concatenate([by_eta, (np.einsum("jri,jri->j", adjoint, divided) - by_eta) * (1 - rho)])
+        gradient = np.empty(len(theta))
+        _pullback(self.numbers(theta), self._circle, lags.start, table, adjoint, gradient)
+        return gradient
 
     def between(self, theta: Array, t: Array, other: Array) -> Array:
         eta, rho = self.numbers(theta).T

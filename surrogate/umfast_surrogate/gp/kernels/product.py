@@ -165,6 +165,12 @@ class ProductExpansion(Expansion):
         """With the rows that it needs of each input's table."""
         return product_plan(self._orders), int(self._orders.max()) + 1
 
+    @cached_property
+    def _weights_by_sines(self) -> Array:
+        weights = self._weights[0].copy()
+        weights[1:] *= self._nodes[:, 1]
+        return weights
+
     def _run(self, loop: Callable[..., None], t: Array, out: Array, *arguments: Array | int) -> Array:
         t, constants = np.ascontiguousarray(t), (self._nodes, self._numbers, *arguments)
         family = self._factor.family
@@ -173,7 +179,7 @@ class ProductExpansion(Expansion):
 
     def values(self, t: Array) -> Array:
         if self._default_case:
-            return self._run(loops.chebyshev_sum, t, np.zeros((len(t), 1)), self._weights)
+            return self._run(loops.chebyshev_sum, t, np.zeros((len(t), 1)), self._weights_by_sines)
         if self._first_order:
             out = np.zeros((len(t), len(self._weights)))
             return self._run(loops.first_order_sum, t, out, self._kinds, self._weights)

@@ -161,20 +161,32 @@ def first_order_sum(
 
 @compiled
 def chebyshev_sum(family: int, x: Array, nodes: Array, numbers: Array, weights: Array, out: Array) -> None:
-    """`first_order_sum` for the default case, POISSON with one output and its whole gradient, with no table."""
-    product, total = np.empty(_LANES), np.empty(_LANES)
+    """`first_order_sum` for the default case, POISSON with one output and its whole gradient, with no table.
+
+    To spare multiplications, Q is made monic and the derivatives' `weights` have been multiplied by the sines.
+    """
+    product, total, monic = np.empty(_LANES), np.empty(_LANES), np.empty((len(x), x.shape[1], 5))
+    for p in range(len(x)):
+        for j in range(x.shape[1]):
+            t, n0, n1, n2, q0, q1, q2 = _quadratics(x[p, j], numbers[j, 0], numbers[j, 1])
+            for k, number in enumerate((n0, n1 * t, n2, q0, q1 * t)):
+                monic[p, j, k] = number / q2
     for low in range(0, nodes.shape[2], _LANES):
         high = min(low + _LANES, nodes.shape[2])
         for p in range(len(x)):
-            weight = weights[0, 0, low:high]
+            weight = weights[0, low:high]
             for i in range(high - low):
                 product[i], total[i] = 1.0, weight[i]
             for j in range(x.shape[1]):
-                quadratics = _quadratics(x[p, j], numbers[j, 0], numbers[j, 1])
-                cos, sin, weight = nodes[j, 0, low:high], nodes[j, 1, low:high], weights[0, j + 1, low:high]
+                n0, n1, n2, q0, q1 = monic[p, j, 0], monic[p, j, 1], monic[p, j, 2], monic[p, j, 3], monic[p, j, 4]
+                cos, weight = nodes[j, 0, low:high], weights[j + 1, low:high]
                 for i in range(high - low):
-                    e, e_c, _ = _ratio(quadratics, cos[i])
-                    total[i] = total[i] * (1 + e) - product[i] * sin[i] * e_c * weight[i]
+                    c = cos[i]
+                    upper, lower = n1 + n2 * c, q1 + c
+                    inverse = 1 / (q0 + c * lower)
+                    e = (n0 + c * upper) * inverse
+                    e_c = (upper + n2 * c - e * (lower + c)) * inverse
+                    total[i] = total[i] * (1 + e) - product[i] * e_c * weight[i]
                     product[i] *= 1 + e
             result = 0.0
             for i in range(high - low):

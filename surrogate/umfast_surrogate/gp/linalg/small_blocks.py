@@ -51,8 +51,14 @@ def _substitute(factors: Array, row: Array, vectors: Array, upper: bool, start: 
             for step in range(size):
                 a = size - 1 - step if upper else step
                 entry = vectors[k, a, low:high]
-                for c in range(a + 1 if upper else 0, size if upper else a):
-                    _subtract_product(entry, factors[row[a, c], low:high], vectors[k, c, low:high])
+                first, last = (a + 1, size) if upper else (0, a)
+                for c in range(first, last - 1, 2):  # two terms for each store
+                    one, other = factors[row[a, c], low:high], factors[row[a, c + 1], low:high]
+                    known, following = vectors[k, c, low:high], vectors[k, c + 1, low:high]
+                    for h in range(high - low):
+                        entry[h] -= one[h] * known[h] + other[h] * following[h]
+                if (last - first) % 2:
+                    _subtract_product(entry, factors[row[a, last - 1], low:high], vectors[k, last - 1, low:high])
                 _multiply(entry, factors[row[a, a], low:high])
 
 

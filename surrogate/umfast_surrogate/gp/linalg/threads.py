@@ -129,4 +129,4 @@ def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
 
 
 def fft_workers(size: int) -> int:
-    return THREADS if size > 100_000 and not _inside_pool() else 1
+    return THREADS if size > 50_000 and not _inside_pool() else 1
