@@ -25,7 +25,7 @@ def test_fit_info_analyze_and_plot(cli):
     assert "the budget is spent" in cli("grow", "f.npz", "funnel", "-n", 128, "--tolerance", 1e-18).out
     assert "total index" in cli("analyze", "f.npz").out
     pictures = cli("plot", "f.npz").out.split()
-    assert len(pictures) == 5 and all(Path(name).read_bytes().startswith(b"\x89PNG") for name in pictures)
+    assert len(pictures) == 6 and all(Path(name).read_bytes().startswith(b"\x89PNG") for name in pictures)
 
 
 def test_a_poor_fit_ends_with_advice(cli):

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from umfast_surrogate.designs import validation_points
 from umfast_surrogate.fitting.assessment import Z95
 from umfast_surrogate.fitting.fit import convergence
 from umfast_surrogate.surrogate import Surrogate
@@ -11,6 +12,7 @@ from umfast_surrogate.uses.analysis import analyze, select_outputs
 from .canvas import literal, panels
 
 _MOST_INPUTS, _MOST_DIRECTIONS = 12, 4
+_DRAWING_WORK = 2e9
 
 
 def _validation(surrogate: Surrogate, k: int) -> Figure:
@@ -70,6 +72,22 @@ def _slices(surrogate: Surrogate, k: int) -> Figure:
     return figure
 
 
+def _distribution(surrogate: Surrogate, k: int) -> Figure:
+    figure, (axes,) = panels()
+    work = surrogate.predictor.mean_work + 100 * (len(surrogate.inputs) + len(surrogate.output_names))
+    draws = int(np.clip(_DRAWING_WORK / work, 2**10, 2**15))
+    values = surrogate.mean(validation_points(surrogate.inputs, draws, seed=1))[:, k]
+    low, *marks, high = np.quantile(values, [0.001, 0.05, 0.5, 0.95, 0.999])
+    spread = max(high - low, 1e-9 * abs(high)) or 1.0
+    axes.hist(values, 60, range=(low - spread / 50, high + spread / 50), density=True)
+    for mark, label, style in zip(marks, ("5 %", "median", "95 %"), (":", "-", "--")):
+        axes.axvline(mark, color="black", linestyle=style, linewidth=1, label=f"{label}: {mark:.4g}")
+    name = literal(surrogate.output_names[k])
+    axes.set(xlabel=name, ylabel="density", title=f"Distribution of {name}, from {surrogate.total_runs} runs")
+    axes.legend()
+    return figure
+
+
 def _sensitivities(surrogate: Surrogate, k: int) -> Figure:
     figure, (axes,) = panels()
     (result,) = analyze(surrogate, [surrogate.output_names[k]])["outputs"]
@@ -102,7 +120,7 @@ def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Fi
     """For the named output, or else the first; of a field, the middle one."""
     is_field = surrogate.predictor.emulator.basis is not None
     (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or is_field else [0]
-    drawers = {"slices": _slices, "sensitivities": _sensitivities}
+    drawers = {"distribution": _distribution, "slices": _slices, "sensitivities": _sensitivities}
     if surrogate.directions is not None:
         drawers["directions"] = _directions
     if surrogate.predictor.processes:
