@@ -75,7 +75,7 @@ class Posterior:
 
         def fill(rows: slice) -> None:
             white = self._white_cross(t[rows])
-            variance[rows] -= np.einsum("pi,pi->p", white, white)
+            variance[rows] -= np.square(white, out=white).sum(axis=1)  # pairwise: a running sum drops the small terms
 
         self.solver.each_batch(fill, len(t))
         return np.maximum(variance, self.rounding)
