@@ -22,6 +22,8 @@ from umfast_surrogate.methods import fast_method
 from .measure import duration, header, in_fresh_process, row, seconds, timed
 from .problems import BOREHOLE, DARCY_8, DARCY_32, Problem
 
+_SMALL_FITS = ("borehole --runs 100 --no-gradients", "ishigami --runs 40", "donut -n 32")
+
 
 def _command(*arguments: str, **environment: str) -> float:
     command = [sys.executable, "-m", "umfast", *arguments]
@@ -30,6 +32,11 @@ def _command(*arguments: str, **environment: str) -> float:
 
 def _within(work: str, time: float, limit: float, note: str = "") -> None:
     row(work, duration(time) + note, duration(limit), met=time <= limit)
+
+
+def _first_use(fit: str, stem: str) -> None:
+    first, later = (_command("fit", *fit.split(), "-o", f"{stem}-{k}.npz", NUMBA_CACHE_DIR=stem) for k in range(2))
+    _within(f"`umfast fit {fit}`: first use less a later one", first - later, 6, f" (later: {duration(later)})")
 
 
 def _fit(problem: Problem, path: str) -> float:
@@ -111,16 +118,9 @@ def run() -> None:
     header("work", "measured", "target")
     _within("`umfast --help`", float(np.median([_command("--help") for _ in range(5)])), 0.5)
     with tempfile.TemporaryDirectory() as folder:
-        path, cache = f"{folder}/s.npz", {"NUMBA_CACHE_DIR": f"{folder}/cache"}
-        first, later = (
-            _command("fit", "borehole", "--runs", "100", "--no-gradients", "-o", f"{path}{k}", **cache)
-            for k in range(2)
-        )
-        row(
-            "`umfast fit borehole --runs 100 --no-gradients`: first use, and later",
-            f"{duration(first)} and {duration(later)}",
-            "",
-        )
+        path = f"{folder}/s.npz"
+        for number, fit in enumerate(_SMALL_FITS):
+            _first_use(fit, f"{folder}/{number}")
         _within(
             "`umfast demo`, compiling everything",
             _command("demo", "--out", folder, NUMBA_CACHE_DIR=f"{folder}/demo"),

@@ -62,6 +62,14 @@ class Call:
     signature: Signature
     size: int = 0
 
+    def plain(self) -> tuple[Any, ...]:
+        """Without our classes, which take longer to pickle than a quick model takes to run."""
+        return self.method, self.arguments, tuple(vars(self.signature).values()), self.size
+
+    @classmethod
+    def from_plain(cls, method: str, arguments: tuple[Any, ...], signature: tuple[Any, ...], size: int) -> "Call":
+        return cls(method, arguments, Signature(*signature), size)
+
     def perform(self, model: Any) -> Reply:
         try:
             if self.method == "batch":

@@ -49,8 +49,8 @@ def _answer_calls() -> None:
     with channel.makefile("rb") as stream:
         while head := stream.read(_LENGTH.size):
             try:
-                index, call = pickle.loads(stream.read(*_LENGTH.unpack(head)))
-                status, body = call.perform(models[index])
+                index, plain = pickle.loads(stream.read(*_LENGTH.unpack(head)))
+                status, body = Call.from_plain(*plain).perform(models[index])
             except BaseException as error:
                 status, body = error_reply(error)
             channel.sendall(_REPLY.pack(len(body), status) + body)
@@ -85,12 +85,12 @@ class _Worker(asyncio.Protocol):
         return not self.sent or (ahead and time.monotonic() - self._since < 10 * _QUICK)
 
     def send(self, job: Job) -> None:
-        content = pickle.dumps(job[:2], pickle.HIGHEST_PROTOCOL)
+        content = pickle.dumps((job[0], job[1].plain()), pickle.HIGHEST_PROTOCOL)
         self._since = self._since if self.sent else time.monotonic()
         self._quick &= job[1].method != "batch"
         self.sent.append(job)
         self._unsent += _LENGTH.pack(len(content)), content
-        loop = asyncio.get_running_loop()
+        loop = job[2].get_loop()
         if self._connecting is None:
             self._connecting = loop.create_task(loop.create_connection(lambda: self, sock=self._socket))
         elif len(self.sent) == 1:

@@ -46,10 +46,12 @@ class Power(OutputMap, Learnable):
         logarithm = np.log(y / self.reference)
         return logarithm * exprel(self._power * logarithm) / self.spread
 
-    def _logarithm(self, z: Array) -> tuple[Array, Array]:
+    def _logarithm(self, z: Array) -> tuple[Array, Array | float]:
         """Of |y / reference|, and the sign of that ratio."""
         step = self._power * self.spread * z
         crossed = step.real <= -1
+        if step.dtype == float and not crossed.any():  # the usual case, which a served point should not wait long for
+            return np.minimum(np.log1p(step) / self._power, 600), 1.0
         beyond = np.maximum(-1 - step.real, 1e-300) if self._power > _KEEPS_SIGN else 1e-300
         inner = np.where(crossed, np.log(beyond), np.log1p(np.where(crossed, 0.0, step.real)))
         if np.iscomplexobj(z):
