@@ -106,7 +106,7 @@ def reading(folder: str) -> None:
             for cells in table:
                 sheet.append(cells)
             book.save(path)
-        return seconds(lambda: read_results(read_table(path), None), 1)
+        return seconds(lambda: read_results(read_table(path), None), 3)
 
     for suffix in ("csv", "xlsx"):
         short, long = time_for(2000, suffix), time_for(20_000, suffix)

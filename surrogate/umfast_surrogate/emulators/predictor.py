@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..common import Array
+from ..gp.linalg.threads import in_pieces, serial_blas
 from ..inputs.joint import Inputs
 from .base import Emulator
 from .blend import Blend
@@ -55,8 +56,12 @@ class Predictor:
         if len(x) <= step:
             return self.emulator.mean(self.inputs.to_standard(x))
         mean = np.empty((len(x), len(self.scale)))
-        for low in range(0, len(x), step):
-            mean[low : low + step] = self.mean(x[low : low + step])
+
+        def fill(rows: slice) -> None:
+            mean[rows] = self.mean(x[rows])
+
+        with serial_blas():
+            in_pieces(fill, len(x), step, work=10 * x.size)
         return mean
 
     def std(self, x: Array) -> Array:
