@@ -14,6 +14,7 @@ umfast.fit("ishigami", runs=24, gradients=False).std([0, 0, 0])
 umfast.infer("banana", runs=30).gradient([0, 0])
 for surrogate in fits:
     point = surrogate.runs.points[:1]
+    surrogate.std(point)
     if surrogate.predictor.differentiable:
         surrogate.gradient(point)
         surrogate.hessian_action(point, point)

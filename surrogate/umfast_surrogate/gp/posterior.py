@@ -58,11 +58,11 @@ class Posterior:
         first, *others = (expansion.slopes(t) for expansion in self._expansions)
         return sum(others, first)
 
-    def _white_cross(self, t: Array) -> Array:
+    def _cross(self, t: Array) -> Array:
         cross, border = self._expansions[0].cross(t).reshape(len(t), -1), self.variance_sites.border
         if border is not None:
             cross = np.hstack([cross, border.observed(self._expansions[1].cross(t))])
-        return self.solver.whiten(cross)
+        return cross
 
     @property
     def rounding(self) -> float:
@@ -74,15 +74,14 @@ class Posterior:
         variance = self._expansions[0].prior(t, t) if len(t) else np.zeros(0)
 
         def fill(rows: slice) -> None:
-            white = self._white_cross(t[rows])
-            variance[rows] -= np.square(white, out=white).sum(axis=1)  # pairwise: a running sum drops the small terms
+            variance[rows] -= self.solver.squared_norms(self._cross(t[rows]))
 
         self.solver.each_batch(fill, len(t))
         return np.maximum(variance, self.rounding)
 
     def latent_covariance(self, t: Array) -> Array:
         """At unit scale, (points, points)."""
-        white = self._white_cross(t)
+        white = self.solver.whiten(self._cross(t))
         covariance = np.array([self._expansions[0].prior(point, t) for point in t]) - white @ white.T
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), self.rounding))
         return covariance

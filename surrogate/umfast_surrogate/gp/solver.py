@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..common import Array
-from .kernels.base import Gradient, Kernel
+from .kernels.base import Gradient, Kernel, sum_of_squares
 from .linalg.small_blocks import SmallBlocks
 from .linalg.threads import in_pieces
 
@@ -50,6 +50,10 @@ class Solver(ABC):
         for rows in batches(count, self.size):
             job(rows)
 
+    def squared_norms(self, vectors: Array) -> Array:
+        """v^T K^-1 v for each row."""
+        return sum_of_squares(self.whiten(vectors))
+
     def whitened_units(self, indices: Array) -> Array:
         """`whiten` of unit vectors. Leading columns that are 0 in all rows may be left out."""
         return self.whiten(unit_vectors(indices, self.size))
@@ -72,6 +76,9 @@ class BlockSolver(Solver):
         else:
             for rows in batches(count, self.size, wide=len(self._kernel.shape) == 1):
                 job(rows)
+
+    def squared_norms(self, vectors: Array) -> Array:
+        return self._kernel.squared_norms(self._blocks, vectors.reshape(-1, *self._kernel.shape))
 
     def whiten_spectra(self, spectra: Array) -> Array:
         """`whiten` for vectors that are transformed already. They are overwritten."""

@@ -11,6 +11,11 @@ import numpy as np
 from ...common import Array
 
 
+def sum_of_squares(rows: Array) -> Array:
+    """The rows are overwritten. NumPy sums in pairs; a running sum would drop the small terms, and raise a variance."""
+    return np.square(rows, out=rows).sum(axis=1)
+
+
 class Blocks(Protocol):
     """The Cholesky factors L of a Gram matrix's diagonal blocks in the transformed basis."""
 
@@ -120,6 +125,10 @@ class Kernel(ABC):
     @abstractmethod
     def expansion(self, theta: Array, weights: Array) -> Expansion:
         """`weights` is (outputs, *shape)."""
+
+    def squared_norms(self, blocks: Blocks, vectors: Array) -> Array:
+        """v^T K^-1 v for each of the vectors."""
+        return sum_of_squares(blocks.lower_solve(self.transform(vectors)).reshape(len(vectors), -1).view(float))
 
     def shifted_back(self, observations: Array, by: Array) -> Array:
         """Flat indices of observations, after the shift that takes the node of `by` to the design's origin.

@@ -11,7 +11,9 @@ from scipy import fft
 from ...common import Array
 from ...designs.lattice import Lattice
 from ...runs import change_variables
+from ..linalg.small_blocks import SmallBlocks
 from ..linalg.threads import compiled, fft_workers
+from .base import Blocks
 from .product import Factor, ProductKernel
 
 _AT_ONCE = 2**21  # numbers of one vector in a transform, which bounds its memory
@@ -89,6 +91,13 @@ class LatticeKernel(ProductKernel):
             part = fft.rfft(vectors[:, kinds], workers=fft_workers(vectors[:, kinds].size))
             _split(part, self._phases[kinds, 0], self._norms, kinds.start, spectra)
         return spectra
+
+    def squared_norms(self, blocks: Blocks, vectors: Array) -> Array:
+        if len(self._kinds_at_once) > 1:
+            return super().squared_norms(blocks, vectors)
+        assert isinstance(blocks, SmallBlocks)
+        spectra = fft.rfft(vectors, workers=fft_workers(vectors.size))
+        return blocks.squared_norms(spectra, self._phases[:, 0]) / self.shape[1]
 
     def untransform(self, spectra: Array) -> Array:
         vectors = np.empty((len(spectra), *self.shape))

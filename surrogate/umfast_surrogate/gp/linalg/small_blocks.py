@@ -51,14 +51,8 @@ def _substitute(factors: Array, row: Array, vectors: Array, upper: bool, start: 
             for step in range(size):
                 a = size - 1 - step if upper else step
                 entry = vectors[k, a, low:high]
-                first, last = (a + 1, size) if upper else (0, a)
-                for c in range(first, last - 1, 2):  # two terms for each store
-                    one, other = factors[row[a, c], low:high], factors[row[a, c + 1], low:high]
-                    known, following = vectors[k, c, low:high], vectors[k, c + 1, low:high]
-                    for h in range(high - low):
-                        entry[h] -= one[h] * known[h] + other[h] * following[h]
-                if (last - first) % 2:
-                    _subtract_product(entry, factors[row[a, last - 1], low:high], vectors[k, last - 1, low:high])
+                for c in range(a + 1 if upper else 0, size if upper else a):
+                    _subtract_product(entry, factors[row[a, c], low:high], vectors[k, c, low:high])
                 _multiply(entry, factors[row[a, a], low:high])
 
 
@@ -93,6 +87,28 @@ def _sensitivity(
                     _subtract_product(entry, vectors[k, a, low:high], vectors[k, b, low:high])
 
 
+@compiled
+def _squared_norms(factors: Array, row: Array, spectra: Array, phases: Array, weights: Array, sums: Array) -> None:
+    """Substitution, with the solution kept in the cache and only its squares added up, for each lane."""
+    real, imaginary = np.empty((len(row), _LANES)), np.empty((len(row), _LANES))
+    for low in range(0, spectra.shape[2], _LANES):
+        high = min(low + _LANES, spectra.shape[2])
+        for k in range(len(spectra)):
+            total, weight = sums[k], weights[low:high]
+            for a in range(len(row)):
+                x, y, given, cos, sin = real[a], imaginary[a], spectra[k, a, low:high], phases[a].real, phases[a].imag
+                for h in range(high - low):
+                    x[h], y[h] = cos * given[h].real - sin * given[h].imag, sin * given[h].real + cos * given[h].imag
+                for c in range(a):
+                    factor, known_x, known_y = factors[row[a, c], low:high], real[c], imaginary[c]
+                    for h in range(high - low):
+                        x[h], y[h] = x[h] - factor[h] * known_x[h], y[h] - factor[h] * known_y[h]
+                pivot = factors[row[a, a], low:high]
+                for h in range(high - low):
+                    x[h], y[h] = x[h] * pivot[h], y[h] * pivot[h]
+                    total[h] += weight[h] * (x[h] * x[h] + y[h] * y[h])
+
+
 class SmallBlocks:
     def __init__(self, blocks: Array, row: Array, multiplicity: Array) -> None:
         """Factorise in place. Block h stands for `multiplicity[h]` blocks of the whole spectrum."""
@@ -116,6 +132,12 @@ class SmallBlocks:
     def upper_solve(self, vectors: Array) -> Array:
         """L^-T v."""
         return self._solve(vectors.copy(), True)
+
+    def squared_norms(self, spectra: Array, phases: Array) -> Array:
+        """The whole spectrum's sum of |L^-1 (phases * v)|^2, for complex v of shape (vectors, m, frequencies)."""
+        sums = np.zeros((len(spectra), _LANES))
+        _squared_norms(self._factors, self._row, spectra, phases, self._multiplicity, sums)
+        return sums.sum(axis=1)
 
     def sensitivity(self, vectors: Array, added: int) -> Array:
         """multiplicity * block^-1, plus v v^T for the first `added` vectors and minus it for the rest.
