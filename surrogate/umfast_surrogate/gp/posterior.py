@@ -83,7 +83,7 @@ class Posterior:
         """At unit scale, (points, points)."""
         white = self.solver.whiten(self._cross(t))
         covariance = np.array([self._expansions[0].prior(point, t) for point in t]) - white @ white.T
-        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), self.rounding))
+        np.fill_diagonal(covariance, self.latent_variance(t))  # near rounding, the product's would differ from it
         return covariance
 
     @cached_property
