@@ -90,26 +90,26 @@ def _beside_busy_processes(path: str) -> None:
     row("`fit piston -n 256` on busy cores: default threads over one", measured, "1.15", met=default <= 1.15 * serial)
 
 
-def reading(folder: str) -> None:
+def _reading_time(folder: str, rows: int, suffix: str) -> float:
     """Rows of nine numbers."""
     import openpyxl
 
-    def time_for(rows: int, suffix: str) -> float:
-        path, table = (
-            f"{folder}/table.{suffix}",
-            [list("abcdefghy"), *np.random.default_rng(0).random((rows, 9)).tolist()],
-        )
-        if suffix == "csv":
-            Path(path).write_text(as_csv(table[0], table[1:]))
-        else:
-            sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet()
-            for cells in table:
-                sheet.append(cells)
-            book.save(path)
-        return seconds(lambda: read_results(read_table(path), None), 3)
+    path, names = f"{folder}/table.{suffix}", list("abcdefghy")
+    numbers = np.random.default_rng(0).random((rows, 9)).tolist()
+    if suffix == "csv":
+        Path(path).write_text(as_csv(names, numbers))
+    else:
+        sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet()
+        for cells in [names, *numbers]:
+            sheet.append(cells)
+        book.save(path)
+    return seconds(lambda: read_results(read_table(path), None), 5)
 
+
+def reading(folder: str) -> None:
+    """In fresh processes: among the peers' many objects, Python's garbage collector would set the pace."""
     for suffix in ("csv", "xlsx"):
-        short, long = time_for(2000, suffix), time_for(20_000, suffix)
+        short, long = (in_fresh_process(_reading_time, folder, rows, suffix)[0] for rows in (2000, 20_000))
         measured = f"{long / short:.1f} ({duration(long)} and {duration(short)})"
         row(f"reading 20,000 rows of .{suffix} over 2000", measured, "15", met=long <= 15 * short)
 

@@ -159,6 +159,31 @@ def first_order_sum(
                 out[p, k] += result
 
 
+@inlined
+def _take_input(monic: Array, cos: Array, weight: Array, product: Array, total: Array) -> None:
+    """One step of the product rule. N / Q is quicker as n2 + (r0 + r1 c) / Q, where that loses no digits."""
+    n0, n1, n2, q0, q1 = monic[0], monic[1], monic[2], monic[3], monic[4]
+    if abs(n2) <= 1:
+        r0, r1, constant = n0 - n2 * q0, n1 - n2 * q1, 1 + n2
+        for i in range(len(cos)):
+            c = cos[i]
+            lower = q1 + c
+            inverse = 1 / (q0 + c * lower)
+            rest = (r0 + r1 * c) * inverse
+            e_c = (r1 - rest * (lower + c)) * inverse
+            total[i] = total[i] * (constant + rest) - product[i] * e_c * weight[i]
+            product[i] *= constant + rest
+    else:
+        for i in range(len(cos)):
+            c = cos[i]
+            upper, lower = n1 + n2 * c, q1 + c
+            inverse = 1 / (q0 + c * lower)
+            e = (n0 + c * upper) * inverse
+            e_c = (upper + n2 * c - e * (lower + c)) * inverse
+            total[i] = total[i] * (1 + e) - product[i] * e_c * weight[i]
+            product[i] *= 1 + e
+
+
 @compiled
 def chebyshev_sum(family: int, x: Array, nodes: Array, numbers: Array, weights: Array, out: Array) -> None:
     """`first_order_sum` for the default case, POISSON with one output and its whole gradient, with no table.
@@ -178,16 +203,7 @@ def chebyshev_sum(family: int, x: Array, nodes: Array, numbers: Array, weights: 
             for i in range(high - low):
                 product[i], total[i] = 1.0, weight[i]
             for j in range(x.shape[1]):
-                n0, n1, n2, q0, q1 = monic[p, j, 0], monic[p, j, 1], monic[p, j, 2], monic[p, j, 3], monic[p, j, 4]
-                cos, weight = nodes[j, 0, low:high], weights[j + 1, low:high]
-                for i in range(high - low):
-                    c = cos[i]
-                    upper, lower = n1 + n2 * c, q1 + c
-                    inverse = 1 / (q0 + c * lower)
-                    e = (n0 + c * upper) * inverse
-                    e_c = (upper + n2 * c - e * (lower + c)) * inverse
-                    total[i] = total[i] * (1 + e) - product[i] * e_c * weight[i]
-                    product[i] *= 1 + e
+                _take_input(monic[p, j], nodes[j, 0, low:high], weights[j + 1, low:high], product, total)
             result = 0.0
             for i in range(high - low):
                 result += total[i]
