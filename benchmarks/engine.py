@@ -31,13 +31,14 @@ def _sampled(method: str, nodes: int, gradients: bool) -> tuple[Problem, Design,
     return problem, design, Runs(points, data[:, : len(orders), None], orders)
 
 
-def _likelihood(method: str, nodes: int, gradients: bool) -> Callable[[], Any]:
+def _likelihood_seconds(method: str, nodes: int, gradients: bool, repeats: int) -> float:
     problem, design, runs = _sampled(method, nodes, gradients)
     task = task_of(problem, design, runs)
     placement = place(problem.options.layout(design, problem.inputs, runs.orders), task.runs, task.node)
     likelihood = Likelihood(placement.sites, np.zeros(len(runs.orders)), has_values=True)
     observations = placement.observations(task.runs).for_many_solves()
-    return serial_blas()(partial(likelihood.slopes, likelihood.starts(1.0)[0], observations))
+    with serial_blas():  # as in a fit
+        return seconds(partial(likelihood.slopes, likelihood.starts(1.0)[0], observations), repeats)
 
 
 def _whole_fit(nodes: int) -> Callable[[], Any]:
@@ -53,7 +54,7 @@ def _large_fit() -> tuple[float, float]:
 
 
 def _large_likelihoods() -> list[float]:
-    return [seconds(_likelihood("chebyshev", 2**power, True)) for power in (16, 20)]
+    return [_likelihood_seconds("chebyshev", 2**power, True, 7) for power in (16, 20)]
 
 
 def _against_scikit_learn() -> None:
@@ -79,18 +80,18 @@ def run() -> None:
     their_fit = timed(partial(peer.fit, 60))[0]
     for method in ("periodic", "chebyshev"):
         work = f"4096 nodes with gradients, {method}"
-        race(f"likelihood and gradient; {work}", seconds(_likelihood(method, 4096, True), 31), their_fit / 60.5, 30)
+        race(f"likelihood and gradient; {work}", _likelihood_seconds(method, 4096, True, 301), their_fit / 60.5, 30)
     fit = _whole_fit(4096)
     race("the whole fit (fastgps: 60 steps)", seconds(fit), their_fit, 10)
     values_only = FastGP(BOREHOLE, 2**16, gradients=False)
-    theirs, ours = (seconds(partial(values_only.fit, 20), 3) / 20.5, seconds(_likelihood("periodic", 2**16, False), 31))
+    theirs, ours = (seconds(partial(values_only.fit, 20), 3) / 20.5, _likelihood_seconds("periodic", 2**16, False, 301))
     race("likelihood and gradient; 65,536 nodes, values only, same kernel", ours, theirs, 3)
-    surrogate = BOREHOLE.fit(n=4096, method="chebyshev")
+    surrogate = BOREHOLE.fit(n=4096, method="chebyshev", validate=0)  # the peer has no validation runs either
     for name, ours_at, theirs_at, target in (
         ("mean", surrogate.mean, peer.mean, 1500),
         ("variance", surrogate.std, peer.variance, 100),
     ):
-        ours, theirs = seconds(partial(ours_at, x)) / len(x), seconds(partial(theirs_at, x[:32]), 3) / 32
+        ours, theirs = seconds(partial(ours_at, x), 21) / len(x), seconds(partial(theirs_at, x[:32]), 3) / 32
         race(f"posterior {name} per point; 4096 nodes with gradients", ours, theirs, target)
     _against_scikit_learn()
     header("2^20 nodes, 8 inputs, gradients", "measured", "target")

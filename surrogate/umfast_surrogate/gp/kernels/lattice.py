@@ -28,10 +28,10 @@ def half_spectrum_multiplicity(length: int) -> Array:
 
 
 def _cosine_transform(rows: Array, out: Array) -> None:
-    """Of type I. SciPy's takes an FFT of twice the length; long rows are folded in half, which costs half as much."""
+    """Of type I; `rows` are overwritten. SciPy's takes an FFT of twice the length, so long rows are folded first."""
     half, odd = divmod(rows.shape[1] - 1, 2)
     if odd or half < _WORTH_FOLDING:
-        out[:] = fft.dct(rows, type=1, workers=fft_workers(rows.size))
+        out[:] = fft.dct(rows, type=1, overwrite_x=True, workers=fft_workers(rows.size))
         return
     mirrored = rows[:, : half - 1 : -1]
     sums, differences = rows[:, : half + 1] + mirrored, rows[:, :half] - mirrored[:, :half]
@@ -61,7 +61,7 @@ class LatticeKernel(ProductKernel):
         self.node_of, self._slopes = design.order[:, 0], factor.slopes
         total = self.entries.sum(axis=1)
         self._even = int((total % 2 == 0).sum())
-        self._negative = np.flatnonzero(total % 4 % 3)  # i^-total, times -i for a sine transform
+        self._signs = np.where(total % 4 % 3, -1.0, 1.0)[:, None]  # i^-total, times -i for a sine transform
         self._phases = (-1j) ** orders.sum(axis=1)[:, None]
         self._norms = np.sqrt(self.multiplicity / design.size)
         step = max(2, _AT_ONCE // design.size)
@@ -80,9 +80,8 @@ class LatticeKernel(ProductKernel):
         for low in range(0, len(even) if even.shape[1] > 1 else 0, step):
             _cosine_transform(even[low : low + step], even[low : low + step])
         if odd[:, 1:-1].size:
-            odd[:, 1:-1] = fft.dst(odd[:, 1:-1], type=1, workers=fft_workers(odd.size))
-        for entry in self._negative:
-            columns[entry] *= -1
+            odd[:, 1:-1] = fft.dst(odd[:, 1:-1], type=1, overwrite_x=True, workers=fft_workers(odd.size))
+        columns *= self._signs
         return columns
 
     def transform(self, vectors: Array) -> Array:

@@ -84,8 +84,9 @@ class PoissonFactor(LatticeFactor):
         return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
     def numbers(self, theta: Array) -> Array:
-        log_eta, logit_rho = theta.reshape(2, -1)
-        return np.column_stack([np.exp(log_eta), expit(logit_rho)])
+        (log_eta, logit_rho), numbers = theta.reshape(2, -1), np.empty((len(theta) // 2, 2))
+        numbers[:, 0], numbers[:, 1] = np.exp(log_eta), expit(logit_rho)
+        return numbers
 
     def table(self, theta: Array, lags: slice) -> Array:
         table = np.empty((len(self._circle), self._rows, lags.stop - lags.start))
