@@ -25,7 +25,7 @@ from .wishes import Chain
 STARTING_NOISE = 1e-4
 _OBSERVATIONS_AN_INPUT = 16  # with fewer, inputs get switched off by chance and never come back
 _HOLE_WORK = 1500  # operations for each observation and missing observation
-_VARIANCE_WORK, _FEWEST_VARIANCES = 5e10, 16
+_VARIANCE_WORK, _FEWEST_VARIANCES = 5e10, 16  # operations and points, for runs that are measured but not fitted
 
 
 @dataclass(frozen=True)

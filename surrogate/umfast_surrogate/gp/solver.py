@@ -11,7 +11,7 @@ from .linalg.small_blocks import SmallBlocks
 from .linalg.threads import in_pieces
 
 _CHUNK = 2**21  # numbers in one batch of vectors: few enough to stay near the cache
-_IN_CACHE = 2**18
+_IN_CACHE = 2**18  # numbers that one core works on at a time
 
 
 def batches(count: int, length: int, wide: bool = False) -> list[slice]:

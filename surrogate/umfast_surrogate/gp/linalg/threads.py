@@ -46,7 +46,7 @@ def inner(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """An `inner` that only calls others, which Numba would optimise once more for it."""
+    """An `inner` that is compiled only as part of its callers, so that Numba does not optimise it twice."""
     return _jit(function, inline="always")
 
 
