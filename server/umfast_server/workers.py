@@ -90,7 +90,7 @@ class _Worker(asyncio.Protocol):
         self._quick &= job[1].method != "batch"
         self.sent.append(job)
         self._unsent += _LENGTH.pack(len(content)), content
-        loop = job[2].get_loop()
+        loop = asyncio.get_running_loop()
         if self._connecting is None:
             self._connecting = loop.create_task(loop.create_connection(lambda: self, sock=self._socket))
         elif len(self.sent) == 1:

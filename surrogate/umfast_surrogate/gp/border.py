@@ -75,9 +75,13 @@ class Border:
         cross = expansion.cross(t + 1j * _COMPLEX_STEP * (along[:, None] == np.arange(t.shape[1]))).reshape(len(t), -1)
         return np.where(along[:, None] == VALUE, cross.real, cross.imag * (self._stretch[rows, None] / _COMPLEX_STEP))
 
+    def design_expansion(self, theta: Array) -> Expansion:
+        """With no weights: it serves only for `covariances`."""
+        return self.kernel.expansion(theta, np.zeros((1, *self.kernel.shape)))
+
     def with_design(self, theta: Array) -> Array:
         """B^T."""
-        return self.covariances(self.kernel.expansion(theta, np.zeros((1, *self.kernel.shape))), slice(None))
+        return self.covariances(self.design_expansion(theta), slice(None))
 
     def with_itself(self, theta: Array) -> Array:
         """C, without noise."""
@@ -99,7 +103,7 @@ class BorderSolver(Solver):
         self.inner, self._border, self._theta = inner, border, theta
         self.size, self.count = inner.size + len(border), inner.count + len(border)
         self._white = np.empty((len(border), inner.whiten(np.zeros((1, inner.size))).shape[1]))  # W B, by rows
-        design = border.kernel.expansion(theta, np.zeros((1, *border.kernel.shape)))
+        design = border.design_expansion(theta)
 
         def fill(rows: slice) -> None:
             self._white[rows] = inner.whiten(border.covariances(design, rows))
