@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.designs.base import Design
+from umfast_surrogate.fitting.candidates.lattice import LatticeProcess
 from umfast_surrogate.fitting.fit import Problem, task_of
-from umfast_surrogate.fitting.lattice_candidate import lattice_trial
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.result import Origin
-from umfast_surrogate.fitting.task import Measure
+from umfast_surrogate.fitting.task import Holdout
 from umfast_surrogate.gp.likelihood import Likelihood
 from umfast_surrogate.gp.linalg.threads import serial_blas
 from umfast_surrogate.methods.placement import place
 from umfast_surrogate.runs import Runs, first_orders
 
-from .measure import RACE, duration, header, in_fresh_process, race, row, seconds, timed
+from .holdout import RACE, duration, header, in_fresh_process, race, row, seconds, timed
 from .problems import BOREHOLE, DARCY_8, PISTON
 
 
@@ -44,8 +44,9 @@ def _likelihood_seconds(method: str, nodes: int, gradients: bool, repeats: int) 
 def _whole_fit(nodes: int) -> Callable[[], Any]:
     """Tuning and solving, without transforms or a measured error, as fastgps has neither."""
     problem, design, runs = _sampled("chebyshev", nodes, True)
-    task = replace(task_of(problem, design, runs), measure=Measure(()))
-    return partial(lattice_trial, task, problem.options.layout(design, problem.inputs, runs.orders))
+    task = replace(task_of(problem, design, runs), holdout=Holdout(()))
+    layout = problem.options.layout(design, problem.inputs, runs.orders)
+    return lambda: LatticeProcess(task, layout).candidate()
 
 
 def _large_fit() -> tuple[float, float]:

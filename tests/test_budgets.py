@@ -8,7 +8,8 @@ import pytest
 import umfast
 from helpers import Counted, differences, draw, true_error, wave, wave_gradient
 from umfast import UmfastError
-from umfast_surrogate.fitting import dense_candidates, planning, task
+from umfast_surrogate.fitting import planning, task
+from umfast_surrogate.fitting.candidates import dense as dense_candidates
 from umfast_surrogate.fitting.options import KERNELS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Poor fit")
@@ -198,5 +199,5 @@ def test_many_outputs_get_the_same_candidates():
 
 def test_a_long_fit_shows_its_steps(capsys, monkeypatch):
     monkeypatch.setattr("umfast.progress._STEP_INTERVAL", 0.0)
-    umfast.fit(wave, SQUARE, runs=20, progress=True)
+    umfast.fit(ridge, "uniform(-1,1)*4", runs=20, progress=True)
     assert "Fitting: cross-validating" in capsys.readouterr().err

@@ -205,7 +205,7 @@ def test_servers_that_are_not_replicas_are_refused():
 
 
 def test_boreholes_with_holes_is_the_dense_gp_on_the_rest():
-    options = {"method": "chebyshev", "transform": "none"}
+    options = {"method": "chebyshev", "transform": "none", "noise": 0}
     borehole, whole = built_in("borehole"), umfast.fit("borehole", n=128, **options)
     inputs, holes = whole.inputs, [7, 33, 64, 100, 127]
     broken = {whole.runs.points[k].tobytes() for k in holes}

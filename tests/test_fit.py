@@ -190,7 +190,7 @@ def test_validation_runs_measure_the_error_and_then_join_the_fit(method, inputs)
     assert abs(s.mean(measured.points) - measured.values).max() < 1e-2 * abs(misses).max()
 
 
-@pytest.mark.parametrize(("tolerance", "met"), [(1e-9, True), (1e-18, False)])
+@pytest.mark.parametrize(("tolerance", "met"), [(1e-12, True), (1e-18, False)])
 def test_growth_to_a_tolerance_repeats_no_run(tolerance, met):
     function = Counted(wave)
     s = umfast.fit(function, SQUARE, 1024, tolerance=tolerance, method="chebyshev")
@@ -252,7 +252,8 @@ def test_second_derivatives_help_and_derivatives_alone_give_the_shape():
     first = {(1, 0): 2 * np.cos(2 * a) + b, (0, 1): a}
     second = {(2, 0): -4 * np.sin(2 * a), (1, 1): np.ones(len(x)), (0, 2): 0 * a}
     fits = [
-        umfast.fit_data(x, wave(x.T), derivatives=d, inputs=SQUARE, method="chebyshev") for d in (first, first | second)
+        umfast.fit_data(x, wave(x.T), derivatives=d, inputs=SQUARE, method="chebyshev", noise=0)
+        for d in (first, first | second)
     ]
     assert fits[1].error < fits[0].error / 2
     with pytest.warns(UmfastWarning, match="too few runs"):

@@ -8,16 +8,17 @@ import umbridge
 import umfast
 from helpers import Counted, differences, draw, serving, true_error
 from umfast import UmfastError
-from umfast_surrogate.fitting import lattice_candidate, training
+from umfast_surrogate.fitting.candidates import lattice as lattice_candidate
+from umfast_surrogate.fitting.candidates import training
+from umfast_surrogate.fitting.candidates.objective import Objective
 from umfast_surrogate.fitting.fit import Problem, task_of
-from umfast_surrogate.fitting.objective import Objective
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.inputs.spec import as_inputs
 from umfast_surrogate.methods import placement
 from umfast_surrogate.methods.placement import place
 from umfast_surrogate.runs import Runs, first_orders
-from umfast_surrogate.transforms import TRANSFORMS, Amplitude, Boxed, Power, Raw, Scaled, Warp
+from umfast_surrogate.transforms import TRANSFORMS, Amplitude, Boxed, Power, Raw, Scaled, Warp, Window
 from umfast_surrogate.transforms.base import InputMap
 
 INPUTS = as_inputs([st.uniform(-1, 2), st.norm(), st.gumbel_r()])
@@ -28,7 +29,8 @@ EXAMPLES = [
     *(Power(np.array([power]), TWO, abs(TWO)) for power in (0.0, 0.4, 1.5)),
     Raw(INPUTS),
     Scaled(TWO, abs(TWO)),
-    *(Warp(np.array(bends), INPUTS.bounded) for bends in ([2.0, 0.5, -0.5], [-1.0, 0.0, 1e-9])),
+    *(Warp(np.array(warp_parameters), INPUTS.bounded) for warp_parameters in ([2.0, 0.5, -0.5], [-1.0, 0.0, 1e-9])),
+    Window(np.array([-0.95, -1.0, -1.0]), np.array([0.92, 1.0, 1.0]), abs(TWO)),
 ]
 
 
@@ -72,8 +74,8 @@ def test_the_gradient_of_the_likelihood_by_the_transforms(method, output, gradie
     runs.data[[2, 17], 1:], runs.data[5] = np.nan, np.nan
     runs = runs if gradients else runs.values_only()
     task = task_of(Problem(inputs, options, Origin("f", [3], [2])), design, runs)
-    chain = task.wishes.output_chain(task.runs)
-    chain = task.wishes.with_warp(chain, inputs) if method == "dense" else chain
+    chain = task.transform_options.output_chain(task.runs)
+    chain = task.transform_options.with_warp(chain, inputs) if method == "dense" else chain
     placement = place(options.layout(design, inputs, runs.orders), task.runs, task.node)
     objective = Objective(placement, task.runs, chain, np.full(placement.sites.kernel.kind_count, np.nan))
     parameters = objective.starts(1e-2)[0] + np.random.default_rng(1).uniform(0.1, 0.3, len(objective.bounds))
@@ -192,7 +194,7 @@ def test_on_a_huge_design_validation_runs_judge_the_transform_and_few_variances_
     monkeypatch.setattr(lattice_candidate, "_HUGE", 512)
     monkeypatch.setattr(placement, "_LARGEST_BORDERED", 256)
     monkeypatch.setattr(training, "_VARIANCE_WORK", 1)
-    s = umfast.fit(function, DECADES, 512, method="chebyshev")
+    s = umfast.fit(function, DECADES, 512, method="chebyshev", noise=0)  # which rules out the series
     x = draw(s)
     assert bool(s.info()["members"][0]["learned"]) == learned
     assert np.mean(abs(s.mean(x)[:, 0] - function(x.T)) <= 1.96 * s.std(x)[:, 0]) > 0.85

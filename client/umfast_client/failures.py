@@ -5,7 +5,7 @@ import numpy as np
 from umfast_surrogate.common import Array
 from umfast_surrogate.fitting.fit import with_failures, with_warnings
 from umfast_surrogate.fitting.result import Fit
-from umfast_surrogate.fitting.suspects import suspect_warnings
+from umfast_surrogate.fitting.validation.failure_values import suspect_warnings
 from umfast_surrogate.runs.matching import find_points
 
 from .ledger import Ledger

@@ -147,7 +147,9 @@ class ByRuns:
             yield from self._fill(max(self._first_batch, self._filled), last=False)
             survey = self._survey(self._filling.resized(self._filled))
             room = self._left - planning.validation_share(self._total, self._options)
-            if survey.wants_lattice(self._total, self._dense) and room >= max(self._filled, planning.FEWEST_RUNS):
+            if survey.wants_lattice(self._total * len(self._campaign.runs.orders)) and room >= max(
+                self._filled, planning.FEWEST_RUNS
+            ):
                 yield from self._on_new_lattice(survey)
                 return
         yield from self._fill(self._filled + self._left - self._asked_validation, last=True)

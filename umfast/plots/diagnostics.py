@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from umfast_surrogate.designs import validation_points
-from umfast_surrogate.fitting.assessment import Z95
 from umfast_surrogate.fitting.fit import convergence
+from umfast_surrogate.fitting.validation.assessment import Z95
 from umfast_surrogate.surrogate import Surrogate
 from umfast_surrogate.uses.analysis import analyze, select_outputs
 
@@ -44,7 +44,7 @@ def _convergence(surrogate: Surrogate, k: int) -> Figure:
 
 def _tuning(surrogate: Surrogate, k: int) -> Figure:
     figure, (axes,) = panels()
-    groups = surrogate.predictor.processes
+    groups = surrogate.predictor.tuned_parts
     for number, group in enumerate(groups, 1):
         nodes, misfit = np.transpose(group.history)
         for size in np.unique(nodes):
@@ -123,7 +123,7 @@ def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Fi
     drawers = {"distribution": _distribution, "slices": _slices, "sensitivities": _sensitivities}
     if surrogate.directions is not None:
         drawers["directions"] = _directions
-    if surrogate.predictor.processes:
+    if surrogate.predictor.tuned_parts:
         drawers = {"tuning": _tuning, **drawers}
     if surrogate.error is not None:
         drawers = {"validation": _validation, "convergence": _convergence, **drawers}

@@ -14,9 +14,9 @@ from umfast_server.models.darcy.aquifer import SIZE, Medium, log_conductivity
 from umfast_server.models.darcy.tracking import Path as ParticlePath
 from umfast_surrogate.common import Array
 from umfast_surrogate.emulators.reduced import Reduced
-from umfast_surrogate.fitting.assessment import Z95
 from umfast_surrogate.fitting.fit import Problem, task_of
-from umfast_surrogate.fitting.reduction import Reducer, relative_error
+from umfast_surrogate.fitting.reduction.fields import Reducer, relative_error
+from umfast_surrogate.fitting.validation.assessment import Z95
 from umfast_surrogate.surrogate import Surrogate
 
 from ..fitting import fit

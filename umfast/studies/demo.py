@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from umfast_server.models import built_in
 from umfast_surrogate.designs import validation_points
+from umfast_surrogate.fitting.fit import Problem, fit_runs
 from umfast_surrogate.protocol.calls import Request
 from umfast_surrogate.surrogate import Surrogate
 
@@ -20,8 +21,8 @@ from ..plots.canvas import draw_field, make_folder, panels, save_figure
 from ..plots.posterior import corner_figure
 
 _FITS: dict[str, dict[str, Any]] = {
-    "donut": {"runs": 200},
-    "darcy": {"runs": 64, "config": {"terms": 8}},
+    "darcy": {"runs": 2200, "method": "polar", "config": {"terms": 8}},
+    "donut": {"runs": 1100, "method": "chebyshev"},
 }
 _QUERIES, _GRID = 100, 48
 
@@ -71,6 +72,22 @@ def _compare(surrogate: Surrogate, original_url: str, surrogate_url: str) -> str
     )
 
 
+def _fitted(url: str, name: str, settings: dict[str, Any], file: Path) -> Surrogate:
+    """Sample and fit, and then fit the same runs again, to show the time without the model and the compiler."""
+    first = time.perf_counter()
+    surrogate = fit(url, model=name, progress=True, **settings)
+    second = time.perf_counter()
+    fit_runs(Problem(surrogate.inputs, surrogate.options, surrogate.origin), surrogate.design, surrogate.runs)
+    print(
+        f"{name}: sampled {surrogate.total_runs} runs over HTTP and fitted them in {second - first:.1f} s. The fit of "
+        f"{surrogate.nodes} lattice nodes with gradients by FFT takes {time.perf_counter() - second:.1f} s, and its "
+        f"error is {surrogate.error:.2g}.",
+        flush=True,
+    )
+    surrogate.save(file)
+    return surrogate
+
+
 def _infer_the_donut(url: str, folder: Path) -> None:
     posterior, file = infer(url, "uniform(-3.5,3.5)*2", 120, model="donut", gradients=False), folder / "posterior.npz"
     posterior.save(file)
@@ -84,12 +101,7 @@ def run_demo(folder: Path) -> None:
     with launched(*_FITS) as original:
         print(f"Serving {' and '.join(_FITS)} at {original.url}", flush=True)
         for (name, settings), file in zip(_FITS.items(), files):
-            started = time.perf_counter()
-            surrogate = fit(original.url, model=name, progress=True, **settings)
-            surrogate.save(file)
-            surrogates.append(surrogate)
-            seconds = time.perf_counter() - started
-            print(f"{name}: sampled and fitted in {seconds:.1f} s, error {surrogate.error:.2g}.", flush=True)
+            surrogates.append(_fitted(original.url, name, settings, file))
         _infer_the_donut(original.url, folder)
         with launched(*files) as republished:
             print(f"Republished at {republished.url}; asking both servers with umbridge.HTTPModel")

@@ -1,7 +1,7 @@
 """What every design offers."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -16,15 +16,23 @@ MAX_NODES = 2**20
 class Design(ABC):
     """The first `size` nodes of an endless sequence, so a larger design keeps every node.
 
-    `method` is the method that the design was made for.
+    `method` is the method that the design was made for. Where a `window` (2, inputs) is given, the nodes keep
+    within those standard coordinates of the bounded inputs.
     """
 
     method: str
     size: int
+    window: Array | None = field(default=None, kw_only=True)
 
     @property
     def name(self) -> str:
         return self.method
+
+    def _from_window(self, u: Array) -> Array:
+        """Map [-1, 1] onto the window."""
+        if self.window is None:
+            return u
+        return (self.window.sum(axis=0) + u * (self.window[1] - self.window[0])) / 2
 
     def resized(self, size: int) -> Self:
         return replace(self, size=size)

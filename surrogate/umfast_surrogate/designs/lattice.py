@@ -35,7 +35,7 @@ class Lattice(Design):
 
     Step k of the sequence multiplies by `factors[k]` either the number of copies (where `adds_copies`
     says so) or the number of nodes n in each. `warp` takes standard coordinates to the lattice's own,
-    after they have been multiplied by the orthogonal matrix `turn`.
+    after they have been multiplied by the orthogonal matrix `rotation` and the window has been stretched.
     """
 
     vector: Array
@@ -43,7 +43,7 @@ class Lattice(Design):
     adds_copies: Array
     factors: Array = field(default_factory=lambda: np.full(_DOUBLINGS, 2), kw_only=True)
     warp: Warp | None = field(default=None, kw_only=True)
-    turn: Array | None = field(default=None, kw_only=True)
+    rotation: Array | None = field(default=None, kw_only=True)
 
     def sizes(self) -> list[int]:
         return [size for size in accumulate(self.factors.tolist(), mul, initial=1) if size <= MAX_NODES]
@@ -88,8 +88,8 @@ class Lattice(Design):
 
     def points(self, inputs: Inputs) -> Array:
         u = self.own_coordinates(inputs.bounded)
-        u = u if self.warp is None else self.warp.inverse(u)
-        return inputs.from_standard(u if self.turn is None else u @ self.turn.T)
+        u = self._from_window(u if self.warp is None else self.warp.inverse(u))
+        return inputs.from_standard(u if self.rotation is None else u @ self.rotation.T)
 
 
 # From turns to [-1, 1].

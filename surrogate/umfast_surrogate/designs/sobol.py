@@ -45,7 +45,7 @@ class Net(Design):
 
     def points(self, inputs: Inputs) -> Array:
         u = ((self.unshifted() ^ self.shift) + 0.5) / 2**BITS
-        return inputs.from_standard(Boxed(inputs.bounded).inverse(2 * u - 1))
+        return inputs.from_standard(self._from_window(Boxed(inputs.bounded).inverse(2 * u - 1)))
 
 
 def sobol_generators(inputs: int, scrambling: np.random.Generator | None) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from .base import Emulator
 from .blend import Blend
 from .polynomial import Polynomial
 from .process import Process
+from .series import Series
 
 _CHUNK = 2**19  # numbers in the standard coordinates of one batch, which then stay in the cache
 
@@ -32,6 +33,15 @@ class Predictor:
     def processes(self) -> list[Process]:
         return [part for part in self.emulator.walk() if isinstance(part, Process)]
 
+    @cached_property
+    def tuned_parts(self) -> list[Process | Series]:
+        """The processes and the series, the one with the most weight first."""
+        return [part for part in self.emulator.walk() if isinstance(part, Process | Series)]
+
+    @property
+    def _series_work(self) -> float:
+        return sum(len(part.degrees) / 2 for part in self.tuned_parts if isinstance(part, Series))
+
     @property
     def constant(self) -> bool:
         return isinstance(self.emulator, Blend) and not self.emulator.parts
@@ -44,12 +54,16 @@ class Predictor:
     def mean_work(self) -> float:
         """Roughly the pairs of a node and an input behind one mean."""
         terms = sum(4 * len(part.degrees) for part in self.emulator.walk() if isinstance(part, Polynomial))
-        return terms + sum(process.layout.design.size * len(process.layout.bounded) for process in self.processes)
+        return (
+            terms
+            + self._series_work
+            + sum(process.layout.design.size * len(process.layout.bounded) for process in self.processes)
+        )
 
     @property
     def variance_work(self) -> float:
         """Roughly the operations in one standard deviation."""
-        return sum(process.layout.cost.variance for process in self.processes)
+        return 20 * self._series_work + sum(process.layout.cost.variance for process in self.processes)
 
     def mean(self, x: Array) -> Array:
         step = max(128, _CHUNK // x.shape[1])
@@ -80,7 +94,7 @@ class Predictor:
         """Each output's expectation and its standard deviation, by Bayesian cubature where that applies."""
         if self.inputs.copula or any(m.bounded and not m.kind.endswith("uniform") for m in self.inputs.marginals):
             return None
-        average = self.emulator.average() if self.processes else None
+        average = self.emulator.average() if self.tuned_parts else None
         return None if average is None else (average[0], np.hypot(self.scale * np.sqrt(average[1]), self.floor))
 
     def _of_outputs(self, derivatives: Array, sens: Array | None) -> Array:

@@ -21,10 +21,12 @@ class OnInputs(Transformed):
         return self.inner.mean(self.transform.forward(t))
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:
-        return self.inner.variance(self.transform.forward(t), noise_only)
+        variance = self.inner.variance(self.transform.forward(t), noise_only)
+        return variance if noise_only else variance + self.transform.extra_variance(t)
 
     def covariance(self, t: Array, mix: Array) -> Array:
-        return self.inner.covariance(self.transform.forward(t), mix)
+        extra = (mix**2 * self.transform.extra_variance(t)).sum(axis=1)
+        return self.inner.covariance(self.transform.forward(t), mix) + np.diag(extra)
 
     def slopes(self, t: Array) -> Array:
         return self.inner.slopes(self.transform.forward(t)) * self.transform.slope(t)[:, None]

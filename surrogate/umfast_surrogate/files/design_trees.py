@@ -1,5 +1,7 @@
 """Designs in a surrogate file, with all that is needed to extend them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..designs import Padded
@@ -20,7 +22,7 @@ def _lattice_tree(design: Lattice) -> Tree:
         "adds_copies": design.adds_copies,
         "factors": design.factors,
         "warp": None if design.warp is None else design.warp.parameters,
-        "turn": design.turn,
+        "turn": design.rotation,
     }
 
 
@@ -44,7 +46,7 @@ def _fields(design: Design) -> Tree:
 
 
 def design_tree(design: Design) -> Tree:
-    return {"method": design.method, "size": design.size, **_fields(design)}
+    return {"method": design.method, "size": design.size, "window": design.window, **_fields(design)}
 
 
 def _read_lattice(tree: Tree, method: str, size: int, inputs: Inputs) -> Lattice:
@@ -59,13 +61,23 @@ def _read_lattice(tree: Tree, method: str, size: int, inputs: Inputs) -> Lattice
     if tree["type"] == "polar":
         radii = shaped(tree["radii"], *shifts.shape)
         turn = None if tree["turn"] is None else shaped(tree["turn"], len(inputs), len(inputs))
-        return PolarLattice(method, size, vector, shifts, adds_copies, radii, factors=factors, warp=warp, turn=turn)
+        return PolarLattice(method, size, vector, shifts, adds_copies, radii, factors=factors, warp=warp, rotation=turn)
     if len(vector) != len(inputs) or adds_copies.any():
         raise ValueError("a lattice does not match the inputs")
     return SingleLattice(method, size, vector, shifts, adds_copies, tree["chart"], factors=factors, warp=warp)
 
 
 def read_design(tree: Tree, inputs: Inputs) -> Design:
+    design = _read_nodes(tree, inputs)
+    if tree.get("window") is None:
+        return design
+    low, high = window = shaped(tree["window"], 2, len(inputs))
+    if not (low < high).all():
+        raise ValueError("a design's window is empty")
+    return replace(design, window=window)
+
+
+def _read_nodes(tree: Tree, inputs: Inputs) -> Design:
     method, size, kind = METHODS[tree["method"]].name, int(tree["size"]), tree["type"]
     if kind == "scattered":
         return Scattered(method, size, shaped(tree["nodes"], size, len(inputs)))

@@ -9,17 +9,22 @@ from ..emulators.polynomial import Basis, Polynomial
 from ..emulators.process import Process
 from ..emulators.projected import Projected
 from ..emulators.reduced import Reduced, Trend
+from ..emulators.series import Series
 from ..emulators.transformed import Transformed, behind
 from ..gp.border import Border
 from ..gp.posterior import Posterior
 from ..gp.sites import Hyperparameters, Sites
+from ..gp.tuning import History
 from ..inputs.joint import Inputs
 from ..inputs.spec import parse_spec
 from ..methods import METHODS
 from ..methods.record import Layout, Points
+from ..series.neighbours import TOP_DEGREE
 from ..transforms import TRANSFORMS
 from .checks import Tree, indices, shaped
 from .design_trees import design_tree, read_design
+
+_SERIES = ("degrees", "coefficients", "variances", "noise", "truncation", "history")
 
 
 def _process_tree(process: Process) -> Tree:
@@ -76,6 +81,8 @@ def emulator_tree(emulator: Emulator) -> Tree:
                 "root": emulator.root,
                 "scales": emulator.scales,
             }
+        case Series():
+            return {"type": "series", **{name: getattr(emulator, name) for name in _SERIES}}
         case Projected():
             return {
                 "type": "projected",
@@ -112,6 +119,10 @@ def _read_layout(tree: Tree, inputs: Inputs) -> Layout:
     return Layout(method, design, inputs.bounded, orders, tree["smoothness"], tree["profile"])
 
 
+def _read_history(tree: Tree) -> History:
+    return [(int(nodes), float(misfit)) for nodes, misfit in tree["history"]]
+
+
 def _read_process(tree: Tree, inputs: Inputs, outputs: int) -> Process:
     layout = _read_layout(tree, inputs)
     kernel, border = layout.kernel(), None
@@ -129,7 +140,7 @@ def _read_process(tree: Tree, inputs: Inputs, outputs: int) -> Process:
     hyper = Hyperparameters(theta, relative, absolute, tree["scale"], float(tree["nugget"]))
     means, scales = (shaped(tree[name], outputs) for name in ("means", "scales"))
     posterior = Posterior(sites, hyper, means, scales, shaped(tree["weights"], outputs, sites.size))
-    return Process(layout, posterior, [(int(nodes), float(misfit)) for nodes, misfit in tree["history"]])
+    return Process(layout, posterior, _read_history(tree))
 
 
 def _read_transformed(tree: Tree, inputs: Inputs, outputs: int) -> Emulator:
@@ -164,6 +175,16 @@ def _read_polynomial(tree: Tree, inputs: Inputs, outputs: int) -> Polynomial:
     )
 
 
+def _read_series(tree: Tree, inputs: Inputs, outputs: int) -> Series:
+    degrees = shaped(tree["degrees"], None, len(inputs), dtype=np.int16)
+    indices(degrees.ravel(), TOP_DEGREE + 1)
+    coefficients, variances = (shaped(tree[name], len(degrees)) for name in ("coefficients", "variances"))
+    noise, truncation = float(tree["noise"]), float(tree["truncation"])
+    if outputs != 1 or not min(variances.min(), noise, truncation) >= 0:
+        raise ValueError("a series has several outputs or a negative variance")
+    return Series(degrees, coefficients, variances, noise, truncation, _read_history(tree))
+
+
 def _read_projected(tree: Tree, inputs: Inputs, outputs: int) -> Projected:
     own = parse_spec(tree["inputs"])
     return Projected(shaped(tree["directions"], len(inputs), len(own)), own, _read_inner(tree["inner"], own, outputs))
@@ -176,6 +197,7 @@ def _read_inner(tree: Tree, inputs: Inputs, outputs: int) -> Emulator:
         "blend": _read_blend,
         "projected": _read_projected,
         "polynomial": _read_polynomial,
+        "series": _read_series,
     }
     return readers[tree["type"]](tree, inputs, outputs)
 

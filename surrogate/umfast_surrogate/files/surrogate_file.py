@@ -16,7 +16,7 @@ from .checks import Tree
 
 _SURROGATE, _POSTERIOR = "umfast-surrogate", "umfast-posterior"
 _READERS: dict[str, dict[int, Callable[[Tree], Fit | Conclusion]]] = {
-    _SURROGATE: {1: version_1.read, 2: version_2.read},
+    _SURROGATE: {1: version_1.read, 2: version_2.read, 3: version_2.read},
     _POSTERIOR: {1: posterior_trees.read},
 }
 T = TypeVar("T")

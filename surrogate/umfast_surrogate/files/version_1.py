@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..common import Array
-from ..fitting.assessment import range_of
 from ..fitting.result import Fit
+from ..fitting.validation.assessment import range_of
 from ..inputs.joint import Inputs
 from ..inputs.spec import parse_spec
 from ..methods import METHODS

@@ -1,9 +1,9 @@
 """Version 2 of the surrogate file, field by field. docs/files.md describes it."""
 
 from ..emulators.predictor import Predictor
-from ..fitting.assessment import Assessment
 from ..fitting.options import Noise, Options
 from ..fitting.result import Fit, Level, Origin, Record
+from ..fitting.validation.assessment import Assessment
 from ..inputs.spec import parse_spec
 from .checks import Tree, indices, read_runs, shaped
 from .design_trees import design_tree, read_design

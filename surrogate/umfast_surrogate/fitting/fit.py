@@ -18,15 +18,15 @@ from ..methods.record import Layout
 from ..runs import Runs, values_or_whole_gradient
 from ..runs.matching import find_points
 from ..transforms.base import in_standard_coordinates
-from .advice import advice
-from .assessment import assess, calibration
-from .bands import fit_outputs
-from .candidates import Field
-from .directions import along, in_active_directions, turned_inputs
+from .candidates.output_groups import fit_outputs
+from .candidates.selection import CandidateSet
 from .options import Options
-from .reduction import Probe, Reducer, relative_error
+from .reduction.active_subspace import along, in_active_directions, rotated_inputs
+from .reduction.fields import Probe, Reducer, relative_error
 from .result import Fit, Origin, Record
-from .task import Measure, Task, Trial
+from .task import Candidate, Holdout, Task
+from .validation.advice import advice
+from .validation.assessment import assess, calibration
 
 _MOST_PROJECTED = 16  # outputs
 _ON_NODES = (
@@ -47,7 +47,7 @@ class Problem:
     effort: float = 1.0
 
     def __post_init__(self) -> None:
-        if self.options.wishes(self.inputs).fixes_output and self.options.reduces_outputs(
+        if self.options.transform_options(self.inputs).fixes_output and self.options.reduces_outputs(
             sum(self.origin.output_sizes)
         ):
             raise UmfastError("An output transform cannot be fixed for outputs that are reduced to components.")
@@ -86,9 +86,9 @@ def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
     standard = in_standard_coordinates(inputs, runs)
     on_lattice = not METHODS[design.method].any_points
     if problem.drops_inputs(design.size) and len(runs.orders) > 1:  # few of the derivatives will be fitted
-        measure = Measure.of(standard.values_only(), node, labels, on_lattice).thinned(min(len(runs), 512))
+        holdout = Holdout.of(standard.values_only(), node, labels, on_lattice).thinned(min(len(runs), 512))
     else:
-        measure = Measure.of(standard, node, labels, on_lattice)
+        holdout = Holdout.of(standard, node, labels, on_lattice, METHODS[design.method].has_series)
     weights = np.where(node >= 0, design.weights(inputs)[node], 1.0)
     return Task(
         inputs=inputs,
@@ -96,15 +96,15 @@ def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
         node=node,
         labels=labels,
         weights=weights,
-        measure=measure,
+        holdout=holdout,
         noise=options.noise,
-        wishes=options.wishes(inputs),
+        transform_options=options.transform_options(inputs),
         effort=problem.effort,
         progress=problem.progress,
     )
 
 
-def _reduced(problem: Problem, design: Design, task: Task) -> tuple[Trial, Record]:
+def _reduced(problem: Problem, design: Design, task: Task) -> tuple[Candidate, Record]:
     if not task.runs.has_values:
         raise UmfastError("Reducing inputs or outputs needs the values, not only derivatives.")
     if problem.drops_inputs(design.size):
@@ -115,32 +115,39 @@ def _reduced(problem: Problem, design: Design, task: Task) -> tuple[Trial, Recor
     if tolerance is not None and problem.searches(design.size, len(task.runs.orders) > 1):
         components, kept, error = reducer.search(tolerance)
         record = replace(record, leave_one_out=error, tolerance_met=error < tolerance)
-    trial = reducer.fit(components, kept)
-    if trial.emulator.basis is not None and len(trial.predicted):
-        record = replace(record, relative_error=relative_error(trial.predicted, task.runs.values[task.measure.rows]))
-    return trial, record
+    candidate = reducer.fit(components, kept)
+    if candidate.emulator.basis is not None and len(candidate.predicted):
+        record = replace(
+            record, relative_error=relative_error(candidate.predicted, task.runs.values[task.holdout.rows])
+        )
+    return candidate, record
 
 
-def _measured(task: Task, trial: Trial) -> tuple[Predictor, Array]:
+def _measured(task: Task, candidate: Candidate) -> tuple[Predictor, Array]:
     """The calibrated predictor, and its standard deviations at the measured runs when they were left out."""
-    scale, floor = calibration(trial.predicted - task.runs.values[task.measure.rows], trial.variance)
-    return Predictor(task.inputs, trial.emulator, scale, floor), np.hypot(scale * np.sqrt(trial.variance), floor)
+    scale, floor = calibration(candidate.predicted - task.runs.values[task.holdout.rows], candidate.variance)
+    return Predictor(task.inputs, candidate.emulator, scale, floor), np.hypot(
+        scale * np.sqrt(candidate.variance), floor
+    )
 
 
-def trial_of(problem: Problem, design: Design, task: Task) -> Trial:
+def candidate_of(problem: Problem, design: Design, task: Task) -> Candidate:
     """Of a problem whose outputs are not reduced."""
-    field = Field.of(problem.options.layout(design, problem.inputs, task.runs.orders), problem.options)
+    allowed = CandidateSet.of(problem.options.layout(design, problem.inputs, task.runs.orders), problem.options)
     if problem.drops_inputs(design.size):
-        return in_active_directions(task, field)
-    if not isinstance(design, Lattice) or design.turn is None:
-        return fit_outputs(task, field)
-    inputs, field = turned_inputs(task.inputs), replace(field, fast=field.fast and _unturned(field.fast, design))
-    trial = fit_outputs(along(task, design.turn, inputs), field)
-    return trial._replace(emulator=Projected(design.turn, inputs, trial.emulator))
+        return in_active_directions(task, allowed)
+    if not isinstance(design, Lattice) or design.rotation is None:
+        return fit_outputs(task, allowed)
+    inputs, allowed = (
+        rotated_inputs(task.inputs),
+        replace(allowed, fast=allowed.fast and _unrotated(allowed.fast, design)),
+    )
+    candidate = fit_outputs(along(task, design.rotation, inputs), allowed)
+    return candidate._replace(emulator=Projected(design.rotation, inputs, candidate.emulator))
 
 
-def _unturned(layout: Layout, design: Lattice) -> Layout:
-    return replace(layout, design=replace(design, turn=None))
+def _unrotated(layout: Layout, design: Lattice) -> Layout:
+    return replace(layout, design=replace(design, rotation=None))
 
 
 def fit_runs(problem: Problem, design: Design, runs: Runs) -> Fit:
@@ -149,17 +156,17 @@ def fit_runs(problem: Problem, design: Design, runs: Runs) -> Fit:
     sloped = len(runs.orders) > 1 and values_or_whole_gradient(runs.orders) and runs.complete.sum() > len(runs) / 2
     if (problem.reduces(design.size) or isinstance(design, Padded)) and not (sloped and problem.can_project(design)):
         return finished(problem, design, runs, task, *_reduced(problem, design, task))
-    return finished(problem, design, runs, task, trial_of(problem, design, task), Record())
+    return finished(problem, design, runs, task, candidate_of(problem, design, task), Record())
 
 
-def finished(problem: Problem, design: Design, runs: Runs, task: Task, trial: Trial, record: Record) -> Fit:
-    """The trial calibrated, measured and commented on."""
-    rows, (predictor, std) = task.measure.rows, _measured(task, trial)
-    pooled, even = trial.emulator.basis is not None, bool((task.node[rows] >= 0).any())
-    assessment = assess(rows, runs.values[rows], task.weights[rows], trial.predicted, std, pooled=pooled, even=even)
+def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate: Candidate, record: Record) -> Fit:
+    """The candidate calibrated, measured and commented on."""
+    rows, (predictor, std) = task.holdout.rows, _measured(task, candidate)
+    pooled, even = candidate.emulator.basis is not None, bool((task.node[rows] >= 0).any())
+    assessment = assess(rows, runs.values[rows], task.weights[rows], candidate.predicted, std, pooled=pooled, even=even)
     fit = Fit(predictor, assessment, design, runs, problem.options, problem.origin, record)
     on_nodes = not METHODS[design.method].any_points and even
-    warnings = [*([_ON_NODES] if on_nodes else []), *task.wishes.warnings(runs), *advice(fit)]
+    warnings = [*([_ON_NODES] if on_nodes else []), *task.transform_options.warnings(runs), *advice(fit)]
     return replace(fit, record=replace(record, warnings=warnings, growth=[[design.size, assessment.error]]))
 
 

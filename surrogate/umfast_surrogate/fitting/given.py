@@ -14,12 +14,12 @@ from ..inputs.marginals import marginal
 from ..methods import DENSE, METHODS
 from ..runs import Runs, values_or_whole_gradient
 from ..runs.matching import find_points
-from .coverage import coverage_warnings
 from .fit import Problem, fit_runs, with_failures, with_warnings
 from .options import POLYNOMIAL, Options
 from .recognition import recognise, recognise_filling
 from .result import Fit
-from .suspects import suspect_warnings
+from .validation.coverage import coverage_warnings
+from .validation.failure_values import suspect_warnings
 
 
 def _roundest(value: float, doubt: float) -> float:

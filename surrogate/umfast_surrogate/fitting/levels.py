@@ -15,10 +15,10 @@ from ..gp.solver import BlockSolver
 from ..runs import Runs
 from ..runs.matching import find_points
 from ..transforms import Scaled
-from .combining import combined
-from .fit import Problem, finished, task_of, trial_of, with_warnings
+from .candidates.averaging import averaged
+from .fit import Problem, candidate_of, finished, task_of, with_warnings
 from .result import Fit, Level, Record
-from .task import Measure, Task, Trial
+from .task import Candidate, Holdout, Task
 
 _MOST_UNEXPLAINED = 0.5  # of the finest level's variance, for a coarse level to get more runs
 _UNRELATED = 0.8  # the same, for runs that have been made to be tried at all
@@ -68,22 +68,25 @@ class _Stage:
 
     level: Level
     task: Task
-    trial: Trial
+    candidate: Candidate
 
     def data_at(self, finer: Level) -> Array:
         """In standard coordinates. The emulator stands in for a value that failed here."""
         rows = find_points(finer.runs.points, self.level.runs.points)
         data, lost = self.task.runs.data[rows], ~self.task.runs.valued[rows]
         if lost.any():
-            data[lost, 0] = self.trial.emulator.mean(self.task.runs.points[rows[lost]])
+            data[lost, 0] = self.candidate.emulator.mean(self.task.runs.points[rows[lost]])
         return data
 
     def left_out_at(self, points: Array) -> tuple[Array, Array]:
-        rows = find_points(points, self.level.runs.points[self.task.measure.rows])
-        predicted, variance = self.trial.predicted[rows], self.trial.variance[rows]
+        rows = find_points(points, self.level.runs.points[self.task.holdout.rows])
+        predicted, variance = self.candidate.predicted[rows], self.candidate.variance[rows]
         if (rows < 0).any():  # these failed here, so the emulator has not seen them
             t = self.task.inputs.to_standard(points[rows < 0])
-            predicted[rows < 0], variance[rows < 0] = self.trial.emulator.mean(t), self.trial.emulator.variance(t)
+            predicted[rows < 0], variance[rows < 0] = (
+                self.candidate.emulator.mean(t),
+                self.candidate.emulator.variance(t),
+            )
         return predicted, variance
 
 
@@ -91,10 +94,10 @@ def _measuring(task: Task, level: Level, finer: Level) -> Task:
     """A finer level's error must not profit from this level's run at the same point."""
     shared = find_points(finer.runs.points, level.runs.points)
     shared = shared[task.runs.valued[shared]]
-    if np.isin(shared, task.measure.rows).all():
+    if np.isin(shared, task.holdout.rows).all():
         return task
-    rows = np.union1d(shared, task.measure.rows[-_MEASURED:])
-    return replace(task, measure=Measure((rows,), blind=len(rows) < len(task.runs) / 2))
+    rows = np.union1d(shared, task.holdout.rows[-_MEASURED:])
+    return replace(task, holdout=Holdout((rows,), blind=len(rows) < len(task.runs) / 2))
 
 
 def _factors(task: Task, coarse: Array) -> Array:
@@ -119,15 +122,17 @@ def _factors(task: Task, coarse: Array) -> Array:
     return factors[misfits.argmin(axis=0), np.arange(factors.shape[1])]
 
 
-def _corrected(problem: Problem, level: Level, task: Task, base: _Stage) -> Trial:
+def _corrected(problem: Problem, level: Level, task: Task, base: _Stage) -> Candidate:
     coarse = base.data_at(level)
     factors = _factors(task, coarse)
     rest = replace(task, runs=replace(task.runs, data=task.runs.data - factors * coarse))
-    correction = trial_of(problem, level.design, replace(rest, wishes=replace(task.wishes, output="auto")))
+    correction = candidate_of(
+        problem, level.design, replace(rest, transform_options=replace(task.transform_options, output="auto"))
+    )
     nothing, outputs = np.zeros(len(factors)), np.arange(len(factors))
-    parts = behind([Scaled(nothing, factors)], base.trial.emulator), correction.emulator
-    predicted, variance = base.left_out_at(level.runs.points[task.measure.rows])
-    return Trial(
+    parts = behind([Scaled(nothing, factors)], base.candidate.emulator), correction.emulator
+    predicted, variance = base.left_out_at(level.runs.points[task.holdout.rows])
+    return Candidate(
         Blend(nothing, [Member(part, outputs, nothing + 1) for part in parts]),
         factors * predicted + correction.predicted,
         factors**2 * variance + correction.variance,
@@ -142,16 +147,18 @@ def fit_levels(problem: Problem, levels: list[Level]) -> Fit:
         task = task_of(problem, level.design, level.runs)
         task = _measuring(task, level, finer) if finer else task
         shares = [_proportion(task.runs.data[:, :1], stage.data_at(level)[:, :1])[1] for stage in stages]
-        trials = []
+        candidates = []
         if shares and min(shares) < _UNRELATED:
-            trials.append(_corrected(problem, level, task, stages[int(np.argmin(shares))]))
-        trials.append(trial_of(problem, level.design, task))
-        stages.append(_Stage(level, task, combined(task, sorted(trials, key=lambda trial: trial.squared_error(task)))))
-    finest, parts = stages[-1], list(stages[-1].trial.emulator.walk())
-    kept = [stage.level for stage in stages if any(part is stage.trial.emulator for part in parts)]
+            candidates.append(_corrected(problem, level, task, stages[int(np.argmin(shares))]))
+        candidates.append(candidate_of(problem, level.design, task))
+        stages.append(
+            _Stage(level, task, averaged(task, sorted(candidates, key=lambda candidate: candidate.squared_error(task))))
+        )
+    finest, parts = stages[-1], list(stages[-1].candidate.emulator.walk())
+    kept = [stage.level for stage in stages if any(part is stage.candidate.emulator for part in parts)]
     coarser = tuple(replace(level, used=any(level is other for other in kept)) for level in levels[:-1])
     record = Record(other_runs=finest.level.other_runs)
-    fit = finished(problem, finest.level.design, finest.level.runs, finest.task, finest.trial, record)
+    fit = finished(problem, finest.level.design, finest.level.runs, finest.task, finest.candidate, record)
     dropped = [
         f"The level {json.dumps(level.config)} was dropped: it is too unlike the finest, or too costly, to help."
         for level in coarser

@@ -17,7 +17,8 @@ from ..inputs.joint import Inputs
 from ..methods import AUTO, DENSE, METHODS, fast_method, named_method
 from ..methods.record import Layout, Method, Points
 from ..runs import Runs, first_orders
-from .wishes import Wishes
+from ..transforms.window import probable_ranges
+from .transform_options import TransformOptions
 
 MANY_INPUTS, MANY_OUTPUTS = 100, 50
 POLYNOMIAL = "polynomial"
@@ -97,15 +98,15 @@ class Options:
     def named(self) -> Method | None:
         return named_method(self.method)
 
-    def wishes(self, inputs: Inputs) -> Wishes:
-        wishes = Wishes.read(self.transform, inputs)
+    def transform_options(self, inputs: Inputs) -> TransformOptions:
+        asked = TransformOptions.read(self.transform, inputs)
         if inputs.copula and self.kept_inputs(len(inputs), 1) < len(inputs):
             raise UmfastError("Correlated inputs cannot be reduced to the leading ones.")
-        if self.noise.in_users_units and wishes.fixes_output:
+        if self.noise.in_users_units and asked.fixes_output:
             raise UmfastError(
                 "A fixed noise level is in the output's own units, so it cannot go with a transform of it."
             )
-        return wishes
+        return asked
 
     def kept_inputs(self, inputs: int, size: int) -> int:
         """How many leading inputs the Gaussian processes see."""
@@ -116,8 +117,8 @@ class Options:
     def reduces_outputs(self, outputs: int) -> bool:
         return self.components is not None or outputs > MANY_OUTPUTS
 
-    def design(self, inputs: Inputs, size: int) -> Design:
-        """The design of `-n`."""
+    def design(self, inputs: Inputs, size: int, windowed: bool = True) -> Design:
+        """Return the design of `-n`. Unless it is `windowed`, it spans the inputs' bounds, as in version 0.1."""
         kept, method = self.kept_inputs(len(inputs), size), self.named
         if method is None and (kept < len(inputs) or inputs.copula) and size <= DENSE_FIELD_NODES:
             method = DENSE
@@ -125,8 +126,10 @@ class Options:
             kept = min(64, len(inputs) - 1)  # any leading inputs of it will do, so the budget does not change it
         bounded = inputs.bounded[:kept]
         design = (method or fast_method(bounded)).design(size, bounded, random_stream(self.seed, "design"))
+        design = replace(design, window=probable_ranges(inputs.leading(kept)) if windowed else None)
         if isinstance(design, Lattice):
-            design = replace(design, warp=self.wishes(inputs).leading(kept).fixed_warp(inputs.leading(kept)))
+            warp = self.transform_options(inputs).for_inputs(slice(kept)).fixed_warp(inputs.leading(kept))
+            design = replace(design, warp=warp and warp.within(design.window))
         return design if kept == len(inputs) else Padded(design.method, size, design, kept, self.seed)
 
     def layout(self, design: Design, inputs: Inputs, orders: Array) -> Layout:
@@ -140,7 +143,7 @@ class Options:
 
     def check(self, design: Design, inputs: Inputs, gradients: bool) -> None:
         """Raise now, before the model is run, whatever fitting on this design would raise."""
-        self.wishes(inputs)
+        self.transform_options(inputs)
         layout = self.layout(design, inputs, first_orders(len(inputs), gradients))
         if not layout.method.any_points:
             layout.require_memory()

@@ -16,12 +16,17 @@ from ..inputs.joint import Inputs
 from ..methods import DENSE
 from ..runs import Runs
 from ..transforms import Scaled, Warp
-from .dense_candidates import DENSE_OBSERVATIONS, raced
-from .directions import rotation
+from .candidates.dense import DENSE_OBSERVATIONS, KernelRace
 from .fit import Problem, task_of
 from .options import DENSE_FIELD_NODES, Options
+from .reduction.active_subspace import rotation
 
 FEWEST_RUNS = 8
+_SERIES_RUNS = 200  # From about this many runs with gradients, a series on a lattice is as accurate as a dense process.
+# `polar` catches up with a dense process once it has this multiple of the runs that the latter can take.
+_POLAR_LAG = 1.6
+_WORTH_ROTATING = 16  # With more inputs it does so at once, because rotating them onto the active subspace gains most.
+_SLIGHT_WARP = 0.03  # A learned warp below this is chance, and would only fill in the terms that a symmetry removes.
 _SURVEY_OBSERVATIONS = 1200
 _SMALLEST_SHARE = 1 / 8  # of the runs that a dense fit must be able to hold, to do without a lattice
 
@@ -45,7 +50,12 @@ def dense_runs(inputs: Inputs, options: Options, runs: int, gradients: bool) -> 
         return np.inf if options.named.any_points else 0
     if options.kept_inputs(len(inputs), runs) < len(inputs):
         return np.inf if gradients else DENSE_FIELD_NODES
-    return DENSE_OBSERVATIONS // (len(inputs) + 1 if gradients else 1)
+    if not gradients:
+        return DENSE_OBSERVATIONS
+    affordable = DENSE_OBSERVATIONS // (len(inputs) + 1)
+    if inputs.bounded.all():
+        return min(affordable, _SERIES_RUNS)
+    return affordable if len(inputs) > _WORTH_ROTATING else _POLAR_LAG * affordable
 
 
 def filling_design(inputs: Inputs, options: Options, size: int, beside: bool = False) -> Design:
@@ -65,14 +75,18 @@ def lattice_design(inputs: Inputs, options: Options, nodes: int, survey: "Survey
     """The largest within `nodes`."""
     design = options.design(inputs, 1 << min(nodes, MAX_NODES).bit_length() - 1)
     if survey and isinstance(design, Lattice):
-        warp = Warp(np.array(survey.bends), inputs.bounded) if any(survey.bends) else design.warp
-        design = replace(design, warp=warp, turn=None if survey.turn is None else np.array(survey.turn))
+        warp = (
+            Warp(np.array(survey.warp_parameters), inputs.bounded).within(design.window)
+            if any(survey.warp_parameters)
+            else design.warp
+        )
+        design = replace(design, warp=warp, rotation=None if survey.rotation is None else np.array(survey.rotation))
     return sized_within(design, nodes)
 
 
 def check_beforehand(inputs: Inputs, options: Options, runs: int | None) -> None:
     """Raise what can be known without the model."""
-    options.wishes(inputs)
+    options.transform_options(inputs)
     if runs is not None:
         total = checked_budget(runs, validation_count(1, options.validate or 0))
         if total <= dense_runs(inputs, options, total, gradients=False):
@@ -97,23 +111,31 @@ def survey_size(inputs: Inputs, gradients: bool) -> int:
 class Survey:
     """From a first batch: the warps and rotation that suit a lattice, and whether the model is too rough for one."""
 
-    bends: list[float]
+    warp_parameters: list[float]
     rough: bool
-    turn: list[list[float]] | None = None
+    rotation: list[list[float]] | None = None
 
-    def wants_lattice(self, runs: int, dense: float) -> bool:
-        return not self.rough or dense < _SMALLEST_SHARE * runs
+    def wants_lattice(self, observations: int) -> bool:
+        return not self.rough or _SMALLEST_SHARE * observations > DENSE_OBSERVATIONS
 
 
 def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     """Only bounded inputs are warped: the nodes of the others must stay normal."""
     task, inputs = task_of(problem, design, runs), problem.inputs
     varying = np.flatnonzero(Scaled.to_unit_size(task.runs).spread) if task.runs.valued.any() else np.zeros(0, int)
-    if not len(varying) or not task.measure.folds:
-        return Survey(np.where(inputs.bounded, np.nan_to_num(task.wishes.bends), 0.0).tolist(), rough=False)
+    if not len(varying) or not task.holdout.folds:
+        return Survey(
+            np.where(inputs.bounded, np.nan_to_num(task.transform_options.warp_parameters), 0.0).tolist(), rough=False
+        )
     task = task.for_outputs(varying[:: -(-len(varying) // 16)])
-    turn = rotation(task)
-    best = raced(task, tuple(PROFILES), np.arange(len(runs)))[0]
-    bends = next((t.parameters for t in best.tuned.learned if isinstance(t, Warp)), np.nan_to_num(task.wishes.bends))
-    unsuited = PROFILES[best.training.layout.profile].rough or bool(inputs.copula)  # a lattice ignores correlation
-    return Survey(np.where(inputs.bounded, bends, 0.0).tolist(), unsuited, None if turn is None else turn.tolist())
+    turn, fixed = rotation(task), task.transform_options.warp_parameters
+    best = KernelRace(task, tuple(PROFILES), np.arange(len(runs))).leader()
+    warp_parameters = next(
+        (t.parameters for t in best.tuned.learned if isinstance(t, Warp)),
+        np.nan_to_num(task.transform_options.warp_parameters),
+    )
+    warp_parameters = np.where(np.isnan(fixed) & (abs(warp_parameters) < _SLIGHT_WARP), 0.0, warp_parameters)
+    unsuited = PROFILES[best.training.layout.profile].rough or bool(inputs.copula)  # A lattice ignores correlation.
+    return Survey(
+        np.where(inputs.bounded, warp_parameters, 0.0).tolist(), unsuited, None if turn is None else turn.tolist()
+    )

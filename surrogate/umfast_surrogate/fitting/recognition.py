@@ -20,11 +20,14 @@ _MOST_LOST = 0.1  # share of a design's nodes that may be absent
 _FIRST = 16  # nodes looked up to rule a candidate out
 
 
-def _candidates(options: Options) -> Iterator[Options]:
+def _candidates(options: Options, inputs: Inputs, size: int) -> Iterator[tuple[Options, Design]]:
     fast = [name for name, method in METHODS.items() if not method.any_points]  # `dense` has `digital`'s nodes
     for seed in dict.fromkeys([options.seed, *range(_SEEDS_TRIED)]):
         for method in [options.method] if options.named else fast:
-            yield replace(options, method=method, seed=seed)
+            maker = replace(options, method=method, seed=seed)
+            yield maker, (design := maker.design(inputs, size))
+            if design.window is not None:
+                yield maker, maker.design(inputs, size, windowed=False)
 
 
 def _match(tree: KDTree, nodes: Array, reach: float) -> Array:
@@ -63,8 +66,8 @@ def recognise(
     tree, reach = KDTree(inputs.to_standard(points)), _ROUNDING if loosely else _rounding(points, inputs)
     largest = min(1 << int(len(points) / (1 - _MOST_LOST)).bit_length() - 1, MAX_NODES)
     best: tuple[Options, Design, Array] | None = None
-    for candidate in _candidates(options):
-        design, size = candidate.design(inputs, largest), min(_FIRST, largest)
+    for candidate, design in _candidates(options, inputs, largest):
+        size = min(_FIRST, largest)
         while size <= largest:
             rows = _match(tree, inputs.to_standard(design.resized(size).points(inputs)), reach)
             found = np.mean(rows >= 0)

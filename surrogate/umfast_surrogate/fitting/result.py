@@ -12,13 +12,14 @@ from .. import __version__
 from ..common import Array, UmfastError, listed
 from ..designs.base import Design
 from ..emulators.predictor import Predictor
+from ..emulators.process import Process
 from ..emulators.projected import Projected
 from ..emulators.reduced import Reduced
 from ..inputs.joint import Inputs
-from ..methods import DENSE
+from ..methods import CHEBYSHEV, DENSE
 from ..runs import Runs
-from .assessment import Assessment
 from .options import Options
+from .validation.assessment import Assessment
 
 
 def default_output_names(count: int, inputs: Inputs) -> list[str]:
@@ -130,9 +131,9 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """Of the process with the most weight. A polynomial on its own counts as dense."""
-        if processes := self.predictor.processes:
-            return processes[0].layout.method.name
+        """The method of the process with the most weight. A polynomial on its own counts as dense."""
+        for part in self.predictor.tuned_parts[:1]:
+            return part.layout.method.name if isinstance(part, Process) else CHEBYSHEV.name
         return self.design.method if self.predictor.constant else DENSE.name
 
     @property

@@ -12,16 +12,17 @@ from ..emulators.base import Emulator
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .options import Noise
-from .wishes import Wishes
+from .transform_options import TransformOptions
 
 _FOLDS = 5
 _FEWEST_OFF_DESIGN = 2
+_ENOUGH_VALIDATION = 24  # The largest of this many misses is about their 95 % quantile.
 _MOST_IN_FOLDS = 2400  # observations; larger fits are tuned once, on runs that are not measured
 _MOST_LEFT_OUT = 2500  # observations
 
 
 @dataclass(frozen=True)
-class Measure:
+class Holdout:
     """The runs on which the error is measured, in folds.
 
     Each is predicted from all other runs, by a candidate that was chosen and tuned without its fold.
@@ -35,7 +36,7 @@ class Measure:
     def rows(self) -> Array:
         return np.concatenate([np.zeros(0, np.int64), *self.folds])
 
-    def thinned(self, count: int) -> "Measure":
+    def thinned(self, count: int) -> "Holdout":
         """One fold of at most a quarter of `count` runs, so that the others can make a choice for all."""
         return replace(self, folds=(self.rows[-max(2, count // 4) :],) if self.folds else ())
 
@@ -44,14 +45,19 @@ class Measure:
         return np.setdiff1d(np.arange(count), fold) if self.blind else np.arange(count)
 
     @classmethod
-    def of(cls, runs: Runs, node: Array, labels: Array, on_lattice: bool) -> "Measure":
-        """Runs off a lattice, where there are any, since its nodes are not typical of the inputs."""
+    def of(cls, runs: Runs, node: Array, labels: Array, on_lattice: bool, spare_gradients: bool = False) -> "Holdout":
+        """Runs off a lattice, where there are any, since its nodes are not typical of the inputs.
+
+        With `spare_gradients`, runs that have one are not held out if others suffice: a series needs them to choose.
+        """
         valued = runs.valued & runs.has_values
         off_design = valued & ~np.isin(labels, labels[node >= 0])
         counts = np.isfinite(runs.data[:, :, 0]).sum(axis=1)
         points = len(np.unique(labels[valued]))
         if on_lattice and off_design.sum() >= _FEWEST_OFF_DESIGN:
-            rows = _last(np.flatnonzero(off_design), counts, 100_000)
+            validation = off_design & (counts == 1)
+            enough = spare_gradients and validation.sum() >= _ENOUGH_VALIDATION
+            rows = _last(np.flatnonzero(validation if enough else off_design), counts, 100_000)
         elif points < _FOLDS:
             return cls(())
         elif counts.sum() <= _MOST_IN_FOLDS and not on_lattice:
@@ -83,16 +89,30 @@ class Task:
     node: Array
     labels: Array
     weights: Array
-    measure: Measure
+    holdout: Holdout
     noise: Noise
-    wishes: Wishes
+    transform_options: TransformOptions
     effort: float = 1.0
     progress: Callable[[str], None] = lambda text: None
 
+    @cached_property
+    def observations(self) -> int:
+        """The number of values and derivatives of one output."""
+        return int(np.isfinite(self.runs.data[:, :, 0]).sum())
+
+    @property
+    def mostly_gradients(self) -> bool:
+        """Whether derivatives are a third of the observations or more."""
+        return 2 * self.observations >= 3 * len(self.runs)
+
+    @cached_property
+    def _spreads(self) -> Array:
+        return np.nanstd(self.runs.values, axis=0)
+
     def misses(self, predicted: Array) -> Array:
-        """Of predictions for the measured runs: weighted, and relative to each output's standard deviation."""
-        rows, values = self.measure.rows, self.runs.values
-        misses = (predicted - values[rows]) / np.nanstd(values, axis=0) * np.sqrt(self.weights[rows, None])
+        """Return the errors of predictions for the first held-out runs, weighted and in standard deviations."""
+        rows, values = self.holdout.rows[: len(predicted)], self.runs.values
+        misses = (predicted - values[rows]) / self._spreads * np.sqrt(self.weights[rows, None])
         return np.clip(np.nan_to_num(misses, nan=1e100), -1e100, 1e100)
 
     def for_outputs(self, outputs: Array) -> "Task":
@@ -111,7 +131,7 @@ class Task:
         return np.nan_to_num((self.runs.noise[:, 0] / self.noise.values) ** 2, nan=1.0)
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     """An emulator of all runs, and what it predicted for the measured ones when they were left out.
 
     `variance` is what this very emulator would claim for them, so that calibrating it calibrates the emulator.

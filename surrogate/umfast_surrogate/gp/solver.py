@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common import Array
 from .kernels.base import Gradient, Kernel, sum_of_squares
+from .linalg.large_blocks import LargeBlocks
 from .linalg.small_blocks import SmallBlocks
 from .linalg.threads import in_pieces
 
@@ -79,6 +80,11 @@ class BlockSolver(Solver):
 
     def squared_norms(self, vectors: Array) -> Array:
         return self._kernel.squared_norms(self._blocks, vectors.reshape(-1, *self._kernel.shape))
+
+    def whitened_units(self, indices: Array) -> Array:
+        if isinstance(self._blocks, LargeBlocks) and len(self._kernel.shape) == 1:
+            return self._blocks.inverse_columns(indices)
+        return super().whitened_units(indices)
 
     def whiten_spectra(self, spectra: Array) -> Array:
         """`whiten` for vectors that are transformed already. They are overwritten."""

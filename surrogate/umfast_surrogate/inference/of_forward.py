@@ -6,12 +6,12 @@ import numpy as np
 
 from ..common import Array
 from ..emulators.base import Emulator
-from ..fitting.assessment import calibration
-from ..fitting.bands import fit_outputs
-from ..fitting.candidates import Field
+from ..fitting.candidates.output_groups import fit_outputs
+from ..fitting.candidates.selection import CandidateSet
 from ..fitting.options import Noise
-from ..fitting.task import Measure, Task
-from ..fitting.wishes import Wishes
+from ..fitting.task import Holdout, Task
+from ..fitting.transform_options import TransformOptions
+from ..fitting.validation.assessment import calibration
 from ..runs import Runs
 from .approximation import Approximation
 from .target import Data, Target
@@ -20,7 +20,7 @@ _MOST_COMPONENTS = 48
 _UNSEEN = 1e-3  # of the noise: a component that varies less is left out
 _MOST_OBSERVATIONS = 700, 1400  # of values, and with gradients
 _DEEPEST = 1000.0  # nats; up to a third of the runs are left out for being deeper
-_FIELD = Field(None, ("multiquadric", "product-se"), polynomials=True)
+_FIELD = CandidateSet(None, ("multiquadric", "product-se"), polynomials=True)
 
 
 @dataclass(frozen=True)
@@ -73,11 +73,11 @@ def of_forward(target: Target, data: Data, runs: Runs) -> OfForward:
         node=np.full(len(runs), -1),
         labels=rows,
         weights=np.ones(len(runs)),
-        measure=Measure((rows,), blind=False),  # fresh runs measure the error
+        holdout=Holdout((rows,), blind=False),  # fresh runs measure the error
         noise=Noise(),
-        wishes=Wishes.read("auto", target.inputs),
+        transform_options=TransformOptions.read("auto", target.inputs),
         effort=0.5,
     )
-    trial = fit_outputs(task, _FIELD, alone=0, shared=0)
-    scales = calibration(trial.predicted - components.values, trial.variance)[0]
-    return OfForward(trial.emulator, basis @ observed, scales, data.log_peak - 0.5 * float(outside @ outside))
+    candidate = fit_outputs(task, _FIELD, alone=0, shared=0)
+    scales = calibration(candidate.predicted - components.values, candidate.variance)[0]
+    return OfForward(candidate.emulator, basis @ observed, scales, data.log_peak - 0.5 * float(outside @ outside))

@@ -28,4 +28,5 @@ CHEBYSHEV = Method(
     suits=lambda bounded: bool(bounded.all()),
     boxed=True,
     doubts_noise=True,
+    has_series=True,
 )

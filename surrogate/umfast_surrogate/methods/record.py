@@ -33,6 +33,7 @@ class Method:
     gradients: whether it uses derivatives, and gives them.
     whole_gradient: whether the only derivatives that it takes are all first ones.
     doubts_noise: whether its likelihood is apt to take a kink for noise.
+    has_series: whether a sparse Chebyshev series is fitted on its design too.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Method:
     gradients: bool = True
     whole_gradient: bool = False
     doubts_noise: bool = False
+    has_series: bool = False
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,16 @@ class Runs:
     def values_only(self) -> "Runs":
         return replace(Runs.of_values(self.points, self.values), noise=self.noise)
 
+    def to_first_order(self) -> "Runs":
+        """Keep the values, which there must be, and the gradient if it is whole."""
+        if values_or_whole_gradient(self.orders):
+            return self
+        wanted = first_orders(self.points.shape[1], True)
+        matches = (wanted[:, None] == self.orders).all(axis=2)
+        if not matches.any(axis=1).all():
+            return self.values_only()
+        return replace(self, data=self.data[:, matches.argmax(axis=1)], orders=wanted)
+
     def joined(self, other: "Runs") -> "Runs":
         """Followed by other runs, which may lack the later kinds."""
         data = np.full((len(other), *self.data.shape[1:]), np.nan)

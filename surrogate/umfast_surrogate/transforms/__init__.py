@@ -7,5 +7,6 @@ from .power import Power
 from .raw import Raw
 from .scaled import Scaled
 from .warp import Warp
+from .window import Window
 
-TRANSFORMS: dict[str, type[Transform]] = {cls.kind: cls for cls in (Amplitude, Boxed, Power, Raw, Scaled, Warp)}
+TRANSFORMS: dict[str, type[Transform]] = {cls.kind: cls for cls in (Amplitude, Boxed, Power, Raw, Scaled, Warp, Window)}

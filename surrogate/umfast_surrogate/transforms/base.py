@@ -96,6 +96,10 @@ class InputMap(Transform):
     def slope(self, t: Array) -> Array:
         """du/dt."""
 
+    def extra_variance(self, t: Array) -> Array | float:
+        """Return the outputs' variance, (points, outputs), that comes from what the map loses of these points."""
+        return 0.0
+
     def apply(self, runs: Runs) -> Runs:
         t, data = runs.points, runs.data
         if runs.orders.any():

@@ -58,6 +58,15 @@ class Warp(Learnable, InputMap):
         bend, shifted, exponent = self._parts(t)
         return np.where(self.bounded, np.expm1(2 * bend) / (2 * bend) / (1 + shifted), np.exp(exponent))
 
+    def within(self, window: Array | None) -> "Warp":
+        """Return the same bends, for bounded inputs whose `window` (2, inputs) has been stretched to [-1, 1]."""
+        if window is None:
+            return self
+        at_low, at_high = self.slope(window)
+        return replace(
+            self, parameters=np.where(window[1] - window[0] < 2, np.log(at_low / at_high) / 2, self.parameters)
+        )
+
     def search(self) -> Search:
         bounds = [(-5.0, 5.0) if bounded else (-3.0, 3.0) for bounded in self.bounded]
         return Search(bounds, np.zeros(len(bounds)), np.full(len(bounds), 0.5))

@@ -9,6 +9,7 @@ from ..emulators.blend import Blend
 from ..emulators.polynomial import Polynomial
 from ..emulators.process import Process
 from ..emulators.projected import Projected
+from ..emulators.series import Series
 from ..emulators.transformed import Transformed
 from ..fitting.result import Fit
 from ..inputs.joint import Inputs
@@ -33,6 +34,10 @@ def _members(
             method = emulator.layout.method
             kind = f"{method.name} process" + (
                 f" with the kernel {emulator.layout.profile}" if method.any_points else ""
+            )
+        case Series():
+            kind = (
+                f"Chebyshev series of {len(emulator.degrees)} terms, up to degree {emulator.degrees.sum(axis=1).max()}"
             )
         case Polynomial():
             kind = f"polynomial of {len(emulator.degrees)} terms, up to degree {emulator.degrees.sum(axis=1).max()}"
@@ -61,7 +66,7 @@ def _reduction(fit: Fit) -> dict[str, Any] | None:
 
 def summary(fit: Fit) -> dict[str, Any]:
     record, assessment, processes = fit.record, fit.assessment, fit.predictor.processes
-    layout = processes[0].layout if processes else None
+    layout = processes[0].layout if processes and processes[0] is fit.predictor.tuned_parts[0] else None
     return {
         "name": fit.origin.name,
         "method": fit.method,
@@ -81,7 +86,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "growth": [{"nodes": nodes, "error": error} for nodes, error in record.growth],
         "noise": np.nan_to_num(fit.predictor.noise(fit.runs.points[:64])).tolist(),
         "nugget": max((process.posterior.hyper.nugget for process in processes), default=0.0),
-        "tuning": [[list(step) for step in process.history] for process in processes],
+        "tuning": [[list(step) for step in part.history] for part in fit.predictor.tuned_parts],
         "discretisation_variance": record.discretisation_variance,
         "levels": [
             {"config": level.config, "runs": len(level.runs) + level.other_runs, "cost": level.cost, "used": level.used}

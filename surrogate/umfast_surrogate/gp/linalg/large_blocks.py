@@ -12,6 +12,8 @@ from ...common import Array
 from .lapack import blas, lapack
 from .threads import in_parallel
 
+_COLUMNS_AT_ONCE = 192  # Enough for a triangular solve to run at full speed.
+
 
 class LargeBlocks:
     def __init__(self, blocks: Array, multiplicity: Array) -> None:
@@ -36,6 +38,17 @@ class LargeBlocks:
     def lower_solve(self, vectors: Array) -> Array:
         """L^-1 v; `vectors` is overwritten."""
         return self._solve(np.ascontiguousarray(vectors), b"T")
+
+    def inverse_columns(self, indices: Array) -> Array:
+        """Return these columns of L^-1 as rows, for a single real block. Each solve skips its leading zeros."""
+        size, order = self._size, np.argsort(indices)
+        columns = np.zeros((len(indices), size))
+        columns[np.arange(len(indices)), indices[order]] = 1.0
+        for low in range(0, len(indices), _COLUMNS_AT_ONCE):
+            first, count = int(indices[order[low]]), min(_COLUMNS_AT_ONCE, len(indices) - low)
+            factor, rows = self._factors[0, first, first:], columns[low, first:]
+            blas("dtrsm", b"L", b"U", b"T", b"N", size - first, count, 1.0, factor, size, rows, size)
+        return columns[np.argsort(order)]
 
     def upper_solve(self, vectors: Array) -> Array:
         """L^-H v."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..inference.target import IMPOSSIBLE
-from ..methods import METHODS
-from .result import Fit
+from ...inference.target import IMPOSSIBLE
+from ...methods import METHODS
+from ..result import Fit
 
 POOR = 0.1
 _LOST = 0.7

@@ -6,20 +6,20 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from ..common import Array
-from ..designs import Padded
-from ..designs.base import Design
-from ..emulators.projected import Projected
-from ..emulators.reduced import Reduced, Trend
-from ..methods import METHODS
-from ..runs import Runs
-from ..transforms import Scaled
-from .assessment import unit_sizes
-from .bands import fit_outputs
-from .candidates import Field
-from .directions import screened
-from .options import Noise, Options
-from .task import Measure, Task, Trial
+from ...common import Array
+from ...designs import Padded
+from ...designs.base import Design
+from ...emulators.projected import Projected
+from ...emulators.reduced import Reduced, Trend
+from ...methods import METHODS
+from ...runs import Runs
+from ...transforms import Scaled
+from ..candidates.output_groups import fit_outputs
+from ..candidates.selection import CandidateSet
+from ..options import Noise, Options
+from ..task import Candidate, Holdout, Task
+from ..validation.assessment import unit_sizes
+from .active_subspace import screened
 
 # Jacobians (points, rows, inputs) of sens @ outputs at these points; sens None means the outputs.
 Probe = Callable[[Array, Array | None], Array]
@@ -140,19 +140,19 @@ class Reducer:
         by_input = np.where(np.isin(np.arange(t.shape[1]), columns), scales[:, :1], scales[:, 1:2])
         return Trend(linear * by_input, quadratic * scales[:, 2:]), (terms * scales).sum(axis=-1)
 
-    def _core(self, components: int, kept: int, measure: Measure) -> tuple[Reduced, Array, Array]:
+    def _core(self, components: int, kept: int, holdout: Holdout) -> tuple[Reduced, Array, Array]:
         """Also the coefficients predicted for the measured runs, and their variances."""
         task, options, drops = self._task, self._options, kept < len(self._inputs)
         trend, explained = self._scaled_trend(components, kept)
         columns = self._columns(kept)
         runs = Runs(self._runs.points[:, columns], self._data[:, :, :components].copy(), self._runs.orders[:, columns])
         runs.data[:, 0] -= explained
-        inputs, wishes = self._inputs.chosen(columns), replace(task.wishes, bends=task.wishes.bends[columns])
-        field = Field.of(options.layout(self._design, self._inputs, self._runs.orders), options)
-        task = replace(task, inputs=inputs, runs=runs, measure=measure, wishes=wishes)
+        inputs, asked = self._inputs.chosen(columns), task.transform_options.for_inputs(columns)
+        allowed = CandidateSet.of(options.layout(self._design, self._inputs, self._runs.orders), options)
+        task = replace(task, inputs=inputs, runs=runs, holdout=holdout, transform_options=asked)
         if drops:  # what the dropped inputs do is noise, which hides what finer candidates would find
-            task = replace(task, noise=Noise(starting=options.noise.starting), wishes=wishes.only_fixed())
-        core = fit_outputs(task, field.lean() if drops else field, _OWN_KERNELS, 3 if drops else 6)
+            task = replace(task, noise=Noise(starting=options.noise.starting), transform_options=asked.only_fixed())
+        core = fit_outputs(task, allowed.lean() if drops else allowed, _OWN_KERNELS, 3 if drops else 6)
         basis = None if self._basis is None else self._basis[:components]
         centred = self._runs.values[self._good] - self._centre
         truncation = np.zeros(len(self._centre)) if basis is None else np.mean(_outside(centred, basis) ** 2, axis=0)
@@ -161,7 +161,7 @@ class Reducer:
             kept = int(columns[-1]) + 1
             emulator = Projected(np.equal.outer(np.arange(kept), columns).astype(float), inputs, emulator)
         reduced = Reduced(emulator, kept, trend, self._centre, basis, truncation)
-        return reduced, core.predicted + explained[measure.rows], core.variance
+        return reduced, core.predicted + explained[holdout.rows], core.variance
 
     def _unforeseen(self, basis: Array, fold: Array) -> Array:
         """What these runs would add to their errors if they had had no say in the basis."""
@@ -169,19 +169,19 @@ class Reducer:
         without = _principal(centred[others])[1][: len(basis)]
         return _outside(centred[fold], basis) - _outside(centred[fold], without)
 
-    def fit(self, components: int, kept: int) -> Trial:
-        measure = self._task.measure
-        reduced, coefficients, variance = self._core(components, kept, measure)
+    def fit(self, components: int, kept: int) -> Candidate:
+        holdout = self._task.holdout
+        reduced, coefficients, variance = self._core(components, kept, holdout)
         predicted = reduced.outputs(coefficients)
-        if reduced.basis is not None and measure.folds:
-            predicted += np.vstack([self._unforeseen(reduced.basis, fold) for fold in measure.folds])
+        if reduced.basis is not None and holdout.folds:
+            predicted += np.vstack([self._unforeseen(reduced.basis, fold) for fold in holdout.folds])
         reduced = reduced.scaled(self._units)
-        return Trial(reduced, predicted * self._units, reduced.output_variance(variance))
+        return Candidate(reduced, predicted * self._units, reduced.output_variance(variance))
 
     def leave_one_out(self, components: int, kept: int) -> Array:
         """The error with 1, 2, ... of the components: relative for fields, else over the std."""
         rows = np.flatnonzero(self._good)
-        reduced, coefficients, _ = self._core(components, kept, Measure((rows,), blind=False))
+        reduced, coefficients, _ = self._core(components, kept, Holdout((rows,), blind=False))
         errors, values = coefficients - self._data[rows, 0, :components], self._runs.values[rows]
         if reduced.basis is None:
             ratios = np.sqrt(np.mean(errors**2, axis=0)) / np.maximum(values.std(axis=0), 1e-300)

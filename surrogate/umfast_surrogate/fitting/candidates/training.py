@@ -6,24 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common import Array
-from ..emulators.base import Emulator
-from ..emulators.process import Process
-from ..emulators.transformed import behind, undone
-from ..gp.linalg.threads import considerate_blas, serial_blas
-from ..gp.posterior import Conditioned
-from ..gp.sites import Hyperparameters
-from ..gp.tuning import Descent, History, descend
-from ..methods.placement import Placement, any_points, place
-from ..methods.record import Layout, Points
-from ..runs import Runs
-from ..transforms.base import InputMap, Learnable, Transform, applied, in_standard_coordinates
+from ...common import Array
+from ...emulators.base import Emulator
+from ...emulators.process import Process
+from ...emulators.transformed import behind, undone
+from ...gp.linalg.threads import considerate_blas, serial_blas
+from ...gp.posterior import Conditioned
+from ...gp.sites import Hyperparameters
+from ...gp.tuning import Descent, History, descend
+from ...methods.placement import Placement, any_points, place
+from ...methods.record import Layout, Points
+from ...runs import Runs
+from ...transforms.base import InputMap, Learnable, Transform, applied, in_standard_coordinates
+from ..task import Task, groups_of
+from ..transform_options import TransformChain
 from .objective import Objective
-from .task import Task, groups_of
-from .wishes import Chain
 
 STARTING_NOISE = 1e-4
 _OBSERVATIONS_AN_INPUT = 16  # with fewer, inputs get switched off by chance and never come back
+_FEWEST_RUNS = 32, 16  # For tuning, without and with dense gradients.
 _HOLE_WORK = 1500  # operations for each observation and missing observation
 _VARIANCE_WORK, _FEWEST_VARIANCES = 5e10, 16  # operations and points, for runs that are measured but not fitted
 
@@ -65,7 +66,7 @@ class Tuned:
 class Training:
     """Arguments named `rows` choose among the task's runs."""
 
-    def __init__(self, task: Task, layout: Layout, chain: Chain) -> None:
+    def __init__(self, task: Task, layout: Layout, chain: TransformChain) -> None:
         self.task, self.layout, self.chain = task, layout, chain
         self._runs = applied(chain.fixed, task.runs)
 
@@ -85,7 +86,10 @@ class Training:
         else:
             sizes = [size for size in design.sizes()[::-1] if size <= design.size]
             share = 1 - np.isfinite(self._runs.data[rows[node >= 0], :, 0]).sum() / layout.observations
-        fewest = max(32, _OBSERVATIONS_AN_INPUT * len(layout.bounded) / len(layout.orders))
+        fewest = max(
+            _FEWEST_RUNS[len(layout.orders) > 1 and isinstance(design, Points)],
+            _OBSERVATIONS_AN_INPUT * len(layout.bounded) / len(layout.orders),
+        )
         for size in [size for size in sizes if size >= min(fewest, design.size)]:
             smaller = layout.resized(size)
             work = smaller.cost.likelihood + _HOLE_WORK * share * smaller.observations**2

@@ -16,7 +16,7 @@ _EXAMPLE = "Write transforms like 'none', 'log', or 'output=0.5, inputs=none, de
 
 
 @dataclass(frozen=True)
-class Chain:
+class TransformChain:
     """Runs go through `fixed` and then `learned`. `pinned` holds learned parameters still, and is NaN elsewhere."""
 
     fixed: tuple[Transform, ...] = ()
@@ -27,25 +27,25 @@ class Chain:
     def transforms(self) -> tuple[Transform, ...]:
         return *self.fixed, *self.learned
 
-    def then(self, transform: Learnable, pinned: Array | None = None) -> "Chain":
+    def then(self, transform: Learnable, pinned: Array | None = None) -> "TransformChain":
         held = np.full(len(transform.parameters), np.nan) if pinned is None else pinned
         return replace(self, learned=(*self.learned, transform), pinned=(*self.pinned, held))
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """`output` is auto, none, amplitude or a power. `bends` has each input's warp, or NaN to learn it."""
+class TransformOptions:
+    """`output` is auto, none, amplitude or a power. `warp_parameters` has each input's warp, or NaN to learn it."""
 
     output: str | float
-    bends: Array
+    warp_parameters: Array
 
     @classmethod
-    def read(cls, text: str, inputs: Inputs) -> "Wishes":
+    def read(cls, text: str, inputs: Inputs) -> "TransformOptions":
         if not isinstance(text, str):
             raise UmfastError(f"The transform must be text, not {text!r}. {_EXAMPLE}")
         items = [[part.strip() for part in item.split("=", 1)] for item in text.split(",")]
         output: str | float = _AUTO
-        bends, named = np.full(len(inputs), np.nan), {}
+        warp_parameters, named = np.full(len(inputs), np.nan), {}
         for *subject, choice in items:
             name, choice = subject[0].casefold() if subject else "", choice.lower()
             if name in ("", "output"):
@@ -53,12 +53,12 @@ class Wishes:
             if name == "inputs" or (not name and choice == _NONE):
                 if choice not in (_AUTO, _NONE):
                     raise UmfastError(f"'inputs' takes auto or none, not '{choice}'. {_EXAMPLE}")
-                bends[:] = 0.0 if choice == _NONE else np.nan
+                warp_parameters[:] = 0.0 if choice == _NONE else np.nan
             elif name not in ("", "output"):
                 named[inputs.index(subject[0])] = choice
         for j, choice in named.items():
-            bends[j] = _bend(inputs, j, choice)
-        return cls(output, bends)
+            warp_parameters[j] = _warp_parameter(inputs, j, choice)
+        return cls(output, warp_parameters)
 
     @property
     def fixes_output(self) -> bool:
@@ -68,12 +68,12 @@ class Wishes:
     def linear(self) -> bool:
         return self.output == _NONE
 
-    def leading(self, count: int) -> "Wishes":
-        return replace(self, bends=self.bends[:count])
+    def for_inputs(self, columns: Array | slice) -> "TransformOptions":
+        return replace(self, warp_parameters=self.warp_parameters[columns])
 
-    def only_fixed(self) -> "Wishes":
+    def only_fixed(self) -> "TransformOptions":
         """With nothing left to learn but what was asked for."""
-        return Wishes(_NONE if self.output == _AUTO else self.output, np.nan_to_num(self.bends))
+        return TransformOptions(_NONE if self.output == _AUTO else self.output, np.nan_to_num(self.warp_parameters))
 
     def warnings(self, runs: Runs) -> list[str]:
         if isinstance(self.output, float) and not Power.suits(runs).all():
@@ -81,30 +81,30 @@ class Wishes:
         return []
 
     def fixed_warp(self, inputs: Inputs) -> Warp | None:
-        bends = np.nan_to_num(self.bends)
-        return Warp(bends, inputs.bounded) if bends.any() else None
+        warp_parameters = np.nan_to_num(self.warp_parameters)
+        return Warp(warp_parameters, inputs.bounded) if warp_parameters.any() else None
 
-    def output_chain(self, runs: Runs, linear_only: bool = False) -> Chain:
+    def output_chain(self, runs: Runs, linear_only: bool = False) -> TransformChain:
         """A power for outputs that keep their sign, and else an amplitude."""
         scaled, choice = Scaled.to_unit_size(runs), self.output
         if not values_or_whole_gradient(runs.orders):
             if self.fixes_output:
                 raise UmfastError("A transform of the output needs values, with the whole gradient or none of it.")
-            return Chain((scaled,))
+            return TransformChain((scaled,))
         if isinstance(choice, float):
             if Power.suits(runs).all():
-                return Chain((Power.of(runs, choice),))
+                return TransformChain((Power.of(runs, choice),))
             choice = _AUTO
         if choice == _NONE or (choice == _AUTO and linear_only):
-            return Chain((scaled,))
+            return TransformChain((scaled,))
         if choice == _AUTO and Power.suits(runs).all():
-            return Chain().then(Power.of(runs, 0.5))
-        return Chain().then(Amplitude.of(runs, scaled.offset, scaled.spread))
+            return TransformChain().then(Power.of(runs, 0.5))
+        return TransformChain().then(Amplitude.of(runs, scaled.offset, scaled.spread))
 
-    def with_warp(self, chain: Chain, inputs: Inputs) -> Chain:
-        if not self.bends.any():
+    def with_warp(self, chain: TransformChain, inputs: Inputs) -> TransformChain:
+        if not self.warp_parameters.any():
             return chain
-        return chain.then(Warp(np.nan_to_num(self.bends), inputs.bounded), self.bends)
+        return chain.then(Warp(np.nan_to_num(self.warp_parameters), inputs.bounded), self.warp_parameters)
 
 
 def _output_choice(choice: str) -> str | float:
@@ -121,7 +121,7 @@ def _output_choice(choice: str) -> str | float:
     return power
 
 
-def _bend(inputs: Inputs, j: int, choice: str) -> float:
+def _warp_parameter(inputs: Inputs, j: int, choice: str) -> float:
     name, marginal = inputs.names[j], inputs.marginals[j]
     if choice not in (_AUTO, _NONE, _LOG):
         raise UmfastError(f"Input '{name}' takes auto, none or log, not '{choice}'. {_EXAMPLE}")

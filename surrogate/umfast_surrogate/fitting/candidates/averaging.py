@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from ..common import Array
-from ..emulators.blend import Member, blended
-from .task import Task, Trial
+from ...common import Array
+from ...emulators.blend import Member, blended
+from ..task import Candidate, Task
 
 _WORTH_KEEPING = 0.04  # of the squared error, for one more member to predict with
 _FOLDS = 8
@@ -38,22 +38,22 @@ def _weights(misses: Array) -> Array:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def combined(task: Task, trials: list[Trial]) -> Trial:
+def averaged(task: Task, candidates: list[Candidate]) -> Candidate:
     """One set of weights serves all of the task's outputs. A run's own prediction uses weights chosen without it."""
-    rows, values = task.measure.rows, task.runs.values
-    if len(trials) == 1 or len(rows) < _FEWEST:
-        return trials[0]
-    predicted, variances = (np.stack(parts, axis=-1) for parts in list(zip(*trials))[1:])
-    misses = np.stack([task.misses(trial.predicted) for trial in trials], axis=-1)
+    rows, values = task.holdout.rows, task.runs.values
+    if len(candidates) == 1 or len(rows) < _FEWEST:
+        return candidates[0]
+    predicted, variances = (np.stack(parts, axis=-1) for parts in list(zip(*candidates))[1:])
+    misses = np.stack([task.misses(candidate.predicted) for candidate in candidates], axis=-1)
     mean, variance = np.empty((2, *predicted.shape[:2]))
     fold = np.unique(task.labels[rows], return_inverse=True)[1] % _FOLDS
     for k in np.unique(fold):
-        weights = _weights(misses[fold != k].reshape(-1, len(trials)))
+        weights = _weights(misses[fold != k].reshape(-1, len(candidates)))
         used = weights > 0
         mean[fold == k], variance[fold == k] = (
             part[fold == k][..., used] @ weights[used] for part in (predicted, variances)
         )
-    weights, outputs = _weights(misses.reshape(-1, len(trials))), np.arange(values.shape[1])
+    weights, outputs = _weights(misses.reshape(-1, len(candidates))), np.arange(values.shape[1])
     order = [c for c in np.argsort(-weights) if weights[c] > 0]
-    members = [Member(trials[c].emulator, outputs, np.full(len(outputs), weights[c])) for c in order]
-    return Trial(blended(np.zeros(len(outputs)), members), mean, variance)
+    members = [Member(candidates[c].emulator, outputs, np.full(len(outputs), weights[c])) for c in order]
+    return Candidate(blended(np.zeros(len(outputs)), members), mean, variance)

@@ -4,13 +4,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..common import Array
-from ..gp.likelihood import Likelihood, Observations
-from ..gp.sites import Hyperparameters
-from ..methods.placement import Placement
-from ..runs import Runs
-from ..transforms.base import Adjoint, Learnable
-from .wishes import Chain
+from ...common import Array
+from ...gp.likelihood import Likelihood, Observations
+from ...gp.sites import Hyperparameters
+from ...methods.placement import Placement
+from ...runs import Runs
+from ...transforms.base import Adjoint, Learnable
+from ..transform_options import TransformChain
 
 
 class Objective:
@@ -19,7 +19,7 @@ class Objective:
     `runs` have been through the chain's fixed transforms. `noise` is as for `Likelihood`.
     """
 
-    def __init__(self, placement: Placement, runs: Runs, chain: Chain, noise: Array) -> None:
+    def __init__(self, placement: Placement, runs: Runs, chain: TransformChain, noise: Array) -> None:
         sites = placement.sites
         self._placement, self._chain = placement, chain
         self._likelihood = likelihood = Likelihood(sites, noise, runs.has_values)

@@ -7,19 +7,20 @@ import numpy as np
 from numpy.polynomial import hermite_e, legendre
 from scipy.linalg import solve_triangular
 
-from ..common import Array
-from ..emulators.polynomial import Basis, Polynomial
-from ..emulators.transformed import behind, undone
-from ..gp.linalg.threads import side_by_side
-from ..inputs.joint import Inputs
-from ..transforms.base import InputMap, Transform, applied
-from .task import Task, Trial, groups_of
+from ...common import Array
+from ...emulators.polynomial import Basis, Polynomial
+from ...emulators.transformed import behind, undone
+from ...gp.linalg.threads import side_by_side
+from ...inputs.joint import Inputs
+from ...transforms.base import InputMap, Transform, applied
+from ..task import Candidate, Task, groups_of
 from .term_search import TOP_DEGREE, Equations, search_terms
 
 _QUADRATURE = 48
 _SEARCH_EQUATIONS, _FIT_EQUATIONS = 1300, 20_000
 _WORTH_THREADS = 300  # equations
-_HOPELESS = 9.0  # times the best squared error so far
+# A polynomial with this multiple of the least error adds nothing to an average. With gradients it errs where they do.
+_HOPELESS, _HOPELESS_WITH_GRADIENTS = 3.0, 1.5
 
 
 def input_quadrature(inputs: Inputs) -> tuple[Array, Array]:
@@ -34,7 +35,7 @@ def input_quadrature(inputs: Inputs) -> tuple[Array, Array]:
     return t, np.where(inputs.bounded, weights[:, None] / 2, score_weights[:, None] / score_weights.sum())
 
 
-class _Fit:
+class _LeastSquares:
     """Terms that were chosen on the runs `rows`, with coefficients from all runs."""
 
     def __init__(
@@ -46,7 +47,7 @@ class _Fit:
             u = transform.forward(u) if isinstance(transform, InputMap) else u
         basis, runs = Basis.orthonormal_under(u, masses, TOP_DEGREE), applied(transforms, task.runs)
         degrees = search_terms(Equations(basis, runs[_first(task, rows, _SEARCH_EQUATIONS)]))
-        measured = task.measure.rows
+        measured = task.holdout.rows
         self._rows = np.union1d(_first(task, np.arange(len(runs)), _FIT_EQUATIONS), measured)
         equations = Equations(basis, runs[self._rows])
         self._q, triangle = np.linalg.qr(equations.columns(degrees).T)
@@ -80,24 +81,38 @@ def _first(task: Task, rows: Array, equations: int) -> Array:
     return rows[np.cumsum(counts) <= max(equations, 16 * counts[0])]
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def polynomial_trial(
-    task: Task, transforms: Sequence[Transform], by_fold: Sequence[Sequence[Transform]], to_beat: float
-) -> Trial | None:
-    """None if it is far from `to_beat`, a `Trial.squared_error`, even when its choice of terms flatters it."""
-    measure, count, quadrature = task.measure, len(task.runs), input_quadrature(task.inputs)
-    in_folds = len(measure.folds) > 1
-    whole = _Fit(task, quadrature, transforms, np.arange(count) if in_folds else measure.others(measure.rows, count))
-    trial = Trial(behind(transforms, whole.polynomial), *whole.left_out(measure.rows))
-    if trial.squared_error(task) > _HOPELESS * to_beat:
-        return None
-    if not in_folds:
-        return trial
+class PolynomialFit:
+    """A polynomial whose terms have been chosen. `error` is flattered by that choice, until `candidate` validates it.
 
-    def left_out(own: Sequence[Transform], fold: Array) -> Array:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return _Fit(task, quadrature, own, measure.others(fold, count)).left_out(fold)[0]
+    `by_fold` has the transforms that were learned without each fold, where they differ.
+    """
 
-    jobs = [partial(left_out, own, fold) for own, fold in zip(by_fold, measure.folds)]
-    means = side_by_side(jobs) if task.runs.data[:, :, 0].size > _WORTH_THREADS else [job() for job in jobs]
-    return trial._replace(predicted=np.vstack(means))
+    @np.errstate(over="ignore", invalid="ignore")
+    def __init__(
+        self, task: Task, transforms: Sequence[Transform], by_fold: Sequence[Sequence[Transform]] | None = None
+    ) -> None:
+        holdout, count = task.holdout, len(task.runs)
+        self._task, self._quadrature = task, input_quadrature(task.inputs)
+        self._by_fold = by_fold or [transforms] * len(holdout.folds)
+        rows = np.arange(count) if len(holdout.folds) > 1 else holdout.others(holdout.rows, count)
+        whole = _LeastSquares(task, self._quadrature, transforms, rows)
+        self._whole = Candidate(behind(transforms, whole.polynomial), *whole.left_out(holdout.rows))
+        self.error = self._whole.squared_error(task) ** 0.5
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _without_fold(self, transforms: Sequence[Transform], fold: Array) -> Array:
+        task = self._task
+        return _LeastSquares(task, self._quadrature, transforms, task.holdout.others(fold, len(task.runs))).left_out(
+            fold
+        )[0]
+
+    def candidate(self, to_beat: float) -> Candidate | None:
+        """Choose the terms again without each fold. Return None if `error` is far from `to_beat` already."""
+        task = self._task
+        if self.error > (_HOPELESS_WITH_GRADIENTS if task.mostly_gradients else _HOPELESS) * to_beat:
+            return None
+        if len(task.holdout.folds) < 2:
+            return self._whole
+        jobs = [partial(self._without_fold, own, fold) for own, fold in zip(self._by_fold, task.holdout.folds)]
+        means = side_by_side(jobs) if task.observations > _WORTH_THREADS else [job() for job in jobs]
+        return self._whole._replace(predicted=np.vstack(means))

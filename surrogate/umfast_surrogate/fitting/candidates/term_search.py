@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..common import Array
-from ..emulators.polynomial import Basis, Terms
-from ..runs import Runs
+from ...common import Array
+from ...emulators.polynomial import Basis, Terms
+from ...runs import Runs
 
 TOP_DEGREE = 24
 _MOST_TERMS, _MOST_CANDIDATES = 240, 3000

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..common import Array
-from ..emulators.projected import Projected
-from ..inputs.joint import Inputs
-from ..inputs.marginals import marginal
-from ..runs import Runs, first_orders
-from ..transforms import Scaled
-from .bands import fit_outputs
-from .candidates import Field
-from .options import Noise
-from .task import Task, Trial
-from .wishes import Wishes
+from ...common import Array
+from ...emulators.projected import Projected
+from ...inputs.joint import Inputs
+from ...inputs.marginals import marginal
+from ...runs import Runs, first_orders
+from ...transforms import Scaled
+from ..candidates.output_groups import fit_outputs
+from ..candidates.selection import CandidateSet
+from ..options import Noise
+from ..task import Candidate, Task
+from ..transform_options import TransformOptions
 
 _LEFT_OUT = 1e-6  # of the gradients' mean square, that the dropped directions may hold
 _OBSERVATIONS, _FEWEST, _MOST = 4000, 6, 16  # bound the directions that are kept
@@ -54,7 +54,7 @@ def standard_normal(size: int) -> Inputs:
     return Inputs(tuple(f"direction {k + 1}" for k in range(size)), (marginal("normal", (0, 1)),) * size)
 
 
-def turned_inputs(inputs: Inputs) -> Inputs:
+def rotated_inputs(inputs: Inputs) -> Inputs:
     """With directions in place of the unbounded ones."""
     directions = standard_normal(int((~inputs.bounded).sum()))
     others = iter(zip(directions.names, directions.marginals))
@@ -64,10 +64,10 @@ def turned_inputs(inputs: Inputs) -> Inputs:
     return Inputs(tuple(name for name, _ in pairs), tuple(law for _, law in pairs))
 
 
-def in_active_directions(task: Task, field: Field) -> Trial:
+def in_active_directions(task: Task, allowed: CandidateSet) -> Candidate:
     """For many inputs with gradients. The runs that measure the error have no say in the directions."""
     widths = np.where(task.inputs.bounded, 3**-0.5, 1.0)
-    seen = task.runs[task.measure.others(task.measure.rows, len(task.runs))]
+    seen = task.runs[task.holdout.others(task.holdout.rows, len(task.runs))]
     seen = seen if seen.complete.any() else task.runs
     squares, vectors = _principal(seen, widths, np.arange(len(widths)))
     wanted = int((np.cumsum(squares[::-1]) > _LEFT_OUT * squares.sum()).sum())
@@ -75,8 +75,13 @@ def in_active_directions(task: Task, field: Field) -> Trial:
     directions, inputs = vectors[:, :size] / widths[:, None], standard_normal(size)
     inner = along(task, directions, inputs, steps=vectors[:, :size] * widths[:, None])
     noise = Noise(starting=task.noise.starting)  # what the dropped directions do is noise too
-    trial = fit_outputs(replace(inner, noise=noise, wishes=Wishes(task.wishes.output, np.full(size, np.nan))), field)
-    return trial._replace(emulator=Projected(directions, inputs, trial.emulator))
+    candidate = fit_outputs(
+        replace(
+            inner, noise=noise, transform_options=TransformOptions(task.transform_options.output, np.full(size, np.nan))
+        ),
+        allowed,
+    )
+    return candidate._replace(emulator=Projected(directions, inputs, candidate.emulator))
 
 
 def screened(t: Array, values: Array, count: int) -> Array:

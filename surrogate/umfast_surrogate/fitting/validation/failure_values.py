@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..common import Array, listed
-from .result import Fit
+from ...common import Array, listed
+from ..result import Fit
 
 _NOTICEABLE = 0.01  # the error below which nothing is suspected
 _MOST_SHARE = 0.2

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common import Array
+from ...common import Array
 
 Z95 = 1.959964
 _GAP = 2.0  # leaving out one of evenly spread runs opens a gap, in which errors are up to this much larger

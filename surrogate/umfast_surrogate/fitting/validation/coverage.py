@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from ..common import Array, listed
-from ..designs import validation_points
-from ..designs.base import Scattered
-from .result import Fit
+from ...common import Array, listed
+from ...designs import validation_points
+from ...designs.base import Scattered
+from ..result import Fit
 
 _BY_CHANCE = 2e-4  # how seldom random points may set off a check
 _LEAST_GAP = 0.06

@@ -1,0 +1,78 @@
+"""A Chebyshev series as an emulator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..common import Array
+from ..gp.tuning import History
+from ..series.terms import Terms, chebyshev_tables
+from .base import Emulator
+
+_NUMBERS_AT_ONCE = 2**22  # The size of one block of terms by points, in a covariance.
+
+
+@dataclass(frozen=True)
+class Series(Emulator):
+    """A Gaussian process for one output on [-1, 1]^d: a sum of orthonormal Chebyshev terms, and white noise.
+
+    The `coefficients` are independent and normal, with the `variances` given. `noise` is the variance of the model's
+    own noise, and `truncation` that of the terms that were left out. `history` tells how the terms were found.
+    """
+
+    degrees: Array
+    coefficients: Array
+    variances: Array
+    noise: float
+    truncation: float
+    history: History
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return Terms(self.degrees)
+
+    def _by_pieces(self, t: Array, out: Array, evaluate: Callable[[Array], Array], sloped: bool = False) -> Array:
+        def fill(rows: slice) -> None:
+            out[rows, 0] = evaluate(chebyshev_tables(t[rows], self._terms.top, sloped))
+
+        self._terms.for_pieces(fill, len(t))
+        return out
+
+    def mean(self, t: Array) -> Array:
+        return self._by_pieces(
+            t, np.empty((len(t), 1)), lambda tables: self._terms.values(self.coefficients, tables[0])
+        )
+
+    def variance(self, t: Array, noise_only: bool = False) -> Array:
+        if noise_only:
+            return np.full((len(t), 1), self.noise)
+        latent = self._by_pieces(
+            t, np.empty((len(t), 1)), lambda tables: self._terms.values(self.variances, tables[0] ** 2)
+        )
+        return latent + self.noise + self.truncation
+
+    def covariance(self, t: Array, mix: Array) -> Array:
+        inputs, degrees = self._terms.factors
+        table = chebyshev_tables(t, self._terms.top)[0]
+        table[: t.shape[1]] = 1.0
+        covariance = (self.noise + self.truncation) * np.eye(len(t))
+        for block in np.array_split(np.arange(len(inputs)), 1 + inputs.size * len(t) // _NUMBERS_AT_ONCE):
+            columns = table[degrees[block] * t.shape[1] + inputs[block]].prod(axis=1)
+            covariance += (columns.T * self.variances[block]) @ columns
+        return covariance * (mix @ mix.T)
+
+    def slopes(self, t: Array) -> Array:
+        def gradients(tables: Array) -> Array:
+            return self._terms.values_and_gradients(self.coefficients, tables)[1:].T
+
+        return self._by_pieces(t, np.empty((len(t), 1, t.shape[1]), t.dtype), gradients, sloped=True)
+
+    def average(self) -> tuple[Array, Array]:
+        """The average of T_k is 1 / (1 - k^2) for even k, and 0 for odd k."""
+        even = np.arange(0.0, self._terms.top + 1, 2)
+        by_degree = np.zeros(self._terms.top + 1)
+        by_degree[::2] = np.where(even, 2**0.5, 1.0) / (1 - even**2)
+        averages = by_degree[self._terms.factors[1]].prod(axis=1)
+        return np.array([averages @ self.coefficients]), np.array([averages**2 @ self.variances])

@@ -1,0 +1,1 @@
+"""The emulators that compete to fit a set of runs, and the choice among them."""

@@ -1,0 +1,229 @@
+"""Dense Gaussian processes with learned transforms: one for each kernel, raced so that few reach the full size."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ...common import Array
+from ...gp.linalg.memory import memory_limit
+from ...gp.linalg.threads import side_by_side
+from ...methods import DENSE
+from ...methods.record import Layout, Points
+from ...transforms import Raw
+from ...transforms.base import Transform
+from ..task import Candidate, Task
+from .training import Solved, Stage, Training, Tuned
+
+T = TypeVar("T")
+DENSE_OBSERVATIONS = 8400  # The most that `auto` fits densely. Of more runs, it takes those that add the most.
+
+
+class _Heat(NamedTuple):
+    """One stage of the race, for the likeliest `kernels`. Those more than `behind` the best do not start."""
+
+    stage: Stage
+    kernels: int
+    behind: float  # In log-likelihood per observation: 1 is about e times the error.
+
+
+# Values alone say little about each hyperparameter, so they are tuned long and on many runs.
+_WITH_VALUES = (
+    _Heat(Stage(each=6e8, total=4e10, most=120), 6, np.inf),
+    _Heat(Stage(each=2.5e9, total=2e11, fewest=6, most=40), 3, 1.0),
+    _Heat(Stage(each=1.6e10, total=2e11, fewest=6, most=40), 2, 1.0),
+)
+# A gradient shows every length scale at every run. Longer tuning than this gained under a tenth of the error.
+_WITH_GRADIENTS = (
+    _Heat(Stage(each=1.5e8, total=3e9, fewest=14, most=24), 6, np.inf),
+    _Heat(Stage(each=4e8, total=8e9, fewest=12, most=30, enough=1e-3), 3, 0.3),
+    _Heat(Stage(each=2e9, total=1.6e10, fewest=6, most=20, enough=1e-3), 2, 0.1),
+)
+_FOLD = Stage(each=1.6e10, total=4e9, fewest=2, most=15)
+_WELL_DETERMINED = 8  # With gradients and this many observations for each hyperparameter, folds are not tuned again.
+_SLOWEST_FALL, _FASTEST_FALL = 0.7, 2.0  # The powers of the runs between which a fall in the noise is extrapolated.
+_STRETCH = 1.15  # A few more runs than there is room for cost less to fit than to choose among.
+# The shares of the room that are filled in turn, each with the runs that the fit so far predicts worst. One step is
+# enough while there is room for over half of the runs.
+_THREE_STEPS, _TWO_STEPS = (0.4, 0.7, 1.0), (0.4, 1.0)
+_LAST_STEPS = 6
+_SIDE_BY_SIDE = 2600  # Up to this many observations, two jobs at once are quicker than two threads for each.
+_TWO_KERNELS = 4500  # Up to this many, the runner-up is solved too, for the average.
+_FORECAST_OBSERVATIONS = 900, 2700  # The two sizes from which the error at the full size is extrapolated.
+
+
+@dataclass(frozen=True)
+class TunedKernel:
+    """`smaller` is the last tuning on fewer runs, if there was one."""
+
+    training: Training
+    tuned: Tuned
+    smaller: Tuned | None = None
+
+    def after(self, tuned: Tuned) -> "TunedKernel":
+        return TunedKernel(self.training, tuned, self.tuned if tuned.size > self.tuned.size else self.smaller)
+
+    def for_runs(self, runs: int) -> Tuned:
+        """Return the tuning for this many runs with gradients.
+
+        A fitted noise that falls as runs are added stands for what the kernel cannot yet resolve, and goes on
+        falling. Real noise stays as it is.
+        """
+        tuned, smaller = self.tuned, self.smaller
+        if smaller is None or runs <= tuned.size or not self.training.task.mostly_gradients:
+            return tuned
+        fall = np.log((smaller.hyper.relative + 1e-300) / (tuned.hyper.relative + 1e-300))
+        rate = np.minimum(fall / np.log(tuned.size / smaller.size), _FASTEST_FALL)
+        factor = (tuned.size / runs) ** np.where(rate > _SLOWEST_FALL, rate, 0.0)
+        return replace(tuned, hyper=replace(tuned.hyper, relative=tuned.hyper.relative * factor))
+
+
+@dataclass(frozen=True)
+class DenseCandidate:
+    """`transforms` are those of the final fit, and `by_fold` those that were learned without each fold."""
+
+    candidate: Candidate
+    transforms: tuple[Transform, ...]
+    by_fold: list[tuple[Transform, ...]]
+
+
+def _observations_by_run(task: Task) -> Array:
+    """A dense process takes a run's whole gradient or none of it."""
+    return np.where(task.runs.complete, len(task.runs.orders), task.runs.valued)
+
+
+def _run_all(jobs: Sequence[Callable[[], T]], observations: int) -> list[T]:
+    return side_by_side(jobs) if observations <= _SIDE_BY_SIDE else [job() for job in jobs]
+
+
+def _trainings(task: Task, profiles: Sequence[str]) -> list[Training]:
+    runs, inputs, asked = task.runs, task.inputs, task.transform_options
+    chain = asked.output_chain(runs, task.noise.in_users_units)
+    if task.noise.derivatives:  # A learned warp would have to move the noise too.
+        warp = asked.fixed_warp(inputs)
+        chain = replace(chain, fixed=(*chain.fixed, warp) if warp else chain.fixed)
+    else:
+        chain = asked.with_warp(chain, inputs)
+    layout = Layout(DENSE, Points(runs.points, 0), inputs.bounded, runs.orders)
+    trainings = [Training(task, replace(layout, profile=profile), chain) for profile in profiles]
+    if Raw(inputs).columns and np.isnan(asked.warp_parameters).all():
+        trainings.append(Training(task, trainings[0].layout, replace(chain, fixed=(Raw(inputs), *chain.fixed))))
+    return trainings
+
+
+def _leaders(kernels: list[TunedKernel], most: int, behind: float, hopeful: bool = False) -> list[TunedKernel]:
+    """Return the likeliest kernels in order. One in other coordinates has a misfit of its own kind, and stays last.
+
+    With `hopeful`, a tuning that was cut short is credited with the gain of its last steps once more.
+    """
+
+    def misfit(kernel: TunedKernel) -> float:
+        last = kernel.tuned.descent.values[-_LAST_STEPS:]
+        return last[-1] - hopeful * (last[0] - last[-1])
+
+    alike = [kernel for kernel in kernels if kernel.training.chain is kernels[0].training.chain]
+    ranked = sorted(alike, key=misfit)
+    return [kernel for kernel in ranked[:most] if misfit(kernel) <= misfit(ranked[0]) + behind] + kernels[len(alike) :]
+
+
+def _on_the_most_useful(kernel: TunedKernel, room: int) -> Solved:
+    """Condition on `room` observations: some of the first runs and then those predicted worst."""
+    training, task = kernel.training, kernel.training.task
+    counts, values, held_out = _observations_by_run(task), task.runs.values, task.holdout.rows
+    tuned = kernel.for_runs(min(len(counts), room // len(task.runs.orders)))
+    if counts.sum() <= _STRETCH * room:
+        return training.condition(tuned)
+    others = np.setdiff1d(np.flatnonzero(counts), held_out)
+    first, *later = _TWO_STEPS if counts.sum() < 2 * room else _THREE_STEPS
+    room -= min(int(counts[held_out].sum()), room // 3)
+    rows = others[np.cumsum(counts[others]) <= first * room]
+    for share in later:
+        others = np.setdiff1d(others, rows)
+        misses = training.condition(tuned, rows).emulator().mean(task.runs.points[others]) - values[others]
+        squares = (misses**2 / np.nanvar(values, axis=0)).sum(axis=1)
+        # They are drawn in proportion to their squared errors: the very worst lie side by side, and one mends them all.
+        worst = others[np.argsort(-squares / np.random.default_rng(0).exponential(size=len(others)))]
+        rows = np.concatenate([rows, worst[np.cumsum(counts[worst]) <= share * room - counts[rows].sum()]])
+    return training.condition(tuned, np.concatenate([rows, held_out[np.cumsum(counts[held_out]) <= room / 2]]))
+
+
+def _without_fold(kernel: TunedKernel, fold: Array) -> tuple[Array, tuple[Transform, ...]]:
+    """Tune on without a fold's runs. Return what is then predicted for them, and the transforms."""
+    training, task = kernel.training, kernel.training.task
+    solved = training.condition(training.tune(task.holdout.others(fold, len(task.runs)), _FOLD, kernel.tuned))
+    return solved.left_out(fold)[0], solved.transforms
+
+
+class KernelRace:
+    """Kernels that are tuned on ever more runs, while the unlikely ones drop out. The first heat is run at once."""
+
+    def __init__(self, task: Task, profiles: Sequence[str], rows: Array | None = None) -> None:
+        """Tuning sees the `rows`; by default those that the task's holdout allows."""
+        holdout, count = task.holdout, len(task.runs)
+        allowed = np.arange(count) if len(holdout.folds) > 1 else holdout.others(holdout.rows, count)
+        self._task, self._rows = task, allowed if rows is None else rows
+        self._gradients = task.mostly_gradients
+        first, *self._heats = _WITH_GRADIENTS if self._gradients else _WITH_VALUES
+        task.progress("comparing kernels")
+        trainings = _trainings(task, profiles)
+        tuned = side_by_side([partial(training.tune, self._rows, first.stage) for training in trainings])
+        self._kernels = [TunedKernel(*pair) for pair in zip(trainings, tuned)]
+
+    def _run_heats(self, count: int) -> None:
+        """Values skip a heat on no more runs than the last, which converged, or on fewer than the next can afford."""
+        heats, self._heats = self._heats[:count], self._heats[count:]
+        training = self._kernels[0].training
+        for heat, following in zip(heats, [*heats[1:], None]):
+            size = training.size(self._rows, heat.stage)[0]
+            outdone = following is not None and training.size(self._rows, following.stage)[0] > size
+            if not self._gradients and (size == self._kernels[0].tuned.size or outdone):
+                continue
+            self._task.progress(f"tuning on {size} runs")
+            kernels = _leaders(self._kernels, heat.kernels, heat.behind, hopeful=self._gradients)
+            jobs = [partial(kernel.training.tune, self._rows, heat.stage, kernel.tuned) for kernel in kernels]
+            self._kernels = [kernel.after(tuned) for kernel, tuned in zip(kernels, side_by_side(jobs))]
+
+    def leader(self) -> TunedKernel:
+        """Return the likeliest kernel after one more heat, which is enough to show its transforms and smoothness."""
+        self._run_heats(1)
+        return _leaders(self._kernels, 1, np.inf)[0]
+
+    def forecast_error(self) -> float:
+        """Extrapolate the leader's error at the full size from two small fits, as a power of the observations."""
+        kernel, task, counts = self.leader(), self._task, _observations_by_run(self._task)
+        rows, held_out = np.setdiff1d(np.flatnonzero(counts), task.holdout.rows), task.runs.points[task.holdout.rows]
+        rows, sizes, errors = np.random.default_rng(0).permutation(rows), [], []
+        for size in _FORECAST_OBSERVATIONS:
+            first = rows[np.cumsum(counts[rows]) <= max(size, counts.max())]
+            predicted = kernel.training.condition(kernel.for_runs(len(first)), first).emulator().mean(held_out[:512])
+            sizes.append(counts[first].sum())
+            errors.append(np.sqrt(np.mean(task.misses(predicted) ** 2)) + 1e-300)
+        rate = max(np.log(errors[0] / errors[1]) / np.log(max(sizes[1] / sizes[0], 2)), 0.0)
+        return float(errors[1] * (sizes[1] / min(counts.sum(), DENSE_OBSERVATIONS)) ** rate)
+
+    def candidates(self, every_run: bool) -> list[DenseCandidate]:
+        """Finish the race, and condition its leaders: with `every_run` on all runs, as far as memory allows."""
+        task, holdout, observations = self._task, self._task.holdout, int(_observations_by_run(self._task).sum())
+        self._run_heats(len(self._heats))
+        room = observations if every_run else min(int(np.sqrt(memory_limit() / 8) / _STRETCH) - 8, DENSE_OBSERVATIONS)
+        kernels = _leaders(self._kernels, len(self._kernels), 0.1 if self._gradients else 1.0)
+        if observations > (_SIDE_BY_SIDE if self._gradients else _TWO_KERNELS):
+            kernels = kernels[:1]
+        parameters = max(len(kernel.tuned.descent.parameters) for kernel in kernels)
+        well_determined = self._gradients and observations >= _WELL_DETERMINED * parameters
+        folds = holdout.folds if len(holdout.folds) > 1 and not well_determined else ()
+        if folds:
+            task.progress("cross-validating")
+        refits = _run_all([partial(_without_fold, kernel, fold) for kernel in kernels for fold in folds], observations)
+        candidates = []
+        for k, kernel in enumerate(kernels):
+            task.progress(f"solving {kernel.training.layout.profile}")
+            solved = _on_the_most_useful(kernel, room)
+            (predicted, variance), by_fold = solved.left_out(holdout.rows), [solved.transforms] * len(holdout.folds)
+            if own := refits[k * len(folds) : (k + 1) * len(folds)]:
+                predicted, by_fold = np.vstack([mean for mean, _ in own]), [transforms for _, transforms in own]
+            candidate = Candidate(solved.emulator(), predicted, variance)
+            candidates.append(DenseCandidate(candidate, solved.transforms, by_fold))
+        return candidates

@@ -1,0 +1,1 @@
+"""Sparse Chebyshev series on a lattice: Gaussian processes whose covariance is diagonal in the series' terms."""
