@@ -21,8 +21,8 @@ import umbridge
 import umfast
 from umfast.launch import Launched, launched
 from umfast.sources import Access
+from umfast_client.execution.runner import Runner
 from umfast_client.reporter import Reporter
-from umfast_client.sampler import Sampler
 from umfast_surrogate.protocol.calls import Request
 
 from .load import hammer
@@ -49,7 +49,7 @@ def _stock_server() -> Iterator[str]:
 def _sampling(urls: list[str], nodes: int, gradients: bool = True, **access: Any) -> float:
     """Our client's seconds for each node."""
     source, points = Access(**access).open(urls, {}, None, print), umfast.design(DONUT.inputs, nodes, validate=0)
-    return seconds(lambda: Sampler(source, Reporter()).run(points, Request(jacobian=gradients)), 3) / nodes
+    return seconds(lambda: Runner(source, Reporter()).run(points, Request(jacobian=gradients)), 3) / nodes
 
 
 def _stock_sampling(url: str, name: str, nodes: int, concurrency: int) -> float:

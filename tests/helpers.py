@@ -1,10 +1,15 @@
 """Small tools that several test files use."""
 
+from pathlib import Path
+
 import numpy as np
 import umbridge
 
 from umfast_server.running import in_background
 from umfast_server.targets import Recipe
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def differences(function, x, step=1e-4):

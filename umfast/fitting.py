@@ -8,10 +8,9 @@ from typing import Any
 from umfast_client.calibration import ladder
 from umfast_client.calibration.bound import Bound
 from umfast_client.calibration.file import load_calibration
-from umfast_client.growth import build
-from umfast_client.job import Budget, growth_job, new_job
-from umfast_client.sampler import MAX_FAILURES, Sampler
-from umfast_client.source import Source
+from umfast_client.execution.runner import MAX_FAILURES
+from umfast_client.execution.source import Source
+from umfast_client.loop import JobSettings, run_job
 from umfast_server.models.function import Function
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike, require_writable
@@ -23,6 +22,7 @@ from umfast_surrogate.surrogate import Surrogate
 
 from . import inferring
 from . import levels as levelled
+from .jobs import Size, grown_fit, new_fit
 from .progress import reporting, warned
 from .sources import Access, described_inputs
 
@@ -129,7 +129,7 @@ def fit(
         prices, config, runs = levelled.level_costs(costs, counts, len(configs)), configs[-1], counts[-1]
     elif costs is not None or isinstance(runs, Sequence):
         raise UmfastError("Costs, and a list of runs, go with --levels.")
-    budget = Budget.of(_DEFAULT_NODES if n is None and runs is None else n, runs)
+    size = Size.of(_DEFAULT_NODES if n is None and runs is None else n, runs)
     inputs = given_inputs(inputs, correlation)
     if inputs is not None:  # a plain function is run as soon as it is opened
         check_beforehand(inputs, options, runs)
@@ -142,12 +142,13 @@ def fit(
         opened = access.open(
             source, config, inputs, reporter.note, first=partial(first_points, options=options, runs=runs)
         )
-        sampler, discretisation = Sampler(opened, reporter, max_failures), _discretisation_error(calibration, opened)
-        job = new_job(sampler, inputs or described_inputs(opened), options, budget, discretisation, outputs)
+        settings, size = JobSettings(reporter, save_to, journal, max_failures), size.rounded(reporter.note)
+        discretisation = _discretisation_error(calibration, opened)
+        request = new_fit(opened, inputs or described_inputs(opened), options, size, discretisation, outputs)
         if levels is None:
-            surrogate = build(sampler, job, save_to, journal)
+            surrogate = run_job(size.strategy(request), [opened], settings)
         else:
-            surrogate = levelled.fit_levels(sampler, job, configs, counts, prices, (save_to, journal))
+            surrogate = levelled.fit_with_levels(opened, request, configs, counts, prices, settings)
     return warned(surrogate)
 
 
@@ -171,19 +172,22 @@ def grow(
     has_levels = isinstance(surrogate, Surrogate) and bool(surrogate.levels)
     if has_levels and (n is not None or tolerance is not None):
         raise UmfastError("A surrogate from levels grows by --runs alone.")
-    budget = Budget.of(n, runs)
+    if isinstance(surrogate, Posterior) and tolerance is not None:
+        raise UmfastError("A posterior grows by --runs alone, and stops by itself. It takes no --tolerance.")
+    size = Size.of(n, runs)
     if save_to is not None:
         require_writable(save_to)
     with reporting(progress) as reporter:
         known = surrogate.origin
         opened = Access(**access).open(source, known.config, surrogate.inputs, reporter.note, known=known)
-        sampler = Sampler(opened, reporter, max_failures)
+        settings = JobSettings(reporter, save_to, journal, max_failures)
         if isinstance(surrogate, Posterior):
-            return inferring.warned(inferring.infer_further(surrogate, sampler, runs, save_to, journal))
+            return inferring.warned(inferring.infer_further(surrogate, opened, runs, settings))
         if has_levels:
-            grown = levelled.grow_levels(sampler, surrogate, runs, (save_to, journal))
+            grown = levelled.grow_with_levels(opened, surrogate, runs, settings)
         else:
-            grown = build(sampler, growth_job(sampler, surrogate, budget, tolerance), save_to, journal)
+            size = size.rounded(reporter.note)
+            grown = run_job(size.strategy(grown_fit(opened, surrogate, size, tolerance)), [opened], settings)
     return warned(grown)
 
 

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from umfast_client import inferring
-from umfast_client.job import origin_of, require_same_model
-from umfast_client.sampler import Sampler
-from umfast_client.source import Source
+from umfast_client.execution.source import Source
+from umfast_client.loop import JobSettings, run_job
 from umfast_server.models.function import Function
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.files.atomic import PathLike, require_writable
@@ -22,7 +20,9 @@ from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.named import by_name, named_columns, side_by_side
 from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.posterior import Posterior
+from umfast_surrogate.strategies.posterior import Inference
 
+from .jobs import origin_of, require_same_model
 from .progress import reporting
 from .sources import Access, described_inputs
 
@@ -131,20 +131,18 @@ def infer(
         _check_beforehand(inputs, runs, likelihood, observed, noise)
         origin, target = origin_of(opened, inputs), _target(opened, inputs, likelihood, observed, noise, outputs)
         affordable = signature.apply_jacobian or (signature.gradient and signature.outputs <= _MOST_JACOBIAN_CALLS)
-        job = inferring.Inference(target, origin, runs, gradients and affordable, seed)
-        posterior = inferring.infer(Sampler(opened, reporter), job, save_to, journal)
+        strategy = Inference(target, origin, runs, gradients and affordable, seed)
+        posterior = run_job(strategy, [opened], JobSettings(reporter, save_to, journal))
     return warned(posterior)
 
 
-def infer_further(
-    previous: Posterior, sampler: Sampler, runs: int | None, save_to: PathLike | None, journal: PathLike | None
-) -> Posterior:
+def infer_further(previous: Posterior, source: Source, runs: int | None, settings: JobSettings) -> Posterior:
     """What `grow` does for a posterior."""
     target, gradients = previous.estimate.target, len(previous.estimate.runs.orders) > 1
     if runs is None or require_budget(runs, len(target.inputs)) < previous.total_runs:
         raise UmfastError(
             f"A posterior grows by --runs, the total of old and new. It has {previous.total_runs} already."
         )
-    require_same_model(sampler.source, previous.origin, gradients)
-    job = inferring.Inference(target, previous.origin, runs, gradients, previous.seed, previous)
-    return inferring.infer(sampler, job, save_to, journal)
+    require_same_model(source, previous.origin, gradients)
+    strategy = Inference(target, previous.origin, runs, gradients, previous.seed, previous)
+    return run_job(strategy, [source], settings)

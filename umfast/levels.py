@@ -1,30 +1,32 @@
 """What `fit` and `grow` do with a list of levels."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from umfast_client.job import Budget, Job, gradients_at_nodes, require_same_model
-from umfast_client.levels import LevelledJob, build_from_levels
-from umfast_client.rungs import at_levels
-from umfast_client.sampler import Sampler
+from umfast_client.execution.source import Source
+from umfast_client.loop import JobSettings, run_job
+from umfast_client.sources.levels import at_levels
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.files.atomic import PathLike
 from umfast_surrogate.fitting.fit import Problem
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.planning import FEWEST_RUNS, checked_budget
 from umfast_surrogate.protocol.calls import Config
+from umfast_surrogate.strategies.fitting import FitRequest
+from umfast_surrogate.strategies.levels import Levels
 from umfast_surrogate.surrogate import Surrogate
 
+from .jobs import Size, gradients_at_nodes, require_same_model
 from .sources import checked_config
 
 _LEAST_BUDGET = 2 * FEWEST_RUNS
 
 
 def level_configs(levels: Any, config: Any, least: int = 2) -> list[Config]:
-    """Each on top of the common config."""
+    """Return each level's config on top of the common one."""
     if (
         not isinstance(levels, list | tuple)
         or len(levels) < least
@@ -37,7 +39,7 @@ def level_configs(levels: Any, config: Any, least: int = 2) -> list[Config]:
 
 
 def level_runs(runs: Any, levels: int) -> list[int]:
-    """One budget, or a total for each level."""
+    """Return the runs as a list: one budget, or a total for each level."""
     counts = list(runs) if isinstance(runs, Sequence | np.ndarray) else [runs]
     if len(counts) not in (1, levels) or not all(isinstance(count, Integral) for count in counts):
         raise UmfastError(
@@ -52,7 +54,7 @@ def level_runs(runs: Any, levels: int) -> list[int]:
 
 
 def level_costs(costs: Any, runs: list[int], levels: int) -> list[float] | None:
-    """Over the finest's."""
+    """Return each level's cost divided by the finest level's."""
     if costs is None:
         return None
     try:
@@ -68,6 +70,7 @@ def level_costs(costs: Any, runs: list[int], levels: int) -> list[float] | None:
 
 
 def require_plain(options: Options, nodes: int | None) -> None:
+    """Raise if an option was given that does not go with levels."""
     given = {"-n": nodes, "--tolerance": options.tolerance, "--validate": options.validate}
     given |= {"--components": options.components, "--leading": options.leading}
     given |= {"--interactions": options.interactions or None}
@@ -75,39 +78,34 @@ def require_plain(options: Options, nodes: int | None) -> None:
         raise UmfastError(f"--levels cannot go with {', '.join(clashing)}.")
 
 
-def _samplers(finest: Sampler, configs: list[Config]) -> list[Sampler]:
-    return [Sampler(rung, finest.reporter, finest.max_failures) for rung in at_levels(finest.source, configs)]
-
-
-def fit_levels(
-    finest: Sampler,
-    job: Job,
+def fit_with_levels(
+    finest: Source,
+    request: FitRequest,
     configs: list[Config],
     runs: list[int],
     costs: list[float] | None,
-    files: tuple[PathLike | None, PathLike | None],
+    settings: JobSettings,
 ) -> Surrogate:
-    """`job` is as for the finest level alone, and `files` are the result's and the journals' folder."""
-    samplers, problem = _samplers(finest, configs), job.problem
-    gradients = all(gradients_at_nodes(problem, Budget(runs[0], True), each.source.signature) for each in samplers)
+    """Fit from all levels what the `request` asks of the finest. Gradients are used only if every level has them."""
+    sources, problem = at_levels(finest, configs), request.problem
+    gradients = all(gradients_at_nodes(problem, Size(runs[0], total=True), source.signature) for source in sources)
     if problem.drops_inputs(runs[0]) and not gradients:
         raise UmfastError("Levels of more than 100 inputs need gradients, and at most 16 outputs.")
-    levelled = LevelledJob(problem, runs, costs, gradients, job.discretisation_variance)
-    return build_from_levels(samplers, levelled, *files)
+    return run_job(Levels(replace(request, gradients=gradients), configs, runs, costs), sources, settings)
 
 
-def grow_levels(
-    finest: Sampler, previous: Surrogate, runs: Any, files: tuple[PathLike | None, PathLike | None]
-) -> Surrogate:
+def grow_with_levels(finest: Source, previous: Surrogate, runs: Any, settings: JobSettings) -> Surrogate:
     counts, gradients = level_runs(runs, len(previous.levels) + 1), len(previous.runs.orders) > 1
     costs = [level.cost for level in previous.levels if level.cost is not None]
     if len(counts) == 1 and not costs:
         raise UmfastError("This surrogate's levels have no known costs. Give --runs for each level, like 4096,64.")
-    require_same_model(finest.source, previous.origin, gradients)
-    samplers = _samplers(finest, [*(level.config for level in previous.levels), finest.source.description.config])
+    require_same_model(finest, previous.origin, gradients)
+    configs = [*(level.config for level in previous.levels), finest.description.config]
     problem, variance = (
         Problem(previous.inputs, previous.options, previous.origin),
         previous.record.discretisation_variance,
     )
-    job = LevelledJob(problem, counts, [*costs, 1.0] if costs else None, gradients, variance, previous)
-    return build_from_levels(samplers, job, *files)
+    request = FitRequest(problem, counts[-1], gradients, discretisation_variance=variance, previous=previous)
+    return run_job(
+        Levels(request, configs, counts, [*costs, 1.0] if costs else None), at_levels(finest, configs), settings
+    )

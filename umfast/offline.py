@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from umfast_client.job import Budget
 from umfast_client.reporter import Reporter
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning, listed
-from umfast_surrogate.designs import design_size, validation_count, validation_points
+from umfast_surrogate.designs import validation_count, validation_points
 from umfast_surrogate.designs.base import Design
 from umfast_surrogate.files.atomic import atomic_write, require_writable
 from umfast_surrogate.files.tables.results import Results, read_results
@@ -28,23 +27,20 @@ from umfast_surrogate.inputs.spec import as_inputs, given_inputs
 from umfast_surrogate.surrogate import Surrogate
 
 from .arrays import array_results, as_table
+from .jobs import Size
 from .progress import reporting, warned
 
 
 def planned(inputs: Inputs, options: Options, n: int | None, runs: int | None) -> tuple[Design, Array]:
     """The design, and its nodes followed by the validation points."""
-    budget = Budget.of(n, runs)
-    if not budget.total:
-        nodes = options.design(inputs, design_size(budget.size))
-        validation = validation_count(nodes.size, options.validate)
-    else:
-        validation = validation_count(1, options.validate or 0)
-        total = planning.checked_budget(budget.size, validation)
-        if total <= planning.dense_runs(inputs, options, total, gradients=False):
-            nodes = planning.filling_design(inputs, options, total - validation)
-        else:
-            nodes = planning.lattice_design(inputs, options, total - planning.validation_share(total, options))
+    size = Size.of(n, runs).rounded()
+    if size.total:
+        total = planning.checked_budget(size.count, validation_count(1, options.validate or 0))
+        nodes = planning.design_for_total(inputs, options, total, gradients=False)
         validation = total - nodes.size
+    else:
+        nodes = options.design(inputs, size.count)
+        validation = validation_count(nodes.size, options.validate)
     options.check(nodes, inputs, False)
     return nodes, inputs.whole(np.vstack([nodes.points(inputs), validation_points(inputs, validation, options.seed)]))
 

@@ -1,4 +1,4 @@
-"""Turning what the user names as a SOURCE into something that the sampler can run."""
+"""Turning what the user names as a SOURCE into something that the client can run."""
 
 import json
 import os
@@ -8,12 +8,12 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
-from umfast_client.connection import without_credentials
-from umfast_client.handshake import remote_source
-from umfast_client.local import LocalSource
-from umfast_client.source import Source
+from umfast_client.execution.source import Source
+from umfast_client.sources.connection import without_credentials
+from umfast_client.sources.handshake import remote_source
+from umfast_client.sources.local import Loader, LocalSource
 from umfast_server.models import BUILT_IN
-from umfast_server.models.function import Function, FunctionModel
+from umfast_server.models.function import Function, FunctionModel, first_result
 from umfast_server.targets import Recipe, is_model, names_code, resolve
 from umfast_surrogate import __version__
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning
@@ -53,6 +53,21 @@ def described_inputs(source: Source) -> Inputs:
             f"Give them, like --inputs 'uniform(0,1)*{source.signature.inputs}'."
         )
     return parse_spec(source.description.inputs)
+
+
+@dataclass(frozen=True)
+class _FunctionRecipe:
+    """How to make a model of a plain function. One that is named by text is imported by each worker for itself."""
+
+    source: Any
+    name: str
+    inputs: Inputs
+    gradient: Function | None
+    outputs: int
+    made: dict[bytes, Array]
+
+    def __call__(self) -> list[FunctionModel]:
+        return [FunctionModel(self.name, resolve(self.source), self.inputs, self.gradient, self.outputs, self.made)]
 
 
 @dataclass(frozen=True)
@@ -119,15 +134,14 @@ class Access:
             if place.endswith(".py"):  # an executor's workers may have another working directory
                 source = f"{os.path.abspath(place)}:{attribute}"
         found = resolve(source)
-        recipe = Recipe(source)
+        recipe: Loader = Recipe(source)
         if callable(found) and not is_model(found):
             if inputs is None:
                 raise UmfastError("A plain function needs its inputs, like 'a=uniform(0,1), normal(0,1)*2'.")
             name = self.model or getattr(found, "__name__", "model").strip("<>")
-            found = FunctionModel(name, found, inputs, self.gradient, known.all_outputs if known else 1)
-            if known is None:
-                found.learn_outputs(inputs.whole(first(inputs)))
-            recipe = Recipe(found)
+            outputs, made = (known.all_outputs, {}) if known else first_result(found, inputs.whole(first(inputs)))
+            recipe = _FunctionRecipe(source, name, inputs, self.gradient, outputs, made)
+            (found,) = recipe()
         elif self.gradient is not None:
             raise UmfastError("A gradient function goes with a plain function, not with a model.")
         (model, *_) = Recipe(found)()

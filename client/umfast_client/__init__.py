@@ -1,1 +1,1 @@
-"""Talking to models: connections, sampling, the journal, growing a surrogate, and error calibration."""
+"""Running models: reaching them, dispatching and storing their runs, and the one loop that every job goes through."""

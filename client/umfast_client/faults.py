@@ -17,7 +17,11 @@ class Failed(Fault):
 
 
 class Refused(Fault):
-    """The answer is final: the input was turned down, the result is not a finite vector, or time ran out."""
+    """The answer is final: the request was turned down, the result has the wrong shape, or time ran out."""
+
+
+class Impossible(Refused):
+    """The model itself said that there is no result here: it turned the input down, or its result is not finite."""
 
 
 class Killed(Fault):
@@ -33,9 +37,10 @@ class WrongGradient(UmfastError):
 
 
 def as_fault(error: BaseException) -> Fault:
-    """What a model's own exception amounts to. SourceLost is passed on."""
+    """Return the fault that a model's own exception amounts to. SourceLost is raised again."""
     if isinstance(error, SourceLost):
         raise error
     if isinstance(error, Fault):
         return error
-    return (Refused if isinstance(error, UmfastError | WrongShape) else Failed)(describe_error(error))
+    kind = Impossible if isinstance(error, UmfastError) else Refused if isinstance(error, WrongShape) else Failed
+    return kind(describe_error(error))

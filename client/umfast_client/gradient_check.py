@@ -1,44 +1,34 @@
 """A few finite differences against the model's gradient, before the budget is spent."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from umfast_surrogate.common import Array
+from umfast_surrogate.common import Array, shown
 from umfast_surrogate.designs import random_stream
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.protocol.calls import Request
+from umfast_surrogate.protocol.calls import Batch
 
 from .faults import WrongGradient
-from .order import shown
-from .sampler import Sampler, Wanted
 
-CHECKED_NODES = 3
-MOST_RUNS_A_NODE = 4
-_STEPS = np.array([1e-4, 2e-4, 1e-2, 2e-2])  # in standard coordinates; all but the first only confirm a mismatch
-_TOLERANCE = 0.02
+_STEPS = np.array([1e-4, 2e-4, 1e-2, 2e-2])  # In standard coordinates. All but the first only confirm a mismatch.
+_TOLERANCE = 0.02  # An approximate adjoint that is this close still helps a fit.
+_BEYOND_NOISE = 5  # A mismatch is real if it is this multiple of the disagreement between step sizes.
+_NEAR_A_BOUND = 0.95  # From this standard coordinate on, a step goes inwards.
 
 
 def _direction(inputs: Inputs, t: Array, rng: np.random.Generator) -> Array:
-    """Random, but away from a bound that is near."""
+    """Return a random direction that moves every input, and leads away from a bound that is near."""
     direction = rng.uniform(0.3, 1.0, t.shape) * rng.choice([-1, 1], t.shape)
-    direction = np.where(inputs.bounded & (abs(t) > 0.95), -np.sign(t) * abs(direction), direction)
+    direction = np.where(inputs.bounded & (abs(t) > _NEAR_A_BOUND), -np.sign(t) * abs(direction), direction)
     return direction / max(1.0, float(np.linalg.norm(direction)) / 3)
 
 
-class _Check:
-    """One node, and the line through it on which the values are compared with the Jacobian."""
+class Line:
+    """The points `nearby` on a line through one run, along which the values are compared with its Jacobian."""
 
-    def __init__(self, inputs: Inputs, point: Array, rng: np.random.Generator, sens: Array | None) -> None:
-        t = inputs.to_standard(point[None])
-        direction = _direction(inputs, t, rng)
-        self.point, self._sens = point, sens
-        self.nearby = inputs.from_standard(t + _STEPS[:, None] * direction)
-        self._tangent = direction / inputs.slopes(point[None])[0]
-
-    def know(self, value: Array, jacobian: Array) -> None:
-        terms = jacobian * self._tangent
-        self._value, self._claimed, self._size = value, terms.sum(axis=1), np.linalg.norm(terms, axis=1)
+    def __init__(self, point: Array, nearby: Array, value: Array, terms: Array, sens: Array | None) -> None:
+        """`terms` is the Jacobian times the line's direction, before it is summed over the inputs."""
+        self._point, self.nearby, self._value, self._sens = point, nearby, value, sens
+        self._claimed, self._size = terms.sum(axis=1), np.linalg.norm(terms, axis=1)
 
     def _slopes(self, values: Array) -> Array:
         changes = values - self._value
@@ -55,34 +45,29 @@ class _Check:
         """Raise where two step sizes agree with each other and not with the Jacobian. Noise makes them disagree."""
         slopes = self._slopes(values)
         short, long = 2 * slopes[0] - slopes[1], 2 * slopes[2] - slopes[3]
-        wrong = self._differs(short, _STEPS[0]) & (abs(short - self._claimed) > 5 * abs(slopes[0] - slopes[1]))
-        wrong &= self._differs(long, _STEPS[2]) & (abs(long - self._claimed) > 5 * abs(short - long))
+        wrong = self._differs(short, _STEPS[0]) & self._differs(long, _STEPS[2])
+        wrong &= abs(short - self._claimed) > _BEYOND_NOISE * abs(slopes[0] - slopes[1])
+        wrong &= abs(long - self._claimed) > _BEYOND_NOISE * abs(short - long)
         for row in np.flatnonzero(wrong)[:1]:
-            where = shown(self.point)
             raise WrongGradient(
-                f"The model's gradient is wrong: at {where}, along a random direction, it gives a slope of "
-                f"{self._claimed[row]:.6g} for output {row + 1}, but finite differences give {short[row]:.6g}. "
+                f"The model's gradient is wrong: at {shown(self._point)}, along a random direction, it gives a slope "
+                f"of {self._claimed[row]:.6g} for output {row + 1}, but finite differences give {short[row]:.6g}. "
                 "Mend the gradient, or use --no-gradients."
             )
 
 
-def check_gradients(
-    sampler: Sampler,
-    inputs: Inputs,
-    points: Array,
-    seed: int,
-    sens: Array | None = None,
-    meanwhile: Sequence[Wanted] = (),
-) -> None:
-    """Of the Jacobian of sens @ outputs. Each point costs one more run, or four after a mismatch."""
-    rng = random_stream(seed, "check")
-    checks = [_Check(inputs, point, rng, sens) for point in points]
-    first_steps = np.array([check.nearby[0] for check in checks])
-    known, near, *_ = sampler.run_together(
-        [(points, Request(jacobian=True, sens=sens)), (first_steps, Request()), *meanwhile]
-    )
-    for check, value, jacobian in zip(checks, known.values, known.jacobians):
-        check.know(value, jacobian)
-    doubted = [check for check, value in zip(checks, near.values) if check.in_doubt(value)]
-    for check, batch in zip(doubted, sampler.run_together([(check.nearby, Request()) for check in doubted])):
-        check.confirm(batch.values)
+class GradientCheck:
+    """The check of the Jacobian of sens @ outputs at some points. Each takes one of the `first_steps` to begin with."""
+
+    def __init__(self, inputs: Inputs, points: Array, seed: int, sens: Array | None) -> None:
+        rng, t = random_stream(seed, "check"), inputs.to_standard(points)
+        directions = np.vstack([_direction(inputs, own[None], rng) for own in t])
+        self._points, self._sens, self._tangents = points, sens, directions / inputs.slopes(points)[0]
+        self._nearby = [inputs.from_standard(own + _STEPS[:, None] * along) for own, along in zip(t, directions)]
+        self.first_steps = np.array([nearby[0] for nearby in self._nearby])
+
+    def lines_in_doubt(self, at_points: Batch, at_first_steps: Array) -> list[Line]:
+        """Return the lines on which the first difference disagrees with the Jacobian."""
+        parts = zip(self._points, self._nearby, at_points.values, at_points.jacobians, self._tangents)
+        lines = [Line(x, nearby, y, jacobian * tangent, self._sens) for x, nearby, y, jacobian, tangent in parts]
+        return [line for line, value in zip(lines, at_first_steps) if line.in_doubt(value)]

@@ -33,12 +33,20 @@ _MOST_AHEAD = 32
 _loaded: list[Any] = []  # in a worker process: its models and its socket
 
 
+def _end_process_group(worker: int) -> None:
+    with suppress(AttributeError, OSError):
+        os.killpg(worker, signal.SIGKILL)
+
+
 def _start_worker(load: Loader, lifeline: Connection, channel: socket.socket) -> None:
     def leave_with_server() -> None:
         with suppress(EOFError, OSError):
             lifeline.recv_bytes()  # nothing is ever sent, and the system closes the pipe when the server ends
+        _end_process_group(os.getpid())
         os._exit(1)
 
+    with suppress(AttributeError, OSError):
+        os.setsid()  # The model's subprocesses then share the worker's process group, and can be ended with it.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=leave_with_server, daemon=True).start()
     _loaded[:] = load(), channel
@@ -67,7 +75,7 @@ class _Worker(asyncio.Protocol):
         self._process = ProcessPoolExecutor(
             1, initializer=_start_worker, initargs=(load, self._lifeline[0], self._theirs)
         )
-        self.ready = self._process.submit(int)
+        self.ready = self._process.submit(os.getpid)
         self._process.submit(_answer_calls).add_done_callback(self._hang_up)
         self.sent: deque[Job] = deque()
         self._transport: Any = None
@@ -126,6 +134,8 @@ class _Worker(asyncio.Protocol):
 
     def close(self) -> None:
         self._on_end = lambda worker: None
+        if self.ready.done() and not self.ready.exception():
+            _end_process_group(self.ready.result())
         self._process.shutdown(kill_workers=True)
         self._theirs.close()
         if self._connecting is None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -16,7 +17,12 @@ class UmfastWarning(UserWarning):
     """A result that is usable but deserves a second look."""
 
 
+def shown(point: Array) -> str:
+    """Format a point for a message, cut short where it has many inputs."""
+    return np.array2string(point, separator=", ", threshold=12, max_line_width=500)
+
+
 def listed(names: Iterable[Any], most: int = 12) -> str:
-    """Names for a message, cut short where there are many."""
+    """Join names for a message, cut short where there are many."""
     shown = [str(name) for name in names]
     return ", ".join(shown[:most]) + (f", ... ({len(shown)} in all)" if len(shown) > most else "")

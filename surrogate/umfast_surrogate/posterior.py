@@ -3,7 +3,7 @@
 from dataclasses import fields
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.optimize import minimize
@@ -28,6 +28,13 @@ class Posterior(Conclusion):
     @classmethod
     def of(cls, conclusion: Conclusion) -> "Posterior":
         return cls(**{field.name: getattr(conclusion, field.name) for field in fields(Conclusion)})
+
+    @classmethod
+    def _from_pickle(cls, content: bytes) -> "Posterior":
+        return cls.of(cast(Conclusion, surrogate_file.from_bytes(content)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._from_pickle, (surrogate_file.to_bytes(self),)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"

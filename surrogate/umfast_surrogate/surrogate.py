@@ -1,7 +1,7 @@
 """A fitted surrogate: what users hold, save and serve."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -26,6 +26,13 @@ class Surrogate(Fit):
     @classmethod
     def of(cls, fit: Fit) -> "Surrogate":
         return cls(**{field.name: getattr(fit, field.name) for field in fields(Fit)})
+
+    @classmethod
+    def _from_pickle(cls, content: bytes) -> "Surrogate":
+        return cls.of(cast(Fit, surrogate_file.from_bytes(content)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._from_pickle, (surrogate_file.to_bytes(self),)
 
     def __repr__(self) -> str:
         return f"<Surrogate of {self.origin.name!r}: {self.method}, {self.total_runs} runs, error {self.error}>"

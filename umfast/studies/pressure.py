@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from umfast_client.execution.runner import Runner
 from umfast_client.reporter import Reporter
-from umfast_client.sampler import Sampler
 from umfast_surrogate.common import Array
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.inputs.spec import parse_spec
@@ -71,7 +71,7 @@ class BruteForce:
         widest = parse_spec(source.describe(FULL.finest).inputs or "")
         points = validation_points(widest, samples, seed=2)[:, : source.signature.inputs]
         task = f"Brute force at {config['terms']} terms and {config['cells']} cells"
-        batch = Sampler(source, reporter).run(points, Request(jacobian=True), task)
+        batch = Runner(source, reporter).run(points, Request(jacobian=True), task)
         self.heads, self._slopes = batch.values[:, 0], batch.jacobians[:, 0, 0]
         self._at_zero = self.heads - points[:, 0] * self._slopes
 

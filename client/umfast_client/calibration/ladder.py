@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from umfast_surrogate.designs.sobol import scrambled_sobol
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import default_names, parse_spec
-from umfast_surrogate.protocol.calls import Config, Request, Signature, spans
+from umfast_surrogate.protocol.calls import Config, Request, spans
 
+from ..execution.runner import MAX_FAILURES, Runner
+from ..execution.source import Source
+from ..execution.verifier import SourceVerifier
 from ..reporter import Reporter
-from ..resuming import journal_stem, journalled
-from ..rungs import at_levels, require_nested, shared_columns
-from ..sampler import Sampler
-from ..source import Source
+from ..sources.levels import at_levels, require_nested, shared_columns
+from ..store.resuming import journal_stem, opened_stores
 from .bound import Bound, Calibration, Decay
 from .listed import ListedCalibration
 
@@ -83,10 +85,20 @@ def _finest_inputs(source: Source, finest: Source, inputs: Inputs | None) -> Inp
     return Inputs(default_names(len(laws)), tuple(laws))
 
 
-def _solve(sampler: Sampler, points: Array, finest: Signature, output: PathLike | None) -> Array:
-    task = f"Level {json.dumps(sampler.source.description.config)}"
-    with journalled(sampler, output):
-        return sampler.run(points[:, shared_columns(sampler.source.signature, finest)], Request(), task).values
+def _solve(rungs: list[Source], points: Array, stem: Path | None, reporter: Reporter) -> list[Array]:
+    """Return each level's values at the points, which are those of the finest."""
+    with opened_stores([SourceVerifier(rung) for rung in rungs], stem, reporter.note) as stores:
+        return [
+            Runner(rung, reporter, store)
+            .run(
+                points[:, shared_columns(rung.signature, rungs[-1].signature)],
+                Request(),
+                f"Level {json.dumps(rung.description.config)}",
+                MAX_FAILURES,
+            )
+            .values
+            for rung, store in zip(rungs, stores)
+        ]
 
 
 def calibrate(
@@ -113,8 +125,7 @@ def calibrate(
     inputs = _finest_inputs(source, rungs[-1], inputs)
     points = inputs.whole(inputs.quantile(scrambled_sobol(samples, len(inputs), random_stream(seed, "calibration"))))
     reporter.note(f"Solving {samples} inputs at each of {len(rungs)} levels.")
-    stem = journal_stem(output, journal)
-    results = [_solve(Sampler(rung, reporter), points, rungs[-1].signature, stem) for rung in rungs]
+    results = _solve(rungs, points, journal_stem(output, journal), reporter)
     good = np.isfinite(results).all(axis=(0, 2))
     if not good.all():
         reporter.note(f"{samples - good.sum()} inputs failed at some level and are left out at all levels.")

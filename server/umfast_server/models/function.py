@@ -24,34 +24,42 @@ def _stateless(function: Function) -> bool:
     return bool(getattr(owner, "thread_safe", inspect.isroutine(owner) or isinstance(owner, np.ufunc)))
 
 
+def first_result(function: Function, points: Array) -> tuple[int, dict[bytes, Array]]:
+    """Run the points until one works. Return the number of outputs, and that run for a `FunctionModel` to keep."""
+    for point in points:
+        try:
+            value = np.array(function(point.copy()), dtype=float).ravel()
+        except (Exception, SystemExit) as error:
+            failure = error
+        else:
+            return len(value), {point.tobytes(): value}
+    raise UmfastError(
+        f"The function failed at each of {len(points)} points, last with {type(failure).__name__}: {failure}. "
+        f"It must take one point, an array of {points.shape[1]} numbers."
+    ) from failure
+
+
 class FunctionModel(ArrayModel):
     """`function` takes one point, (inputs,). `jacobian` gives (inputs,) or (outputs, inputs) there."""
 
     thread_safe = False
 
-    def __init__(self, name: str, function: Function, inputs: Inputs, jacobian: Function | None, outputs: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        function: Function,
+        inputs: Inputs,
+        jacobian: Function | None,
+        outputs: int,
+        made: dict[bytes, Array] | None = None,
+    ) -> None:
         super().__init__(name)
         if not callable(function) or not (jacobian is None or callable(jacobian)):
             raise UmfastError("A model's function and its gradient must be callable.")
         self._function, self._jacobian, self._inputs, self.outputs = function, jacobian, inputs, outputs
         self.features = ("Gradient", "ApplyJacobian") if jacobian else ()
         self.stateless = _stateless(function) and (jacobian is None or _stateless(jacobian))
-        self._known: dict[bytes, Array] = {}
-
-    def learn_outputs(self, points: Array) -> None:
-        """Count the outputs at the first point that works, and keep that run for when it is asked for."""
-        for point in points:
-            try:
-                value = np.array(self._function(point.copy()), dtype=float).ravel()
-            except (Exception, SystemExit) as error:
-                failure = error
-            else:
-                self.outputs, self._known = len(value), {point.tobytes(): value}
-                return
-        raise UmfastError(
-            f"The function failed at each of {len(points)} points, last with {type(failure).__name__}: {failure}. "
-            f"It must take one point, an array of {len(self._inputs.all_names)} numbers."
-        ) from failure
+        self._known = dict(made or {})  # A run that has been made is kept until it is asked for.
 
     def sizes(self, s: Config) -> tuple[list[int], list[int]]:
         return [len(self._inputs.all_names)], [self.outputs]

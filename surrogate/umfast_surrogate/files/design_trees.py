@@ -1,6 +1,7 @@
 """Designs in a surrogate file, with all that is needed to extend them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,17 @@ def read_design(tree: Tree, inputs: Inputs) -> Design:
     if not (low < high).all():
         raise ValueError("a design's window is empty")
     return replace(design, window=window)
+
+
+def read_design_from_json(tree: Tree, inputs: Inputs) -> Design:
+    """Read a design whose arrays have become lists, as a journal keeps it."""
+
+    def with_arrays(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {key: with_arrays(value) for key, value in part.items()}
+        return np.array(part) if isinstance(part, list) else part
+
+    return read_design(with_arrays(tree), inputs)
 
 
 def _read_nodes(tree: Tree, inputs: Inputs) -> Design:

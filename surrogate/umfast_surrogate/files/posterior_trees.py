@@ -16,7 +16,7 @@ from ..inputs.spec import parse_spec
 from ..runs import Runs, values_or_whole_gradient
 from .checks import Tree, indices, read_runs, shaped
 from .emulator_trees import emulator_tree, read_emulator
-from .version_2 import ORIGIN, taken, written
+from .surrogate_trees import ORIGIN, taken, written
 
 
 def _read_frame(tree: Tree, size: int) -> Frame:

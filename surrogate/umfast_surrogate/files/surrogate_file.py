@@ -1,5 +1,6 @@
 """Surrogate and posterior files: named arrays and one JSON document in an `.npz`. See docs/files.md."""
 
+import io
 import json
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,20 +10,20 @@ import numpy as np
 from ..common import Array, UmfastError
 from ..fitting.result import Fit
 from ..inference.conclusion import Conclusion
-from . import posterior_trees, version_1, version_2
-from .archive import read_archive, write_archive
+from . import posterior_trees, surrogate_trees, version_1
+from .archive import read_archive, read_archive_file, write_archive, write_archive_file
 from .atomic import PathLike
 from .checks import Tree
 
 _SURROGATE, _POSTERIOR = "umfast-surrogate", "umfast-posterior"
 _READERS: dict[str, dict[int, Callable[[Tree], Fit | Conclusion]]] = {
-    _SURROGATE: {1: version_1.read, 2: version_2.read, 3: version_2.read},
+    _SURROGATE: {1: version_1.read, 2: surrogate_trees.read, 3: surrogate_trees.read},
     _POSTERIOR: {1: posterior_trees.read},
 }
 T = TypeVar("T")
 
 
-def write(result: Fit | Conclusion, path: PathLike) -> None:
+def _as_arrays(result: Fit | Conclusion) -> dict[str, Array]:
     arrays: dict[str, Array] = {}
 
     def by_reference(value: Any) -> Any:
@@ -33,18 +34,35 @@ def write(result: Fit | Conclusion, path: PathLike) -> None:
         return {"$array": name}
 
     kind, fields = (
-        (_SURROGATE, version_2.tree_of(result))
+        (_SURROGATE, surrogate_trees.tree_of(result))
         if isinstance(result, Fit)
         else (_POSTERIOR, posterior_trees.tree_of(result))
     )
     tree = {"format": kind, "format_version": max(_READERS[kind]), **fields}
     text = json.dumps(tree, default=by_reference)
-    write_archive(path, {"metadata": np.frombuffer(text.encode(), np.uint8), **arrays})
+    return {"metadata": np.frombuffer(text.encode(), np.uint8), **arrays}
+
+
+def write(result: Fit | Conclusion, path: PathLike) -> None:
+    write_archive_file(path, _as_arrays(result))
+
+
+def to_bytes(result: Fit | Conclusion) -> bytes:
+    """Return the content of the result's file. A pickle holds that, so later releases read it as they do files."""
+    write_archive(stream := io.BytesIO(), _as_arrays(result))
+    return stream.getvalue()
+
+
+def from_bytes(content: bytes) -> Fit | Conclusion:
+    return _from_arrays(read_archive(io.BytesIO(content)), "The pickle", lambda result: result)
 
 
 def read(path: PathLike, finish: Callable[[Fit | Conclusion], T]) -> T:
     """Nothing in the file is run. What `finish` trips over counts as damage too."""
-    arrays = read_archive(path)
+    return _from_arrays(read_archive_file(path), path, finish)
+
+
+def _from_arrays(arrays: dict[str, Array], path: PathLike, finish: Callable[[Fit | Conclusion], T]) -> T:
     try:
         text = arrays["metadata"].tobytes()
         header = json.loads(text)

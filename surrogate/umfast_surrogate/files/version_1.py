@@ -16,7 +16,7 @@ from ..inputs.spec import parse_spec
 from ..methods import METHODS
 from ..runs import Runs
 from ..runs.matching import find_points
-from . import version_2
+from . import surrogate_trees
 from .checks import Tree, indices, read_runs, shaped
 
 _CHARTS = {"chebyshev": "cosine", "tent": "fold", "periodic": "line"}
@@ -83,7 +83,7 @@ def read(tree: Tree) -> Fit:
     rows = find_points(validation.points, nodes.points)  # without validation runs, nodes were left out
     runs = nodes.joined(validation[rows < 0])
     rows[rows < 0] = np.arange(len(nodes), len(runs))
-    fit = version_2.read(
+    fit = surrogate_trees.read(
         {
             **tree,
             "options": {**tree["options"], "transform": "auto", "failed": []},

@@ -22,7 +22,7 @@ from .candidates.output_groups import fit_outputs
 from .candidates.selection import CandidateSet
 from .options import Options
 from .reduction.active_subspace import along, in_active_directions, rotated_inputs
-from .reduction.fields import Probe, Reducer, relative_error
+from .reduction.fields import Reducer, relative_error, trend_points
 from .result import Fit, Origin, Record
 from .task import Candidate, Holdout, Task
 from .validation.advice import advice
@@ -37,12 +37,12 @@ _ON_NODES = (
 
 @dataclass(frozen=True)
 class Problem:
-    """All that a fit needs besides the runs. `probe` gives adjoint gradients, where the model can be asked."""
+    """All that a fit needs besides the runs. `adjoints` are the Jacobians that `trend_request` asks for."""
 
     inputs: Inputs
     options: Options
     origin: Origin
-    probe: Probe | None = None
+    adjoints: Array | None = None
     progress: Callable[[str], None] = lambda text: None
     effort: float = 1.0
 
@@ -104,12 +104,18 @@ def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
     )
 
 
+def trend_request(problem: Problem, design: Design, runs: Runs) -> tuple[Array, Array | None]:
+    """Return the points, and the weights of the outputs or None, of the Jacobians for a trend in dropped inputs."""
+    reducer = Reducer(task_of(problem, design, runs.values_only()), design, problem.options, None)
+    return trend_points(problem.inputs, problem.options)[0], reducer.component_weights
+
+
 def _reduced(problem: Problem, design: Design, task: Task) -> tuple[Candidate, Record]:
     if not task.runs.has_values:
         raise UmfastError("Reducing inputs or outputs needs the values, not only derivatives.")
     if problem.drops_inputs(design.size):
         task = replace(task, runs=task.runs.values_only())
-    reducer, tolerance = Reducer(task, design, problem.options, problem.probe), problem.options.tolerance
+    reducer, tolerance = Reducer(task, design, problem.options, problem.adjoints), problem.options.tolerance
     record = Record(adjoint_solves=reducer.adjoint_solves)
     components, kept = reducer.components, reducer.kept
     if tolerance is not None and problem.searches(design.size, len(task.runs.orders) > 1):

@@ -9,7 +9,7 @@ from ..common import Array, UmfastError
 from ..designs import Padded, random_stream, validation_count, validation_points
 from ..designs.any_size import sized_within
 from ..designs.base import MAX_NODES, Design
-from ..designs.filling import filling
+from ..designs.filling import Filling, filling
 from ..designs.lattice import Lattice
 from ..gp.kernels.dense import PROFILES
 from ..inputs.joint import Inputs
@@ -71,9 +71,12 @@ def validation_share(runs: int, options: Options) -> int:
     return validation_count(runs, options.validate) if options.validate is not None else int(np.clip(runs // 8, 4, 192))
 
 
-def lattice_design(inputs: Inputs, options: Options, nodes: int, survey: "Survey | None" = None) -> Design:
-    """The largest within `nodes`."""
-    design = options.design(inputs, 1 << min(nodes, MAX_NODES).bit_length() - 1)
+def lattice_design(
+    inputs: Inputs, options: Options, nodes: int, survey: "Survey | None" = None, windowed: bool = True
+) -> Design:
+    """Return the largest design of the fast method within `nodes`, in the coordinates that a survey suggests."""
+    nodes = max(nodes, 1)
+    design = options.design(inputs, 1 << min(nodes, MAX_NODES).bit_length() - 1, windowed)
     if survey and isinstance(design, Lattice):
         warp = (
             Warp(np.array(survey.warp_parameters), inputs.bounded).within(design.window)
@@ -82,6 +85,17 @@ def lattice_design(inputs: Inputs, options: Options, nodes: int, survey: "Survey
         )
         design = replace(design, warp=warp, rotation=None if survey.rotation is None else np.array(survey.rotation))
     return sized_within(design, nodes)
+
+
+def design_for_total(inputs: Inputs, options: Options, total: int, gradients: bool) -> Design:
+    """Return the design for a total of runs, where no survey has a say. The runs that it leaves validate it."""
+    if total <= dense_runs(inputs, options, total, gradients):
+        return filling_design(inputs, options, total - validation_count(1, options.validate or 0))
+    return lattice_design(inputs, options, total - validation_share(total, options))
+
+
+def is_space_filling(design: Design) -> bool:
+    return isinstance(design.leading if isinstance(design, Padded) else design, Filling)
 
 
 def check_beforehand(inputs: Inputs, options: Options, runs: int | None) -> None:

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from ..common import Array, UmfastError
 from ..inputs.joint import Inputs
+from ..runs import IMPOSSIBLE
 
 MOST_INPUTS = 40
-IMPOSSIBLE = -1e20  # models return -1e30, -1e60 and the like in place of minus infinity
 _LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
 
 

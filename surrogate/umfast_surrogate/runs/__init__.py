@@ -1,11 +1,23 @@
 """Model runs: points, and the derivatives observed at them."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
 from ..common import Array, UmfastError
 from .matching import distinct_rows
+
+IMPOSSIBLE = -1e20  # Log-densities return -1e30, -1e60 and the like in place of minus infinity.
+
+
+class Outcome(IntEnum):
+    """What became of a run."""
+
+    OK = 0
+    IMPOSSIBLE = 1  # The model said so: it refused the input, or its result is not finite.
+    FAILED = 2  # It raised an exception, crashed or timed out, which says nothing certain about the point.
+    OVER_BUDGET = 3  # It was not made.
 
 
 def first_orders(inputs: int, gradients: bool) -> Array:

@@ -1,11 +1,18 @@
 """Finding runs by their points."""
 
+import hashlib
+
 import numpy as np
 
 from ..common import Array
 
 _SAME = 1e-12  # another processor may round a design's nodes differently
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
+
+
+def digest(array: Array) -> str:
+    """Return a short name for these numbers that does not depend on their last digits."""
+    return hashlib.sha256(np.asarray(array, "<f4").tobytes()).hexdigest()[:16]
 
 
 def _nearest(keys: Array, known: Array) -> tuple[Array, Array]:

@@ -72,7 +72,7 @@ class _Contestant:
             return
         self.solution, task = solution, self._task
         self._history.append((self._searched.size, solution.misfit))
-        predicted = self._emulator(solution).mean(task.runs.points[task.holdout.rows[:_SEARCH_POINTS]])
+        predicted = self._emulator(solution.coefficients).mean(task.runs.points[task.holdout.rows[:_SEARCH_POINTS]])
         self.squared_error = float(np.mean(task.misses(predicted) ** 2))
 
     @property
@@ -82,21 +82,25 @@ class _Contestant:
             _RACE_TERMS, _RACE_SHARE * equations.observations.counts.sum()
         )
 
-    def _emulator(self, solution: Solution) -> Emulator:
+    def _emulator(self, coefficients: Array) -> Emulator:
+        """The variances stay those of the search, on which the held-out runs calibrate them."""
+        solution = self.solution
         noise = solution.unexplained if self._given_noise is None else self._given_noise
         degrees, truncation = solution.equations.terms.degrees, max(solution.unexplained - noise, 0.0)
-        series = Series(degrees, solution.coefficients, solution.variances, noise, truncation, self._history)
+        series = Series(degrees, coefficients, solution.variances, noise, truncation, self._history)
         return behind(self._transforms, series)
 
     def candidate(self) -> Candidate:
         """Finish the search, and then let every run join."""
         while not self.finished:
             self.advance()
-        task, blind = self._task, self._emulator(self.solution)
+        task, blind = self._task, self._emulator(self.solution.coefficients)
         held_out = task.runs.points[task.holdout.rows]
         everything = self._observations(self._lattice, np.arange(len(task.runs)), _FINAL_POINTS)
         return Candidate(
-            self._emulator(self.solution.conditioned_on(everything)), blind.mean(held_out), blind.variance(held_out)
+            self._emulator(self.solution.conditioned_on(everything).coefficients),
+            blind.mean(held_out),
+            blind.variance(held_out),
         )
 
 

@@ -1,6 +1,5 @@
 """Simultaneous reduction of inputs and outputs (ESGPMR; Crevillen-Garcia and others, 2018)."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -11,6 +10,7 @@ from ...designs import Padded
 from ...designs.base import Design
 from ...emulators.projected import Projected
 from ...emulators.reduced import Reduced, Trend
+from ...inputs.joint import Inputs
 from ...methods import METHODS
 from ...runs import Runs
 from ...transforms import Scaled
@@ -21,9 +21,6 @@ from ..task import Candidate, Holdout, Task
 from ..validation.assessment import unit_sizes
 from .active_subspace import screened
 
-# Jacobians (points, rows, inputs) of sens @ outputs at these points; sens None means the outputs.
-Probe = Callable[[Array, Array | None], Array]
-
 _MOST_COMPONENTS = 64
 _PARTNERS = 256  # leading inputs that each interacting input is paired with
 _OWN_KERNELS = 16  # up to this many components are fitted one by one
@@ -33,6 +30,12 @@ def relative_error(predicted: Array, true: Array) -> float:
     """The mean over runs of |predicted - true| / |true|, in Euclidean norms."""
     norms = np.maximum(np.linalg.norm(true, axis=1), 1e-300)
     return float(np.mean(np.linalg.norm(predicted - true, axis=1) / norms))
+
+
+def trend_points(inputs: Inputs, options: Options) -> tuple[Array, Array]:
+    """Return the centre and a step from it along each interacting input; and each input's step."""
+    steps = np.where(inputs.bounded, 0.5, 1.0)
+    return inputs.from_standard(np.eye(min(options.interactions, len(inputs)) + 1, len(inputs), -1) * steps), steps
 
 
 def _scales(terms: Array, target: Array) -> Array:
@@ -56,7 +59,7 @@ def _outside(centred: Array, basis: Array) -> Array:
 class Reducer:
     """Holds what all choices of (components, leading inputs) share: the principal components and the trend."""
 
-    def __init__(self, task: Task, design: Design, options: Options, probe: Probe | None) -> None:
+    def __init__(self, task: Task, design: Design, options: Options, adjoints: Array | None) -> None:
         inputs, runs = task.inputs, task.runs
         self._units = np.ones(runs.data.shape[2])  # so that outputs in small units do not drown in the components
         if options.reduces_outputs(len(self._units)):
@@ -85,18 +88,18 @@ class Reducer:
             self._data = self._data @ self._basis.T
         self.adjoint_solves = 0
         self._trend = Trend(np.zeros((self.components, 0)), np.zeros((0, self.components, 0)))
-        if probe is not None and self.kept < len(inputs):
-            self._measure_trend(probe)
+        if adjoints is not None and self.kept < len(inputs):
+            self._measure_trend(adjoints)
 
-    def _measure_trend(self, probe: Probe) -> None:
+    @property
+    def component_weights(self) -> Array | None:
+        """The components as combinations of the outputs, (components, outputs), or None where there are none."""
+        return None if self._basis is None else self._basis / self._units
+
+    def _measure_trend(self, adjoints: Array) -> None:
         """Gradients at the centre give the linear term, and their change along an input a quadratic one."""
-        inputs, first = self._inputs, min(self._options.interactions, len(self._inputs))
-        steps = np.where(inputs.bounded, 0.5, 1.0)
-        points = inputs.from_standard(np.eye(first + 1, len(inputs), -1) * steps)
-        slopes = (
-            probe(points, None if self._basis is None else self._basis / self._units)
-            / inputs.slopes(points)[0][:, None]
-        )
+        points, steps = trend_points(self._inputs, self._options)
+        slopes, first = adjoints / self._inputs.slopes(points)[0][:, None], len(points) - 1
         self.adjoint_solves = slopes.shape[0] * slopes.shape[1]
         quadratic = (slopes[1:] - slopes[0])[:, :, :_PARTNERS] / steps[:first, None, None]
         quadratic[:, :, :first] /= 2  # a pair of interacting inputs appears twice

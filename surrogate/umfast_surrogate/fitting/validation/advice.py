@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...inference.target import IMPOSSIBLE
 from ...methods import METHODS
+from ...runs import IMPOSSIBLE
 from ..result import Fit
 
 POOR = 0.1

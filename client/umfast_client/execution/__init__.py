@@ -1,0 +1,1 @@
+"""Getting runs made: dispatch to a source, the retry policy, and inputs that crash a server."""

@@ -1,0 +1,56 @@
+"""What dispatch needs of a model. The folder `sources` has the ways to provide it."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import dataclass
+from typing import Self
+
+from umfast_surrogate.common import Array
+from umfast_surrogate.protocol.calls import Batch, Config, Request, Signature
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model under one config. `inputs` is a SPEC and `full_config` has the defaults, where the model tells."""
+
+    config: Config
+    signature: Signature
+    inputs: str | None
+    full_config: Config
+
+
+class Source(ABC):
+    """A model under one config, somewhere."""
+
+    name: str
+    description: Description
+    pinned = ""  # names code whose results cannot change; else empty
+    largest_batch = 1
+    in_this_process = False  # so that its crash is ours
+    # A point and its value, against which a server that comes back after an outage is checked.
+    reference_run: tuple[Array, Array] | None = None
+
+    @abstractmethod
+    def describe(self, config: Config) -> Description: ...
+
+    @abstractmethod
+    def slots(self) -> int:
+        """How many requests should be under way now."""
+
+    @abstractmethod
+    def run(self, points: Array, request: Request) -> Batch:
+        """One attempt. A `Fault` is raised for all points, or stands in the batch's errors for one."""
+
+    @property
+    def signature(self) -> Signature:
+        return self.description.signature
+
+    def describe_thriftily(self, config: Config) -> Description:
+        """It may take the sizes for granted, where questions are costly."""
+        return self.describe(config)
+
+    def with_config(self, config: Config, thrifty: bool = False) -> Self:
+        other = copy(self)
+        other.description = self.describe_thriftily(config) if thrifty else self.describe(config)
+        other.reference_run = None
+        return other

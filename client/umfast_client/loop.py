@@ -1,0 +1,182 @@
+"""The one loop that every job goes through. It owns the budget, the gradient check, the journal and the failures."""
+
+import json
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.protocol.calls import Batch, Request
+from umfast_surrogate.runs import Outcome, Runs, first_orders
+from umfast_surrogate.runs.matching import find_points
+from umfast_surrogate.strategies.base import FINEST, Failure, Proposal, Result, Results, Strategy
+
+from .budget import Account
+from .execution.runner import MAX_FAILURES, Runner, Wanted
+from .execution.source import Source
+from .execution.verifier import SourceVerifier
+from .execution.view import ModelView
+from .gradient_check import GradientCheck
+from .reporter import Reporter
+from .sources.levels import shared_columns
+from .store.resuming import journal_stem, opened_stores
+from .store.run_store import RunStore
+
+
+@dataclass(frozen=True)
+class JobSettings:
+    """With `save_to`, the result is written there, and runs are journalled beside it or in the folder `journal`.
+
+    `max_failures` is the share of a batch that may be without a result, unless the strategy explores.
+    """
+
+    reporter: Reporter = field(default_factory=Reporter)
+    save_to: PathLike | None = None
+    journal: PathLike | None = None
+    max_failures: float = MAX_FAILURES
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.max_failures < 1:
+            raise UmfastError(f"The share of runs that may fail must be from 0 to under 1, not {self.max_failures}.")
+
+
+def run_job(strategy: Strategy[Result], sources: Sequence[Source], settings: JobSettings) -> Result:
+    """Run what the strategy proposes on the model, whose `sources` are its levels from coarse to fine."""
+    stem, verifiers = journal_stem(settings.save_to, settings.journal), [SourceVerifier(source) for source in sources]
+    with opened_stores(verifiers, stem, settings.reporter.note, keep_impossible=strategy.explores) as stores:
+        job = _RunningJob(strategy, sources, stores, settings)
+        plan = strategy.plan(job)
+        proposal = next(plan, None)
+        while proposal is not None:
+            results = job.run(proposal)
+            try:
+                proposal = plan.send(results)
+            except StopIteration:
+                proposal = None
+        result = strategy.result(job, job.failures())
+        if settings.save_to is not None:
+            result.save(settings.save_to)
+    return result
+
+
+class _RunningJob:
+    """A job under way. Its strategy sees it as a `Job`."""
+
+    def __init__(
+        self, strategy: Strategy[Any], sources: Sequence[Source], stores: list[RunStore], settings: JobSettings
+    ) -> None:
+        self._strategy, self._settings, self._account = strategy, settings, Account(stores)
+        self._runners: list[Runner] = []
+        self._unchecked = set(range(len(sources)) if strategy.gradient_checks else ())
+        for level, (source, store, earlier) in enumerate(zip(sources, stores, strategy.earlier)):
+            columns = shared_columns(source.signature, sources[-1].signature)
+            view = ModelView(
+                strategy.inputs, strategy.origin, columns if len(columns) < sources[-1].signature.inputs else None
+            )
+            if earlier is not None:
+                SourceVerifier(source).require_runs(earlier, view)
+                self._account.count(level, view.whole(np.unique(earlier.points, axis=0)))
+            self._runners.append(Runner(source, settings.reporter, store, view, earlier))
+
+    def left(self, level: int = FINEST) -> int:
+        return self._account.left(self._strategy.budget, level)
+
+    def spent(self, level: int = FINEST) -> int:
+        return self._account.spent(self._strategy.budget, level)
+
+    def slots(self) -> int:
+        return self._runners[FINEST].source.slots()
+
+    def stored(self, points: Array, level: int = FINEST) -> Array:
+        runner = self._runners[level]
+        return np.append(runner.store.answered(), False)[
+            find_points(runner.view.whole(points), runner.store.values.points)
+        ]
+
+    def stored_count(self) -> int:
+        return int(self._runners[FINEST].store.answered().sum())
+
+    def recall(self, key: str, level: int = FINEST) -> Any:
+        return self._runners[level].store.recall(key)
+
+    def remember(self, key: str, decision: Any, level: int = FINEST) -> None:
+        self._runners[level].store.remember(key, decision)
+
+    def note(self, text: str) -> None:
+        self._settings.reporter.note(text)
+
+    def begin(self, task: str) -> None:
+        self._settings.reporter.begin(task)
+
+    def step(self, text: str) -> None:
+        self._settings.reporter.step(text)
+
+    def _admit(self, level: int, points: Array, keep_stored: bool = True) -> Array:
+        return self._account.admit(self._strategy.budget, level, self._runners[level].view.whole(points), keep_stored)
+
+    def run(self, proposal: Proposal) -> Results:
+        """Run as much of a proposal as the budget allows. A level's first gradients are checked on the way."""
+        level, points, sloped = proposal.level % len(self._runners), proposal.points, proposal.with_gradients
+        runner, admitted = self._runners[level], self._admit(level, points)
+        if proposal.retry:
+            runner.store.forget_failures(runner.view.whole(points))
+        parts = [
+            points[rows] if admitted.all() else points[rows][admitted[rows]]
+            for rows in (slice(sloped), slice(sloped, None))
+        ]
+        wanted = [(parts[0], Request(jacobian=bool(sloped), sens=proposal.sens)), (parts[1], Request())]
+        if level in self._unchecked and len(parts[0]):
+            self._unchecked.remove(level)
+            self._check_gradients(level, wanted, proposal.title)
+        tolerant = self._strategy.explores
+        new, started = int((~self.stored(points, level) & admitted).sum()), time.perf_counter()
+        answers = runner.run_together(wanted, proposal.title, None if tolerant else self._settings.max_failures)
+        return _results(proposal, admitted, answers, (time.perf_counter() - started) / new if new else None)
+
+    def _check_gradients(self, level: int, wanted: list[Wanted], title: str) -> None:
+        """Compare the first Jacobians with finite differences, as far as the budget allows, while the rest is run."""
+        runner, strategy, (points, request) = self._runners[level], self._strategy, wanted[0]
+        check = GradientCheck(strategy.inputs, points[: strategy.gradient_checks], strategy.seed, request.sens)
+        steps = check.first_steps[self._admit(level, check.first_steps, keep_stored=False)]
+        if not len(steps):
+            self.note("The stored runs use the whole budget, so the gradient is not checked.")
+            return
+        meanwhile = points[: max(len(steps), runner.source.slots() - len(steps))]
+        (known, _), (near, _) = runner.run_together([(meanwhile, request), (steps, Request())], title)
+        for line in check.lines_in_doubt(known, near.values):
+            if self._admit(level, line.nearby, keep_stored=False).all():
+                line.confirm(runner.run(line.nearby, Request()).values)
+
+    def failures(self) -> list[Failure]:
+        """Return the runs of every level that have no result. Impossible points are an explorer's findings."""
+        *coarse, finest = (runner.store.failures(not self._strategy.explores) for runner in self._runners)
+        for runner, failures in zip(self._runners, coarse):
+            config = runner.source.description.config
+            finest += [
+                {
+                    "input": failure["input"],
+                    "reason": f"At the level {json.dumps(config)}: {failure['reason']}",
+                    "level": config,
+                }
+                for failure in failures
+            ]
+        return finest
+
+
+def _results(proposal: Proposal, admitted: Array, answers: list[tuple[Batch, Array]], seconds: float | None) -> Results:
+    """Put the answers for the admitted points, with and without gradients, back in the proposal's order."""
+    (sloped, sloped_outcomes), (plain, plain_outcomes) = answers
+    points, rows, adjoints = proposal.points, np.flatnonzero(admitted), None
+    orders = first_orders(points.shape[1], bool(proposal.with_gradients) and proposal.sens is None)
+    data = np.full((len(points), len(orders), plain.values.shape[1]), np.nan)
+    outcomes = np.full(len(points), Outcome.OVER_BUDGET)
+    data[rows, 0], outcomes[rows] = np.vstack([sloped.values, plain.values]), np.append(sloped_outcomes, plain_outcomes)
+    if len(orders) > 1:
+        data[rows[: len(sloped.values)], 1:] = sloped.jacobians.transpose(0, 2, 1)
+    if proposal.with_gradients:
+        adjoints = sloped.jacobians
+    return Results(Runs(points, data, orders), outcomes, adjoints, seconds)

@@ -1,0 +1,38 @@
+"""What a fit records of runs that failed, or that look as if they had."""
+
+import numpy as np
+
+from ..common import Array, shown
+from ..fitting.fit import with_failures, with_warnings
+from ..fitting.result import Fit
+from ..fitting.validation.failure_values import suspect_warnings
+from .base import Failure
+
+
+def _without_a_value(fit: Fit) -> list[Failure]:
+    """Return the input, and the config where it is a coarse level's, of every run that has no value."""
+    found: list[Failure] = [{"input": x} for x in fit.inputs.whole(fit.runs.points[~fit.runs.valued]).tolist()]
+    for level in fit.levels if fit.options.failed else ():
+        lost = fit.inputs.whole(level.runs.points[~level.runs.valued])
+        found += [{"input": x, "level": level.config} for x in lost.tolist()]
+    return found
+
+
+def _key(failure: Failure) -> tuple[object, ...]:
+    return repr(failure.get("level")), *failure["input"]
+
+
+def _at(points: Array) -> str:
+    return f"{len(points)} runs, as at {shown(np.asarray(points[0]))}"
+
+
+def with_all_failures(fit: Fit, failures: list[Failure], previous: Fit | None) -> Fit:
+    """Record this job's `failures`, those of the `previous` fit that were not tried again, and marked results."""
+    reasons = {_key(failure): failure["reason"] for failure in (previous.record.failures if previous else [])}
+    listed = set(map(_key, failures))
+    others = [
+        {**lost, "reason": reasons.get(_key(lost), "a value that marks failure")}
+        for lost in _without_a_value(fit)
+        if _key(lost) not in listed and (fit.options.failed or _key(lost) in reasons)
+    ]
+    return with_failures(with_warnings(fit, suspect_warnings(fit, _at)), failures + others)

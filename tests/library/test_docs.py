@@ -1,0 +1,62 @@
+"""The README's and the manual's `sh` and `python` blocks run as they stand, and their links lead somewhere."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from helpers import ROOT
+from umfast.launch import launched
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def run_line(line, cli, servers, urls):
+    """Servers get a free port in place of the one on the page."""
+    for written, real in urls.items():
+        line = line.replace(written, real)
+    words = shlex.split(line, comments=True)
+    if words[0] == "make":  # the recipe's last line, since this environment is set up already
+        recipe = subprocess.check_output(["make", "-n", "--no-print-directory", *words[1:]], cwd=ROOT, text=True)
+        words = shlex.split(recipe.splitlines()[-1].removeprefix(".venv/bin/"))
+        if words[0] == "pytest":
+            return
+    if words[-1] == "&":
+        *arguments, _, port, _ = words[2:]
+        urls[f"http://localhost:{port}"] = servers.enter_context(launched(*arguments)).url
+    elif words[0] == "umfast" and ">" not in words:
+        cli(*words[1:])
+    else:
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        subprocess.run(line, shell=True, check=True, env=os.environ | {"PATH": path})
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.stem
+)
+def test_the_commands_run(page, cli):
+    shutil.copytree(ROOT / "examples", "examples")
+    with ExitStack() as servers:
+        urls = {}
+        for language, block in BLOCK.findall(page.read_text("utf-8")):
+            if language == "python":
+                exec(block, {})
+            for line in block.splitlines() if language == "sh" else []:
+                run_line(line, cli, servers, urls)
+    assert page.stem != "README" or {"donut.png", "darcy.png"} < set(os.listdir("umfast-demo"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^):]*)\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.strip("`").lower().replace(" ", "-") for heading in headings]
