@@ -13,6 +13,7 @@ PARTS = (
     "gradients",
     "peers",
     "inference",
+    "generated",
     "levels",
     "doubling",
     "accuracy",

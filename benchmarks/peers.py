@@ -82,7 +82,7 @@ def _best(problem: p.Problem, attempts: Iterator[Attempt]) -> tuple[float, float
     """(error, seconds)."""
     results = []
     for attempt in attempts:
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # A peer may break down on a setting.
             time, (mean, more) = timed(attempt)
             results.append((np.nan_to_num(problem.error(mean), nan=np.inf), time + more))
     return min(results, default=None)

@@ -13,7 +13,7 @@ import umfast
 from umfast.studies.heads_problem import HeadsProblem
 from umfast_server.models import built_in
 from umfast_surrogate.common import Array
-from umfast_surrogate.inference.smc import effective_share
+from umfast_surrogate.inference.sampling import effective_share
 
 _DRAWS = 4000
 

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,57 +15,85 @@ from umfast_server.models.function import Function
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.result import default_output_names, output_indices
-from umfast_surrogate.inference.rounds import Planner, require_budget
-from umfast_surrogate.inference.target import Data, Target
+from umfast_surrogate.inference.data import Data, as_repeats
+from umfast_surrogate.inference.search.multistart import design_points
+from umfast_surrogate.inference.target import Target, require_budget
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.named import by_name, named_columns, side_by_side
 from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.posterior import Posterior
-from umfast_surrogate.strategies.posterior import Inference
+from umfast_surrogate.strategies.posterior import Inference, InferenceRequest
 
 from .jobs import origin_of, require_same_model
 from .progress import reporting
 from .sources import Access, described_inputs
 
-_MOST_JACOBIAN_CALLS = 64
+_MOST_JACOBIAN_CALLS = 64  # With more outputs, a Jacobian from one Gradient call for each costs more than it saves.
+_FIRST_DESIGN_POINTS = 5  # The first design has this many points whatever the budget.
+_OUTPUT_NAME = re.compile(r"(y|output)[0-9]+", re.IGNORECASE)
 
 
-def _target(source: Source, inputs: Inputs, likelihood: bool, observed: Any, noise: Any, wanted: Any) -> Target:
-    names = default_output_names(source.signature.outputs, inputs)
-    outputs = np.arange(len(names)) if wanted is None else output_indices(names, wanted)
-    if observed is not None:
-        return Target(inputs, prior=True, data=Data.checked(outputs, observed, noise))
-    if len(outputs) != 1:
-        raise UmfastError(
-            f"Model '{source.name}' has {len(outputs)} outputs, but a log-density is one number. "
-            "For a forward model give --observed and --noise; else name the log-density with --output."
-        )
-    return Target(inputs, prior=likelihood, output=int(outputs[0]))
+@dataclass(frozen=True)
+class _Evidence:
+    """What the model's outputs say of the inputs. See `infer`."""
+
+    likelihood: bool
+    observed: Any
+    noise: Any
+    outputs: Any
+
+    def check(self, inputs: Inputs, runs: int) -> None:
+        """Raise what can be known without the model."""
+        Target(inputs, self.likelihood)
+        require_budget(runs, len(inputs))
+        if self.observed is None and self.noise is not None:
+            raise UmfastError("A noise level goes with observed data: give --observed too.")
+        if self.observed is not None and self.likelihood:
+            raise UmfastError("A model is either a log-likelihood or a forward model with observed data, not both.")
+        if self.observed is not None and not named_columns(self.observed):
+            as_repeats(self.observed)
+
+    def _named_data(self, names: list[str], wanted: Array | None) -> tuple[Array, Any, Any]:
+        """Return the outputs, the data and the noise. Columns that bear the outputs' names are those outputs'."""
+        observed, noise, columns = self.observed, self.noise, named_columns(self.observed)
+        outputs = np.arange(len(names)) if wanted is None else wanted
+        labels = [names[k] for k in outputs]
+        if columns and (_are_output_names(columns, names) or any(map(_OUTPUT_NAME.fullmatch, columns))):
+            outputs = output_indices(names, list(columns)) if wanted is None else wanted
+            labels = [names[k] for k in outputs]
+            observed = by_name(columns, labels)
+        elif columns:
+            labels, observed = list(columns), side_by_side(columns)
+        if levels := named_columns(noise):
+            folded = [name.casefold() for name in levels]
+            if {label.casefold() for label in labels} <= set(folded):
+                noise = by_name(levels, labels)
+                if len(noise) == len(levels) > 1:  # It is a covariance, whose rows are in the order of its columns.
+                    noise = noise[[folded.index(label.casefold()) for label in labels]]
+            else:
+                noise = side_by_side(levels)
+        return outputs, observed, noise
+
+    def target(self, source: Source, inputs: Inputs) -> Target:
+        names = default_output_names(source.signature.outputs, inputs)
+        wanted = None if self.outputs is None else output_indices(names, self.outputs)
+        if self.observed is not None:
+            return Target(inputs, prior=True, data=Data.checked(*self._named_data(names, wanted), len(inputs)))
+        if (count := len(names if wanted is None else wanted)) != 1:
+            raise UmfastError(
+                f"Model '{source.name}' has {count} outputs, but a log-density is one number. For a forward model "
+                "give --observed; else name the log-density with --output."
+            )
+        return Target(inputs, prior=self.likelihood, output=0 if wanted is None else int(wanted[0]))
 
 
-def _check_beforehand(inputs: Inputs, runs: int, likelihood: bool, observed: Any, noise: Any) -> None:
-    """Raise what can be known without the model."""
-    Target(inputs, likelihood)
-    require_budget(runs, len(inputs))
-    if observed is None and noise is not None:
-        raise UmfastError("A noise level goes with observed data: give --observed too.")
-    if observed is not None and likelihood:
-        raise UmfastError("A model is either a log-likelihood or a forward model with observed data, not both.")
-    if observed is not None:
-        Data.checked(np.arange(np.size(observed)), observed, noise)
+def _are_output_names(columns: dict[str, Any], names: list[str]) -> bool:
+    return len(names) > 1 and {name.casefold() for name in columns} <= {name.casefold() for name in names}
 
 
-def _by_output_names(columns: dict[str, Any], outputs: Any, noise: Any) -> tuple[Array, Any, Any]:
-    """Data that are named y1, y2 and so on are of those outputs, and others go by position. The noise follows."""
-    names = list(columns)
-    if all(re.fullmatch(r"[yY][0-9]+", name) for name in names):
-        outputs = names if outputs is None else [outputs] if isinstance(outputs, str) else outputs
-        names = list(outputs) if all(isinstance(name, str) for name in outputs) else names
-    if (levels := named_columns(noise)) and set(names) <= set(levels):
-        noise = by_name(levels, names)
-        if len(noise) == len(levels) > 1:  # a covariance, whose rows are in the order of its columns
-            noise = noise[[list(levels).index(name) for name in names]]
-    return by_name(columns, names).ravel(), outputs, noise
+def _guesses(start: Any, inputs: Inputs) -> Array:
+    """Return the points to climb from, (points, inputs)."""
+    return np.zeros((0, len(inputs))) if start is None else inputs.checked(start)
 
 
 def warned(posterior: Posterior) -> Posterior:
@@ -82,6 +111,7 @@ def infer(
     likelihood: bool = False,
     observed: Any = None,
     noise: Any = None,
+    start: Any = None,
     outputs: str | Sequence[str | int] | None = None,
     model: str | None = None,
     config: dict[str, Any] | None = None,
@@ -96,31 +126,31 @@ def infer(
     timeout: float | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """A posterior from at most `runs` runs of a model. It stops early once it has converged.
+    """Return a posterior from at most `runs` runs of a model. It stops early once it has converged.
 
     By default the model gives a log-posterior, and `inputs` is the region to search: bounds are hard, and a
     normal distribution is a first guess.
 
     likelihood: the model gives a log-likelihood, and `inputs` is the prior.
-    observed, noise: the model gives what was observed, and `inputs` is the prior. The noise is normal: one
-        standard deviation, one for each observation, or their covariance matrix.
+    observed: the model gives what was observed, and `inputs` is the prior. The data are one value for each output,
+        or a row for each repeat. NaN and masked entries are gaps.
+    noise: the data's noise is normal, with one standard deviation, one for each output, a covariance matrix, or a
+        share of each output's observed mean, such as "5%". Without it, one standard deviation is inferred.
+    start: one or more guesses of the inputs, from which the search climbs first.
     outputs: the names (y1, y2, ...) or indices of the outputs that were observed, or that is the log-density.
     save_to: the posterior file to write. The same call resumes, and with more `runs` goes on.
 
-    The other arguments are those of `fit`. Minus infinity, -1e30 and failed runs mark a region as impossible.
+    The other arguments are those of `fit`. Minus infinity, -1e30 and NaN mark a region as impossible. A failed run is
+    tried again, and is listed if it keeps failing.
     """
-    inputs = given_inputs(inputs, correlation)
-    if columns := named_columns(observed):
-        observed, outputs, noise = _by_output_names(columns, outputs, noise)
-    if levels := named_columns(noise):
-        noise = side_by_side(levels)
-    if inputs is not None:  # a plain function is run as soon as it is opened
-        _check_beforehand(inputs, runs, likelihood, observed, noise)
+    inputs, evidence = given_inputs(inputs, correlation), _Evidence(likelihood, observed, noise, outputs)
+    if inputs is not None:  # A plain function is run as soon as it is opened.
+        evidence.check(inputs, runs)
     if save_to is not None:
         require_writable(save_to)
 
     def first_points(inputs: Inputs) -> Array:
-        return Planner(Target(inputs, likelihood), runs, 1, seed).first_points()
+        return np.vstack([_guesses(start, inputs), design_points(inputs, _FIRST_DESIGN_POINTS, seed)])
 
     with reporting(progress) as reporter:
         access = Access(
@@ -128,21 +158,21 @@ def infer(
         )
         opened = access.open(source, config, inputs, reporter.note, first=first_points)
         inputs, signature = inputs or described_inputs(opened), opened.signature
-        _check_beforehand(inputs, runs, likelihood, observed, noise)
-        origin, target = origin_of(opened, inputs), _target(opened, inputs, likelihood, observed, noise, outputs)
+        evidence.check(inputs, runs)
+        origin, target = origin_of(opened, inputs), evidence.target(opened, inputs)
         affordable = signature.apply_jacobian or (signature.gradient and signature.outputs <= _MOST_JACOBIAN_CALLS)
-        strategy = Inference(target, origin, runs, gradients and affordable, seed)
-        posterior = run_job(strategy, [opened], JobSettings(reporter, save_to, journal))
+        request = InferenceRequest(target, origin, runs, gradients and affordable, seed, _guesses(start, inputs))
+        posterior = run_job(Inference(request), [opened], JobSettings(reporter, save_to, journal))
     return warned(posterior)
 
 
 def infer_further(previous: Posterior, source: Source, runs: int | None, settings: JobSettings) -> Posterior:
-    """What `grow` does for a posterior."""
+    """Do what `grow` does for a posterior."""
     target, gradients = previous.estimate.target, len(previous.estimate.runs.orders) > 1
     if runs is None or require_budget(runs, len(target.inputs)) < previous.total_runs:
         raise UmfastError(
             f"A posterior grows by --runs, the total of old and new. It has {previous.total_runs} already."
         )
     require_same_model(source, previous.origin, gradients)
-    strategy = Inference(target, previous.origin, runs, gradients, previous.seed, previous)
-    return run_job(strategy, [source], settings)
+    request = InferenceRequest(target, previous.origin, runs, gradients, previous.seed, previous.guesses, previous)
+    return run_job(Inference(request), [source], settings)

@@ -14,12 +14,17 @@ from .files import surrogate_file
 from .files.atomic import PathLike
 from .inference.conclusion import Conclusion
 from .inference.frame import Frame
-from .inference.smc import moved
+from .inference.sampling import equilibrated
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _WALL = 0.01  # of a standard deviation: how far past a bound the density takes to fall by half a nat
 _STEP = 1e-3  # of a standard deviation, for differences
 _MOST_DRAWS = 10**7
+
+
+def _summary(draws: Array) -> dict[str, Any]:
+    quantiles = {f"{level:g}": float(value) for level, value in zip(LEVELS, np.quantile(draws, LEVELS))}
+    return {"mean": float(draws.mean()), "sd": float(draws.std()), "quantiles": quantiles}
 
 
 class Posterior(Conclusion):
@@ -46,18 +51,18 @@ class Posterior(Conclusion):
 
     @cached_property
     def _frame(self) -> Frame:
-        """In the user's units."""
+        """The principal axes of the draws, in the user's units."""
         scales = self._stored_draws.std(axis=0) + 1e-300
         scaled = Frame.of(self._stored_draws / scales)
         return Frame(scaled.centre * scales, scaled.axes * scales)
 
     def draws(self, count: int, seed: int = 0) -> Array:
-        """Nearly independent draws, (count, inputs)."""
+        """Return nearly independent draws, (count, inputs)."""
         if not (isinstance(count, Integral) and 1 <= count <= _MOST_DRAWS):
             raise UmfastError(f"The number of draws must be a whole number from 1 to {_MOST_DRAWS:,}, not {count!r}.")
         rng, cloud, parts = random_stream(seed, "integration"), self.cloud, []
         for _ in range(-(-count // len(cloud.t))):
-            cloud = moved(cloud, self.estimate.log_density, rng, most=12, unmoved=0.05)
+            cloud = equilibrated(cloud, self.estimate.log_density, rng, most=3, memory=0.1)
             parts.append(rng.permutation(cloud.t))
         return self.inputs.from_standard(np.vstack(parts)[:count])
 
@@ -68,7 +73,7 @@ class Posterior(Conclusion):
         return x
 
     def log_density(self, X: Any) -> Array:
-        """The log-posterior before it is normalised, (points,). It is finite even past a bound, where it drops."""
+        """Return the log-posterior before it is normalised, (points,). Past a bound it drops, but stays finite."""
         x, inputs, estimate, widths = self._points(X), self.inputs, self.estimate, self._frame.widths
         low, high = inputs.support
         margin, reach = np.where(inputs.bounded, 0.0, 1e-9 * widths), 1e6 * widths
@@ -84,7 +89,7 @@ class Posterior(Conclusion):
         return density - 0.5 * (np.minimum(abs(x - inside) / (_WALL * widths), 1e100) ** 2).sum(axis=1)
 
     def gradient(self, X: Any) -> Array:
-        """Of `log_density`, (points, inputs): by central differences along the posterior's principal axes."""
+        """Return the gradient of `log_density`, (points, inputs), by central differences along the principal axes."""
         x, steps = self._points(X), _STEP * self._frame.axes
         around = x[:, None, None] + np.array([1, -1])[:, None, None] * steps
         ahead, behind = self.log_density(around.reshape(-1, x.shape[1])).reshape(len(x), 2, -1).transpose(1, 0, 2)
@@ -105,20 +110,22 @@ class Posterior(Conclusion):
         return np.clip(frame.plain(best.x), *self.inputs.support)
 
     def to_arviz(self, count: int = 4000, seed: int = 0) -> Any:
-        """Draws as ArviZ's inference data, in four chains, with a variable for each input."""
+        """Return draws for ArviZ, with a variable for each input. They are one sample, and so form one chain."""
         try:
             import arviz
         except ImportError:
             raise UmfastError("This needs ArviZ: install umfast with its 'chains' extra.") from None
-        chains = self.draws(-(-count // 4) * 4, seed).reshape(4, -1, len(self.inputs))
-        return arviz.convert_to_inference_data({name: chains[:, :, j] for j, name in enumerate(self.inputs.names)})
+        chain = {name: column[None] for name, column in zip(self.inputs.names, self.draws(count, seed).T)}
+        if hasattr(arviz, "convert_to_inference_data"):
+            return arviz.convert_to_inference_data(chain)
+        return arviz.from_dict({"posterior": chain})  # From ArviZ 1 on, the result is xarray's DataTree.
 
     def save(self, path: PathLike) -> None:
         """Write a posterior file, atomically."""
         surrogate_file.write(self, path)
 
     def verdict(self) -> dict[str, Any]:
-        """How far to trust it."""
+        """Return how far to trust the posterior."""
         return {
             "kind": self.estimate.target.kind,
             "runs": self.total_runs,
@@ -127,28 +134,35 @@ class Posterior(Conclusion):
             "warnings": [self.warning] if self.warning else [],
         }
 
+    def _fit_to_data(self) -> dict[str, Any]:
+        """Return a forward model's chi-squared, its number of data, and a summary of its noise."""
+        data, goodness = self.estimate.target.data, self.goodness
+        if data is None:
+            return {"chi_squared": None, "observations": None, "noise": None}
+        typical = float(np.sqrt(np.mean(data.widths**2)))
+        factors = goodness.noise_factors if goodness and goodness.noise_factors is not None else np.ones(1)
+        noise = {"inferred": data.unknown_noise, **_summary(typical * factors)}
+        return {"chi_squared": goodness and goodness.chi_squared, "observations": len(data), "noise": noise}
+
     def info(self) -> dict[str, Any]:
-        """What `umfast info --json` prints."""
+        """Return what `umfast info --json` prints."""
         x, runs = self._stored_draws, self.estimate.runs
-        quantiles, totals = np.quantile(x, LEVELS, axis=0), np.cumsum([len(done.points) for done in self.rounds])
+        totals = np.cumsum([done.runs for done in self.rounds])
         return {
             "name": self.origin.name,
             **self.verdict(),
             "gradients": len(runs.orders) > 1,
-            "impossible_runs": int(np.isinf(self.estimate.target.from_model(runs.values)).sum()),
+            "impossible_runs": int(np.isinf(self.estimate.target.from_model(runs.values)).sum()) - len(self.failures),
+            "failures": self.failures,
+            "modes": len(self.estimate.approximation.parts),
+            **self._fit_to_data(),
             "log_evidence": self.log_evidence,
             "log_evidence_error": self.evidence_error,
             "summary": {
-                name: {
-                    "mean": float(x[:, j].mean()),
-                    "sd": float(x[:, j].std()),
-                    "mode": float(self.mode[j]),
-                    "quantiles": {f"{level:g}": float(value) for level, value in zip(LEVELS, quantiles[:, j])},
-                }
-                for j, name in enumerate(self.inputs.names)
+                name: {**_summary(x[:, j]), "mode": float(self.mode[j])} for j, name in enumerate(self.inputs.names)
             },
             "rounds": [
-                {"purpose": done.purpose, "runs": int(total), "heat": done.heat, "error": done.error}
+                {"purpose": done.purpose, "runs": int(total), "heat": done.inverse_temperature, "error": done.error}
                 for done, total in zip(self.rounds, totals)
             ],
             "inputs": str(self.inputs),

@@ -13,15 +13,24 @@ from . import printing
 from .access import correlation_table, json_object, note, running_a_model
 
 
-def _data(observed: Path | None, noise: str | None, outputs: list[str] | None) -> dict[str, Any]:
+def _noise(given: str) -> Any:
+    """Return a standard deviation, a percentage, or what a table holds."""
+    from umfast_surrogate.files.tables.observed import read_labelled
+
+    try:
+        return float(given)
+    except ValueError:
+        return given if given.endswith("%") else read_labelled(given)
+
+
+def _data(observed: Path | None, noise: str | None, start: Path | None) -> dict[str, Any]:
     from umfast_surrogate.files.tables.observed import read_labelled, read_observed
 
-    values = None if observed is None else read_observed(observed)
-    try:
-        levels = None if noise is None else float(noise)
-    except ValueError:
-        return {"observed": values, "noise": read_labelled(str(noise)), "outputs": outputs or None}
-    return {"observed": values, "noise": levels, "outputs": outputs or None}
+    return {
+        "observed": observed and read_observed(observed),
+        "noise": noise and _noise(noise),
+        "start": start and read_labelled(start),
+    }
 
 
 def infer(
@@ -33,12 +42,17 @@ def infer(
     ] = None,
     likelihood: Annotated[bool, Option("--likelihood", help="The model gives a log-likelihood.")] = False,
     observed: Annotated[
-        Path | None, Option(metavar="TABLE", help="The model is a forward model, and these are the data.")
+        Path | None, Option(metavar="TABLE", help="The data of a forward model, with a row for each repeat.")
     ] = None,
     noise: Annotated[
         str | None,
-        Option(metavar="SD|TABLE", help="The data's standard deviation, or a table: one for each, or a covariance."),
+        Option(
+            metavar="SD|PERCENT%|TABLE",
+            help="The data's standard deviation, a percentage, or a table: one for each, or a covariance. "
+            "Without it, the noise is inferred.",
+        ),
     ] = None,
+    start: Annotated[Path | None, Option(metavar="TABLE", help="Guesses of the inputs, a row for each.")] = None,
     output: Annotated[
         list[str] | None, Option(metavar="NAME", help="An output that was observed, or that is the log-density.")
     ] = None,
@@ -55,7 +69,7 @@ def infer(
     journal: shared.Journal = None,
 ) -> None:
     """Find a posterior from few runs of a log-posterior, a log-likelihood or a forward model."""
-    choices = _data(observed, noise, output)
+    choices = _data(observed, noise, start) | {"outputs": output or None}
     choices |= {"likelihood": likelihood, "gradients": not no_gradients, "seed": seed}
     choices |= {"model": model, "config": json_object(config, "--config"), "token": token, "timeout": timeout}
     choices |= {"correlation": correlation_table(correlation)}

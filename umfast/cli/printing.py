@@ -101,9 +101,17 @@ def posterior(info: Result) -> Iterator[str]:
     state = "converged" if info["converged"] else "NOT CONVERGED"
     yield f"{info['name']}: a posterior from {info['runs']} runs of the {info['kind']} {gradients}; {state}."
     if info["error"] is not None:
-        yield f"Error {info['error']:.2g} nats: the std of true less surrogate log-density, on fresh draws."
+        yield f"Error {info['error']:.2g} nats: that is how far the log-density is off on fresh runs."
     if info["impossible_runs"]:
-        yield f"{info['impossible_runs']} runs failed or were impossible, and their surroundings are left out."
+        yield f"{info['impossible_runs']} runs were impossible, and their surroundings are left out."
+    if info["failures"]:
+        yield f"{len(info['failures'])} runs failed, the last with: {_short(info['failures'][-1]['reason'])}"
+    if info["modes"] > 1:
+        yield f"It has {info['modes']} separate modes, which the table below pools; umfast plot shows them."
+    if info["chi_squared"] is not None:
+        yield f"Chi-squared is {info['chi_squared']:.4g} for {info['observations']} data."
+    if (noise := info["noise"]) and noise["inferred"]:
+        yield f"The noise's standard deviation is inferred: {noise['mean']:.3g} +- {noise['sd']:.2g}."
     yield f"Log-evidence {info['log_evidence']:.2f} +- {info['log_evidence_error']:.2f}."
     rows = (
         (name, *(f"{value:.5g}" for value in (of["mean"], of["sd"], of["mode"], *of["quantiles"].values())))

@@ -1,12 +1,13 @@
-"""A posterior's corner plot, and how its rounds went."""
+"""A posterior's corner plot, its fit to the data, and how its rounds went."""
 
 from itertools import combinations_with_replacement
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from umfast_surrogate.inference.conclusion import TRUSTED_ERROR
-from umfast_surrogate.inference.rounds import CHECKING, LEARNING
+from umfast_surrogate.inference.data import Data
+from umfast_surrogate.inference.exploration import CHECKING, LEARNING
+from umfast_surrogate.inference.verdict import TRUSTED_ERROR, Goodness
 from umfast_surrogate.posterior import Posterior
 
 from .canvas import literal, panels
@@ -22,7 +23,7 @@ def _title(figure: Figure, posterior: Posterior, remark: str = "") -> None:
 
 
 def corner_figure(posterior: Posterior) -> Figure:
-    """Draws in blue, and the model's runs as orange dots."""
+    """Show the draws in blue, and the model's runs as orange dots."""
     draws, runs, names = posterior.draws(_DRAWS), posterior.estimate.runs.points, posterior.inputs.names
     size = min(len(names), _MOST_INPUTS)
     low, high = np.quantile(draws, [0.001, 0.999], axis=0)
@@ -48,7 +49,7 @@ def corner_figure(posterior: Posterior) -> Figure:
 def rounds_figure(posterior: Posterior) -> Figure:
     figure, (depths, errors) = panels(2, size=(5.4, 4))
     rounds, estimate = posterior.rounds, posterior.estimate
-    totals = np.cumsum([len(done.points) for done in rounds])
+    totals = np.cumsum([done.runs for done in rounds])
     heights = estimate.target.from_model(estimate.runs.values)
     colours = np.repeat(np.arange(len(rounds)) % 2, np.diff(totals, prepend=0))
     depths.scatter(np.arange(len(heights)) + 1, heights.max() - heights, 9, np.array(["C0", "C1"])[colours])
@@ -67,5 +68,32 @@ def rounds_figure(posterior: Posterior) -> Figure:
     return figure
 
 
+def data_figure(posterior: Posterior, data: Data, goodness: Goodness) -> Figure:
+    """Show the data against the posterior's predictions, and their residuals."""
+    figure, (values, residuals) = panels(2, size=(5.4, 4))
+    noise = data.widths * (1.0 if goodness.noise_factors is None else np.median(goodness.noise_factors))
+    order = np.argsort(data.outputs, kind="stable")
+    number, mean, sd = data.outputs[order] + 1, goodness.predicted[order], goodness.predicted_sd[order]
+    for width, shade, label in ((np.hypot(sd, noise[order]), 0.2, "with the noise"), (sd, 0.6, "prediction")):
+        values.vlines(
+            number, mean - 2 * width, mean + 2 * width, "C0", linewidth=6, alpha=shade, label=f"{label}, 95 %"
+        )
+    values.plot(data.outputs + 1, data.observed, "k.", label="observed")
+    values.set(ylabel="value")
+    values.legend()
+    residuals.axhspan(-2, 2, color="C0", alpha=0.2)
+    residuals.plot(data.outputs + 1, (data.observed - goodness.predicted) / noise, "k.")
+    residuals.set(ylabel="observed less predicted, over the noise")
+    for axes in (values, residuals):
+        axes.set(xlabel="output")
+        axes.locator_params(axis="x", integer=True)
+    squares = goodness.chi_squared
+    _title(figure, posterior, "" if squares is None else f"; χ² is {squares:.4g} for {len(data)} data")
+    return figure
+
+
 def posterior_figures(posterior: Posterior) -> dict[str, Figure]:
-    return {"corner": corner_figure(posterior), "rounds": rounds_figure(posterior)}
+    figures = {"corner": corner_figure(posterior), "rounds": rounds_figure(posterior)}
+    if (data := posterior.estimate.target.data) is not None and posterior.goodness is not None:
+        figures["data"] = data_figure(posterior, data, posterior.goodness)
+    return figures

@@ -3,108 +3,146 @@
 import numpy as np
 
 from ..fitting.result import Origin
-from ..inference.approximation import Approximation
+from ..inference.approximation import Approximation, Patchwork
 from ..inference.conclusion import Conclusion
-from ..inference.estimate import Estimate, standard_runs
+from ..inference.curved_frame import CurvedFrame
+from ..inference.data import Data
+from ..inference.estimate import Estimate
+from ..inference.exploration import Round
 from ..inference.frame import Frame
-from ..inference.of_density import OfDensity
-from ..inference.of_forward import OfForward
-from ..inference.rounds import Round
-from ..inference.smc import Cloud
-from ..inference.target import Data, Target
+from ..inference.local.base import LocalEmulator, Patch
+from ..inference.local.choice import local_emulator
+from ..inference.local.version_1 import WholeDensity, WholeForward, density_patch
+from ..inference.sampling import Cloud
+from ..inference.target import Target
+from ..inference.verdict import Goodness
 from ..inputs.spec import parse_spec
 from ..runs import Runs, values_or_whole_gradient
+from ..transforms.base import in_standard_coordinates
 from .checks import Tree, indices, read_runs, shaped
 from .emulator_trees import emulator_tree, read_emulator
 from .surrogate_trees import ORIGIN, taken, written
 
-
-def _read_frame(tree: Tree, size: int) -> Frame:
-    return Frame(shaped(np.asarray(tree["centre"], float), size), shaped(np.asarray(tree["axes"], float), size, size))
-
-
-def round_tree(done: Round) -> Tree:
-    fields = written(done, ("purpose", "points", "predicted", "heat", "hidden", "actual"))
-    return {**fields, "frame": written(done.frame, ("centre", "axes"))}
+_FRAME, _ROUND = ("centre", "axes"), ("purpose", "runs", "error", "inverse_temperature")
+_GOODNESS = ("chi_squared", "predicted", "predicted_sd", "noise_factors")
 
 
-def read_round(tree: Tree, size: int) -> Round:
-    """Its arrays may be lists, as a journal has them."""
-    points = shaped(np.asarray(tree["points"], float), None, size)
-    return Round(
-        purpose=str(tree["purpose"]),
-        points=points,
-        predicted=shaped(np.asarray(tree["predicted"], float), len(points), finite=False),
-        frame=_read_frame(tree["frame"], size),
-        heat=float(tree["heat"]),
-        hidden=float(tree["hidden"]),
-        actual=None if tree["actual"] is None else shaped(np.asarray(tree["actual"], float), len(points), finite=False),
-    )
-
-
-def _approximation_tree(approximation: Approximation) -> Tree:
-    if isinstance(approximation, OfForward):
-        return {
-            "emulator": emulator_tree(approximation.emulator),
-            **written(approximation, ("observed", "scales", "offset")),
-        }
-    return written(approximation, ("parameters",))
+def _part_tree(part: Approximation) -> Tree:
+    if isinstance(part, WholeForward):
+        return {"emulator": emulator_tree(part.emulator), **written(part, ("observed", "scales", "offset"))}
+    assert isinstance(part, LocalEmulator)
+    if isinstance(part, WholeDensity):
+        return {"parameters": part.patch.parameters}
+    frame = {**written(part.patch.frame.straight, _FRAME), **written(part.patch.frame, ("shifts", "log_scales"))}
+    return {"frame": frame, **written(part.patch, ("rows", "roughness", "parameters"))}
 
 
 def tree_of(conclusion: Conclusion) -> Tree:
-    estimate, target = conclusion.estimate, conclusion.estimate.target
+    estimate, target, goodness = conclusion.estimate, conclusion.estimate.target, conclusion.goodness
     return {
         "inputs": str(target.inputs),
         "origin": written(conclusion.origin, ORIGIN),
         "prior": target.prior,
         "output": target.output,
-        "data": None if target.data is None else written(target.data, ("outputs", "observed", "root")),
+        "data": target.data and written(target.data, ("outputs", "observed", "root", "unknown_noise")),
         "runs": written(estimate.runs, ("points", "data", "orders")),
-        "frame": written(estimate.frame, ("centre", "axes")),
-        "approximation": _approximation_tree(estimate.approximation),
+        "frame": written(estimate.frame, _FRAME),
+        "modes": [_part_tree(part) for part in estimate.approximation.parts],
         "cloud": written(conclusion.cloud, ("t", "values")),
-        "rounds": [round_tree(done) for done in conclusion.rounds],
+        "rounds": [written(done, _ROUND) for done in conclusion.rounds],
+        "goodness": goodness and written(goodness, _GOODNESS),
         **written(conclusion, ("log_evidence", "evidence_error", "doubts", "seed", "other_runs")),
+        **written(conclusion, ("failures", "guesses", "knows_failures")),
     }
+
+
+def _read_frame(tree: Tree, size: int) -> Frame:
+    return Frame(shaped(tree["centre"], size), shaped(tree["axes"], size, size))
+
+
+def _read_curved_frame(tree: Tree, size: int) -> CurvedFrame:
+    unbent = CurvedFrame.unbent(_read_frame(tree, size))
+    shifts, log_scales = shaped(tree["shifts"], *unbent.shifts.shape), shaped(tree["log_scales"], size, size + 1)
+    return CurvedFrame(unbent.straight, shifts, log_scales)
 
 
 def _read_data(tree: Tree | None, outputs: int) -> Data | None:
     if tree is None:
         return None
     count = len(indices(tree["outputs"], outputs))
-    return Data(
-        tree["outputs"], shaped(tree["observed"], count), shaped(tree["root"], *[count] * min(tree["root"].ndim, 2))
+    root = shaped(tree["root"], *[count] * min(tree["root"].ndim, 2))
+    return Data(tree["outputs"], shaped(tree["observed"], count), root, bool(tree.get("unknown_noise")))
+
+
+def _read_part(tree: Tree, target: Target, runs: Runs, frame: Frame) -> Approximation:
+    """A local emulator is conditioned again on the `runs`, in standard coordinates, which takes under a second."""
+    size = len(target.inputs)
+    if "emulator" in tree:
+        observed = shaped(tree["observed"], None)
+        emulator = read_emulator(tree["emulator"], target.inputs, len(observed))
+        return WholeForward(emulator, observed, shaped(tree["scales"], len(observed)), float(tree["offset"]))
+    parameters = shaped(tree["parameters"], None)
+    if "rows" not in tree:
+        return WholeDensity(target, runs, density_patch(target, runs, frame, shaped(parameters, size + 3)))
+    patch = Patch(
+        _read_curved_frame(tree["frame"], size), indices(tree["rows"], len(runs)), float(tree["roughness"]), parameters
     )
+    return local_emulator(target, runs, patch)
 
 
-def _read_approximation(tree: Tree, target: Target, runs: Runs, frame: Frame) -> Approximation:
-    """A density's process is conditioned again, which takes under a second."""
-    if target.data is None:
-        standard, possible = standard_runs(target, runs)
-        return OfDensity(target, standard[possible], frame, 1.0, shaped(tree["parameters"], len(target.inputs) + 3))
-    observed = shaped(tree["observed"], None)
-    emulator = read_emulator(tree["emulator"], target.inputs, len(observed))
-    return OfForward(emulator, observed, shaped(tree["scales"], len(observed)), float(tree["offset"]))
+def _read_goodness(tree: Tree | None, data: Data | None) -> Goodness | None:
+    if tree is None or data is None:
+        return None
+    chi_squared, factors = tree["chi_squared"], tree["noise_factors"]
+    return Goodness(
+        None if data.unknown_noise else float(chi_squared),
+        shaped(tree["predicted"], len(data)),
+        shaped(tree["predicted_sd"], len(data)),
+        shaped(factors, None) if data.unknown_noise else None,
+    )
 
 
 def read(tree: Tree) -> Conclusion:
     inputs, origin = parse_spec(tree["inputs"]), Origin(**taken(tree["origin"], ORIGIN))
     size, outputs = len(inputs), sum(origin.output_sizes)
-    if sum(origin.input_sizes) != len(inputs.all_names) or not tree["rounds"]:
+    if sum(origin.input_sizes) != len(inputs.all_names) or not tree["rounds"] or not tree["modes"]:
         raise ValueError("the sizes do not match")
     target = Target(inputs, bool(tree["prior"]), _read_data(tree["data"], outputs), int(tree["output"]))
     runs, frame = read_runs(tree["runs"], size, outputs), _read_frame(tree["frame"], size)
     if not values_or_whole_gradient(runs.orders):
         raise ValueError("the derivatives do not match the inputs")
-    t = shaped(tree["cloud"]["t"], None, size)
+    t, standard = shaped(tree["cloud"]["t"], None, size), in_standard_coordinates(inputs, runs)
+    parts = Patchwork([_read_part(part, target, standard, frame) for part in tree["modes"]])
     return Conclusion(
-        estimate=Estimate(target, runs, frame, _read_approximation(tree["approximation"], target, runs, frame)),
+        estimate=Estimate(target, runs, frame, parts),
         cloud=Cloud(t, shaped(tree["cloud"]["values"], len(t))),
-        rounds=[read_round(part, size) for part in tree["rounds"]],
+        rounds=[Round(**taken(part, _ROUND)) for part in tree["rounds"]],
         log_evidence=float(tree["log_evidence"]),
         evidence_error=float(tree["evidence_error"]),
         doubts=[str(doubt) for doubt in tree["doubts"]],
         origin=origin,
         seed=int(tree["seed"]),
         other_runs=int(tree["other_runs"]),
+        failures=list(tree["failures"]),
+        guesses=shaped(tree["guesses"], None, size),
+        goodness=_read_goodness(tree["goodness"], target.data),
+        knows_failures=bool(tree["knows_failures"]),
     )
+
+
+def _round_of_version_1(tree: Tree) -> Tree:
+    misses = (tree["actual"] - tree["predicted"])[np.isfinite(tree["actual"]) & np.isfinite(tree["predicted"])]
+    error = float(misses.std(ddof=1)) if len(misses) > 2 else None
+    return {
+        "purpose": tree["purpose"],
+        "runs": len(tree["points"]),
+        "error": error,
+        "inverse_temperature": tree["heat"],
+    }
+
+
+def read_version_1(tree: Tree) -> Conclusion:
+    """Version 1 had one emulator for all modes, and kept each round's points and predictions."""
+    rounds = [_round_of_version_1(part) for part in tree["rounds"]]
+    added = {"failures": [], "knows_failures": False, "guesses": tree["runs"]["points"][:0], "goodness": None}
+    return read({**tree, **added, "modes": [tree["approximation"]], "rounds": rounds})

@@ -1,6 +1,8 @@
 """What stands in for the model's part of the log-density."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -8,7 +10,7 @@ from scipy.spatial.distance import cdist
 from ..common import Array
 from .frame import Frame
 
-_STEEPNESS = 400.0  # nats, where an impossible run is e times nearer than any possible one
+_STEEPNESS = 400.0  # The barrier's nats where a run without a result is e times nearer than any run with one.
 
 
 class Approximation(ABC):
@@ -16,25 +18,30 @@ class Approximation(ABC):
 
     @abstractmethod
     def cautious(self, t: Array) -> Array:
-        """The estimate, lowered where it is unsure, so that it invents no mode."""
+        """Return the estimate, lowered where it is unsure, so that it invents no mode."""
 
-    @abstractmethod
-    def hopeful(self, t: Array) -> Array:
-        """What the model might still give."""
 
-    @abstractmethod
-    def covariance(self, t: Array) -> Array:
-        """Of what is not known yet at these points, up to a factor."""
+@dataclass(frozen=True)
+class Patchwork(Approximation):
+    """An approximation for each mode. Each falls away outside its own neighbourhood, so the highest counts."""
+
+    parts: Sequence[Approximation]
+
+    def by_part(self, t: Array) -> Array:
+        return np.nan_to_num([part.cautious(t) for part in self.parts], nan=-1e200, neginf=-1e200)
+
+    def cautious(self, t: Array) -> Array:
+        return self.by_part(t).max(axis=0)
 
 
 class Barrier:
-    """A penalty, in nats, wherever the nearest run is one that failed or was impossible."""
+    """A penalty, in nats, wherever the nearest of the runs at `t` is one that is not `possible`."""
 
     def __init__(self, t: Array, possible: Array, frame: Frame) -> None:
         self._frame, self._good, self._bad = frame, frame.white(t[possible]), frame.white(t[~possible])
 
     def __call__(self, t: Array) -> Array:
-        if not len(self._bad):
+        if not len(self._bad) or not len(t):
             return np.zeros(len(t))
         pieces = np.array_split(self._frame.white(t), 1 + len(t) // 1024)
         good, bad = (np.concatenate([cdist(u, runs).min(axis=1) for u in pieces]) for runs in (self._good, self._bad))

@@ -1,28 +1,35 @@
-"""The finished inference as plain data, and how far to trust it."""
+"""The finished inference as plain data: the modes' emulators joined, sampled and judged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.special import logsumexp
 
-from ..common import UmfastError
-from ..fitting.result import Origin
-from ..gp.linalg.threads import considerate_blas
+from ..common import Array, UmfastError
+from ..fitting.result import Origin, default_output_names
 from ..inputs.joint import Inputs
-from ..runs import Runs
+from .approximation import Barrier, Patchwork
+from .calibration import Calibration
 from .estimate import Estimate
-from .frame import Frame
-from .rounds import CHECKING, UNEXPLORED, Planner, Round
-from .smc import Cloud, log_integral
+from .exploration import CHECKING, Exploration, Round
+from .local.forward import LocalForward
+from .local.neighbourhood import Neighbourhood
+from .sampling import Cloud, equilibrated, log_integral, moved, resampled
+from .verdict import Goodness, doubts
 
-TRUSTED_ERROR = 0.35  # nats, with which about 0.88 of draws would be kept
-_PARTICLES, _EVIDENCE_DRAWS = 4000, 16_000
-_MOST_IMPOSSIBLE = 0.2
-_MOST_DRIFT = 0.35  # standard deviations by which the checking runs may move a mean
+_PARTICLES, _EVIDENCE_DRAWS, _PREDICTIONS = 4000, 8000, 1000
+_MOST_MOVES, _MEMORY = 8, 0.1  # For `equilibrated`.
+_FEWEST_POSSIBLE = 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Conclusion:
-    """`cloud` is of the posterior, in standard coordinates. `doubts` are the reasons why it has not converged."""
+    """`cloud` is of the posterior, in standard coordinates. `doubts` are the reasons why it has not converged.
+
+    `failures` lists the runs that failed, and `guesses` are the points that the user gave to climb from.
+    A file of version 1 did not tell failures from impossible points, so it has not `knows_failures`.
+    """
 
     estimate: Estimate
     cloud: Cloud
@@ -33,6 +40,10 @@ class Conclusion:
     origin: Origin
     seed: int
     other_runs: int
+    failures: list[dict]
+    guesses: Array
+    goodness: Goodness | None
+    knows_failures: bool = True
 
     @property
     def inputs(self) -> Inputs:
@@ -44,8 +55,8 @@ class Conclusion:
 
     @property
     def error(self) -> float | None:
-        """In nats: the standard deviation of true less surrogate log-density, on fresh draws from the posterior."""
-        return self.rounds[-1].error if self.rounds[-1].purpose == CHECKING else None
+        """The root mean square of the true less the emulated log-density on the last fresh draws, in nats."""
+        return next((done.error for done in self.rounds[::-1] if done.purpose == CHECKING), None)
 
     @property
     def converged(self) -> bool:
@@ -53,45 +64,99 @@ class Conclusion:
 
     @property
     def warning(self) -> str | None:
-        if self.converged:
-            return None
-        remedies = ["repeat the command with more --runs, which keeps those made", "narrow the inputs"]
-        if self.estimate.target.data is None:
-            remedies.append("give the forward model with --observed, which needs far fewer runs")
-        return (
-            f"NOT CONVERGED: do not trust this posterior. {' '.join(self.doubts)} To mend it, {', or '.join(remedies)}."
+        return None if self.converged else f"NOT CONVERGED: do not trust this posterior. {' '.join(self.doubts)}"
+
+
+def _cautious_cloud(part: Neighbourhood, count: int, rng: np.random.Generator) -> Cloud:
+    """Sample a neighbourhood's cautious posterior, starting from its optimistic cloud."""
+    values = part.cautious(part.cloud)
+    rows = resampled(part.cautious_weights(), count, rng)
+    return equilibrated(Cloud(part.cloud[rows], values[rows]), part.cautious, rng, _MOST_MOVES, _MEMORY)
+
+
+def _log_masses(estimate: Estimate, clouds: list[Cloud], rng: np.random.Generator) -> Array:
+    """Return each neighbourhood's log mass where its emulator is the highest, and the standard error of that."""
+
+    def own_density(part: int, t: Array) -> Array:
+        density = estimate.log_density(t)
+        if len(clouds) > 1 and (inside := np.isfinite(density)).any():
+            density[inside] += np.where(estimate.approximation.by_part(t[inside]).argmax(axis=0) == part, 0, -1e200)
+        return density
+
+    count = _EVIDENCE_DRAWS // min(len(clouds), 4)
+    return np.array([log_integral(partial(own_density, k), cloud, count, rng) for k, cloud in enumerate(clouds)])
+
+
+def _share_behind_failures(
+    exploration: Exploration, estimate: Estimate, cloud: Cloud, rng: np.random.Generator
+) -> float:
+    """Return the share of the mass that would lie nearest to failed runs, if they raised no barrier."""
+    if not exploration.failed.any():
+        return 0.0
+    unbarred = replace(estimate, runs=exploration.runs[~exploration.failed])
+    free = moved(
+        Cloud(cloud.t[:_PREDICTIONS], unbarred.log_density(cloud.t[:_PREDICTIONS])), unbarred.log_density, rng, 12
+    )
+    return float(np.mean(Barrier(exploration.t, ~exploration.failed, estimate.frame)(free.t) > 0))
+
+
+def _goodness(estimate: Estimate, t: Array, rng: np.random.Generator) -> Goodness | None:
+    if (data := estimate.target.data) is None:
+        return None
+    parts = [part for part in estimate.approximation.parts if isinstance(part, LocalForward)]
+    owner = estimate.approximation.by_part(t).argmax(axis=0)
+    residuals = np.vstack([part.residuals(t[owner == k]) for k, part in enumerate(parts) if (owner == k).any()])
+    squares, predictions = (residuals**2).sum(axis=1) + data.scatter_of_repeats, data.predictions(residuals)
+    if data.unknown_noise:
+        factors = np.sqrt(np.tile(squares, 4) / rng.chisquare(len(data), 4 * len(squares)))
+        return Goodness(None, predictions.mean(axis=0), predictions.std(axis=0), factors)
+    at_runs = np.nanmin((data.residuals(estimate.runs.values) ** 2).sum(axis=1)) + data.scatter_of_repeats
+    return Goodness(float(min(squares.min(), at_runs)), predictions.mean(axis=0), predictions.std(axis=0), None)
+
+
+def conclude(
+    calibration: Calibration, origin: Origin, seed: int, other_runs: int, failures: list[dict], guesses: Array
+) -> Conclusion:
+    """Join the neighbourhoods by their masses. Their emulators are the very ones that were last judged."""
+    exploration, rng = calibration.exploration, calibration.rng
+    if exploration.possible.sum() < _FEWEST_POSSIBLE:
+        advice = (
+            f"The last failure: {failures[-1]['reason']}" if failures else "Narrow the inputs to where the model works."
         )
-
-
-def _doubts(last: Round, cloud: Cloud) -> list[str]:
-    if last.purpose != CHECKING or last.error is None:
-        return ["Too few fresh runs were possible to measure its error."]
-    doubts = []
-    # Few runs can understate an error, so its upper 80 % limit counts.
-    if last.error * (1 + 1 / np.sqrt(len(last.misses))) > TRUSTED_ERROR or abs(last.misses.mean()) > 1:
-        doubts.append(f"Its log-density is off by {np.hypot(last.error, last.misses.mean()):.2g} nats on fresh runs.")
-    if last.impossible > _MOST_IMPOSSIBLE:
-        doubts.append(f"{last.impossible:.0%} of its draws failed or were impossible.")
-    if last.hidden > UNEXPLORED:
-        doubts.append("Parts of the region are too little explored to rule out another mode.")
-    if (abs(Frame.of(cloud.t).centre - last.frame.centre) > _MOST_DRIFT * last.frame.widths).any():
-        doubts.append("It is still moving from round to round, or has long tails.")
-    return doubts
-
-
-@considerate_blas()
-def conclude(planner: Planner, rounds: list[Round], runs: Runs, origin: Origin, other_runs: int) -> Conclusion:
-    """The checking runs have measured the error, and now join the fit."""
-    if np.isfinite(planner.target.from_model(runs.values)).sum() < 3:
         raise UmfastError(
-            f"Nearly all of the {len(runs)} runs failed or were impossible, so there is nothing to infer from. "
-            "Narrow the inputs to where the model works."
+            f"Nearly all of the {len(exploration)} runs failed or were impossible, so there is nothing to infer from. "
+            f"{advice}"
         )
-    estimate, rng = planner.estimate(rounds, runs, heat=1.0), planner.rng(len(rounds))
-    cloud = estimate.cloud(_PARTICLES, rng)
-    evidence, error = log_integral(estimate.log_density, cloud, _EVIDENCE_DRAWS, rng)
-    if rounds[-1].purpose == CHECKING and len(misses := rounds[-1].misses) > 2:
-        error = float(np.hypot(error, np.sqrt(np.mean(misses**2) / len(misses))))
+    while unfitted := [part for part in calibration.neighbourhoods() if part.emulator is None]:
+        unfitted[0].refit()
+    parts = calibration.neighbourhoods()
+    clouds = [_cautious_cloud(part, _PARTICLES // min(len(parts), 2), rng) for part in parts]
+    emulators = Patchwork([part.emulator for part in parts if part.emulator])
+    estimate = Estimate(exploration.target, exploration.runs, parts[0].frame, emulators)
+    masses, errors = _log_masses(estimate, clouds, rng).T
+    evidence, shares = float(logsumexp(masses)), np.exp(masses - logsumexp(masses))
+    t = np.vstack([cloud.t for cloud in clouds])
+    owner = np.repeat(np.arange(len(parts)), len(clouds[0].t))
+    own = emulators.by_part(t).argmax(axis=0) == owner
+    weights = np.where(own, masses[owner] - np.log(np.bincount(owner, own) + 1e-9)[owner], -1e300)
+    t = t[resampled(weights, _PARTICLES, rng)]
+    cloud = Cloud(t, estimate.log_density(t))
+    goodness = _goodness(estimate, t[:_PREDICTIONS], rng)
+    names = default_output_names(origin.all_outputs, exploration.target.inputs)
+    hidden = _share_behind_failures(exploration, estimate, cloud, rng)
+    found = doubts(calibration, dict(zip(parts, shares)), hidden, goodness, names)
+    error = float(np.sqrt(shares**2 @ errors**2 + shares @ [(part.error or 0.0) ** 2 / 6 for part in parts]))
     return Conclusion(
-        estimate, cloud, rounds, evidence, error, _doubts(rounds[-1], cloud), origin, planner.seed, other_runs
+        estimate,
+        cloud,
+        exploration.rounds,
+        evidence,
+        error,
+        found,
+        origin,
+        seed,
+        other_runs,
+        failures,
+        guesses,
+        goodness,
     )

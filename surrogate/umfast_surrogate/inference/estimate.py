@@ -1,4 +1,4 @@
-"""A posterior as it is known from the runs so far."""
+"""A posterior density as it is known from the runs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,65 +7,35 @@ import numpy as np
 
 from ..common import Array
 from ..runs import Runs
-from ..transforms.base import in_standard_coordinates
-from .approximation import Approximation, Barrier
+from .approximation import Barrier, Patchwork
 from .frame import Frame
-from .mixture import Mixture
-from .of_density import OfDensity
-from .of_forward import of_forward
-from .smc import Cloud, sample
 from .target import Target
 
-_FROM_THE_REGION = 0.15  # of the particles, which keeps every mode within reach
-_FARTHEST = 1e6  # standard coordinates beyond it count as this far out
-
-
-def standard_runs(target: Target, runs: Runs) -> tuple[Runs, Array]:
-    """In standard coordinates, and which are possible."""
-    return in_standard_coordinates(target.inputs, runs), np.isfinite(target.from_model(runs.values))
+_FARTHEST = 1e6  # Standard coordinates beyond this count as this far out.
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`frame` is roughly where the posterior was thought to be. `runs` are in the user's units."""
+    """`runs` are in the user's units. Distances to those without a result are measured in the `frame`."""
 
     target: Target
     runs: Runs
     frame: Frame
-    approximation: Approximation
-
-    @classmethod
-    def fitted(cls, target: Target, runs: Runs, frame: Frame, heat: float) -> "Estimate":
-        standard, possible = standard_runs(target, runs)
-        if target.data is not None:
-            return cls(target, runs, frame, of_forward(target, target.data, standard[possible]))
-        return cls(target, runs, frame, OfDensity(target, standard[possible], frame, heat))
+    approximation: Patchwork
 
     @cached_property
     def barrier(self) -> Barrier:
-        standard, possible = standard_runs(self.target, self.runs)
-        return Barrier(standard.points, possible, self.frame)
+        possible = np.isfinite(self.target.from_model(self.runs.values))
+        return Barrier(self.target.inputs.to_standard(self.runs.points), possible, self.frame)
 
     @np.errstate(over="ignore", invalid="ignore")
     def from_model(self, t: Array) -> Array:
-        return np.nan_to_num(self.approximation.cautious(t), nan=-1e200, neginf=-1e200)
+        """Return the model's part of the log-density, at points in standard coordinates."""
+        return self.approximation.cautious(t)
 
-    def log_density(self, t: Array, heat: float = 1.0, widening: float = 1.0) -> Array:
-        """In standard coordinates. `heat` tempers the model's part, and `widening` all of it."""
+    def log_density(self, t: Array) -> Array:
+        """Return the log-density of the standard coordinates, which is not normalised."""
         density = self.target.known(np.clip(t, -_FARTHEST, _FARTHEST))
-        inside = np.isfinite(density)
-        if inside.any():
-            t = t[inside]
-            density[inside] = widening * (density[inside] + heat * self.from_model(t)) - self.barrier(t)
+        if (inside := np.isfinite(density)).any():
+            density[inside] += self.from_model(t[inside]) - self.barrier(t[inside])
         return density
-
-    def cloud(self, count: int, rng: np.random.Generator, heat: float = 1.0, widening: float = 1.0) -> Cloud:
-        inputs, around = self.target.inputs, Mixture([self.frame], np.ones(1), freedom=4.0 + len(self.frame.centre))
-        anywhere = inputs.to_standard(inputs.quantile(rng.random((round(_FROM_THE_REGION * count), len(inputs)))))
-        start = np.vstack([anywhere, around.draw(count - len(anywhere), rng)])
-
-        def start_density(t: Array) -> Array:
-            shares = np.log([_FROM_THE_REGION, 1 - _FROM_THE_REGION])
-            return np.logaddexp(shares[0] + self.target.log_region(t), shares[1] + around.log_density(t))
-
-        return sample(lambda t: self.log_density(t, heat, widening), start, start_density, rng)

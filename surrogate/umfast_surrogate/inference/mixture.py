@@ -10,6 +10,7 @@ from ..common import Array
 from .frame import Frame
 
 _MOST_CLUSTERS = 24
+_WIDENING = 1.2  # The wider part has axes that are longer by this share over the root of the inputs.
 
 
 class Mixture:
@@ -20,10 +21,11 @@ class Mixture:
         self._offsets = np.log(self._shares) + normaliser - [np.linalg.slogdet(frame.axes)[1] for frame in frames]
 
     @classmethod
-    def like(cls, t: Array, rng: np.random.Generator) -> "Mixture":
-        """One part covers the whole cloud, and the others its clusters: as many as there are points to shape."""
+    def like(cls, t: Array, rng: np.random.Generator, broad: float = 0.1) -> "Mixture":
+        """Return a mixture with a part for the whole cloud, one for each cluster, and a wider one of weight `broad`."""
         whole, size = Frame.of(t), t.shape[1]
-        frames, shares = [whole], [0.25 * len(t)]
+        wider = Frame(whole.centre, (1 + _WIDENING / np.sqrt(size)) * whole.axes)
+        frames, shares = [whole, wider], [0.25 * len(t), broad * len(t)]
         clusters = min(_MOST_CLUSTERS, len(t) // (3 * size * (size + 4)))
         if clusters > 1:
             with warnings.catch_warnings(action="ignore"):  # of empty clusters

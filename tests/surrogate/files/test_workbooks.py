@@ -79,8 +79,14 @@ def test_observed_data_keep_their_names(tmp_path, content):
     assert read_observed(tmp_path / "t.csv") == {"y1": 1, "y3": 2}
 
 
-@pytest.mark.parametrize("content", ["y1,y2\nabout 1,2\n", "y1,y2\n1,(2)\n", "y1,y2\n,2\n"])
+@pytest.mark.parametrize("content", ["y1,y2\nabout 1,2\n", "y1,y2\n1,(2)\n"])
 def test_a_doubtful_observation_is_refused_with_its_place(tmp_path, content):
     (tmp_path / "t.csv").write_text(content)
     with pytest.raises(umfast.UmfastError, match="row 2, column"):
         read_observed(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize("content", ["y1,y2\n1,\n3,4\n", "y1;y2\n1;NaN\n3;4\n", "name,first,second\ny1,1,3\ny2,,4\n"])
+def test_observed_data_may_have_repeats_and_gaps(tmp_path, content):
+    (tmp_path / "t.csv").write_text(content)
+    np.testing.assert_equal(read_observed(tmp_path / "t.csv"), {"y1": [1, 3], "y2": [np.nan, 4]})

@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 
 import umfast
 from helpers import FIXTURES, Counted, differences, serving
-from umfast_surrogate.inference import smc
-from umfast_surrogate.inference.quadratic_process import QuadraticModel
+from umfast_surrogate.inference import sampling
+from umfast_surrogate.inference.local.trend_process import TrendModel
 from umfast_surrogate.runs import Runs, first_orders
 
 POSTERIORS = FIXTURES / "posteriors"
@@ -44,24 +44,23 @@ def ring():
 
 def test_the_sampler_weighs_separate_modes():
     parts = [stats.multivariate_normal(centre, width**2) for centre, width in (([-3, 0, 0], 0.1), ([2, 2, 2], 0.4))]
-    start, rng = stats.multivariate_normal(np.zeros(3), 9.0), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
 
     def density(t):
         return logsumexp([np.log(share) + part.logpdf(t) for share, part in zip((1, 3), parts)], axis=0)
 
-    cloud = smc.sample(density, start.rvs(4000, rng), start.logpdf, rng)
+    start = np.vstack([part.rvs(2000, rng) for part in parts])
+    cloud = sampling.equilibrated(sampling.Cloud(start, density(start)), density, rng, most=8, memory=0.1)
     left = cloud.t[:, 0] < 0
     assert left.mean() == pytest.approx(0.25, abs=0.04)
     np.testing.assert_allclose(cloud.t[left].std(axis=0), 0.1, rtol=0.15)
-    assert smc.log_integral(density, cloud, 8000, rng)[0] == pytest.approx(np.log(4), abs=0.05)
+    assert sampling.log_integral(density, cloud, 8000, rng)[0] == pytest.approx(np.log(4), abs=0.05)
 
 
 @pytest.mark.parametrize("gradients", [False, True])
 def test_the_likelihoods_gradient_matches_differences(gradients):
     rng, orders = np.random.default_rng(0), first_orders(2, gradients)
-    model = QuadraticModel(
-        Runs(rng.normal(size=(15, 2)), rng.normal(size=(15, len(orders), 1)), orders), rng.random(15)
-    )
+    model = TrendModel(Runs(rng.normal(size=(15, 2)), rng.normal(size=(15, len(orders), 1)), orders), rng.random(15), 2)
     parameters = np.array([-1.0, -0.5, -4.0, -2.0, 1.0])
     expected = differences(lambda at: model.misfit(at)[0], parameters, 1e-3)
     np.testing.assert_allclose(model.misfit(parameters)[1], expected, atol=1e-6)
@@ -180,7 +179,7 @@ def test_the_commands_take_data_from_tables(cli):
     assert "Log-evidence" in done.out and "97.5%" in done.out
     draws = np.loadtxt(cli("draw", "p.npz").out.splitlines()[1:], delimiter=",")
     assert_moments(draws, *linear_posterior(MATRIX[[0, 2]], DATA[[0, 2]], np.diag([0.01, 0.25]))[:2])
-    assert [Path(name).stem for name in cli("plot", "p.npz").out.split()] == ["corner", "rounds"]
+    assert [Path(name).stem for name in cli("plot", "p.npz").out.split()] == ["corner", "rounds", "data"]
     assert "holds a posterior" in cli("analyze", "p.npz", status=1).err
 
 
@@ -193,8 +192,10 @@ def test_the_commands_take_data_from_tables(cli):
         ({"observed": DATA, "noise": 0}, "above 0"),
         ({"observed": DATA, "noise": [1, 1]}, "1 or 3 standard deviations"),
         ({"observed": DATA, "noise": np.ones((3, 3))}, "positive definite"),
-        ({"observed": [1, np.nan, 2], "noise": 1}, "finite"),
-        ({"observed": DATA}, "need their noise"),
+        ({"observed": [1, np.inf, 2], "noise": 1}, "finite"),
+        ({"observed": DATA}, "cannot be inferred from 3 observed values"),
+        ({"observed": DATA, "noise": "five"}, "percentage"),
+        ({"observed": DATA, "noise": 1, "start": [9, 0]}, "outside its range"),
         ({"noise": 1}, "--observed"),
         ({}, "a log-density is one number"),
     ],

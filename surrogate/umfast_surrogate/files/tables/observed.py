@@ -1,24 +1,34 @@
 """Reading observed data, their noise, and correlation matrices."""
 
+import re
 from collections import Counter
 
-from ...common import Array, UmfastError
+from ...common import Array
 from ..atomic import PathLike
 from .columns import with_header
 from .text import read_table
 
+_OUTPUT_NAME = re.compile(r"y[0-9]+", re.IGNORECASE)
 
-def _read_numbers(path: PathLike) -> tuple[Array, list[str]]:
-    """A table's block of numbers, and the names that head it or stand in a column beside it."""
+
+def _read_numbers(path: PathLike, gaps: bool) -> tuple[Array, list[str]]:
+    """Return a table's block of numbers, and the names that head it or stand in a column beside it.
+
+    With `gaps`, a cell that is empty or says NaN is read as NaN.
+    """
     table, header = with_header(read_table(path), [])
-    width = Counter(max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in table.rows).most_common(1)[0][0]
+    widths = Counter(max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in table.rows)
+    width = max(widths) if gaps else widths.most_common(1)[0][0]
     header = header if len(header) >= width else []
     width, one_row = max(width, len(header)), len(table.rows) == 1
     labelled = width > 1 and table.is_text(0) and bool(table.cells(0)) and not (one_row and header)
     columns = [k for k in range(labelled, width) if table.cells(k) or (header and header[k])]
-    numbers = table.numbers(columns, header, required=len(columns))
-    if labelled and len(columns) == 1:
-        return numbers.T, [cells[0] for _, cells in table.rows]
+    if gaps and columns and not header:
+        columns = list(range(columns[0], width))
+    numbers = table.numbers(columns, header, required=0 if gaps else len(columns))
+    labels = [cells[0] for _, cells in table.rows]
+    if labelled and (len(columns) == 1 or (gaps and all(map(_OUTPUT_NAME.fullmatch, labels)))):
+        return numbers.T, labels
     return numbers, [header[k] for k in columns] if header and (len(columns) > 1 or one_row) else []
 
 
@@ -27,14 +37,10 @@ def _labelled(numbers: Array, names: list[str]) -> Array | dict[str, Array]:
 
 
 def read_labelled(path: PathLike) -> Array | dict[str, Array]:
-    """A row, a column or a matrix: by its columns' names, if it has any."""
-    return _labelled(*_read_numbers(path))
+    """Read a row, a column or a matrix: by its columns' names, if it has any."""
+    return _labelled(*_read_numbers(path, gaps=False))
 
 
 def read_observed(path: PathLike) -> Array | dict[str, Array]:
-    numbers, names = _read_numbers(path)
-    if min(numbers.shape) > 1:
-        raise UmfastError(
-            f"{path} has {len(numbers)} rows of {numbers.shape[1]} numbers. Observed data are one row or one column."
-        )
-    return _labelled(numbers, names)
+    """Read data that may have repeats and gaps."""
+    return _labelled(*_read_numbers(path, gaps=True))

@@ -1,4 +1,4 @@
-"""A Gaussian process about a full quadratic, for a log-density in white coordinates u."""
+"""A Gaussian process about a linear or quadratic trend, in local coordinates u. Its outputs share one kernel."""
 
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -6,15 +6,16 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from ..common import Array
-from ..emulators.polynomial import Basis, Terms
-from ..gp.kernels.dense import PROFILES, DenseKernel
-from ..gp.solver import BlockSolver, batches
-from ..gp.tuning import Descent, descend
-from ..runs import Runs
+from ...common import Array
+from ...emulators.polynomial import Basis, Terms
+from ...gp.kernels.dense import PROFILES, DenseKernel
+from ...gp.solver import BlockSolver, batches
+from ...gp.tuning import Descent, descend
+from ...runs import Runs
 
 _PROFILE = PROFILES["multiquadric"]
-_EVALUATIONS = 25
+_EVALUATIONS, _TUNING_WORK = (7, 25), 6e8  # A tuning takes so many likelihoods, each of which costs the size cubed.
+_SCATTER_MARGIN = 16.0  # A measured scatter comes from few runs, so its variance may be too low by this factor.
 _FREE_CONSTANT = 100.0  # the constant's prior width, over that of the other coefficients
 
 
@@ -27,9 +28,12 @@ class _OwnNoises(DenseKernel):
 
 
 class _Solution:
-    """At one set of parameters. The trend's coefficients have a normal prior, and are integrated out."""
+    """The model at one set of parameters. The trend's coefficients have a normal prior, and are integrated out.
 
-    def __init__(self, model: "QuadraticModel", parameters: Array) -> None:
+    `scale` is the sum of the outputs' prior variances, so the largest outputs have the most say in the parameters.
+    """
+
+    def __init__(self, model: "TrendModel", parameters: Array) -> None:
         self.theta, (self.floor, self.level, self.breadth) = parameters[:-3], np.exp(parameters[-3:])
         self.prior = model.kernel.variances(self.theta)[0][model.kernel.order_of]
         for nugget in 1e-13 * 30.0 ** np.arange(10):
@@ -40,27 +44,32 @@ class _Solution:
             except np.linalg.LinAlgError:
                 continue
         white = self.solver.whiten(np.vstack([model.columns, model.data]))
-        self.white_columns, terms = white[:-1], len(model.columns)
+        terms = len(model.columns)
+        self.white_columns, white = white[:terms], white[terms:]
         stacked = np.vstack([self.white_columns.T, np.eye(terms) / np.sqrt(self.breadth)])
         q, self.triangle = qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
         self.span = q[:-terms].T
-        self.coefficients = solve_triangular(self.triangle, self.span @ white[-1])
-        self.white = white[-1] - self.coefficients @ self.white_columns
-        self.ridge = self.coefficients @ self.coefficients / self.breadth
-        self.scale = max((self.white @ self.white + self.ridge) / len(self.white), 1e-30)
+        self.coefficients = solve_triangular(self.triangle, self.span @ white.T).T
+        self.white = white - self.coefficients @ self.white_columns
+        self.ridge = (self.coefficients**2).sum() / self.breadth
+        self.scale = max(((self.white**2).sum() + self.ridge) / self.white.shape[1], 1e-30)
         self.logdet = (
             self.solver.logdet + 2 * np.log(abs(self.triangle.diagonal())).sum() + terms * np.log(self.breadth)
         )
 
+    @property
+    def misfit(self) -> float:
+        return float(self.white.shape[1] * np.log(self.scale) + self.logdet)
 
-class QuadraticModel:
-    """`runs` have one output, in white coordinates. Run i's noise has the standard deviation level * doubts[i].
 
-    The parameters are the kernel's, then the logarithms of a common noise, of that level squared, and of the
-    prior variance of the trend's coefficients.
+class TrendModel:
+    """`runs` are in local coordinates, and the trend has the `degree` 1 or 2.
+
+    Run i's noise has the standard deviation level * doubts[i]. The parameters are the kernel's, then the logarithms of
+    a common noise, of that level squared, and of the prior variance of the trend's coefficients.
     """
 
-    def __init__(self, runs: Runs, doubts: Array) -> None:
+    def __init__(self, runs: Runs, doubts: Array, degree: int) -> None:
         sloped = runs.complete & (len(runs.orders) > 1)
         order = np.argsort(~sloped, kind="stable")
         runs, doubts, size = runs[order], doubts[order], runs.points.shape[1]
@@ -68,7 +77,7 @@ class QuadraticModel:
         self.data = kernel.arrange(runs.data)
         self._basis = Basis(np.zeros((3, size)), np.sqrt(np.arange(3.0))[:, None] * np.ones(size))
         units = np.vstack([np.zeros(size, int), np.eye(size, dtype=int)])
-        self._terms = Terms(np.array([a + b for a, b in combinations_with_replacement(units, 2)]))
+        self._terms = Terms(np.array([sum(factors) for factors in combinations_with_replacement(units, degree)]))
         slopes = self._terms.slopes(self._basis.tables(runs.points[: kernel.sloped], 2, sloped=True))
         self.columns = np.hstack([self.trend_columns(runs.points), slopes.reshape(len(slopes), -1)])
         reach = 1 + (runs.points**2).sum(axis=1)
@@ -92,47 +101,59 @@ class QuadraticModel:
         by_breadth = (solution.span**2).sum() - solution.ridge / solution.scale
         gradient = np.concatenate([by_theta, [by_floor.sum(), solution.level * by_noise @ self.pattern, by_breadth]])
         pull = (parameters - self._centres()) / np.append(np.full(len(by_theta), 2.0**2), np.full(3, 10.0**2))
-        value = count * np.log(solution.scale) + solution.logdet + pull @ (parameters - self._centres())
+        value = solution.misfit + pull @ (parameters - self._centres())
         return value / (2 * count), (gradient + 2 * pull) / (2 * count)
 
-    def tuned(self) -> Array:
-        """From the likeliest of a few starts, in which the quadratic explains ever more."""
+    def tuned(self, earlier: Array | None = None) -> Array:
+        """Return the likeliest parameters: from `earlier` ones, or from starts with an ever larger trend."""
         size = self.kernel.points.shape[1]
         bounds = np.array([(-14.0, 4.0)] * size + [(-30, 0), (-50, 5), (-8, 34)])
         units, centres = np.append(np.ones(size), [3.0] * 3), self._centres()
         starts = [np.append(centres[:-2], last) for last in (centres[-2:], (-8.0, 12.0), (-25.0, 30.0))]
-        start = Descent.starting_at(min(starts, key=lambda parameters: self.misfit(parameters)[0]), units)
-        return descend(self.misfit, start, bounds, units, _EVALUATIONS, 2e-3).parameters
+        starts = starts if earlier is None else [earlier, starts[1]]
+        start = Descent.starting_at(min(starts, key=lambda parameters: _Solution(self, parameters).misfit), units)
+        evaluations = int(np.clip(_TUNING_WORK / self.kernel.size**3, *_EVALUATIONS))
+        return descend(self.misfit, start, bounds, units, evaluations, 2e-3).parameters
 
 
-class QuadraticProcess:
-    """The model, conditioned."""
+class TrendProcess:
+    """The model, conditioned. `scatter` is the variance, summed over the outputs, that the solver is known to add.
 
-    def __init__(self, model: QuadraticModel, parameters: Array) -> None:
+    A fitted noise beyond that is the emulator's own error, and counts in its standard deviation.
+    """
+
+    def __init__(self, model: TrendModel, parameters: Array, scatter: float) -> None:
         self._model, self._solution = model, _Solution(model, parameters)
         solution = self._solution
-        self._weights = solution.solver.weights(solution.white[None])
+        self._weights = solution.solver.weights(solution.white)
         self._expansion = model.kernel.expansion(solution.theta, self._weights)
+        self.noise = float(np.sqrt(min(solution.floor * solution.scale, _SCATTER_MARGIN * scatter)))
+        self._floor = max(solution.floor - self.noise**2 / solution.scale, 0.0) + 1e-11
 
     @cached_property
     def _inverse_triangle(self) -> Array:
         return solve_triangular(self._solution.triangle, np.eye(len(self._solution.triangle)))
 
     def _parts(self, u: Array) -> tuple[Array, Array, Array]:
-        """The mean, and two sets of rows whose products the covariance loses and gains."""
+        """Return the mean, and two sets of rows whose products the covariance loses and gains."""
         solution, cross, columns = self._solution, self._expansion.cross(u), self._model.trend_columns(u).T
-        white = solution.solver.whiten(cross)
-        unsure = columns @ self._inverse_triangle - white @ solution.span.T
-        return cross @ self._weights[0] + columns @ solution.coefficients, white, unsure
+        mean, white = cross @ self._weights.T + columns @ solution.coefficients.T, solution.solver.whiten(cross)
+        return mean, white, columns @ self._inverse_triangle - white @ solution.span.T
 
     def mean_and_std(self, u: Array) -> tuple[Array, Array]:
-        mean, variance = np.empty((2, len(u)))
+        """Return the mean (points, outputs), and the root of the outputs' summed variances (points,)."""
+        mean, variance = np.empty((len(u), len(self._weights))), np.empty(len(u))
         for rows in batches(len(u), self._model.kernel.size, wide=True):
             mean[rows], white, unsure = self._parts(u[rows])
             variance[rows] = 1 - np.einsum("pi,pi->p", white, white) + np.einsum("pi,pi->p", unsure, unsure)
-        return mean, np.sqrt(self._solution.scale * (np.maximum(variance, 0) + 1e-11))
+        return mean, np.sqrt(self._solution.scale * (np.maximum(variance, 0) + self._floor))
+
+    def principal_shares(self) -> tuple[Array, Array]:
+        """Return the share of the summed variance along each principal direction of the outputs, and those columns."""
+        variances, directions = np.linalg.eigh(self._solution.white @ self._solution.white.T)
+        return np.maximum(variances, 0) / max(variances.sum(), 1e-300), directions
 
     def covariance(self, u: Array) -> Array:
         _, white, unsure = self._parts(u)
-        prior = np.array([self._expansion.prior(point, u) for point in u])
+        prior = DenseKernel(u, 0, _PROFILE).expansion(self._solution.theta, np.zeros((1, len(u)))).cross(u)
         return self._solution.scale * (prior - white @ white.T + unsure @ unsure.T)

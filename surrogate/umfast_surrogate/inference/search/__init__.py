@@ -1,0 +1,1 @@
+"""Finding the modes of a posterior: climbs from several starts, in the prior's normal scores."""
