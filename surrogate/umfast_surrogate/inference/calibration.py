@@ -64,6 +64,8 @@ class Calibration:
                 return
             before, share = len(exploration), max(exploration.left // len(wanting), _FEWEST_FOR_A_ROUND)
             yield from wanting[turn % len(wanting)].learn(share)
+            if self.search.was_overtaken() and len(exploration) < self._share(_FIRST_LEARNING):
+                yield from self.search.climb_once(len(exploration) + self._share(_OVERRUN))
             idle = idle + 1 if len(exploration) == before else 0
 
     def _climb_until(self, enough: Callable[[], bool], begin_by: int, end_by: int) -> Steps[None]:

@@ -19,10 +19,9 @@ from .roughness import measure_roughness
 
 NEGLIGIBLE = 7.0  # A mode whose Laplace mass is this many nats below the best one's is ignored.
 IMPLAUSIBLE = 1e-4  # A chi-squared with a smaller chance than this says that the model does not fit the data.
-_CLIMBS_WITHOUT_NEWS, _FEWEST_WITHOUT_NEWS = (
-    4,
-    2,
-)  # The search ends after the first number, and is trusted from the second.
+_CLIMBS_WITHOUT_NEWS = 4  # The search ends once this many climbs in a row have found no new mode.
+_FEWEST_WITHOUT_NEWS = 2  # It is trusted from this many on.
+_STOPPED_SHORT = 4.0  # A later run that is this many nats above every climb's end shows that they stopped short.
 _NEARLY_LINEAR, _NEARLY_QUADRATIC = 0.15, 0.01  # Relative errors. One number can agree by chance, and a vector cannot.
 _DESIGN_SHARE = 0.25  # The first design takes at most this share of the budget.
 
@@ -40,7 +39,7 @@ class ModeSearch:
         self._exploration, self._seed, self._guesses = exploration, seed, guesses
         self.modes: list[Mode] = []
         self.roughness = 0.0
-        self._designed = 0
+        self._designed, self._highest_end = 0, -np.inf
         self._ends: list[Mode] = []  # Where each climb has led.
         self._started: list[int] = []
         self._guessed: list[int] = []
@@ -107,11 +106,18 @@ class ModeSearch:
             with suppress(OutOfRuns):
                 self.roughness = yield from measure_roughness(exploration, int(exploration.heights.argmax()))
 
+    def was_overtaken(self) -> bool:
+        """Say whether a run lies so far above all the climbs' ends that a climb from it would pay."""
+        highest = max(self._highest_end, *(mode.height for mode in self.modes))
+        return bool(self._exploration.heights.max() > highest + _STOPPED_SHORT + 4 * self.roughness)
+
     def _next_start(self) -> int | None:
         """Return a guess, or the best run if no climb has got as high, or else a good run far from any better one."""
         exploration, heights = self._exploration, self._exploration.heights
         if guesses := [row for row in self._guessed if row not in self._started and exploration.possible[row]]:
             return guesses[0]
+        if self.modes and self.was_overtaken() and heights.argmax() not in self._started:
+            return int(heights.argmax())
         rows = np.flatnonzero(np.isin(exploration.purposes, [FILLING, STORED]) & exploration.possible)
         if not len(rows := np.setdiff1d(rows, self._started)):
             return None
@@ -157,5 +163,5 @@ class ModeSearch:
         self._ends.append(mode)
         if mode not in self.modes:
             self.modes.append(mode)
-
+        self._highest_end = self._exploration.heights.max()
         return mode

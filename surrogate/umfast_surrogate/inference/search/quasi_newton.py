@@ -14,17 +14,15 @@ _LONGEST_STEP = 2.0  # In scores, where the prior has a standard deviation of 1.
 _FIRST_DIFFERENCE = 0.05  # In scores, for the first gradient and curvatures.
 _SMALLEST_DIFFERENCE = 1e-3  # In standard deviations of the Laplace approximation.
 _NEEDS_CENTRAL = 0.3  # Where scatter calls for longer differences than this, they are taken both ways.
+_CLEAR_OF_SCATTER = 36.0  # Such a difference is long enough for its curvature to be this many times the scatter,
+_LONGEST_DIFFERENCE = 0.5  # but no longer than this, in scores.
 _AT_REST = 0.15  # A climb ends when two steps in a row promise and gain fewer nats than this.
 _LINE_TRIALS = 4
-_HOPELESS, _PATIENCE = (
-    25.0,
-    12,
-)  # A climb this many nats below the best mode ends if it would not get there in so many steps.
+_HOPELESS = 25.0  # A climb that is this many nats below the best mode may be given up,
+_PATIENCE = 48  # if at its present pace it would not get there in this many steps.
 _NEAR_THE_END = 0.1  # Once this share of the way to a known mode's height is left, the climb may be in its basin.
 _STEPS_BETWEEN_TESTS = 3
-_STEPS_TO_THE_PEAK = (
-    5  # With its Hessian, a quadratic's peak takes no more steps, even if the longest step holds it back.
-)
+_STEPS_TO_THE_PEAK = 5  # With its Hessian, a quadratic's peak takes no more steps, even of limited length.
 _QUADRATIC = 5e-4  # A step whose gain is within this share of a quadratic's shows that the log-density is one.
 
 
@@ -72,13 +70,28 @@ class QuasiNewtonClimb:
     def _gradient(self) -> Steps[Array]:
         if (gradient := self._own_gradient()) is not None:
             return gradient
+        if self._is_rough:
+            return (yield from self._rough_gradient())
         length = max(_SMALLEST_DIFFERENCE, 2 * np.sqrt(self.roughness))
-        if length > _NEEDS_CENTRAL:
-            lengths = np.minimum(max(length, 1.0), 0.5 / np.linalg.norm(self._axes, axis=1))
-            slopes = (yield from self._central_differences(lengths[:, None] * self._axes))[0] / lengths
-        else:
-            slopes = (yield from self._gains(length * self._axes)) / length + length / 2
+        slopes = (yield from self._gains(length * self._axes)) / length + length / 2
         return np.linalg.solve(self._axes, np.where(np.isfinite(slopes), slopes, 0.0))
+
+    @property
+    def _is_rough(self) -> bool:
+        return bool(2 * np.sqrt(self.roughness) > _NEEDS_CENTRAL) and not self._exploration.has_gradients
+
+    def _rough_gradient(self) -> Steps[Array]:
+        """Return the gradient from long central differences, and rescale each axis to the curvature that they show.
+
+        Scatter misleads the BFGS update, and an axis that has become too short would see nothing but scatter.
+        """
+        wanted = max(np.sqrt(_CLEAR_OF_SCATTER * self.roughness), 1.0)
+        lengths = np.minimum(wanted, _LONGEST_DIFFERENCE / np.linalg.norm(self._axes, axis=1))
+        steps = lengths[:, None] * self._axes
+        slopes, curvatures = yield from self._central_differences(steps)
+        shown = np.hypot(curvatures, np.sqrt(6) * self.roughness) / lengths**2  # That is a second difference's scatter.
+        self._set_axes(self._axes / np.sqrt(np.clip(shown, 1 / 9, 9))[:, None])
+        return np.linalg.solve(steps, slopes)
 
     def _line_search(self, gradient: Array) -> Steps[int]:
         """Return the best run along the quasi-Newton step, from parabolas through each trial."""
@@ -165,7 +178,7 @@ class QuasiNewtonClimb:
         steps, depth = len(self._z) + 2, max((mode.height for mode in modes), default=-np.inf) - self._heights[-1]
         if len(self._heights) <= steps or depth < _HOPELESS:
             return False
-        return (self._heights[-1] - self._heights[-1 - steps]) / steps * _PATIENCE < depth / 4
+        return (self._heights[-1] - self._heights[-1 - steps]) / steps * _PATIENCE < depth
 
     def _climb(self, modes: Sequence[Mode]) -> Steps[Mode | bool]:
         """Return the known mode that the climb heads for, or else whether it has come to rest."""
@@ -185,7 +198,7 @@ class QuasiNewtonClimb:
                 calm = 0
             if calm >= 2 or self._is_hopeless(modes):
                 return True
-            if not moved:  # The axes are too long for their differences, or the last step has misled them.
+            if not moved and not self._is_rough:  # The axes are too long, or the last step has misled them.
                 self._axes /= 3
             gradient, before = (yield from self._gradient()), gradient
             if moved and not calm:
@@ -195,7 +208,7 @@ class QuasiNewtonClimb:
         return False
 
     def _due_for_a_probe(self) -> bool:
-        return 2 * np.sqrt(self.roughness) > _NEEDS_CENTRAL and len(self._heights) % _STEPS_BETWEEN_TESTS == 0
+        return self._is_rough and len(self._heights) % _STEPS_BETWEEN_TESTS == 0
 
     def _has_become_smoother(self) -> Steps[bool]:
         """A scatter in a model's outputs roughens its log-likelihood far more where the fit is poor."""
