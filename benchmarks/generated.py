@@ -1,6 +1,6 @@
 """`infer` on generated calibrations that it was not developed on, and its peers on a sample of them.
 
-Seeds under 1000 are for development. A peer gets the same model and at most the same runs.
+Seeds under 2000 are for development. A peer gets the same model and at most the same runs.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from .calibrations import FAMILIES, Calibration, generated
 from .measure import duration, header, in_fresh_processes, row, timed
 from .references import RIGHT, WRONG, errors, reference, standard
 
-REPORTED = range(1000, 1100)
+REPORTED = range(2000, 2100)
 _FEWEST_RIGHT = {"forward": 90, "density": 80}
 _FEW_INPUTS, _MOST_SECONDS = 6, 10.0
 _VBMC_SAMPLE, _VBMC_INPUTS = 8, 4  # PyVBMC takes minutes for a problem, and longer in more inputs.

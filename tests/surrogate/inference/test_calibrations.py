@@ -103,6 +103,20 @@ def test_mirror_modes_share_the_mass(as_likelihood):
     assert np.mean(first < second) == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.parametrize("as_likelihood", [False, True])
+def test_a_mirror_image_in_one_input_is_found_close_by(as_likelihood):
+    """The fold lies far from the prior's centre, so nearly every climb reaches the nearer mode."""
+
+    def folded(x):
+        return np.array([(x[0] - 1.3) ** 2, x[1], x[2] + x[1]])
+
+    observed = np.array([0.01, 0.3, -0.2])
+    model = (lambda x: -5e5 * ((folded(x) - observed) ** 2).sum()) if as_likelihood else folded
+    evidence = {"likelihood": True} if as_likelihood else {"observed": observed, "noise": 1e-3}
+    draws = umfast.infer(model, "normal(0,1)*3", 450, **evidence).draws(4000)
+    assert np.mean(draws[:, 0] > 1.3) == pytest.approx(1 / (1 + np.exp((1.4**2 - 1.2**2) / 2)), abs=0.05)
+
+
 def test_a_guess_leads_to_a_mode_that_the_search_would_miss():
     def needle(x):
         return np.logaddexp(-x @ x / 2, 30 - ((x - 3) ** 2).sum() / 2e-4)

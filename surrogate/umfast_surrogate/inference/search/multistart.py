@@ -13,6 +13,7 @@ from ...designs.filling import filling
 from ...inputs.joint import Inputs
 from ..exploration import FILLING, STORED, Exploration, OutOfRuns, Steps
 from .least_squares import LeastSquaresClimb
+from .mirrors import mirror_starts
 from .mode import Mode
 from .quasi_newton import QuasiNewtonClimb
 from .roughness import measure_roughness
@@ -42,7 +43,8 @@ class ModeSearch:
         self._designed, self._highest_end = 0, -np.inf
         self._ends: list[Mode] = []  # Where each climb has led.
         self._started: list[int] = []
-        self._guessed: list[int] = []
+        self._guessed: list[int] = []  # The user's guesses, and likely mirror images.
+        self._is_linear = False  # Whether a mode's linear or quadratic model has predicted a distant run.
 
     @property
     def best(self) -> Mode:
@@ -73,7 +75,11 @@ class ModeSearch:
         fits = self.fits_the_data()
         confirmed = fits or self._ends.count(self.best) > (1 if fits is None else 2)
         last_news = max(map(self._ends.index, self.relevant()))
+        confirmed = confirmed and not self._waiting_guesses()
         return confirmed and sum(end.reached or end in self.relevant() for end in self._ends[last_news + 1 :]) >= climbs
+
+    def has_climbed_twice(self) -> bool:
+        return len(self._ends) > 1
 
     def is_finished(self) -> bool:
         return bool(self.modes) and self._has_had_no_news_for(_CLIMBS_WITHOUT_NEWS)
@@ -106,6 +112,18 @@ class ModeSearch:
             with suppress(OutOfRuns):
                 self.roughness = yield from measure_roughness(exploration, int(exploration.heights.argmax()))
 
+    def _waiting_guesses(self) -> list[int]:
+        """Return the guesses that have not been climbed from, unless they lie in a known mode."""
+        exploration = self._exploration
+        rows = [row for row in self._guessed if row not in self._started and exploration.possible[row]]
+        return [row for row in rows if not any(mode.contains(exploration.t[[row]]) for mode in self.modes)]
+
+    def look_for_mirrors(self) -> Steps[None]:
+        """Scan each input from the best mode, unless the model is linear or the climbs have found several."""
+        if not self._is_linear and len(self.relevant()) == 1:
+            with suppress(OutOfRuns):
+                yield from mirror_starts(self._exploration, self.best, self._guessed)
+
     def was_overtaken(self) -> bool:
         """Say whether a run lies so far above all the climbs' ends that a climb from it would pay."""
         highest = max(self._highest_end, *(mode.height for mode in self.modes))
@@ -114,7 +132,7 @@ class ModeSearch:
     def _next_start(self) -> int | None:
         """Return a guess, or the best run if no climb has got as high, or else a good run far from any better one."""
         exploration, heights = self._exploration, self._exploration.heights
-        if guesses := [row for row in self._guessed if row not in self._started and exploration.possible[row]]:
+        if guesses := self._waiting_guesses():
             return guesses[0]
         if self.modes and self.was_overtaken() and heights.argmax() not in self._started:
             return int(heights.argmax())
@@ -159,7 +177,9 @@ class ModeSearch:
         if (start := self._next_start()) is None:
             return None
         self._started.append(start)
-        mode = self._mode_that_predicts(start) or (yield from self._climb_from(start, limit))
+        predicting = None if start in self._guessed else self._mode_that_predicts(start)
+        self._is_linear |= predicting is not None
+        mode = predicting or (yield from self._climb_from(start, limit))
         self._ends.append(mode)
         if mode not in self.modes:
             self.modes.append(mode)
