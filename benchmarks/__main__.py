@@ -14,6 +14,7 @@ PARTS = (
     "peers",
     "inference",
     "generated",
+    "reliability",
     "levels",
     "doubling",
     "accuracy",

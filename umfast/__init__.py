@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from umfast_surrogate.uses.analysis import analyze
     from umfast_surrogate.uses.risk import Risk
 
+    from .failure import reliability
     from .fitting import calibrate, fit, grow
     from .inferring import infer
     from .offline import design, fit_data
@@ -38,6 +39,7 @@ __all__ = [
     "infer",
     "load",
     "model",
+    "reliability",
     "serve",
 ]
 _HOMES = {
@@ -47,6 +49,7 @@ _HOMES = {
     "umfast_surrogate.surrogate": ("Surrogate",),
     "umfast_surrogate.posterior": ("Posterior",),
     "umfast_surrogate.loading": ("load",),
+    "umfast.failure": ("reliability",),
     "umfast.inferring": ("infer",),
     "umfast.fitting": ("calibrate", "fit", "grow"),
     "umfast.offline": ("design", "fit_data"),

@@ -22,6 +22,7 @@ from umfast_surrogate.surrogate import Surrogate
 
 from . import inferring
 from . import levels as levelled
+from .failure import search_further
 from .jobs import Size, grown_fit, new_fit
 from .progress import reporting, warned
 from .sources import Access, described_inputs
@@ -183,6 +184,8 @@ def grow(
         settings = JobSettings(reporter, save_to, journal, max_failures)
         if isinstance(surrogate, Posterior):
             return inferring.warned(inferring.infer_further(surrogate, opened, runs, settings))
+        if surrogate.record.reliability:
+            return search_further(surrogate, opened, runs, settings)
         if has_levels:
             grown = levelled.grow_with_levels(opened, surrogate, runs, settings)
         else:

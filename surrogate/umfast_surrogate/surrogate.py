@@ -72,10 +72,20 @@ class Surrogate(Fit):
         return np.array([self.predictor.covariance(x, k) for k in range(outputs)])
 
     def sample(self, X: Any, count: int = 1, seed: int | None = None) -> Array:
-        """Joint draws at the points, (count, points, outputs). Outputs are drawn independently."""
+        """Return joint draws at the points, (count, points, outputs).
+
+        Outputs are drawn independently. One that was fitted behind a logarithm is lognormal, and keeps its sign.
+        """
         values, vectors = np.linalg.eigh(self.covariance(X))
         normals = np.random.default_rng(seed).standard_normal((*values.shape, count))
-        return self.mean(X) + (vectors @ (np.sqrt(np.maximum(values, 0))[:, :, None] * normals)).T
+        mean, std, changes = (
+            self.mean(X),
+            self.std(X),
+            (vectors @ (np.sqrt(np.maximum(values, 0))[:, :, None] * normals)).T,
+        )
+        with np.errstate(all="ignore"):
+            lognormal = mean * np.exp(changes / std * np.arcsinh(std / mean))
+        return np.where(self.predictor.keeps_sign & np.isfinite(lognormal), lognormal, mean + changes)
 
     def save(self, path: PathLike) -> None:
         """Write a surrogate file, atomically."""

@@ -9,7 +9,7 @@ import typer
 
 from umfast_surrogate import __version__
 
-from . import building, inferring, running, using
+from . import building, failure, inferring, running, using
 from .grouped import Grouped
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ for _command in (
     running.serve,
     building.fit,
     inferring.infer,
+    failure.reliability,
     building.grow,
     building.design,
     using.predict,

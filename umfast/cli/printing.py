@@ -1,6 +1,7 @@
 """Results as text for people. Each function takes what the same command prints with --json."""
 
 import json
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -31,7 +32,34 @@ def _tolerance(info: Result) -> str:
     return f"{verdict} at {info['runs']} runs" + ("." if info["tolerance_met"] else ": the budget is spent.")
 
 
+def reliability(info: Result) -> Iterator[str]:
+    gradients = "with gradients" if info["gradients"] else "without gradients"
+    yield f"{info['name']}: {info['runs']} runs {gradients}; {'converged' if info['converged'] else 'NOT CONVERGED'}."
+    side, (low, high) = "under" if info["below"] else "over", info["interval"]
+    event = " or ".join(f"{name} is {side} {threshold:g}" for name, threshold in info["thresholds"].items())
+    if info["is_bound"]:
+        yield f"No failure was found. The probability that {event} is under {high:.2g}."
+    else:
+        yield f"The probability that {event} is {info['probability']:.3g} (likely {low:.3g} to {high:.3g})."
+        yield f"The reliability index is {info['reliability_index']:.3f}."
+    if info["failures"]:
+        yield f"{len(info['failures'])} runs failed, the last with: {_short(info['failures'][-1]['reason'])}"
+    if info["near_failed_runs"]:
+        yield f"A probability of {info['near_failed_runs']:.2g} lies nearest to failed runs, and is in the range."
+    if branches := info["branches"]:
+        yield "Each branch has its share of the probability, and its likeliest failure point:"
+        names = sorted(info["importance"], key=lambda name: -info["importance"][name])[:_MOST_MEMBERS]
+        rows = (
+            (name, f"{info['importance'][name]:.2f}", *(f"{branch['point'][name]:.5g}" for branch in branches))
+            for name in names
+        )
+        yield from _table(("input", "importance", *(f"{of['output']}, {of['share']:.0%}" for of in branches)), *rows)
+
+
 def summary(info: Result) -> Iterator[str]:
+    if info["reliability"]:
+        yield from reliability(info | info["reliability"])
+        return
     gradients = "with gradients" if info["gradients"] else "without gradients"
     yield f"{info['name']}: {info['runs']} runs {gradients}, {info['nodes']} of them on a {info['design']} design."
     if info["error"] is not None:
@@ -93,6 +121,7 @@ def details(info: Result) -> Iterator[str]:
         "made by": f"umfast {info['version']}, seed {info['seed']}",
     }
     yield from _table(*((key, _short(text)) for key, text in rows.items() if text))
+    yield from (f"Warning: {text}" for text in (info["reliability"] or {}).get("doubts", []))
     yield from (f"Warning: {text}" for text in info["warnings"])
 
 
@@ -138,7 +167,8 @@ def analysis(result: Result) -> Iterator[str]:
     for output in result["outputs"]:
         yield f"Output {output['name']}"
         yield from (f"Caveat: {text}" for text in result["warnings"])
-        quantiles = ((f"{float(level):.0%} quantile", figure(part)) for level, part in output["quantiles"].items())
+        levels = sorted((output["quantiles"] | output["tail_quantiles"]).items(), key=lambda item: float(item[0]))
+        quantiles = ((f"{100 * float(level):g}% quantile", figure(part)) for level, part in levels)
         yield from _table(("mean", figure(output["mean"])), ("variance", figure(output["variance"])), *quantiles)
         yield ""
         indices = (
@@ -190,10 +220,19 @@ def calibration(result: Result) -> Iterator[str]:
     yield f"At the level asked for, the bound is {result['bound']:.3g}."
 
 
+def _chance(value: float, error: float) -> str:
+    """Show a probability to the decimal place of its error, and to four at least."""
+    return f"{value:.{max(4, math.ceil(-math.log10(error or 1)))}f}"
+
+
 def risk(result: Result) -> Iterator[str]:
-    control, wanted = result["control"], f"{100 * result['wanted_confidence']:g} %"
-    keys = ("confidence", "error_aware_confidence", "sampling_error")
-    rows = ((f"{point['control']:.6g}", *(f"{point[key]:.4f}" for key in keys)) for point in result["curve"])
+    control, wanted = result["control"], f"{100 * result['wanted_confidence']:.10g} %"
+    keys = ("confidence", "error_aware_confidence")
+    rows = (
+        (f"{point['control']:.6g}", *(_chance(point[key], error) for key in keys), f"{error:.1g}")
+        for point in result["curve"]
+        for error in [point["sampling_error"]]
+    )
     yield from _table((control, "confidence", "error-aware", "sampling error"), *rows)
     for key, kind in (("setting", "confidence"), ("error_aware_setting", "error-aware confidence")):
         if result[key] is None:

@@ -10,6 +10,7 @@ from umfast_surrogate.surrogate import Surrogate
 from umfast_surrogate.uses.analysis import analyze, select_outputs
 
 from .canvas import literal, panels
+from .reliability import reliability_figures
 
 _MOST_INPUTS, _MOST_DIRECTIONS = 12, 4
 _DRAWING_WORK = 2e9
@@ -121,6 +122,8 @@ def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Fi
     is_field = surrogate.predictor.emulator.basis is not None
     (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or is_field else [0]
     drawers = {"distribution": _distribution, "slices": _slices, "sensitivities": _sensitivities}
+    if surrogate.record.reliability:  # The other figures would show it where it is not accurate.
+        return reliability_figures(surrogate, surrogate.record.reliability)
     if surrogate.directions is not None:
         drawers["directions"] = _directions
     if surrogate.predictor.tuned_parts:

@@ -1,10 +1,12 @@
 """Pressure management on `darcy`: the lowest extraction rate that keeps the head under a threshold."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from umfast_client.execution.runner import Runner
 from umfast_client.reporter import Reporter
@@ -12,8 +14,9 @@ from umfast_surrogate.common import Array
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Config, Request
-from umfast_surrogate.uses.risk import Risk
+from umfast_surrogate.uses.risk import Risk, coarse_confidence
 
+from ..failure import Reliability, reliability
 from ..fitting import calibrate, fit
 from ..launch import launched
 from ..plots.calibration import decay_figure
@@ -23,6 +26,7 @@ from . import pressure_figures as figures
 from .report import Report, poor_on_purpose
 
 THRESHOLD, WANTED = 0.5e-3, 0.9
+CAUTIOUS_RATE = 0.016  # At this rate, the head exceeds the threshold about once in ten thousand.
 _TABLE_RATES, _TABLE_THRESHOLDS = (0.0, 0.005), (0.0, 0.5e-3, 1e-3, 2e-3)
 
 
@@ -30,7 +34,8 @@ _TABLE_RATES, _TABLE_THRESHOLDS = (0.0, 0.005), (0.0, 0.5e-3, 1e-3, 2e-3)
 class Budget:
     """Brute force takes `samples` at the level, half as many at `fine` and a 64th at `finest`.
 
-    `level_runs` at `levels` cost no more than `nodes` at the level.
+    `level_runs` at `levels` cost no more than `nodes` at the level. A rare excess is sought in `tail_runs`, and
+    counted among `tail_samples`.
     """
 
     level: Config
@@ -40,6 +45,8 @@ class Budget:
     samples: int
     levels: list[Config]
     level_runs: list[int]
+    tail_runs: int
+    tail_samples: int
 
 
 FULL = Budget(
@@ -50,6 +57,8 @@ FULL = Budget(
     16_384,
     levels=[{"terms": 256, "cells": 16}, {"terms": 256, "cells": 64}],
     level_runs=[640, 160],
+    tail_runs=200,
+    tail_samples=2**18,
 )
 QUICK = Budget(
     {"terms": 8, "cells": 16},
@@ -59,6 +68,8 @@ QUICK = Budget(
     1024,
     levels=[{"terms": 9, "cells": 8}, {"terms": 9, "cells": 16}],
     level_runs=[20, 10],
+    tail_runs=16,
+    tail_samples=1024,
 )
 
 
@@ -83,7 +94,8 @@ class BruteForce:
 
 
 def _confidence_map(estimator: Risk | BruteForce, rates: Array, thresholds: Array) -> Array:
-    return np.array([[estimator.confidence(rate, threshold) for threshold in thresholds] for rate in rates])
+    confidence = estimator.confidence if isinstance(estimator, BruteForce) else partial(coarse_confidence, estimator)
+    return np.array([[confidence(rate, threshold) for threshold in thresholds] for rate in rates])
 
 
 def _compare(report: Report, risks: dict[str, Risk], brute: BruteForce) -> None:
@@ -139,6 +151,29 @@ def _advise(report: Report, risks: dict[str, Risk], brute: BruteForce, fine: Bru
     )
 
 
+def _rare_excess(report: Report, found: Reliability, brute: BruteForce) -> None:
+    """Compare the chance of too high a head at a cautious rate with its count among many solves."""
+    excesses, (low, high) = round(len(brute.heads) * (1 - brute.confidence(CAUTIOUS_RATE, THRESHOLD))), found.interval
+    counted, runs = excesses / len(brute.heads), found.surrogate.total_runs
+    report.results["rare_excess"] = {
+        "umfast": found.probability,
+        "interval": [low, high],
+        "runs": runs,
+        "brute force": counted,
+    }
+    report.section(
+        "A rare excess", f"The chance of a head over {1e3 * THRESHOLD:g} mm at a rate of {CAUTIOUS_RATE:g} m³/s."
+    )
+    likely = [f"{gammaincinv(excesses + 0.5, level) / len(brute.heads):.2g}" for level in (0.025, 0.975)]
+    report.table(
+        ["by", "runs", "probability", "likely from", "to"],
+        [
+            ["umfast", runs, f"{found.probability:.2g}", f"{low:.2g}", f"{high:.2g}"],
+            ["brute force", len(brute.heads), f"{counted:.2g}", *likely],
+        ],
+    )
+
+
 def run_study(folder: Path, quick: bool) -> Path:
     budget, report = QUICK if quick else FULL, Report(folder, "Pressure management")
     with launched("darcy", "--workers", 1 if quick else 2) as server:
@@ -154,6 +189,10 @@ def run_study(folder: Path, quick: bool) -> Path:
         with reporting(True) as reporter:
             shares = ((budget.level, 1), (budget.fine, 2), (budget.finest, 64))
             brute, fine, finest = (BruteForce(server.url, c, budget.samples // share, reporter) for c, share in shares)
+            many = BruteForce(server.url, budget.level, budget.tail_samples, reporter)
+        spec = f"rate=fixed({CAUTIOUS_RATE}), normal(0,1)*{budget.level['terms']}"
+        with poor_on_purpose():
+            rare = reliability(server.url, spec, budget.tail_runs, above=THRESHOLD, config=budget.level, progress=True)
     surrogates["umfast"].save(folder / "darcy.npz")
     calibration.save(folder / "calibration.json")
     measured = float(np.sqrt(np.mean((brute.heads[: len(finest.heads)] - finest.heads) ** 2)))
@@ -178,4 +217,5 @@ def run_study(folder: Path, quick: bool) -> Path:
     risks = {name: Risk(surrogate, "rate") for name, surrogate in surrogates.items()}
     _compare(report, {name: risks[name] for name in ("umfast", "paper")}, brute)
     _advise(report, risks, brute, fine, budget)
+    _rare_excess(report, rare, many)
     return report.write()

@@ -8,13 +8,27 @@ import numpy as np
 from ..common import Array
 from ..gp.linalg.threads import in_pieces, serial_blas
 from ..inputs.joint import Inputs
+from ..transforms import Power
 from .base import Emulator
 from .blend import Blend
 from .polynomial import Polynomial
 from .process import Process
+from .projected import Projected
 from .series import Series
+from .transformed import OnInputs, Transformed
 
 _CHUNK = 2**19  # numbers in the standard coordinates of one batch, which then stay in the cache
+
+
+def _keeps_sign(emulator: Emulator, outputs: int) -> Array:
+    if isinstance(emulator, Transformed) and isinstance(emulator.transform, Power):
+        return np.full(outputs, emulator.transform.keeps_sign)
+    if isinstance(emulator, OnInputs | Projected):
+        return _keeps_sign(emulator.inner, outputs)
+    weights = np.zeros(outputs)
+    for member, own, own_weights in emulator.members if isinstance(emulator, Blend) else ():
+        weights[own] += own_weights * _keeps_sign(member, len(own))
+    return weights > 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -45,6 +59,11 @@ class Predictor:
     @property
     def constant(self) -> bool:
         return isinstance(self.emulator, Blend) and not self.emulator.parts
+
+    @cached_property
+    def keeps_sign(self) -> Array:
+        """Which outputs are predicted behind a logarithm or a like power, and so cannot cross 0."""
+        return _keeps_sign(self.emulator, len(self.scale))
 
     @property
     def differentiable(self) -> bool:

@@ -11,6 +11,7 @@ from ..emulators.projected import Projected
 from ..emulators.reduced import Reduced, Trend
 from ..emulators.series import Series
 from ..emulators.transformed import Transformed, behind
+from ..emulators.trended import Trended
 from ..gp.border import Border
 from ..gp.posterior import Posterior
 from ..gp.sites import Hyperparameters, Sites
@@ -21,9 +22,10 @@ from ..methods import METHODS
 from ..methods.record import Layout, Points
 from ..series.neighbours import TOP_DEGREE
 from ..transforms import TRANSFORMS
-from .checks import Tree, indices, shaped
+from .checks import Tree, indices, read_runs, shaped
 from .design_trees import design_tree, read_design
 
+_TRENDED = ("rotation", "degrees", "profile", "parameters")
 _SERIES = ("degrees", "coefficients", "variances", "noise", "truncation", "history")
 
 
@@ -83,6 +85,9 @@ def emulator_tree(emulator: Emulator) -> Tree:
             }
         case Series():
             return {"type": "series", **{name: getattr(emulator, name) for name in _SERIES}}
+        case Trended():
+            runs = {name: getattr(emulator.runs, name) for name in ("points", "data", "orders")}
+            return {"type": "trended", "runs": runs, **{name: getattr(emulator, name) for name in _TRENDED}}
         case Projected():
             return {
                 "type": "projected",
@@ -185,6 +190,16 @@ def _read_series(tree: Tree, inputs: Inputs, outputs: int) -> Series:
     return Series(degrees, coefficients, variances, noise, truncation, _read_history(tree))
 
 
+def _read_trended(tree: Tree, inputs: Inputs, outputs: int) -> Trended:
+    degrees = shaped(tree["degrees"], None, len(inputs), dtype=np.int64)
+    indices(degrees.ravel(), 3)
+    runs, parameters = read_runs(tree["runs"], len(inputs), 1), shaped(tree["parameters"], len(inputs) + 3)
+    emulator = Trended(runs, shaped(tree["rotation"], len(inputs), len(inputs)), degrees, tree["profile"], parameters)
+    if outputs != 1 or abs(parameters).max() > 60 or not np.isfinite(emulator.mean(runs.points[:1])).all():
+        raise ValueError("a process with a trend has several outputs or cannot be conditioned")
+    return emulator
+
+
 def _read_projected(tree: Tree, inputs: Inputs, outputs: int) -> Projected:
     own = parse_spec(tree["inputs"])
     return Projected(shaped(tree["directions"], len(inputs), len(own)), own, _read_inner(tree["inner"], own, outputs))
@@ -198,6 +213,7 @@ def _read_inner(tree: Tree, inputs: Inputs, outputs: int) -> Emulator:
         "projected": _read_projected,
         "polynomial": _read_polynomial,
         "series": _read_series,
+        "trended": _read_trended,
     }
     return readers[tree["type"]](tree, inputs, outputs)
 

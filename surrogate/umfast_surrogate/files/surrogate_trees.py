@@ -1,4 +1,4 @@
-"""Version 2 of the surrogate file, field by field. docs/files.md describes it."""
+"""Versions 2 and 3 of the surrogate file, field by field. docs/files.md describes them."""
 
 from ..emulators.predictor import Predictor
 from ..fitting.options import Noise, Options
@@ -42,7 +42,7 @@ def tree_of(fit: Fit) -> Tree:
         "emulator": emulator_tree(fit.predictor.emulator),
         "calibration": written(fit.predictor, ("scale", "floor")),
         "assessment": written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
-        "record": written(fit.record, _RECORD),
+        "record": written(fit.record, (*_RECORD, "reliability")),
         "levels": [
             {**written(level, _LEVEL), "design": design_tree(level.design), "runs": written(level.runs, _RUNS)}
             for level in fit.levels
@@ -75,7 +75,7 @@ def read(tree: Tree) -> Fit:
         runs=runs,
         options=Options(**taken(tree["options"], _OPTIONS), noise=Noise(**taken(tree["options"]["noise"], _NOISE))),
         origin=origin,
-        record=Record(**taken(tree["record"], _RECORD)),
+        record=Record(**taken(tree["record"], _RECORD), reliability=tree["record"].get("reliability")),
         levels=tuple(
             Level(
                 design=read_design(part["design"], inputs),

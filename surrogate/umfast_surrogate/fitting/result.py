@@ -78,7 +78,7 @@ class Record:
     """How the fit went. `growth` has [nodes, error] for each size fitted, `failures` each input and reason.
 
     `other_runs` checked the gradient or carried adjoint solves. `selection_runs` chose among the fits of a
-    version 1 file.
+    version 1 file. `reliability` is the failure probability that the runs were chosen for, if they were.
     """
 
     growth: list[list[Any]] = field(default_factory=list)
@@ -91,6 +91,7 @@ class Record:
     leave_one_out: float | None = None
     relative_error: float | None = None
     discretisation_variance: list[float] | None = None
+    reliability: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,10 @@ class Power(OutputMap, Learnable):
         return cls(np.array([power]), np.sign(values[0]) * size, np.where(spread > 0, np.minimum(spread, 1), 1.0))
 
     @property
+    def keeps_sign(self) -> bool:
+        return bool(self.parameters[0] <= _KEEPS_SIGN)
+
+    @property
     def _power(self) -> float:
         return float(self.parameters[0]) or _LOGARITHM
 

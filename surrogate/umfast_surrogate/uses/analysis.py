@@ -14,9 +14,12 @@ from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
 from ..fitting.result import Fit, output_indices
 from ..inputs.copula import Copula
+from .tails import Tail
 
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+TAIL_LEVELS = (1e-6, 1e-4, 1 - 1e-4, 1 - 1e-6)
 REPLICATES = 8
+_MOST_WITH_TAILS = 4  # With more outputs, as of a field, the tails would take most of the time.
 _MOST_INDICES = 64  # inputs past these get none, as each costs a pass over all points
 _MOST_OUTPUTS = 16  # unless named
 
@@ -99,7 +102,11 @@ def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> 
     def figure(key: str, *index: int) -> dict[str, float]:
         return {"value": float(figures[key][0][index]), "uncertainty": float(figures[key][1][index])}
 
-    names = inputs.names[:_MOST_INDICES]
+    def tail_quantile(output: int, level: float) -> dict[str, float]:
+        tail = Tail(surrogate.predictor, output, 1.0 if level > 0.5 else -1.0)
+        return dict(zip(("value", "uncertainty"), tail.quantile(min(level, 1 - level), size, rng)))
+
+    names, tail_levels = inputs.names[:_MOST_INDICES], TAIL_LEVELS if len(chosen) <= _MOST_WITH_TAILS else ()
     return {
         "samples": 2 * size * REPLICATES,
         "mean_method": "quasi-Monte Carlo" if cubature is None else "Bayesian cubature",
@@ -112,6 +119,7 @@ def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> 
                 "mean": figure("mean", k),
                 "variance": figure("variance", k),
                 "quantiles": {f"{level:g}": figure("quantiles", q, k) for q, level in enumerate(LEVELS)},
+                "tail_quantiles": {f"{level:g}": tail_quantile(output, level) for level in tail_levels},
                 "first_order": {name: figure("first", j, k) for j, name in enumerate(names)},
                 "total": {name: figure("total", j, k) for j, name in enumerate(names)},
             }

@@ -2,11 +2,13 @@
 
 It is the average over the other inputs of Phi((threshold - mean) / std), by randomised
 quasi-Monte Carlo (Sorokin and others, 2023, equation 23). Mean and std are tabulated once along
-the control, so further questions cost no more predictions.
+the control, so further questions cost no more predictions. A confidence near 0 or 1 is
+beyond those points, and gets a sample of its own tail.
 """
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +20,17 @@ from ..common import Array, UmfastError, listed
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
 from ..fitting.result import Fit
+from ..reliability.limit import threshold_std
+from ..reliability.sampling import SMALLEST
 from .analysis import REPLICATES, replicated, select_outputs
+from .tails import Tail
 
 _POINTS = 1024  # in each replicate
 _STD_WORK = 6e10  # operations spent on exact standard deviations
 _FEWEST_EXACT = 128  # standard deviations behind a regression
+_TAIL = 0.005  # Under this probability, fewer than 40 of the tabulated points lie in a tail.
+_TAIL_DRAWS, _SETTING_DRAWS = 8000, 32_000  # These give relative errors of about 4 and 2 %.
+_RESOLVED = 1e3 * SMALLEST  # A setting is found for a tail of at least this probability.
 _NO_STD = 1e-300
 _NORMAL_REACH = 4.0  # an unbounded control is covered to this normal score
 
@@ -37,7 +45,7 @@ class Risk:
     def __init__(self, surrogate: Fit, control: str, output: str | None = None, seed: int = 0) -> None:
         if output is None and len(surrogate.output_names) > 1:
             raise UmfastError(f"Name the output to keep under the threshold: {listed(surrogate.output_names)}.")
-        self._surrogate, inputs = surrogate, surrogate.inputs
+        self._surrogate, self._seed, inputs = surrogate, seed, surrogate.inputs
         (self._output,) = select_outputs(surrogate, [output] if output else None, 1)
         self._index = inputs.index(control)
         self.control, self._marginal = inputs.names[self._index], inputs.marginals[self._index]
@@ -100,33 +108,82 @@ class Risk:
         by_point = surrogate.inputs.to_standard(points)[:, squared] ** 2 @ fit[5:]
         return np.clip(np.add.outer(np.vander(grid, 5) @ fit[:5], by_point), exact.min(), exact.max())
 
-    def _estimate(self, control: float, threshold: float, error_aware: bool) -> tuple[float, float]:
+    def _tabulated(self, control: float, threshold: float, error_aware: bool) -> tuple[float, float]:
+        """Return the confidence and its standard error, from the tabulated points."""
         low, high = self.range
         if not low - 1e-12 * (high - low) <= control <= high + 1e-12 * (high - low):
             raise UmfastError(f"Control '{self.control}' is {control:g}, outside its range [{low:g}, {high:g}].")
         if not math.isfinite(threshold):
             raise UmfastError(f"The threshold must be a finite number, not {threshold}.")
         place = self._marginal.to_standard(np.array(control)) / self._reach
-        std = np.exp(self._log_std(place))
+        mean, keeps_sign = self._mean(place), self._surrogate.predictor.keeps_sign[self._output]
+        std = np.maximum(threshold_std(mean, np.exp(self._log_std(place)), threshold, keeps_sign), _NO_STD)
         if error_aware and self.discretisation_variance:
             std = np.sqrt(std**2 + self.discretisation_variance)
         with np.errstate(over="ignore"):
-            margin = threshold - self._mean(place) + 10 * _NO_STD  # an exact output at the threshold is under it
+            margin = threshold - mean + 10 * _NO_STD  # an exact output at the threshold is under it
             shares = ndtr(margin / std).reshape(REPLICATES, -1).mean(axis=1)
         value, error = replicated(shares)
         return float(value), float(error)
 
+    def _tail(self, control: float, sign: float, error_aware: bool) -> Tail:
+        at_control = partial(self._at, grid=self._marginal.to_standard(np.array(control)) / self._reach)
+        extra = self.discretisation_variance if error_aware else None
+        return Tail(self._surrogate.predictor, self._output, sign, at_control, extra or 0.0)
+
+    def _estimate(self, control: float, threshold: float, error_aware: bool) -> tuple[float, float]:
+        """Return the confidence and its standard error."""
+        value, error = self._tabulated(control, threshold, error_aware)
+        if _TAIL <= value <= 1 - _TAIL:
+            return value, error
+        tail = self._tail(control, 1.0 if value > 0.5 else -1.0, error_aware)
+        sample = tail.sample(threshold, _TAIL_DRAWS, random_stream(self._seed, "integration"))
+        beyond, error = tail.probability(sample, threshold)
+        return 1 - beyond if tail.sign > 0 else beyond, error
+
+    def _setting_in_a_tail(self, threshold: float, confidence: float, error_aware: bool) -> float | None:
+        """Bracket the setting on 8 intervals, narrow that down, and then solve on one large sample of the tail."""
+        if (share := min(confidence, 1 - confidence)) < _RESOLVED * (1 - 1e-6):
+            raise UmfastError(f"A confidence within {_RESOLVED:g} of 0 or 1 cannot be resolved on a surrogate.")
+        sign = 1.0 if confidence > 0.5 else -1.0
+
+        def surplus(beyond: float) -> float:
+            return sign * math.log(share / max(beyond, SMALLEST))
+
+        def rough_surplus(control: float) -> float:
+            value = self.confidence(control, threshold, error_aware)
+            return surplus(1 - value if sign > 0 else value)
+
+        controls = np.clip(self._controls(np.linspace(-1, 1, 9)), *self.range)
+        k = next((k for k, control in enumerate(controls) if rough_surplus(control) >= 0), None)
+        if not k:
+            return None if k is None else self.range[0]
+        width = controls[k] - controls[k - 1]
+        rough = brentq(rough_surplus, controls[k - 1], controls[k], xtol=1e-3 * width)
+        rng = random_stream(self._seed, "integration")
+        sample = self._tail(rough, sign, error_aware).sample(threshold, _SETTING_DRAWS, rng)
+
+        def fine_surplus(control: float) -> float:
+            return surplus(self._tail(control, sign, error_aware).probability(sample, threshold)[0])
+
+        low, high = np.clip([rough - width / 8, rough + width / 8], *self.range)
+        return (
+            brentq(fine_surplus, low, high, xtol=1e-4 * width) if fine_surplus(low) < 0 <= fine_surplus(high) else rough
+        )
+
     def confidence(self, control: float, threshold: float, error_aware: bool = False) -> float:
-        """With `error_aware`, the stored discretisation variance is added to the surrogate's own."""
+        """Return P(output <= threshold). With `error_aware`, the stored discretisation variance counts too."""
         return self._estimate(control, threshold, error_aware)[0]
 
     def setting(self, threshold: float, confidence: float, error_aware: bool = False) -> float | None:
-        """The smallest control that reaches `confidence`, or None. Crossings are sought on 64 intervals."""
+        """Return the smallest control that reaches `confidence`, or None. Crossings are sought on 64 intervals."""
         if not 0 < confidence < 1:
             raise UmfastError(f"The confidence must lie between 0 and 1, like 0.9, not {confidence:g}.")
+        if not _TAIL <= confidence <= 1 - _TAIL:
+            return self._setting_in_a_tail(threshold, confidence, error_aware)
 
         def surplus(control: float) -> float:
-            return self.confidence(control, threshold, error_aware) - confidence
+            return self._tabulated(control, threshold, error_aware)[0] - confidence
 
         controls = np.clip(self._controls(np.linspace(-1, 1, 65)), *self.range)
         k = next((k for k, control in enumerate(controls) if surplus(control) >= 0), None)
@@ -136,16 +193,23 @@ class Risk:
         return min(brentq(surplus, controls[k - 1], controls[k], xtol=step) + 2 * step, float(controls[k]))
 
     def report(self, threshold: float, confidence: float = 0.9, at: Sequence[float] | None = None) -> dict[str, Any]:
-        """What `umfast risk --json` prints."""
-        curve = []
+        """Return what `umfast risk --json` prints.
+
+        The curve's tails are sampled if the controls are given or the wanted confidence lies in a tail.
+        """
+        curve, has_bound = [], self.discretisation_variance is not None
+        in_tails = at is not None or not _TAIL <= confidence <= 1 - _TAIL
+        estimate, least_error = (self._estimate, 0.0) if in_tails else (self._tabulated, 1 / (REPLICATES * _POINTS))
+        setting = self.setting(threshold, confidence)
         for control in np.clip(self._controls(np.linspace(-1, 1, 21)), *self.range) if at is None else at:
-            (own, own_error), (aware, aware_error) = (self._estimate(control, threshold, a) for a in (False, True))
+            own, own_error = estimate(control, threshold, False)
+            aware, aware_error = estimate(control, threshold, True) if has_bound else (own, own_error)
             curve.append(
                 {
                     "control": float(control),
                     "confidence": own,
                     "error_aware_confidence": aware,
-                    "sampling_error": max(own_error, aware_error),
+                    "sampling_error": max(own_error, aware_error, least_error),
                 }
             )
         notes = []
@@ -158,10 +222,15 @@ class Risk:
             "control": self.control,
             "threshold": threshold,
             "wanted_confidence": confidence,
-            "setting": self.setting(threshold, confidence),
-            "error_aware_setting": self.setting(threshold, confidence, True),
+            "setting": setting,
+            "error_aware_setting": self.setting(threshold, confidence, True) if has_bound else setting,
             "discretisation_variance": self.discretisation_variance,
             "curve": curve,
             "notes": notes,
             "warnings": self._surrogate.record.warnings,
         }
+
+
+def coarse_confidence(risk: Risk, control: float, threshold: float, error_aware: bool = False) -> float:
+    """Return the confidence to about 1e-4, with no sample of a tail. That is enough for a figure, and far quicker."""
+    return risk._tabulated(control, threshold, error_aware)[0]

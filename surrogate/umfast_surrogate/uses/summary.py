@@ -11,6 +11,7 @@ from ..emulators.process import Process
 from ..emulators.projected import Projected
 from ..emulators.series import Series
 from ..emulators.transformed import Transformed
+from ..emulators.trended import Trended
 from ..fitting.result import Fit
 from ..inputs.joint import Inputs
 
@@ -39,6 +40,8 @@ def _members(
             kind = (
                 f"Chebyshev series of {len(emulator.degrees)} terms, up to degree {emulator.degrees.sum(axis=1).max()}"
             )
+        case Trended():
+            kind = f"dense process with the kernel {emulator.profile} and a trend of {len(emulator.degrees)} terms"
         case Polynomial():
             kind = f"polynomial of {len(emulator.degrees)} terms, up to degree {emulator.degrees.sum(axis=1).max()}"
     return [{"outputs": outputs, "weight": weight, "kind": kind, "learned": said}]
@@ -101,6 +104,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "config": fit.origin.config,
         "seed": fit.options.seed,
         "version": fit.origin.version,
+        "reliability": record.reliability,
         "failures": record.failures,
         "warnings": record.warnings,
     }

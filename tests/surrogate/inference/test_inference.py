@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 
 import umfast
 from helpers import FIXTURES, Counted, differences, serving
+from umfast_surrogate.emulators.trend_process import TrendModel, full_trend
 from umfast_surrogate.inference import sampling
-from umfast_surrogate.inference.local.trend_process import TrendModel
 from umfast_surrogate.runs import Runs, first_orders
 
 POSTERIORS = FIXTURES / "posteriors"
@@ -60,7 +60,9 @@ def test_the_sampler_weighs_separate_modes():
 @pytest.mark.parametrize("gradients", [False, True])
 def test_the_likelihoods_gradient_matches_differences(gradients):
     rng, orders = np.random.default_rng(0), first_orders(2, gradients)
-    model = TrendModel(Runs(rng.normal(size=(15, 2)), rng.normal(size=(15, len(orders), 1)), orders), rng.random(15), 2)
+    model = TrendModel(
+        Runs(rng.normal(size=(15, 2)), rng.normal(size=(15, len(orders), 1)), orders), rng.random(15), full_trend(2, 2)
+    )
     parameters = np.array([-1.0, -0.5, -4.0, -2.0, 1.0])
     expected = differences(lambda at: model.misfit(at)[0], parameters, 1e-3)
     np.testing.assert_allclose(model.misfit(parameters)[1], expected, atol=1e-6)

@@ -18,13 +18,14 @@ from umfast_surrogate.inputs.spec import as_inputs
 from umfast_surrogate.methods import placement
 from umfast_surrogate.methods.placement import place
 from umfast_surrogate.runs import Runs, first_orders
-from umfast_surrogate.transforms import TRANSFORMS, Amplitude, Boxed, Power, Raw, Scaled, Warp, Window
+from umfast_surrogate.transforms import TRANSFORMS, Amplitude, Arcsinh, Boxed, Power, Raw, Scaled, Warp, Window
 from umfast_surrogate.transforms.base import InputMap
 
 INPUTS = as_inputs([st.uniform(-1, 2), st.norm(), st.gumbel_r()])
 TWO = np.array([2.0, -3.0])
 EXAMPLES = [
     Amplitude(np.array([0.3, -0.2, 0.1]), TWO / 9, abs(TWO)),
+    Arcsinh(TWO / 9, abs(TWO), TWO / 7, abs(TWO)),
     Boxed(INPUTS.bounded),
     *(Power(np.array([power]), TWO, abs(TWO)) for power in (0.0, 0.4, 1.5)),
     Raw(INPUTS),

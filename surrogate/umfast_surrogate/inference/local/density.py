@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...common import Array
+from ...emulators.trend_process import TrendModel, TrendProcess, full_trend
 from ...runs import Runs
 from ..target import Target
 from .base import OPTIMISM, Heights, LocalEmulator, Patch, into_ball
-from .trend_process import TrendModel, TrendProcess
 
 _EXACT = 2.5  # Runs this many times deeper than the posterior's bulk get a noise that grows with their depth.
 _NARROWING = 1.5  # The posterior's curvature over that of the wider cloud whose frame it is fitted in.
@@ -41,7 +41,9 @@ class LocalDensity(LocalEmulator):
         self._top = runs.values.max()
         heights = runs.values[:, 0] - self._top + normal_prior(target, runs.points)
         self._highest, depths = heights.max(), heights.max() - heights
-        model = TrendModel(self._remainder(runs), np.maximum(depths - _EXACT * bulk_depth(size), 0), degree=2)
+        model = TrendModel(
+            self._remainder(runs), np.maximum(depths - _EXACT * bulk_depth(size), 0), full_trend(size, 2)
+        )
         self.patch = patch if patch.parameters is not None else replace(patch, parameters=model.tuned(start))
         assert self.patch.parameters is not None
         self._process = TrendProcess(model, self.patch.parameters, patch.roughness**2)

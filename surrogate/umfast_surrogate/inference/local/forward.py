@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...common import Array
+from ...emulators.trend_process import TrendModel, TrendProcess, full_trend
 from ...runs import Runs
 from ..data import Data
 from ..frame import Frame
 from .base import OPTIMISM, Heights, LocalEmulator, Patch, into_ball
-from .trend_process import TrendModel, TrendProcess
 
 _MOST_COMPONENTS = 48
 _UNSEEN = 2e-3  # A component that varies by less than this share of the noise is left out.
@@ -43,7 +43,9 @@ class LocalForward(LocalEmulator):
         count = (singular > max(_UNSEEN * np.sqrt(len(runs)), scatter)).sum()
         self._basis = directions[: int(np.clip(count, 1, _MOST_COMPONENTS))]
         components = Runs(self._frame.white(runs.points), changes @ self._basis.T, runs.orders)
-        model = TrendModel(components, np.maximum(heights.max() - heights - _EXACT_DEPTH, 0), degree=1)
+        model = TrendModel(
+            components, np.maximum(heights.max() - heights - _EXACT_DEPTH, 0), full_trend(components.points.shape[1], 1)
+        )
         self.patch = patch if patch.parameters is not None else replace(patch, parameters=model.tuned(start))
         assert self.patch.parameters is not None
         explained = len(self._basis) * (patch.roughness / self._noise) ** 2

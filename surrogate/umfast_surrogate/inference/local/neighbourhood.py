@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...common import Array
+from ...gp.informative import most_informative
 from ..approximation import Barrier
 from ..curved_frame import CurvedFrame
 from ..exploration import CHECKING, LEARNING, Exploration, Steps
@@ -32,21 +33,6 @@ _FARTHEST = 4.0  # So would those this many times as far away as the cloud reach
 _MOST_OBSERVATIONS = 600, 1200  # These bound the time of a fit: without gradients, and with them.
 _MOST_OPTIMISM = 7.0  # Doubt raises the density by at most this many nats, so that the cloud spreads step by step.
 _MOST_MOVES, _MEMORY = 5, 0.5  # For `equilibrated`. The cloud goes on from round to round, so it need not forget much.
-
-
-def most_informative(covariance: Array, count: int) -> list[int]:
-    """Choose greedily the points whose values would most reduce the variance at all of them."""
-    chosen: list[int] = []
-    covariance = covariance / (1e-9 * covariance.diagonal().max() + 1e-300)
-    for _ in range(min(count, len(covariance))):
-        variances = np.maximum(covariance.diagonal(), 0) + 1
-        gains = np.einsum("ij,ij->j", covariance, covariance) / variances
-        gains[chosen] = -1
-        chosen.append(best := int(gains.argmax()))
-        most = np.sqrt(variances * variances[best])  # Rounding can break this bound, and the excess would grow.
-        row = np.clip(covariance[best], -most, most)
-        covariance = covariance - np.outer(row, row / variances[best])
-    return chosen
 
 
 class Neighbourhood:

@@ -11,10 +11,11 @@ from ..exploration import Exploration, Steps
 from .mode import Mode
 
 _END = 2.8  # A scan ends at this score, beyond which the prior has a quarter of a per cent of its mass.
-_NEAREST = 3.0  # It starts this many standard deviations from the mode, since the mode's own runs cover the rest.
-_RATIO = 1.8  # Distances that grow by less than a factor of 2 cannot step over the dip of a square's mirror image.
+_NEAREST = 4.0  # It starts this many standard deviations from the mode, since the mode's own runs cover the rest.
+_RATIO = 1.6  # Distances that grow by this factor cannot step over the dip of a square's mirror image.
 _REFINEMENTS = 3  # A dip is bisected this often, and a deep one twice as often,
 _NEAR_ENOUGH = 1e-3  # unless it is down to this share of the barrier, from where no climb would cross back.
+_BROAD = 0.3  # A mode with this standard deviation along a score has been followed past any fold near by.
 _TURNED_BACK = -0.3  # With a cosine below this, the outputs have moved against their slope at the mode.
 _DEEP_DIP = 0.2  # A dip under this share of the barrier before it may be a mode. An oscillation's side lobes are not.
 
@@ -55,7 +56,7 @@ class _Ray:
 
     def mirror(self) -> Steps[int | None]:
         """Return a run in a deep dip along the ray, if there is one."""
-        if self._length < 2 * self._nearest:
+        if self._length < 2 * self._nearest or (self._mode.points @ self._direction).std() > _BROAD:
             return None
         if self._mode.jacobian is not None:
             yield from self._bisect_the_turn()

@@ -24,6 +24,7 @@ _CLIMBS_WITHOUT_NEWS = 4  # The search ends once this many climbs in a row have 
 _FEWEST_WITHOUT_NEWS = 2  # It is trusted from this many on.
 _STOPPED_SHORT = 4.0  # A later run that is this many nats above every climb's end shows that they stopped short.
 _NEARLY_LINEAR, _NEARLY_QUADRATIC = 0.15, 0.01  # Relative errors. One number can agree by chance, and a vector cannot.
+_EXACTLY = 100.0  # With errors this many times smaller, no input's effect can be hiding behind the others'.
 _DESIGN_SHARE = 0.25  # The first design takes at most this share of the budget.
 
 
@@ -147,16 +148,19 @@ class ModeSearch:
         preference = 1 / np.sqrt(1 + np.arange(len(rows)) / (8 if self.has_a_candidate() else 2))
         return int(rows[(isolation * preference).argmax()])
 
-    def _mode_that_predicts(self, row: int) -> Mode | None:
+    def _mode_that_predicts(self, row: int, strictness: float = 1.0) -> Mode | None:
         """Return a mode whose linear or quadratic model holds as far as this run, which then needs no climb."""
         exploration = self._exploration
         for mode in self.modes:
             step, depth = exploration.z[row] - mode.z, mode.height - exploration.heights[row]
             if mode.jacobian is not None:
                 change = exploration.residuals(row) - exploration.residuals(mode.row)
-                if np.linalg.norm(change - step @ mode.jacobian) < _NEARLY_LINEAR * np.linalg.norm(change):
+                if np.linalg.norm(change - step @ mode.jacobian) < _NEARLY_LINEAR / strictness * np.linalg.norm(change):
                     return mode
-            elif abs((np.linalg.solve(mode.axes.T, step) ** 2).sum() / 2 - depth) < _NEARLY_QUADRATIC * depth:
+            elif (
+                abs((np.linalg.solve(mode.axes.T, step) ** 2).sum() / 2 - depth)
+                < _NEARLY_QUADRATIC / strictness * depth
+            ):
                 return mode
         return None
 
@@ -178,7 +182,7 @@ class ModeSearch:
             return None
         self._started.append(start)
         predicting = None if start in self._guessed else self._mode_that_predicts(start)
-        self._is_linear |= predicting is not None
+        self._is_linear |= self._mode_that_predicts(start, _EXACTLY) is not None
         mode = predicting or (yield from self._climb_from(start, limit))
         self._ends.append(mode)
         if mode not in self.modes:

@@ -6,24 +6,34 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from ...common import Array
-from ...emulators.polynomial import Basis, Terms
-from ...gp.kernels.dense import PROFILES, DenseKernel
-from ...gp.solver import BlockSolver, batches
-from ...gp.tuning import Descent, descend
-from ...runs import Runs
+from ..common import Array
+from ..gp.kernels.dense import PROFILES, DenseKernel
+from ..gp.solver import BlockSolver, batches
+from ..gp.tuning import Descent, descend
+from ..runs import Runs
+from .polynomial import Basis, Terms
 
-_PROFILE = PROFILES["multiquadric"]
 _EVALUATIONS, _TUNING_WORK = (7, 25), 6e8  # A tuning takes so many likelihoods, each of which costs the size cubed.
 _SCATTER_MARGIN = 16.0  # A measured scatter comes from few runs, so its variance may be too low by this factor.
 _FREE_CONSTANT = 100.0  # the constant's prior width, over that of the other coefficients
 
 
+def full_trend(size: int, degree: int) -> Array:
+    """Return the degrees of all terms up to this total degree, the constant first."""
+    units = np.eye(size + 1, size, k=-1, dtype=np.int64)
+    return np.array([sum(factors) for factors in combinations_with_replacement(units, degree)])
+
+
+def separable_trend(size: int) -> Array:
+    """Return the degrees of a linear trend and of each input's square."""
+    return np.vstack([full_trend(size, 1), 2 * np.eye(size, dtype=np.int64)])
+
+
 class _OwnNoises(DenseKernel):
     """Each observation is a kind of its own, so that each can have its own noise."""
 
-    def __init__(self, points: Array, sloped: int) -> None:
-        super().__init__(points, sloped, _PROFILE)
+    def __init__(self, points: Array, sloped: int, profile: str) -> None:
+        super().__init__(points, sloped, PROFILES[profile])
         self.order_of, self.kinds = self.kinds, np.arange(self.size)
 
 
@@ -63,22 +73,21 @@ class _Solution:
 
 
 class TrendModel:
-    """`runs` are in local coordinates, and the trend has the `degree` 1 or 2.
+    """`runs` are in local coordinates, and the trend's terms have the `degrees` (terms, inputs), up to 2.
 
     Run i's noise has the standard deviation level * doubts[i]. The parameters are the kernel's, then the logarithms of
     a common noise, of that level squared, and of the prior variance of the trend's coefficients.
     """
 
-    def __init__(self, runs: Runs, doubts: Array, degree: int) -> None:
+    def __init__(self, runs: Runs, doubts: Array, degrees: Array, profile: str = "multiquadric") -> None:
         sloped = runs.complete & (len(runs.orders) > 1)
         order = np.argsort(~sloped, kind="stable")
         runs, doubts, size = runs[order], doubts[order], runs.points.shape[1]
-        self.kernel = kernel = _OwnNoises(runs.points, int(sloped.sum()))
+        self.kernel = kernel = _OwnNoises(runs.points, int(sloped.sum()), profile)
         self.data = kernel.arrange(runs.data)
         self._basis = Basis(np.zeros((3, size)), np.sqrt(np.arange(3.0))[:, None] * np.ones(size))
-        units = np.vstack([np.zeros(size, int), np.eye(size, dtype=int)])
-        self._terms = Terms(np.array([sum(factors) for factors in combinations_with_replacement(units, degree)]))
-        slopes = self._terms.slopes(self._basis.tables(runs.points[: kernel.sloped], 2, sloped=True))
+        self._terms = Terms(degrees)
+        slopes = self.trend_slopes(runs.points[: kernel.sloped])
         self.columns = np.hstack([self.trend_columns(runs.points), slopes.reshape(len(slopes), -1)])
         reach = 1 + (runs.points**2).sum(axis=1)
         self.pattern = doubts[kernel.node_of] ** 2 / np.where(kernel.order_of, reach[kernel.node_of], 1.0)
@@ -87,6 +96,9 @@ class TrendModel:
         columns = self._terms.values(self._basis.tables(u, 2, sloped=False))
         columns[0] *= _FREE_CONSTANT
         return columns
+
+    def trend_slopes(self, u: Array) -> Array:
+        return self._terms.slopes(self._basis.tables(u, 2, sloped=True))
 
     def _centres(self) -> Array:
         size = self.kernel.points.shape[1]
@@ -140,6 +152,15 @@ class TrendProcess:
         mean, white = cross @ self._weights.T + columns @ solution.coefficients.T, solution.solver.whiten(cross)
         return mean, white, columns @ self._inverse_triangle - white @ solution.span.T
 
+    def mean(self, u: Array) -> Array:
+        return self._expansion.values(u) + self._model.trend_columns(u).T @ self._solution.coefficients.T
+
+    def slopes(self, u: Array) -> Array:
+        """Return the mean's derivatives, (points, outputs, inputs)."""
+        pieces = (self._model.trend_slopes(piece) for piece in np.array_split(u, 1 + len(u) // 64))
+        trend = [np.tensordot(self._solution.coefficients, slopes, 1).transpose(2, 0, 1) for slopes in pieces]
+        return self._expansion.slopes(u) + np.vstack(trend)
+
     def mean_and_std(self, u: Array) -> tuple[Array, Array]:
         """Return the mean (points, outputs), and the root of the outputs' summed variances (points,)."""
         mean, variance = np.empty((len(u), len(self._weights))), np.empty(len(u))
@@ -155,5 +176,9 @@ class TrendProcess:
 
     def covariance(self, u: Array) -> Array:
         _, white, unsure = self._parts(u)
-        prior = DenseKernel(u, 0, _PROFILE).expansion(self._solution.theta, np.zeros((1, len(u)))).cross(u)
+        prior = (
+            DenseKernel(u, 0, self._model.kernel.profile)
+            .expansion(self._solution.theta, np.zeros((1, len(u))))
+            .cross(u)
+        )
         return self._solution.scale * (prior - white @ white.T + unsure @ unsure.T)

@@ -1,0 +1,146 @@
+"""A failure probability on a surrogate: its interval, design points, the inputs' importance, and a verdict."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import ndtr, ndtri
+
+from ..common import Array
+from ..inputs.joint import Inputs
+from ..runs import Runs
+from .learning import REACH, nearer_to_a_failed_run
+from .limit import Limit, Margins
+from .sampling import SMALLEST, Sample, descend, points_at, sample_of
+
+Answer = dict[str, Any]  # It is JSON data, as the file stores it and `info` returns it.
+
+_PARTICLES, _DRAWS = 2000, 48_000  # These give a sampling error of 1 to 2 % in up to twenty inputs.
+_DEVIATIONS = 2.0  # The interval moves the surrogate, and the sampling estimate, by this many standard deviations.
+_TRUSTED = 1.5  # A converged answer has both ends of its interval within this factor.
+_MOST_NEAR_FAILED = 0.1  # It has at most this share of its probability nearest to failed runs.
+_MOST_BRANCHES, _LEAST_SHARE = 6, 0.02  # A branch with a smaller share of the probability is not listed.
+_SAME_BRANCH = 0.6  # A failure belongs to a branch if it lies this share of the way to its design point, or further.
+_STEP = 1e-4  # The step of the central differences, in scores.
+
+
+def _design_point(margins: Margins, output: int, start: Array) -> Array:
+    """Return the failure point that is nearest to the origin, searching from the failure `start`."""
+    steps = _STEP * np.eye(len(start))
+
+    def slope(z: Array) -> Array:
+        ahead, behind = margins.mean(z + np.vstack([steps, -steps]))[:, output].reshape(2, -1)
+        return (ahead - behind) / (2 * _STEP)
+
+    unit = np.linalg.norm(slope(start)) + 1e-300
+    fails = {
+        "type": "ineq",
+        "fun": lambda z: -margins.mean(z[None])[0, output] / unit,
+        "jac": lambda z: -slope(z) / unit,
+    }
+    with suppress(ValueError), np.errstate(all="ignore"):
+        end = minimize(lambda z: (z @ z / 2, z), start, jac=True, constraints=fails, options={"maxiter": 40}).x
+        if end @ end < start @ start and margins.mean(end[None])[0, output] < 1e-3 * unit:
+            return end
+    return start
+
+
+def _branches(margins: Margins, z: Array, weights: Array, owner: Array) -> list[tuple[int, Array, float]]:
+    """Return each branch's output, design point and share. `z` are failures, and `owner` the output of each."""
+    left, found = np.ones(len(z), bool), []
+    while weights[left].sum() > _LEAST_SHARE and len(found) < _MOST_BRANCHES:
+        row = np.flatnonzero(left)[(z[left] ** 2).sum(axis=1).argmin()]
+        point, output = _design_point(margins, owner[row], z[row]), int(owner[row])
+        own = left & (owner == output) & (z @ point >= _SAME_BRANCH * point @ point - 1e-3)
+        left &= ~own
+        left[row] = False
+        found.append((output, point, float(weights[own].sum())))
+    return sorted((branch for branch in found if branch[2] > _LEAST_SHARE), key=lambda branch: -branch[2])
+
+
+def _importance(inputs: Inputs, z: Array, weights: Array) -> dict[str, float]:
+    """Share out by how much failure changes each score's mean square. For a plane, that is FORM's alpha squared.
+
+    A limit through the origin changes the means alone, so their squares count too.
+    """
+    scores = z @ inputs.copula.root if inputs.copula else z
+    changes = np.maximum(abs(weights @ scores**2 - 1), (weights @ scores) ** 2)
+    return dict(zip(inputs.names, (changes / changes.sum()).tolist()))
+
+
+def _mass_near_failed_runs(inputs: Inputs, runs: Runs, rng: np.random.Generator) -> float:
+    if runs.valued.all():
+        return 0.0
+    descent = descend(nearer_to_a_failed_run(inputs, runs), len(inputs), _PARTICLES, rng)
+    return descent.probability if descent.reached else 0.0
+
+
+def _interval(sample: Sample, mean: Array, std: Array) -> tuple[float, float]:
+    low, low_error = sample.expectation((mean + _DEVIATIONS * std).min(axis=1) < 0)
+    high, high_error = sample.expectation((mean - _DEVIATIONS * std).min(axis=1) < 0)
+    return max(low - _DEVIATIONS * low_error, 0.0), high + _DEVIATIONS * high_error
+
+
+def _doubts(probability: float, low: float, high: float, near_failed: float, sampling_error: float) -> list[str]:
+    found = []
+    if near_failed > _MOST_NEAR_FAILED * (probability or high):
+        found.append(
+            f"A probability of about {near_failed:.2g} lies nearest to runs that failed, and may be failure too. Mend "
+            "the model there, or let it return a value beyond the threshold."
+        )
+    if probability and _DEVIATIONS * sampling_error > (1 - 1 / _TRUSTED) * probability:
+        found.append("The failure region could not be sampled precisely.")
+    elif probability and (high > _TRUSTED * probability or _TRUSTED * low < probability):
+        found.append(
+            "The surrogate is too unsure near the limit. Run umfast reliability on the model, with more --runs."
+        )
+    elif not probability and high > ndtr(-REACH):
+        found.append("The surrogate cannot rule failure out. Run umfast reliability on the model, with more --runs.")
+    return found
+
+
+def answer(
+    margins: Margins, inputs: Inputs, limit: Limit, names: list[str], runs: Runs, rng: np.random.Generator
+) -> Answer:
+    """Where no failure is found, the probability is an upper bound, and at least the tail beyond the runs' reach."""
+    events = [margins.least(), margins.least(-_DEVIATIONS)]
+    descents = [descend(event, len(inputs), _PARTICLES, rng) for event in events]
+    expected, suspected = descents
+    sample = sample_of(descents[:: 1 if expected.reached else -1], events[not expected.reached], _DRAWS, rng)
+    mean, std = margins.mean_and_std(sample.z)
+    failing = mean.min(axis=1) < 0
+    probability, error = sample.expectation(failing)
+    probability, (low, high) = min(probability, 1.0) * (probability > SMALLEST), _interval(sample, mean, std)
+    high = max(high, suspected.probability * (suspected.probability > _TRUSTED * high))
+    near_failed = _mass_near_failed_runs(inputs, runs, rng)
+    doubts, branches, importance = _doubts(probability, low, high, near_failed, error), [], {}
+    if probability:
+        z, weights = sample.z[failing], sample.weights[failing] / sample.weights[failing].sum()
+        branches, importance = (
+            _branches(margins, z, weights, mean[failing].argmin(axis=1)),
+            _importance(inputs, z, weights),
+        )
+    high = min(max(high, probability or float(ndtr(-REACH))) + near_failed, 1.0)
+    return {
+        "probability": probability or high,
+        "is_bound": not probability,
+        "interval": [min(low, probability), high],
+        "reliability_index": float(-ndtri(min(probability or high, 1 - SMALLEST))),
+        "converged": not doubts,
+        "doubts": doubts,
+        "below": limit.below,
+        "thresholds": dict(zip(names, limit.thresholds.tolist())),
+        "branches": [
+            {
+                "output": names[output],
+                "share": share,
+                "distance": float(np.linalg.norm(point)),
+                "point": dict(zip(inputs.names, points_at(inputs, point[None])[0].tolist())),
+            }
+            for output, point, share in branches
+        ],
+        "importance": importance,
+        "near_failed_runs": near_failed,
+        "history": [],
+    }

@@ -1,0 +1,129 @@
+"""Active learning of a limit state: runs go where a surrogate is unsure whether the system fails."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr, ndtri
+
+from ..common import Array
+from ..designs import random_stream
+from ..designs.sobol import scrambled_sobol
+from ..gp.informative import most_informative
+from ..inputs.joint import Inputs
+from ..runs import Runs
+from ..transforms.base import in_standard_coordinates
+from .limit import Limit, Margins
+from .limit_state import LimitState
+from .sampling import SMALLEST, Margin, descend, normals_around, points_at
+
+REACH = 5.5  # The first runs go out to this distance in scores, since draws of the inputs never meet a rare failure.
+_SUSPICION = 3.0  # Whatever lies within this many standard deviations of the limit could be failure.
+_SETTLED = 0.15  # Learning may end once what could fail exceeds what surely does by under this share of the estimate.
+_PARTICLES, _POOL = 1000, 250  # A round's subset simulation has so many points, and its runs are chosen among so many.
+_SCOUT_SHARE = 4  # One run in this many looks for branches that the fit does not show,
+_AWAY = 0.3  # among the points that lie less than this share of the way towards any that it does.
+_RARE = 0.1  # A likelier failure leaves no room for that.
+_MOST_NEAR_FAILED = 0.05  # If more of the probability lies nearest to failed runs, new runs narrow that region down.
+
+
+def first_points(inputs: Inputs, gradients: bool, seed: int) -> Array:
+    """Return the first design: spread directions, at distances from 0 to `REACH`. It does not depend on the budget."""
+    size = len(inputs)
+    count = max(8, min(size // 2, 12)) if gradients else max(12, 2 * size + 4)
+    z = ndtri(
+        scrambled_sobol(1 << count.bit_length(), size, random_stream(seed, "design"))[:count].clip(1e-9, 1 - 1e-9)
+    )
+    radii = np.linspace(0, max(REACH, 1.5 * np.sqrt(size)), count) ** 0.5 * max(REACH, 1.5 * np.sqrt(size)) ** 0.5
+    return points_at(inputs, z / np.linalg.norm(z, axis=1, keepdims=True) * radii[:, None])
+
+
+def nearer_to_a_failed_run(inputs: Inputs, runs: Runs) -> Margin:
+    """Return a margin that is negative where the nearest run has no result."""
+    t, valued = inputs.to_standard(runs.points), runs.valued
+
+    def margin(z: Array) -> Array:
+        distances = cdist(inputs.to_standard(points_at(inputs, z)), t, "sqeuclidean")
+        return distances[:, ~valued].min(axis=1, initial=np.inf) - distances[:, valued].min(axis=1)
+
+    return margin
+
+
+class Learner:
+    """After `fit`, `estimate` has the probability, and those of what surely fails and of what could."""
+
+    def __init__(self, inputs: Inputs, limit: Limit) -> None:
+        self._inputs, self._limit, self._fitted = inputs, limit, 0
+        self.states = [LimitState(threshold) for threshold in limit.thresholds]
+        self.margins = Margins(self._mean, self._mean_and_std)
+
+    def _standard(self, z: Array) -> Array:
+        return self._inputs.to_standard(points_at(self._inputs, z))
+
+    def _mean(self, z: Array) -> Array:
+        t = self._standard(z)
+        return self._limit.sign * np.column_stack([state.mean(t) for state in self.states])
+
+    def _mean_and_std(self, z: Array) -> tuple[Array, Array]:
+        t = self._standard(z)
+        mean, std = np.transpose([state.mean_and_std(t) for state in self.states], (1, 2, 0))
+        return self._limit.sign * mean, std
+
+    def fit(self, runs: Runs, rng: np.random.Generator) -> None:
+        """Fit the runs, of which the last are new, and sample all that could be failure."""
+        standard, size = in_standard_coordinates(self._inputs, runs), len(self._inputs)
+        fresh = standard[self._fitted :][runs.valued[self._fitted :]]
+        for k, state in enumerate(self.states):
+            if self._fitted and len(fresh):
+                state.note_misses(fresh.outputs(slice(k, k + 1)))
+            state.fit(standard[runs.valued].outputs(slice(k, k + 1)))
+        self._fitted, self._near_failed = len(runs), nearer_to_a_failed_run(self._inputs, runs)
+        self._suspect = suspect = descend(self.margins.least(-_SUSPICION), size, _PARTICLES, rng)
+        mean, std = self._mean_and_std(suspect.z)
+        shares = [np.mean((mean + deviations * std).min(axis=1) < 0) for deviations in (0, 2, -_SUSPICION)]
+        self.estimate = suspect.probability * np.array(shares)
+        self._unknown = None if runs.valued.all() else descend(self._near_failed, size, _PARTICLES, rng)
+
+    @property
+    def _failed_runs_matter(self) -> bool:
+        unknown = self._unknown
+        return bool(unknown and unknown.reached and unknown.probability > _MOST_NEAR_FAILED * self.estimate[0])
+
+    @property
+    def settled(self) -> bool:
+        probability, surely, possibly = self.estimate
+        return bool(possibly - surely <= _SETTLED * probability) and not self._failed_runs_matter
+
+    def _scouts(self, count: int, rng: np.random.Generator) -> Array:
+        """Return the points nearest to failure, as likely as the known branches and away from them.
+
+        There the known branches are far from failing, so the output shows any other, whatever the fit expects.
+        """
+        failing = self._suspect.z[self.margins.least()(self._suspect.z) < 0]
+        if len(failing) < _PARTICLES // 10 or self.estimate[0] > _RARE:
+            return failing[:0]
+        centres = normals_around(failing, rng)[:, 2:]
+        axes, hopeful = centres.T / (centres**2).sum(axis=1), self.margins.least(-_SUSPICION)
+
+        def elsewhere(z: Array) -> Array:
+            return np.arcsinh(hopeful(z)) + 100 * np.maximum((z @ axes).max(axis=1) - _AWAY, 0)
+
+        z = descend(elsewhere, failing.shape[1], _POOL, rng, least=max(self.estimate[0], SMALLEST), end=-np.inf).z
+        return rng.permutation(np.unique(z, axis=0))[:count]
+
+    def next_points(self, count: int, rng: np.random.Generator) -> Array:
+        """Return the points that remove the most doubt about the sign of a margin, in the user's units."""
+        chosen = [self._scouts(count // _SCOUT_SHARE, rng)]
+        if self._unknown and self._failed_runs_matter:
+            chosen.append(rng.permutation(np.unique(self._unknown.z, axis=0))[: count // 2])
+        z = np.unique(self._suspect.z, axis=0)
+        mean, std = self._mean_and_std(z)
+        undecided = (mean + _SUSPICION * std > 0).all(axis=1) & (self._near_failed(z) > 0)
+        ranks = np.argsort(np.argsort(abs(mean) / std, axis=0), axis=0)
+        doubts = ndtr(-abs(mean) / std) * undecided[:, None] + 1e-6 * 0.95**ranks + 1e-100
+        counts = rng.multinomial(count - sum(map(len, chosen)), doubts.sum(axis=0) / doubts.sum())
+        for state, doubt, own_count in zip(self.states, doubts.T, counts):
+            if own_count:
+                pool = z[np.unique(rng.choice(len(z), _POOL, p=doubt / doubt.sum()))]
+                covariance = state.covariance(self._standard(pool))
+                std = np.sqrt(np.maximum(covariance.diagonal(), 0) + 1e-6 * abs(covariance).max() + 1e-300)
+                chosen.append(pool[most_informative(covariance / np.outer(std, std), own_count)])
+        return points_at(self._inputs, np.vstack(chosen))

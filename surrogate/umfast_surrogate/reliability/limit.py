@@ -1,0 +1,92 @@
+"""What counts as failure, and how far a surrogate puts a point from it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..common import Array, UmfastError
+from ..emulators.predictor import Predictor
+from .sampling import Margin, points_at
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The system fails where any output is beyond its threshold: under it if `below`, and else over it."""
+
+    thresholds: Array
+    below: bool
+
+    @staticmethod
+    def check(below: Any, above: Any) -> Array:
+        """Return the one or more thresholds that were given."""
+        if (below is None) == (above is None):
+            raise UmfastError("Say which outputs are failures, with either --below or --above.")
+        given = np.ravel(above if below is None else below)
+        if not (len(given) and all(isinstance(value, Real) and math.isfinite(value) for value in given)):
+            raise UmfastError(f"A threshold must be a finite number, not {given.tolist()!r:.60}.")
+        return given.astype(float)
+
+    @classmethod
+    def of(cls, below: Any, above: Any, outputs: int) -> "Limit":
+        if len(given := cls.check(below, above)) not in (1, outputs):
+            raise UmfastError(f"There are {len(given)} thresholds for {outputs} outputs. Give one, or one for each.")
+        return cls(np.resize(given, outputs), below is not None)
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.below else -1.0
+
+    def margins(self, values: Array) -> Array:
+        """Return how far each output is on the safe side of its threshold."""
+        return self.sign * (values - self.thresholds)
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Each output's margin as a function of the scores: its `mean`, and its `mean_and_std`, all (points, outputs).
+
+    The outputs' margins are on like scales, so that the least of them leads to the nearest failure.
+    """
+
+    mean: Callable[[Array], Array]
+    mean_and_std: Callable[[Array], tuple[Array, Array]]
+
+    def least(self, deviations: float = 0.0) -> Margin:
+        """Return the system's margin, with each output moved by this many standard deviations towards safety."""
+
+        def margin(z: Array) -> Array:
+            if not deviations:
+                return self.mean(z).min(axis=1)
+            mean, std = self.mean_and_std(z)
+            return (mean + deviations * std).min(axis=1)
+
+        return margin
+
+    @classmethod
+    def of_surrogate(cls, predictor: Predictor, outputs: Array, limit: Limit, spreads: Array) -> "Margins":
+        def mean(z: Array) -> Array:
+            return limit.margins(predictor.mean(points_at(predictor.inputs, z))[:, outputs]) / spreads
+
+        def mean_and_std(z: Array) -> tuple[Array, Array]:
+            x = points_at(predictor.inputs, z)
+            values, std = predictor.mean(x)[:, outputs], predictor.std(x)[:, outputs]
+            std = threshold_std(values, std, limit.thresholds, predictor.keeps_sign[outputs])
+            return limit.margins(values) / spreads, std / spreads
+
+        return cls(mean, mean_and_std)
+
+
+def threshold_std(mean: Array, std: Array, threshold: Array | float, keeps_sign: Array | bool) -> Array:
+    """Return the standard deviation under which a normal prediction has the right chance to pass the threshold.
+
+    A prediction that `keeps_sign` is taken to be lognormal, so it cannot pass a threshold of the other sign.
+    """
+    with np.errstate(all="ignore"):
+        ratio = threshold / mean
+        factor = np.where(ratio > 0, np.where(ratio == 1, 1.0, (ratio - 1) / np.log(ratio)), 0.0)
+        lognormal = abs(mean) * np.arcsinh(std / abs(mean)) * factor
+    return np.where(keeps_sign & (mean != 0), lognormal, std)

@@ -1,0 +1,76 @@
+"""A limit state with its runs, and the failure probability against the runs."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from umfast_surrogate.reliability.answer import Answer
+from umfast_surrogate.reliability.limit import Limit
+from umfast_surrogate.surrogate import Surrogate
+
+from .canvas import literal, panels
+
+_GRID = 120
+
+
+def _limit(surrogate: Surrogate, found: Answer) -> Figure:
+    """Draw the plane of the two most important inputs, through the likeliest failure point."""
+    inputs, runs, (figure, (axes,)) = surrogate.inputs, surrogate.runs, panels(size=(6.4, 5.4))
+    limit = Limit(np.array(list(found["thresholds"].values())), found["below"])
+    points = np.array([list(branch["point"].values()) for branch in found["branches"]]).reshape(-1, len(inputs))
+    order = np.argsort([-found["importance"].get(name, 0.0) for name in inputs.names], kind="stable")
+    at_runs, first = limit.margins(runs.values).min(axis=1), order[0]
+    heights = runs.points[:, order[1]] if len(inputs) > 1 else at_runs
+    if len(inputs) > 1:
+        second, x = order[1], np.tile(points[0] if len(points) else runs.points[0], (_GRID**2, 1))
+        across, up = np.meshgrid(*(np.linspace(own.min(), own.max(), _GRID) for own in runs.points.T[order[:2]]))
+        x[:, first], x[:, second] = across.ravel(), up.ravel()
+        margins, std = limit.margins(surrogate.mean(x)), surrogate.std(x)
+        for deviations, style in ((0, "-"), (2, ":"), (-2, ":")):
+            if (least := (margins + deviations * std).min(axis=1)).min() < 0 < least.max():
+                axes.contour(across, up, least.reshape(up.shape), [0], colors="black", linestyles=style, linewidths=1)
+        axes.plot(points[:, first], points[:, second], "k*", markersize=12, zorder=3, label="likeliest failure")
+    for rows, style, label in (
+        (at_runs >= 0, "C0.", "safe"),
+        (at_runs < 0, "C3.", "fails"),
+        (~runs.valued, "kx", "no result"),
+    ):
+        if rows.any():
+            axes.plot(runs.points[rows, first], heights[rows], style, label=label)
+    lines = [
+        Line2D([], [], color="black", linestyle=s, label=name) for s, name in (("-", "limit"), (":", "its 95 % band"))
+    ]
+    figure.legend(
+        handles=axes.get_legend_handles_labels()[0] + lines * (len(inputs) > 1), loc="outside lower center", ncols=3
+    )
+    title = (
+        "The limit through the likeliest failure, and all runs projected"
+        if len(inputs) > 2
+        else "The limit and the runs"
+    )
+    axes.set(
+        xlabel=literal(inputs.names[first]),
+        ylabel=literal(inputs.names[order[1]]) if len(inputs) > 1 else "margin",
+        title=title,
+    )
+    return figure
+
+
+def _estimate(found: Answer) -> Figure:
+    figure, (axes,) = panels()
+    runs, probability, surely, possibly = np.transpose(found["history"])
+    axes.fill_between(runs, surely, possibly, alpha=0.3, label="from what surely fails to what could")
+    axes.plot(runs, np.where(probability > 0, probability, np.nan), "o-", label="each round's rough estimate")
+    final, (low, high) = found["probability"], found["interval"]
+    name = "upper bound" if found["is_bound"] else "result"
+    axes.errorbar(runs[-1], final, [[final - low], [high - final]], fmt="ks", capsize=4, label=f"{name}: {final:.3g}")
+    axes.set(xlabel="runs", ylabel="failure probability", yscale="log", ylim=(final / 100, min(100 * high, 1)))
+    axes.set_title(
+        "Converged" if found["converged"] else "NOT CONVERGED", color="black" if found["converged"] else "red"
+    )
+    axes.legend()
+    return figure
+
+
+def reliability_figures(surrogate: Surrogate, found: Answer) -> dict[str, Figure]:
+    return {"limit": _limit(surrogate, found), "estimate": _estimate(found)}
