@@ -166,7 +166,7 @@ def grow(
     progress: bool = False,
     **access: Any,
 ) -> Any:
-    """A new surrogate of `runs` runs, or `n` nodes, in all, which keeps every run of the old one. Likewise a posterior.
+    """Return a surrogate or posterior of `runs` runs, or `n` nodes, in all, which keeps every run of the old one.
 
     `access` takes the arguments model, gradient, executor, concurrency, token and timeout of `fit`.
     """

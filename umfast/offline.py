@@ -32,7 +32,7 @@ from .progress import reporting, warned
 
 
 def planned(inputs: Inputs, options: Options, n: int | None, runs: int | None) -> tuple[Design, Array]:
-    """The design, and its nodes followed by the validation points."""
+    """Return the design, and its nodes followed by the validation points."""
     size = Size.of(n, runs).rounded()
     if size.total:
         total = planning.checked_budget(size.count, validation_count(1, options.validate or 0))
@@ -55,7 +55,7 @@ def design(
     seed: int = 0,
     validate: int | None = None,
 ) -> Array:
-    """The points to run, (points, inputs): `runs` in all; or `n` nodes, rounded down to a power of two, and more.
+    """Return the points to run, (points, inputs): `runs` in all; or `n` nodes, as a power of two, and more.
 
     Validation points, where there are any, come last.
     """
@@ -79,7 +79,7 @@ def _fitted(results: Results, inputs: Inputs | None, options: Options, name: str
 
 
 def _names(given: Any) -> list[str]:
-    """One name or a list of them; nothing for anything else."""
+    """Return one name or a list of them; nothing for anything else."""
     if isinstance(given, str):
         return [given]
     return list(given) if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given) else []
@@ -137,7 +137,7 @@ def fit_table(
     wanted: list[str],
     noise: list[str],
 ) -> Surrogate:
-    """What `umfast fit --data` does: read the runs, tell what was understood, fit and save."""
+    """Do what `umfast fit --data` does: read the runs, tell what was understood, fit and save."""
     require_writable(file)
     if file.exists() and table.exists() and file.samefile(table):
         raise UmfastError(f"-o {file} is the table itself. Choose another name for the surrogate.")

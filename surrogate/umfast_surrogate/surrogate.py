@@ -39,23 +39,23 @@ class Surrogate(Fit):
 
     @property
     def input_names(self) -> list[str]:
-        """Of the inputs that vary."""
+        """The names of the inputs that vary."""
         return list(self.inputs.names)
 
     def mean(self, X: Any) -> Array:
-        """The prediction, (points, outputs)."""
+        """Return the prediction, (points, outputs)."""
         return self.predictor.mean(self.inputs.checked(X))
 
     def std(self, X: Any) -> Array:
-        """Of a new model run about the mean, (points, outputs). 1.96 of them hold 95 % of the runs."""
+        """Return the standard deviation of a new run, (points, outputs). 1.96 of them hold 95 % of the runs."""
         return self.predictor.std(self.inputs.checked(X))
 
     def gradient(self, X: Any) -> Array:
-        """The mean's derivatives, (points, outputs, inputs)."""
+        """Return the mean's derivatives, (points, outputs, inputs)."""
         return self.predictor.jacobian(self.inputs.checked(X))
 
     def hessian_action(self, X: Any, vec: Any) -> Array:
-        """Each output's Hessian times `vec`, which is (inputs,) or like X: (points, outputs, inputs)."""
+        """Return each output's Hessian times `vec`, which is (inputs,) or like X: (points, outputs, inputs)."""
         x = self.inputs.checked(X)
         try:
             direction = np.broadcast_to(np.asarray(by_name(vec, self.inputs.names), dtype=float), x.shape)
@@ -64,7 +64,7 @@ class Surrogate(Fit):
         return self.predictor.hessian_action(x, direction)
 
     def covariance(self, X: Any) -> Array:
-        """Between the points, (outputs, points, points). Its diagonal is std squared."""
+        """Return the covariance between the points, (outputs, points, points). Its diagonal is std squared."""
         x, outputs = self.inputs.checked(X), len(self.output_names)
         observations = max((process.posterior.sites.size for process in self.predictor.processes), default=0)
         if len(x) * max(len(x) * outputs, observations) > _LARGEST_COVARIANCE:
@@ -92,5 +92,5 @@ class Surrogate(Fit):
         surrogate_file.write(self, path)
 
     def info(self) -> dict[str, Any]:
-        """What `umfast info --json` prints."""
+        """Return what `umfast info --json` prints."""
         return {**summary(self), "jitter": jitter(self)}

@@ -57,7 +57,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """A user's mistake ends in one message and exit status 1."""
+    """Run a command. A user's mistake ends in one message and exit status 1."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)

@@ -69,8 +69,8 @@ def infer(
     journal: shared.Journal = None,
 ) -> None:
     """Find a posterior from few runs of a log-posterior, a log-likelihood or a forward model."""
-    choices = _data(observed, noise, start) | {"outputs": output or None}
-    choices |= {"likelihood": likelihood, "gradients": not no_gradients, "seed": seed}
+    choices = _data(observed, noise, start)
+    choices |= {"outputs": output or None, "likelihood": likelihood, "gradients": not no_gradients, "seed": seed}
     choices |= {"model": model, "config": json_object(config, "--config"), "token": token, "timeout": timeout}
     choices |= {"correlation": correlation_table(correlation)}
     with running_a_model(scheduler, concurrency) as access:

@@ -118,7 +118,7 @@ def _directions(surrogate: Surrogate, k: int) -> Figure:
 
 
 def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Figure]:
-    """For the named output, or else the first; of a field, the middle one."""
+    """Return the figures for the named output, or else the first; of a field, the middle one."""
     is_field = surrogate.predictor.emulator.basis is not None
     (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or is_field else [0]
     drawers = {"distribution": _distribution, "slices": _slices, "sensitivities": _sensitivities}

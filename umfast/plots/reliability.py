@@ -37,9 +37,7 @@ def _limit(surrogate: Surrogate, found: Answer) -> Figure:
     ):
         if rows.any():
             axes.plot(runs.points[rows, first], heights[rows], style, label=label)
-    lines = [
-        Line2D([], [], color="black", linestyle=s, label=name) for s, name in (("-", "limit"), (":", "its 95 % band"))
-    ]
+    lines = [Line2D([], [], color="black", label="limit"), Line2D([], [], color="black", ls=":", label="its 95 % band")]
     figure.legend(
         handles=axes.get_legend_handles_labels()[0] + lines * (len(inputs) > 1), loc="outside lower center", ncols=3
     )

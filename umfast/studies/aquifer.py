@@ -117,7 +117,7 @@ def _with_adjoints(report: Report, budget: Budget, x: Array, heads: Array) -> Su
 
 
 def _tracked(x: Array, heads: Array) -> Array:
-    """Log travel times through the true conductivity and the given heads; NaN for a trapped particle."""
+    """Return log travel times through the true conductivity and the given heads; NaN for a trapped particle."""
     fields = zip(log_conductivity(x), heads.reshape(-1, SIZE, SIZE))
     return np.log([ParticlePath(*Medium(field).fluxes(head)).time for field, head in fields])
 
@@ -125,7 +125,7 @@ def _tracked(x: Array, heads: Array) -> Array:
 def _sample_times(
     samples: int, field: Surrogate, direct: Surrogate, reporter: Reporter
 ) -> tuple[dict[str, Array], float]:
-    """Log travel times of the same fields by each way, and the seconds that the solver took."""
+    """Return log travel times of the same fields by each way, and the seconds that the solver took."""
     solver, rng, seconds = built_in("aquifer-travel-time"), np.random.default_rng(2), 0.0
     chunks = []
     reporter.begin("Sampling travel times", samples)

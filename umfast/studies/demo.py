@@ -28,7 +28,7 @@ _QUERIES, _GRID = 100, 48
 
 
 def _figure(surrogate: Surrogate) -> Figure:
-    """Over the first two inputs, with the others at their medians."""
+    """Draw the surrogate over the first two inputs, with the others at their medians."""
     inputs, origin = surrogate.inputs, surrogate.origin
     u = np.full((_GRID**2, len(inputs)), 0.5)
     u[:, :2] = (np.indices((_GRID, _GRID)).reshape(2, -1).T + 0.5) / _GRID

@@ -16,7 +16,7 @@ _RATE_LABEL = "extraction rate (m³/s)"
 
 
 def _realisation(terms: int, cells: int) -> tuple[Array, Array, tuple[float, ...]]:
-    """The same field at any level: log permeability, head, and their extent."""
+    """Return the same field at any level: log permeability, head, and their extent."""
     model = Darcy("darcy")
     settings = model.settings({"terms": terms, "cells": cells})
     point = np.array([_RATE, *np.random.default_rng(0).standard_normal(terms)])

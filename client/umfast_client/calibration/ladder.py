@@ -30,7 +30,7 @@ Step = tuple[int, int]
 
 
 def _ladder(source: Source, refine: Sequence[str], doublings: int) -> tuple[list[Source], dict[str, list[Step]]]:
-    """The levels to solve, and each key's doublings as pairs of indices into them.
+    """Return the levels to solve, and each key's doublings as pairs of indices into them.
 
     Above the level the keys are doubled in turn, as in the telescoping sum. Below it, as far as the
     model allows, each key is halved alone: a coarse value of another key would hide its effect.
@@ -67,7 +67,7 @@ def _ladder(source: Source, refine: Sequence[str], doublings: int) -> tuple[list
 
 
 def _finest_inputs(source: Source, finest: Source, inputs: Inputs | None) -> Inputs:
-    """A vector that grows with the level repeats its last distribution."""
+    """Return the finest level's inputs. A vector that grows with the level repeats its last distribution."""
     if inputs is None:
         if finest.description.inputs is None:
             raise UmfastError(f"Model '{source.name}' does not describe its inputs. Give them with --inputs.")
@@ -114,7 +114,7 @@ def calibrate(
     journal: PathLike | None,
     reporter: Reporter,
 ) -> Bound:
-    """On the listed `levels`, or else by doubling. With `output`, runs are journalled and the result is saved there."""
+    """Measure the error on the listed `levels`, or else by doubling. `output` gets the result and the journal."""
     if len(set(refine)) < len(refine):
         raise UmfastError("Name each config key to refine, once.")
     if not (4 <= samples <= 100_000 and 0 <= doublings <= 16):

@@ -148,7 +148,7 @@ class Dispatch:
             self._source.reference_run = point, values.copy()
 
     def _complete(self, workload: Workload, items: Array, alone: bool = False) -> None:
-        """Attempts go on until the policy says otherwise. A fault in a batch is tried again point by point."""
+        """Try until the policy says otherwise. A fault in a batch is tried again point by point."""
         tries = Tries(self._policy)
         while self._stop is None:
             faults = {k: f for part in workload.needs(items) for k, f in self._attempt(workload, *part).items()}

@@ -46,14 +46,14 @@ class Policy:
         self._last_answer = time.monotonic()
 
     def idle_since(self, moment: float) -> float:
-        """The seconds since then in which no model has answered or been at work."""
+        """Return the seconds since then in which no model has answered or been at work."""
         now = time.monotonic()
         if any(now - started > _AT_WORK for started in list(self._under_way.values())):
             self._last_answer = now
         return now - max(moment, self._last_answer)
 
     def persist(self, work: Callable[[], T]) -> T:
-        """For a question about the model, which can kill nothing."""
+        """Repeat a question about the model until it is answered. Such a question can kill no server."""
         tries = Tries(self)
         while True:
             try:
@@ -72,7 +72,7 @@ class Tries:
         self._waited = 0.0
 
     def after(self, fault: Fault) -> Verdict:
-        """Waits before it says AGAIN. Raises SourceLost when patience ends."""
+        """Decide what follows a fault, and wait before a new try. Raise SourceLost when patience ends."""
         if isinstance(fault, Unseen):
             return self._be_patient(fault)
         self._unseen_since = None
@@ -95,7 +95,7 @@ class Tries:
         return Verdict.AGAIN
 
     def _try_again(self) -> Verdict:
-        """With a backoff of 2.5 s in all."""
+        """Decide whether to try a failed run again. The waits add up to 2.5 s."""
         policy = self._policy
         self.failed += 1
         costly = time.monotonic() - self._started - self._waited > _COSTLY

@@ -8,7 +8,7 @@ from umfast_surrogate.common import Array
 
 
 def telling_rows(values: Array) -> Array:
-    """Rows of `values` in the order in which to try them.
+    """Return the rows of `values` that would best show a changed model, the best first.
 
     Those of middling size come first: a 0, or a huge number that stands for failure, survives most changes.
     """
@@ -17,7 +17,7 @@ def telling_rows(values: Array) -> Array:
 
 
 def reproduces(run: Callable[[], Array], stored: Array, slack: Array | float = 0.0) -> bool | None:
-    """Whether `run` gives what is stored, to within `slack`; None if it fails.
+    """Say whether `run` gives what is stored, to within `slack`; None if it fails.
 
     After a mismatch, a second run tells a noisy model from a changed one, and a third confirms that.
     """

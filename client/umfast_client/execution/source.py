@@ -35,11 +35,11 @@ class Source(ABC):
 
     @abstractmethod
     def slots(self) -> int:
-        """How many requests should be under way now."""
+        """Return how many requests should be under way now."""
 
     @abstractmethod
     def run(self, points: Array, request: Request) -> Batch:
-        """One attempt. A `Fault` is raised for all points, or stands in the batch's errors for one."""
+        """Make one attempt. A `Fault` is raised for all points, or stands in the batch's errors for one."""
 
     @property
     def signature(self) -> Signature:

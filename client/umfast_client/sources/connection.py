@@ -64,7 +64,7 @@ def without_credentials(text: str) -> str:
 
 
 def parse_reply(raw: bytes) -> dict[str, Any] | None:
-    """JSON, or what Python servers print in its place: nan, inf and np.float64(1.0). None if neither."""
+    """Parse JSON, in which Python servers may print nan, inf or np.float64(1.0). Return None for other text."""
     try:
         reply = orjson.loads(raw)
     except orjson.JSONDecodeError:
@@ -146,7 +146,7 @@ class Connection:
             raise SourceLost(f"Cannot ask {self.url}: {without_credentials(str(error))}") from None
 
     def ask(self, route: str, content: dict[str, Any] | None = None, timeout: float | None = None) -> dict[str, Any]:
-        """POST `content`, or GET, once. Raises a `Fault` or `SourceLost`."""
+        """POST `content`, or GET, once. Raise a `Fault` or `SourceLost` if that fails."""
         body = None if content is None else orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
         response = self._send(route, body, timeout)
         reply = parse_reply(response.content)

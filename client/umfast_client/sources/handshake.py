@@ -29,7 +29,7 @@ class _Meeting:
 
 
 def _ask(connection: Connection, route: str, content: dict[str, Any] | None = None) -> dict[str, Any]:
-    """A gateway that answers has the usual patience, and an address where nothing listens has little."""
+    """Ask about the model: patiently where a gateway answers, and briefly where nothing listens."""
     absent = Tries(Policy(_FIRST_PATIENCE))
 
     def attempt() -> dict[str, Any]:
@@ -98,7 +98,7 @@ def remote_source(
     concurrency: int | None,
     note: Callable[[str], None],
 ) -> RemoteSource:
-    """A replica that is down is noted, and used if it comes up."""
+    """Connect to the model's replicas. One that is down is noted, and used if it comes up."""
     replicas = [Replica(Connection(url, token), timeout) for url in urls]
 
     def meet(replica: Replica) -> _Meeting | SourceLost:

@@ -34,7 +34,7 @@ def at_levels(source: Source, levels: Sequence[Config]) -> list[Source]:
 
 
 def shared_columns(level_source: Signature, finest: Signature) -> Array:
-    """Of a point of the finest level: each input vector is cut to the length that this level takes."""
+    """Return this level's columns among the finest level's. Each input vector is cut to this level's length."""
     return np.concatenate(
         [span.start + np.arange(size) for span, size in zip(spans(finest.input_sizes), level_source.input_sizes)]
     )

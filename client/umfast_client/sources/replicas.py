@@ -65,7 +65,7 @@ class Replica:
         return False
 
     def _failed(self, down: bool) -> None:
-        """It rests, for longer each time, up to 4 s."""
+        """Rest a replica that has failed, for longer each time, up to 4 s."""
         with self._lock:
             now = time.monotonic()
             self._failing_since = self._failing_since if self._failures else now
@@ -110,7 +110,7 @@ class Replica:
 
 
 def _on_a_thread(work: Callable[[], T]) -> "Future[T]":
-    """A daemon, which can be left behind."""
+    """Do the work on a daemon thread, which can be left behind."""
     future: Future[T] = Future()
 
     def run() -> None:
@@ -129,7 +129,7 @@ class Replicas:
 
     @contextmanager
     def lease(self) -> Iterator[Replica]:
-        """The least loaded of those that are not resting."""
+        """Lend out the least loaded replica that is not resting."""
         with self._lock:
             now = time.monotonic()
             replica = min(self.all, key=lambda r: (max(r.resting_until, now), r.load))

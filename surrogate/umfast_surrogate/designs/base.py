@@ -38,16 +38,16 @@ class Design(ABC):
         return replace(self, size=size)
 
     def weights(self, inputs: Inputs) -> Array:
-        """How much each node counts in an average over the inputs, where nodes measure the error."""
+        """Return how much each node counts in an average over the inputs, where nodes measure the error."""
         return np.ones(self.size)
 
     def sizes(self) -> list[int]:
-        """The sizes at which the sequence is a design, in rising order."""
+        """Return the sizes at which the sequence is a design, in rising order."""
         return [2**power for power in range(MAX_NODES.bit_length())]
 
     @abstractmethod
     def points(self, inputs: Inputs) -> Array:
-        """The nodes in the user's units, (size, inputs)."""
+        """Return the nodes in the user's units, (size, inputs)."""
 
 
 @dataclass(frozen=True)

@@ -70,11 +70,11 @@ class Lattice(Design):
         return order
 
     def lags(self, count: int) -> Array:
-        """The first `count` nodes of the unshifted lattice, in turns: (count, angles)."""
+        """Return the first `count` nodes of the unshifted lattice, in turns: (count, angles)."""
         return np.arange(count)[:, None] * self.vector % self.length / self.length
 
     def turns(self) -> Array:
-        """All nodes, in turns: (n, copies, angles)."""
+        """Return all nodes, in turns: (n, copies, angles)."""
         return (self.lags(self.length)[:, None, :] + self.shifts[: self.copies]) % 1.0
 
     def _in_sequence(self, by_copy: Array) -> Array:
@@ -84,7 +84,7 @@ class Lattice(Design):
 
     @abstractmethod
     def own_coordinates(self, bounded: Array) -> Array:
-        """The nodes in sequence, as standard coordinates before any warp is undone."""
+        """Return the nodes in sequence, as standard coordinates before any warp is undone."""
 
     def points(self, inputs: Inputs) -> Array:
         u = self.own_coordinates(inputs.bounded)
@@ -141,7 +141,7 @@ def single_lattice(method: str, chart: str, size: int, bounded: Array, rng: np.r
 
 
 def _nested_latin_hypercube(size: int, columns: int, rng: np.random.Generator) -> Array:
-    """Points in the unit cube whose first 1, 2, 4, ... rows are each a Latin hypercube."""
+    """Return points in the unit cube whose first 1, 2, 4, ... rows are each a Latin hypercube."""
     cells = np.zeros((1, columns), dtype=np.int64)
     while len(cells) < size:
         halves = 2 * cells + rng.integers(2, size=cells.shape)

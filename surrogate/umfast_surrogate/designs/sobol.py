@@ -14,7 +14,7 @@ BITS = 30
 
 
 def scrambled_sobol(size: int, columns: int, rng: np.random.Generator) -> Array:
-    """Uniform points. Columns past the first 64, which a short net spreads badly, are plain random."""
+    """Return uniform points. Columns past the first 64, which a short net spreads badly, are plain random."""
     from scipy.stats import qmc
 
     engine = qmc.Sobol(min(columns, 64), rng=rng)
@@ -23,7 +23,7 @@ def scrambled_sobol(size: int, columns: int, rng: np.random.Generator) -> Array:
 
 
 def net_digits(generators: Array, size: int) -> Array:
-    """The first `size` points of a net, before any shift."""
+    """Return the first `size` points of a net, before any shift."""
     digits = np.zeros((1, generators.shape[1]), dtype=np.int64)
     for generator in generators[: (size - 1).bit_length()]:
         digits = np.vstack([digits, digits ^ generator])
@@ -49,7 +49,7 @@ class Net(Design):
 
 
 def sobol_generators(inputs: int, scrambling: np.random.Generator | None) -> tuple[Array, Array]:
-    """The generators and the shift of a `Net`."""
+    """Return the generators and the shift of a `Net`."""
     from scipy.stats import qmc
 
     engine = qmc.Sobol(inputs, scramble=scrambling is not None, bits=BITS, rng=scrambling)

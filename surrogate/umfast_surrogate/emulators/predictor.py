@@ -71,7 +71,7 @@ class Predictor:
 
     @property
     def mean_work(self) -> float:
-        """Roughly the pairs of a node and an input behind one mean."""
+        """The rough number of pairs of a node and an input behind one mean."""
         terms = sum(4 * len(part.degrees) for part in self.emulator.walk() if isinstance(part, Polynomial))
         return (
             terms
@@ -81,7 +81,7 @@ class Predictor:
 
     @property
     def variance_work(self) -> float:
-        """Roughly the operations in one standard deviation."""
+        """The rough number of operations in one standard deviation."""
         return 20 * self._series_work + sum(process.layout.cost.variance for process in self.processes)
 
     def mean(self, x: Array) -> Array:
@@ -101,7 +101,7 @@ class Predictor:
         return np.hypot(self.scale * np.sqrt(self.emulator.variance(self.inputs.to_standard(x))), self.floor)
 
     def noise(self, x: Array) -> Array:
-        """The noise's root mean square over the points."""
+        """Return the noise's root mean square over the points."""
         return np.sqrt(self.emulator.variance(self.inputs.to_standard(x), noise_only=True).mean(axis=0))
 
     def covariance(self, x: Array, output: int) -> Array:
@@ -110,7 +110,7 @@ class Predictor:
         return self.emulator.covariance(self.inputs.to_standard(x), mix) + self.floor[output] ** 2 * np.eye(len(x))
 
     def average(self) -> tuple[Array, Array] | None:
-        """Each output's expectation and its standard deviation, by Bayesian cubature where that applies."""
+        """Return each output's expectation and its standard deviation, by Bayesian cubature where that applies."""
         if self.inputs.copula or any(m.bounded and not m.kind.endswith("uniform") for m in self.inputs.marginals):
             return None
         average = self.emulator.average() if self.tuned_parts else None
@@ -126,15 +126,15 @@ class Predictor:
         return self.emulator.slopes(self.inputs.to_standard(x)) * self.inputs.slopes(x)[0][:, None]
 
     def jacobian(self, x: Array, sens: Array | None = None) -> Array:
-        """(points, outputs or rows, inputs)."""
+        """Return the mean's derivatives, (points, outputs or rows, inputs)."""
         return self._of_outputs(self._jacobian(x), sens)
 
     def tangent(self, x: Array, direction: Array) -> Array:
-        """The Jacobian times `direction`, which is like x: (points, outputs)."""
+        """Return the Jacobian times `direction`, which is like x: (points, outputs)."""
         return self._of_outputs(self._jacobian(x) @ direction[:, :, None], None)[:, :, 0]
 
     def hessian_action(self, x: Array, direction: Array, sens: Array | None = None) -> Array:
-        """The derivative of `jacobian` along `direction`, by a complex step: exact to rounding."""
+        """Return the derivative of `jacobian` along `direction`, by a complex step: exact to rounding."""
         first, second = self.inputs.slopes(x)
         tangent = first * direction
         step = 1e-30 / np.maximum(abs(tangent).max(axis=1, keepdims=True), 1e-250)

@@ -68,7 +68,7 @@ class OnOutputs(Transformed):
 
 
 def stretch(transform: OutputMap, t: Array, z: Array, variance: Array) -> Array:
-    """dy/dz, averaged over one standard deviation on either side: a flat spot claims no certainty."""
+    """Return dy/dz, averaged over one standard deviation on either side: a flat spot claims no certainty."""
     if transform.affine:
         return transform.slope(t, z)
     step = np.clip(np.sqrt(variance), 1e-6, 3.0)
@@ -76,14 +76,14 @@ def stretch(transform: OutputMap, t: Array, z: Array, variance: Array) -> Array:
 
 
 def behind(transforms: Sequence[Transform], inner: Emulator) -> Emulator:
-    """`inner` was fitted to runs that went through the transforms in this order."""
+    """Wrap `inner`, which was fitted to runs that went through the transforms in this order."""
     for transform in reversed(transforms):
         inner = OnInputs(transform, inner) if isinstance(transform, InputMap) else OnOutputs(transform, inner)
     return inner
 
 
 def undone(transforms: Sequence[Transform], t: Array, z: Array, variance: Array) -> tuple[Array, Array]:
-    """What `behind` would make of an inner mean z and its variance at the points t."""
+    """Return what `behind` would make of an inner mean z and its variance at the points t."""
     stages = []
     for transform in transforms:
         if isinstance(transform, InputMap):

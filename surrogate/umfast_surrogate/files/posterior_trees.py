@@ -142,7 +142,7 @@ def _round_of_version_1(tree: Tree) -> Tree:
 
 
 def read_version_1(tree: Tree) -> Conclusion:
-    """Version 1 had one emulator for all modes, and kept each round's points and predictions."""
+    """Read version 1, which had one emulator for all modes, and kept each round's points and predictions."""
     rounds = [_round_of_version_1(part) for part in tree["rounds"]]
     added = {"failures": [], "knows_failures": False, "guesses": tree["runs"]["points"][:0], "goodness": None}
     return read({**tree, **added, "modes": [tree["approximation"]], "rounds": rounds})

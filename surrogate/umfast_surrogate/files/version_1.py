@@ -38,7 +38,7 @@ def _design(tree: Tree, size: int) -> Tree:
 
 
 def _dense_fields(group: Tree, t: Array, kinds: int) -> Tree:
-    """Observations ran node by node, and now run kind by kind."""
+    """Reorder a dense process's observations, which version 1 kept node by node, kind by kind."""
     weights = shaped(group["weights"], None, 1, len(t), kinds)[:, 0]
     node, kind = np.divmod(indices(group["missing"], len(t) * kinds), kinds)
     return {

@@ -59,20 +59,20 @@ class Problem:
         return self.drops_inputs(size) or self.options.reduces_outputs(sum(self.origin.output_sizes))
 
     def can_project(self, design: Design | None = None) -> bool:
-        """Whether gradients, if there are any, may choose directions in place of leading inputs."""
+        """Say whether gradients, if there are any, may choose directions in place of leading inputs."""
         options, outputs = self.options, sum(self.origin.output_sizes)
         method = METHODS[design.method] if design else options.named
         asked = options.leading or options.interactions or options.components
         return not asked and outputs <= _MOST_PROJECTED and (method is None or method.any_points)
 
     def searches(self, size: int, gradients: bool) -> bool:
-        """Whether a tolerance is met by choosing the reduction, not by growing the design."""
+        """Say whether a tolerance is met by choosing the reduction, not by growing the design."""
         chosen = self.drops_inputs(size) or self.options.components is not None
         return self.options.tolerance is not None and chosen and not gradients
 
 
 def nodes_of(design: Design, inputs: Inputs, runs: Runs) -> Array:
-    """Each run's node in the design, or -1."""
+    """Return each run's node in the design, or -1."""
     rows, node = find_points(design.points(inputs), runs.points), np.full(len(runs), -1)
     node[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
     return node
@@ -130,7 +130,7 @@ def _reduced(problem: Problem, design: Design, task: Task) -> tuple[Candidate, R
 
 
 def _measured(task: Task, candidate: Candidate) -> tuple[Predictor, Array]:
-    """The calibrated predictor, and its standard deviations at the measured runs when they were left out."""
+    """Return the calibrated predictor, and its standard deviations at the measured runs when they were left out."""
     scale, floor = calibration(candidate.predicted - task.runs.values[task.holdout.rows], candidate.variance)
     return Predictor(task.inputs, candidate.emulator, scale, floor), np.hypot(
         scale * np.sqrt(candidate.variance), floor
@@ -166,7 +166,7 @@ def fit_runs(problem: Problem, design: Design, runs: Runs) -> Fit:
 
 
 def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate: Candidate, record: Record) -> Fit:
-    """The candidate calibrated, measured and commented on."""
+    """Calibrate the candidate, measure its error, and add the warnings."""
     rows, (predictor, std) = task.holdout.rows, _measured(task, candidate)
     pooled, even = candidate.emulator.basis is not None, bool((task.node[rows] >= 0).any())
     assessment = assess(rows, runs.values[rows], task.weights[rows], candidate.predicted, std, pooled=pooled, even=even)
@@ -192,7 +192,7 @@ def with_failures(fit: Fit, failures: list[dict]) -> Fit:
 
 
 def convergence(fit: Fit) -> dict[int, float]:
-    """The error against nodes. Sizes that were never fitted are fitted now, roughly, on the first nodes."""
+    """Return the error against nodes. Sizes that were never fitted are fitted now, roughly, on the first nodes."""
     errors = {nodes: error for nodes, error in fit.record.growth if error is not None}
     if fit.reduction or fit.levels:  # a trend needs the model, and each level has its own size
         return errors

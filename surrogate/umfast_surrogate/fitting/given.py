@@ -28,7 +28,7 @@ def _roundest(value: float, doubt: float) -> float:
 
 
 def inferred_inputs(points: Array, names: list[str], options: Options) -> Inputs:
-    """Uniform inputs over the points' ranges; if the points are a design, over the ranges that it was made for."""
+    """Return uniform inputs over the points' ranges, or over those for which their design was made."""
     for name, column in zip(names, points.T):
         if not 0 < np.ptp(column) < np.inf:
             raise UmfastError(f"Input '{name}' has no finite range in the data. Drop it, or give the inputs.")
@@ -56,14 +56,14 @@ def _used_kinds(runs: Runs, options: Options, notify: Callable[[str], None]) -> 
 
 
 def _in_a_fixed_order(runs: Runs, seed: int) -> Runs:
-    """Shuffled, whatever order they came in, and without rows that only copy another."""
+    """Shuffle the runs the same way whatever their order, and drop rows that only copy another."""
     rows = np.hstack([runs.points, np.nan_to_num(runs.data, nan=np.inf).reshape(len(runs), -1)])
     runs = runs[np.unique(rows, axis=0, return_index=True)[1]]
     return runs[random_stream(seed, "holdout").permutation(len(runs))]
 
 
 def _on_design(design: Design, inputs: Inputs, runs: Runs, rows: Array) -> Runs:
-    """The design's runs at its exact nodes, with NaN for one that is absent, and then the other runs."""
+    """Return the design's runs at its exact nodes, with NaN for one that is absent, and then the other runs."""
     nodes = design.points(inputs)
     others = runs[np.setdiff1d(np.arange(len(runs)), rows)]
     repeated = find_points(others.points, runs.points[rows[rows >= 0]])
@@ -86,7 +86,7 @@ def _with_noise_by_row(problem: Problem, runs: Runs) -> Problem:
 
 
 def _on_its_design(problem: Problem, runs: Runs, notify: Callable[[str], None]) -> tuple[Problem, Design, Runs]:
-    """Where the points hold one of our designs, its fast method is among the candidates."""
+    """Place the runs on one of our designs if they hold one, so that its fast method is a candidate."""
     inputs, options = problem.inputs, problem.options
     design: Design = Scattered(DENSE.name, len(runs), runs.points)
     if runs.noise is not None:

@@ -29,7 +29,7 @@ _MEASURED = 192  # runs of a coarse level, besides those that it shares
 
 
 def _proportion(fine: Array, coarse: Array) -> tuple[Array, float]:
-    """For data (runs, kinds, outputs): each output's least-squares factor, and the worst share left unexplained."""
+    """Return each output's least-squares factor, and the worst share left, for data (runs, kinds, outputs)."""
     both = np.isfinite(fine + coarse)
     parts = [np.where(both, data, 0.0) for data in (fine, coarse)]
     for data in parts:
@@ -40,13 +40,13 @@ def _proportion(fine: Array, coarse: Array) -> tuple[Array, float]:
 
 
 def helpful(first: list[Runs], costs: list[float]) -> list[bool]:
-    """From the same first runs at every level: which are cheap enough, and near enough to the finest."""
+    """Say which levels are cheap enough and near enough to the finest, from the same first runs at each."""
     unexplained = [_proportion(first[-1].data[:, :1], runs.data[:, :1])[1] for runs in first[:-1]]
     return [*(share < _MOST_UNEXPLAINED and cost < _MOST_COST for share, cost in zip(unexplained, costs)), True]
 
 
 def split(budget: float, first: list[Runs], costs: list[float], least: list[int]) -> list[int]:
-    """The runs of each level that cost `budget`, for the least error if each fit's falls as 1 / runs."""
+    """Return the runs of each level that cost `budget`, for the least error if each fit's falls as 1 / runs."""
     values, prices = [runs.data[:, :1] for runs in first], np.array(costs)
     shares = [1.0, *(max(_proportion(fine, coarse)[1], 1e-8) for coarse, fine in zip(values, values[1:]))]
     weights = np.cbrt(shares / prices)
@@ -71,7 +71,7 @@ class _Stage:
     candidate: Candidate
 
     def data_at(self, finer: Level) -> Array:
-        """In standard coordinates. The emulator stands in for a value that failed here."""
+        """Return the level's data in standard coordinates. The emulator stands in for a value that failed."""
         rows = find_points(finer.runs.points, self.level.runs.points)
         data, lost = self.task.runs.data[rows], ~self.task.runs.valued[rows]
         if lost.any():
@@ -101,7 +101,7 @@ def _measuring(task: Task, level: Level, finer: Level) -> Task:
 
 
 def _factors(task: Task, coarse: Array) -> Array:
-    """Each output's factor that leaves the smoothest correction: generalised least squares, at the likeliest width."""
+    """Return each output's factor that leaves the smoothest correction, by generalised least squares."""
     runs, size = task.runs, len(task.inputs)
     sloped = len(runs.orders) > 1 and size <= _MOST_SLOPED
     data = np.concatenate([runs.data, coarse], axis=2)[:, : None if sloped else 1]
@@ -140,7 +140,7 @@ def _corrected(problem: Problem, level: Level, task: Task, base: _Stage) -> Cand
 
 
 def fit_levels(problem: Problem, levels: list[Level]) -> Fit:
-    """From coarse to fine. Each level in use has been run wherever a finer one has."""
+    """Fit the levels from coarse to fine. Each level in use has been run wherever a finer one has."""
     chain, stages = [level for level in levels if level.used], list[_Stage]()
     for level, finer in zip(chain, [*chain[1:], None]):
         problem.progress(f"level {json.dumps(level.config)}")

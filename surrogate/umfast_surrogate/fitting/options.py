@@ -49,7 +49,7 @@ class Noise:
 
 
 def failure_marks(failed: Any) -> list[float]:
-    """From the library's argument: None, a number or several."""
+    """Return the values that mark a failed run, from the library's argument: None, a number or several."""
     try:
         return (
             [] if failed is None else [mark for mark in np.ravel(failed).astype(float).tolist() if math.isfinite(mark)]
@@ -88,7 +88,7 @@ class Options:
                 raise UmfastError(f"'{name}' must be a whole number from {least} to {most}, not {value}.")
 
     def unmarked(self, runs: Runs) -> Runs:
-        """With no result where an output has a value that stands for failure."""
+        """Return the runs, with no result where an output has a value that stands for failure."""
         if not (self.failed and runs.has_values):
             return runs
         marked = np.asarray(np.isin(runs.values, self.failed).any(axis=1))
@@ -109,7 +109,7 @@ class Options:
         return asked
 
     def kept_inputs(self, inputs: int, size: int) -> int:
-        """How many leading inputs the Gaussian processes see."""
+        """Return how many leading inputs the Gaussian processes see."""
         if self.leading:
             return min(self.leading, inputs)
         return inputs if inputs <= MANY_INPUTS else min(max(size // 16, 4), 32)
@@ -133,7 +133,7 @@ class Options:
         return design if kept == len(inputs) else Padded(design.method, size, design, kept, self.seed)
 
     def layout(self, design: Design, inputs: Inputs, orders: Array) -> Layout:
-        """Of the design's own method, on the inputs that it covers."""
+        """Return the layout of the design's own method, on the inputs that it covers."""
         method = METHODS[design.method]
         if isinstance(design, Padded):
             inputs, orders = inputs.leading(design.kept), orders[:1, : design.kept]

@@ -32,7 +32,7 @@ _SMALLEST_SHARE = 1 / 8  # of the runs that a dense fit must be able to hold, to
 
 
 def checked_budget(runs: int, reserved: int = 0) -> int:
-    """`reserved` runs serve other ends than the fit."""
+    """Raise unless the budget allows a fit. `reserved` runs serve other ends."""
     if not isinstance(runs, Integral) or isinstance(runs, bool) or runs > MAX_NODES + 10_000:
         raise UmfastError(f"The number of runs must be a whole number up to about a million, not {runs!r}.")
     if runs < FEWEST_RUNS + reserved:
@@ -45,7 +45,7 @@ def checked_budget(runs: int, reserved: int = 0) -> int:
 
 
 def dense_runs(inputs: Inputs, options: Options, runs: int, gradients: bool) -> float:
-    """The most runs that get a space-filling design from the start."""
+    """Return the most runs that get a space-filling design from the start."""
     if options.named:
         return np.inf if options.named.any_points else 0
     if options.kept_inputs(len(inputs), runs) < len(inputs):
@@ -59,7 +59,7 @@ def dense_runs(inputs: Inputs, options: Options, runs: int, gradients: bool) -> 
 
 
 def filling_design(inputs: Inputs, options: Options, size: int, beside: bool = False) -> Design:
-    """One that goes `beside` other runs is another, in case those are its points, rounded in a table."""
+    """Return the space-filling design. One that goes `beside` other runs differs, since those may be its points."""
     drops = options.kept_inputs(len(inputs), size) < len(inputs)
     kept = min(64, len(inputs) - 1) if drops else len(inputs)
     design = filling(DENSE.name, size, kept, random_stream(options.seed, "growth" if beside else "design"))
@@ -67,7 +67,7 @@ def filling_design(inputs: Inputs, options: Options, size: int, beside: bool = F
 
 
 def validation_share(runs: int, options: Options) -> int:
-    """The fewest runs that measure a lattice's error. Those that the lattice leaves over join them."""
+    """Return the fewest runs that measure a lattice's error. Those that the lattice leaves over join them."""
     return validation_count(runs, options.validate) if options.validate is not None else int(np.clip(runs // 8, 4, 192))
 
 
@@ -108,7 +108,7 @@ def check_beforehand(inputs: Inputs, options: Options, runs: int | None) -> None
 
 
 def first_points(inputs: Inputs, options: Options, runs: int | None) -> Array:
-    """A few points that the job will ask for anyway, whatever the model turns out to offer."""
+    """Return a few points that the job will ask for anyway, whatever the model turns out to offer."""
     many = options.kept_inputs(len(inputs), runs or 1) < len(inputs)
     if runs is not None and dense_runs(inputs, options, runs, False) >= (runs if many else 1):
         return filling_design(inputs, options, FEWEST_RUNS).points(inputs)

@@ -31,7 +31,7 @@ def _candidates(options: Options, inputs: Inputs, size: int) -> Iterator[tuple[O
 
 
 def _match(tree: KDTree, nodes: Array, reach: float) -> Array:
-    """The row of each node, or -1. A row serves one node only."""
+    """Return the row of each node, or -1. A row serves one node only."""
     distances, rows = tree.query(nodes, k=[1, 2], p=np.inf, distance_upper_bound=reach)
     matched, taken = np.full(len(nodes), -1), np.zeros(tree.n + 1, bool)
     taken[-1] = True  # the tree's answer for "none"
@@ -43,7 +43,7 @@ def _match(tree: KDTree, nodes: Array, reach: float) -> Array:
 
 
 def _rounding(points: Array, inputs: Inputs) -> float:
-    """Half a unit in the last digit that the points show, in standard coordinates, within limits."""
+    """Return half a unit in the last digit that the points show, in standard coordinates, within limits."""
     sample = points[:256]
     unit = np.zeros(points.shape)
     for j, column in enumerate(sample.T):
@@ -59,7 +59,7 @@ def _rounding(points: Array, inputs: Inputs) -> float:
 def recognise(
     points: Array, inputs: Inputs, options: Options, loosely: bool = False
 ) -> tuple[Options, Design, Array] | None:
-    """The options that make the design, the design, and each node's row in `points` (-1 if absent).
+    """Return the options that make the design, the design, and each node's row in `points` (-1 if absent).
 
     `loosely` allows for inputs whose ranges are only roughly known.
     """
@@ -101,7 +101,7 @@ def _with_odd_size(
 
 
 def recognise_filling(points: Array, inputs: Inputs, options: Options) -> tuple[Design, Array] | None:
-    """The space-filling design of these options' seed, and each node's row, if most of the points are its nodes."""
+    """Return this seed's space-filling design and each node's row, if most of the points are its nodes."""
     tree, reach = KDTree(inputs.to_standard(points)), _rounding(points, inputs)
     for size in (min(_FIRST, len(points)), int(len(points) / (1 - _MOST_LOST))):
         design = filling_design(inputs, options, size)

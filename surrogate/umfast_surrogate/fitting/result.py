@@ -162,7 +162,7 @@ class Fit:
 
     @property
     def directions(self) -> Array | None:
-        """Those that gradients found, most important first: (inputs, directions), in standard coordinates."""
+        """The active directions, the most important first: (inputs, directions), in standard coordinates."""
         found = next((part for part in self.predictor.emulator.walk() if isinstance(part, Projected)), None)
         return None if found is None or self.reduction else found.directions[:, ~found.inputs.bounded]
 

@@ -37,16 +37,16 @@ class Holdout:
         return np.concatenate([np.zeros(0, np.int64), *self.folds])
 
     def thinned(self, count: int) -> "Holdout":
-        """One fold of at most a quarter of `count` runs, so that the others can make a choice for all."""
+        """Return one fold of at most a quarter of `count` runs, so that the others can make a choice for all."""
         return replace(self, folds=(self.rows[-max(2, count // 4) :],) if self.folds else ())
 
     def others(self, fold: Array, count: int) -> Array:
-        """The runs that tuning may see."""
+        """Return the runs that tuning may see."""
         return np.setdiff1d(np.arange(count), fold) if self.blind else np.arange(count)
 
     @classmethod
     def of(cls, runs: Runs, node: Array, labels: Array, on_lattice: bool, spare_gradients: bool = False) -> "Holdout":
-        """Runs off a lattice, where there are any, since its nodes are not typical of the inputs.
+        """Choose the runs that measure the error: those off a lattice if there are any, as its nodes are untypical.
 
         With `spare_gradients`, runs that have one are not held out if others suffice: a series needs them to choose.
         """
@@ -71,7 +71,7 @@ class Holdout:
 
 
 def _last(rows: Array, counts: Array, most: int) -> Array:
-    """Up to `most`, and only as many with derivatives as are quick to leave out."""
+    """Return the last runs, up to `most`, and only as many with derivatives as are quick to leave out."""
     derivatives = np.cumsum(counts[rows][::-1] - 1)
     return rows[-max(min(most, int((derivatives <= _MOST_LEFT_OUT).sum())), min(most, 16)) :]
 
@@ -116,7 +116,7 @@ class Task:
         return np.clip(np.nan_to_num(misses, nan=1e100), -1e100, 1e100)
 
     def for_outputs(self, outputs: Array) -> "Task":
-        """Where rows have their own noise, the fixed level becomes these outputs' root mean square."""
+        """Return the task for these outputs. With a noise for each row, the level is their root mean square."""
         whole = np.array_equal(outputs, range(self.runs.data.shape[2]))
         runs = self.runs if whole else self.runs.outputs(outputs)
         if runs.noise is None:
@@ -125,7 +125,7 @@ class Task:
 
     @cached_property
     def noise_shares(self) -> Array | None:
-        """Each run's noise variance over the fixed level's, for a task of one output."""
+        """Return each run's noise variance over the fixed level's, for a task of one output."""
         if self.runs.noise is None or not self.noise.values:
             return None
         return np.nan_to_num((self.runs.noise[:, 0] / self.noise.values) ** 2, nan=1.0)
@@ -146,7 +146,7 @@ class Candidate(NamedTuple):
 
 
 def groups_of(labels: Array, wanted: Array) -> list[Array]:
-    """The indices that have each wanted label, as the rows of one array for each count."""
+    """Return the indices that have each wanted label, as the rows of one array for each count."""
     chosen = np.flatnonzero(np.isin(labels, wanted))
     chosen = chosen[np.argsort(labels[chosen], kind="stable")]
     _, firsts, counts = np.unique(labels[chosen], return_index=True, return_counts=True)

@@ -72,7 +72,7 @@ class TransformOptions:
         return replace(self, warp_parameters=self.warp_parameters[columns])
 
     def only_fixed(self) -> "TransformOptions":
-        """With nothing left to learn but what was asked for."""
+        """Return the options with nothing left to learn but what was asked for."""
         return TransformOptions(_NONE if self.output == _AUTO else self.output, np.nan_to_num(self.warp_parameters))
 
     def warnings(self, runs: Runs) -> list[str]:
@@ -85,7 +85,7 @@ class TransformOptions:
         return Warp(warp_parameters, inputs.bounded) if warp_parameters.any() else None
 
     def output_chain(self, runs: Runs, linear_only: bool = False) -> TransformChain:
-        """A power for outputs that keep their sign, and else an amplitude."""
+        """Return a power for outputs that keep their sign, and else an amplitude."""
         scaled, choice = Scaled.to_unit_size(runs), self.output
         if not values_or_whole_gradient(runs.orders):
             if self.fixes_output:

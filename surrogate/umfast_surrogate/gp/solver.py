@@ -16,7 +16,7 @@ _IN_CACHE = 2**18  # numbers that one core works on at a time
 
 
 def batches(count: int, length: int, wide: bool = False) -> list[slice]:
-    """Slices of `count` vectors of this length, each small enough to hold at once. A dense solve wants `wide` ones."""
+    """Yield slices of `count` vectors of this length that fit in memory. A dense solve wants `wide` ones."""
     step = min(max(_CHUNK // length, 1 if length > 2**16 else 128 if wide else 8), 1024)
     return [slice(low, min(low + step, count)) for low in range(0, count, step)]
 
@@ -40,11 +40,11 @@ class Solver(ABC):
 
     @abstractmethod
     def weights(self, white: Array) -> Array:
-        """K^-1 y from W y."""
+        """Return K^-1 y from W y."""
 
     @abstractmethod
     def gradient(self, white: Array, added: Array | None = None) -> Gradient:
-        """Of logdet K + y^T K^-1 y for each row W y of `white`, less the same for `added`. Uses up the solver."""
+        """Return the gradient of logdet K + y^T K^-1 y for the rows W y of `white`, less `added`'s. It works once."""
 
     def each_batch(self, job: Callable[[slice], object], count: int) -> None:
         """Call `job` on slices of `count` vectors, of the size that `whiten` is quickest on."""
@@ -52,11 +52,11 @@ class Solver(ABC):
             job(rows)
 
     def squared_norms(self, vectors: Array) -> Array:
-        """v^T K^-1 v for each row."""
+        """Return v^T K^-1 v for each row."""
         return sum_of_squares(self.whiten(vectors))
 
     def whitened_units(self, indices: Array) -> Array:
-        """`whiten` of unit vectors. Leading columns that are 0 in all rows may be left out."""
+        """Whiten unit vectors. Leading columns that are 0 in all rows may be left out."""
         return self.whiten(unit_vectors(indices, self.size))
 
 
@@ -87,7 +87,7 @@ class BlockSolver(Solver):
         return super().whitened_units(indices)
 
     def whiten_spectra(self, spectra: Array) -> Array:
-        """`whiten` for vectors that are transformed already. They are overwritten."""
+        """Whiten vectors that are transformed already. This overwrites them."""
         spectra = self._blocks.lower_solve(spectra)
         self._spectrum = spectra.dtype, spectra.shape[1:]
         return spectra.reshape(len(spectra), -1).view(float)

@@ -107,8 +107,12 @@ class Calibration:
         share = _DESPERATE_CLIMBS if search.fits_the_data() is False else _FIRST_CLIMBS
         yield from self._climb_until(search.has_a_candidate, self._share(share), self._share(share + _OVERRUN))
         yield from self._learn(self._share(_FIRST_LEARNING), polish=False)
-        yield from self._search_further(search.has_climbed_twice, self._share(_FIRST_LEARNING), polish=False)
-        yield from search.look_for_mirrors()
+        if exploration.size > _FEW_INPUTS:
+            yield from self._search_further(search.has_climbed_twice, self._share(_FIRST_LEARNING), polish=False)
+            yield from search.look_for_mirrors()
         yield from self._search_further(search.is_trusted, self._share(_LATER_CLIMBS), polish=False)
         yield from self._learn(exploration.budget, polish=True)
         yield from self._search_further(search.is_finished, exploration.budget, polish=True)
+        if exploration.size <= _FEW_INPUTS:  # The design covers a plane well, so there the scan gets only spare runs.
+            yield from search.look_for_mirrors()
+            yield from self._search_further(search.is_finished, exploration.budget, polish=True)

@@ -112,7 +112,7 @@ class Layout:
 
 
 def product_cost(layout: Layout) -> Cost:
-    """Of a product kernel on one lattice or net."""
+    """Return the cost of a product kernel on one lattice or net."""
     kinds, inputs, observations = len(layout.orders), len(layout.bounded), layout.observations
     likelihood = observations * kinds * (400 + 20 * (kinds + inputs)) + 200 * layout.design.size * inputs
     return Cost(likelihood, observations * (400 + 2 * kinds), observations * (2 * kinds + 64), kinds)

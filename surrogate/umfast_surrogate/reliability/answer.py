@@ -48,7 +48,7 @@ def _design_point(margins: Margins, output: int, start: Array) -> Array:
 
 def _branches(margins: Margins, z: Array, weights: Array, owner: Array) -> list[tuple[int, Array, float]]:
     """Return each branch's output, design point and share. `z` are failures, and `owner` the output of each."""
-    left, found = np.ones(len(z), bool), []
+    left, found = np.ones(len(z), bool), list[tuple[int, Array, float]]()
     while weights[left].sum() > _LEAST_SHARE and len(found) < _MOST_BRANCHES:
         row = np.flatnonzero(left)[(z[left] ** 2).sum(axis=1).argmin()]
         point, output = _design_point(margins, owner[row], z[row]), int(owner[row])
@@ -103,7 +103,7 @@ def _doubts(probability: float, low: float, high: float, near_failed: float, sam
 def answer(
     margins: Margins, inputs: Inputs, limit: Limit, names: list[str], runs: Runs, rng: np.random.Generator
 ) -> Answer:
-    """Where no failure is found, the probability is an upper bound, and at least the tail beyond the runs' reach."""
+    """Estimate the failure probability. If no failure is found, it is an upper bound that the runs' reach limits."""
     events = [margins.least(), margins.least(-_DEVIATIONS)]
     descents = [descend(event, len(inputs), _PARTICLES, rng) for event in events]
     expected, suspected = descents

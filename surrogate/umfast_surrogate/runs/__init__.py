@@ -21,12 +21,12 @@ class Outcome(IntEnum):
 
 
 def first_orders(inputs: int, gradients: bool) -> Array:
-    """The multi-indices of the value and, with `gradients`, of each first partial."""
+    """Return the multi-indices of the value and, with `gradients`, of each first partial."""
     return np.eye(inputs + 1 if gradients else 1, inputs, k=-1, dtype=np.int64)
 
 
 def values_or_whole_gradient(orders: Array) -> bool:
-    """Whether the multi-indices are those of `first_orders`, with or without gradients."""
+    """Say whether the multi-indices are those of `first_orders`, with or without gradients."""
     return np.array_equal(orders, first_orders(orders.shape[1], len(orders) > 1))
 
 
@@ -95,7 +95,7 @@ class Runs:
         return replace(self, data=self.data[:, matches.argmax(axis=1)], orders=wanted)
 
     def joined(self, other: "Runs") -> "Runs":
-        """Followed by other runs, which may lack the later kinds."""
+        """Return these runs followed by others, which may lack the later kinds."""
         data = np.full((len(other), *self.data.shape[1:]), np.nan)
         data[:, : other.data.shape[1]] = other.data
         joined = Runs(np.vstack([self.points, other.points]), np.vstack([self.data, data]), self.orders)
@@ -105,7 +105,7 @@ class Runs:
         return replace(joined, noise=np.vstack(levels))
 
     def point_labels(self) -> Array:
-        """A number for each run, the same for runs at the same point."""
+        """Return a number for each run, the same for runs at the same point."""
         return distinct_rows(self.points)
 
 

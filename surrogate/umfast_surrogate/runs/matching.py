@@ -16,7 +16,7 @@ def digest(array: Array) -> str:
 
 
 def _nearest(keys: Array, known: Array) -> tuple[Array, Array]:
-    """The rows of `known` on either side of each key."""
+    """Return the rows of `known` on either side of each key."""
     order = np.argsort(known, kind="stable")
     place = np.searchsorted(known[order], keys)
     return order[np.minimum(place, len(order) - 1)], order[np.maximum(place - 1, 0)]
@@ -31,14 +31,14 @@ def _hashes(points: Array) -> Array:
 
 
 def distinct_rows(points: Array) -> Array:
-    """Each row's rank among the distinct ones: np.unique's inverse, in a fraction of its time."""
+    """Return each row's rank among the distinct ones: np.unique's inverse, in a fraction of its time."""
     order, ranks = np.lexsort(points.T[::-1]), np.zeros(len(points), np.int64)
     ranks[order[1:]] = np.cumsum((points[order[1:]] != points[order[:-1]]).any(axis=1))
     return ranks
 
 
 def find_points(points: Array, known: Array) -> Array:
-    """For each point its row in `known`, or -1.
+    """Return each point's row in `known`, or -1.
 
     Points are the same if each coordinate agrees to 1e-12 of both its size and its column's range.
     """

@@ -99,7 +99,7 @@ class Equations:
 
     @cached_property
     def mean_squares(self) -> Array:
-        """Each term's mean square in each kind of observation, (terms, kinds), under the Chebyshev measure."""
+        """Return each term's mean square in each kind of observation, (terms, kinds), under the Chebyshev measure."""
         slopes = self.terms.degrees[:, : len(self._scales) - 1].astype(float) ** 2
         return np.column_stack([np.ones(len(slopes)), slopes])
 

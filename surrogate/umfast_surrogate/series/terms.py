@@ -113,7 +113,7 @@ class Terms:
 
     @cached_property
     def _tree(self) -> tuple[Array, Array, Array]:
-        """Each vertex's depth and table row, and each term's vertex. Vertex 0, the constant, is not listed."""
+        """Return each vertex's depth and table row, and each term's vertex. Vertex 0, the constant, is not listed."""
         inputs, degrees = self.factors
         rows = np.where(degrees > 0, degrees * self.degrees.shape[1] + inputs, -1)
         order = np.lexsort(rows.T[::-1])

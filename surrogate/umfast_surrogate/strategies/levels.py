@@ -132,7 +132,7 @@ class Levels(Strategy[Surrogate]):
             shared = design.size if used[level] else shared
 
     def _overspent(self) -> list[str]:
-        """Costs that are timed are known only after the first batch."""
+        """Warn if the first batch has passed the budget. Costs that are timed are known only after it."""
         spent = sum((len(level.runs) + level.other_runs) * (level.cost or 0) for level in self._levels)
         if len(self._runs) > 1 or self._request.previous or spent < self._runs[0] + 0.5:
             return []

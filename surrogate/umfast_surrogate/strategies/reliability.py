@@ -87,7 +87,7 @@ class LimitSearch(Strategy[Surrogate]):
 
     def _begin(self, job: Job) -> Plan[int]:
         """Take up the stored runs and finish the first design. Return the number of remembered batches."""
-        previous, batches = self._request.previous, []
+        previous, batches = self._request.previous, list[Array]()
         while (batch := job.recall(f"{self._key} {len(batches)}")) is not None:
             batches.append(np.array(batch))
         first = first_points(self.inputs, self._request.gradients, self.seed)

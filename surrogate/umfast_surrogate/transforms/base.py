@@ -46,10 +46,10 @@ class Transform(ABC):
 
     @abstractmethod
     def apply(self, runs: Runs) -> Runs:
-        """The runs as the next stage sees them."""
+        """Return the runs as the next stage sees them."""
 
     def describe(self, inputs: Inputs) -> list[str]:
-        """What it does, in plain words, if that is worth telling."""
+        """Return what the transform does, in plain words, if that is worth telling."""
         return []
 
 
@@ -66,10 +66,10 @@ class Learnable(Transform):
 
     @abstractmethod
     def log_jacobian(self, runs: Runs) -> float:
-        """The log-determinant of `apply` as a map of the data that are present."""
+        """Return the log-determinant of `apply` as a map of the data that are present."""
 
     def pullback(self, runs: Runs, adjoint: Adjoint, weight: float) -> tuple[Array, Adjoint]:
-        """From a figure's gradient by `apply(runs)`, that of figure - weight * log_jacobian by the parameters.
+        """Return the gradient of figure - weight * log_jacobian by the parameters, from that by `apply(runs)`.
 
         Also its gradient by `runs`, for the transform before. This general form serves the first of a chain.
         """
@@ -94,7 +94,7 @@ class InputMap(Transform):
 
     @abstractmethod
     def slope(self, t: Array) -> Array:
-        """du/dt."""
+        """Return du/dt."""
 
     def extra_variance(self, t: Array) -> Array | float:
         """Return the outputs' variance, (points, outputs), that comes from what the map loses of these points."""
@@ -121,10 +121,10 @@ class OutputMap(Transform):
 
     @abstractmethod
     def slope(self, t: Array, z: Array) -> Array:
-        """dy/dz."""
+        """Return dy/dz."""
 
     def drift(self, t: Array, z: Array) -> Array | float:
-        """dy/dt at fixed z, (points, outputs, inputs)."""
+        """Return dy/dt at fixed z, (points, outputs, inputs)."""
         return 0.0
 
     def apply(self, runs: Runs) -> Runs:
@@ -147,7 +147,7 @@ def applied(transforms: Iterable[Transform], runs: Runs) -> Runs:
 
 
 def in_standard_coordinates(inputs: Inputs, runs: Runs) -> Runs:
-    """Runs by the inputs' standard coordinates. A kind that lacks one output lacks them all."""
+    """Return the runs in standard coordinates. A kind of observation that lacks one output lacks them all."""
     data = np.where(np.isfinite(runs.data).all(axis=2, keepdims=True), runs.data, np.nan)
     if runs.orders.any():
         first, second = inputs.slopes(runs.points)

@@ -26,7 +26,7 @@ class Power(OutputMap, Learnable):
 
     @staticmethod
     def suits(runs: Runs) -> Array:
-        """For each output, whether all its values have one sign."""
+        """Say for each output whether all its values have one sign."""
         values = runs.values[runs.valued]
         return np.asarray((values > 0).all(axis=0) | (values < 0).all(axis=0))
 
@@ -51,7 +51,7 @@ class Power(OutputMap, Learnable):
         return logarithm * exprel(self._power * logarithm) / self.spread
 
     def _logarithm(self, z: Array) -> tuple[Array, Array | float]:
-        """Of |y / reference|, and the sign of that ratio."""
+        """Return the logarithm of |y / reference|, and the sign of that ratio."""
         step = self._power * self.spread * z
         crossed = step.real <= -1
         if step.dtype == float and not crossed.any():  # the usual case, which a served point should not wait long for
@@ -71,7 +71,7 @@ class Power(OutputMap, Learnable):
         return self.reference * self.spread * np.exp((1 - self._power) * self._logarithm(z)[0])
 
     def apply(self, runs: Runs) -> Runs:
-        """From y itself, because z may have lost the digits of a very small value."""
+        """Transform the runs from y itself, because z may have lost the digits of a very small value."""
         data = (
             runs.data * ((runs.values / self.reference) ** (self._power - 1) / (self.reference * self.spread))[:, None]
         )

@@ -36,7 +36,7 @@ class Warp(Learnable, InputMap):
         return np.where(abs(self.parameters) < _STRAIGHT, _STRAIGHT, self.parameters)
 
     def _parts(self, t: Array) -> tuple[Array, Array, Array]:
-        """The bend, the logarithm's argument less 1, and the exponent."""
+        """Return the bend, the logarithm's argument less 1, and the exponent."""
         bend = self._bend
         exponent = np.where(self.bounded, 0.0, bend / 2) * t
         return (
@@ -80,7 +80,7 @@ class Warp(Learnable, InputMap):
         return -float((self._derivative_counts(runs) * np.log(self.slope(runs.points))).sum())
 
     def pullback(self, runs: Runs, adjoint: Adjoint, weight: float) -> tuple[Array, Adjoint]:
-        """Each parameter moves only its own column, so one difference serves them all."""
+        """Take the gradient with one difference for all parameters, since each moves only its own column."""
         t, by_data = runs.points, adjoint.data
         above, below = (replace(self, parameters=self.parameters + step) for step in (_STEP, -_STEP))
         change = adjoint.points * (above.forward(t) - below.forward(t))
@@ -103,5 +103,5 @@ class Warp(Learnable, InputMap):
 
 
 def _log1p(x: Array) -> Array:
-    """NumPy's loses the digits of a small complex argument."""
+    """Return log(1 + x). NumPy's own loses the digits of a small complex argument."""
     return np.log1p(x.real) + 1j * x.imag / (1 + x.real) if np.iscomplexobj(x) else np.log1p(x)

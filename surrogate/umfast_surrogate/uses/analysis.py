@@ -25,12 +25,12 @@ _MOST_OUTPUTS = 16  # unless named
 
 
 def replicated(estimates: Any) -> tuple[Array, Array]:
-    """The mean over the first axis, and its standard error."""
+    """Return the mean over the first axis, and its standard error."""
     return np.mean(estimates, axis=0), np.std(estimates, axis=0, ddof=1) / np.sqrt(len(estimates))
 
 
 def select_outputs(surrogate: Fit, names: list[str] | None, most: int) -> list[int]:
-    """The named outputs, or all of them, or `most` spread evenly."""
+    """Return the named outputs, or all of them, or `most` spread evenly."""
     known = surrogate.output_names
     if names:
         return output_indices(known, list(dict.fromkeys(names))).tolist()
@@ -39,14 +39,14 @@ def select_outputs(surrogate: Fit, names: list[str] | None, most: int) -> list[i
 
 
 def _exchanged(copula: Copula, a: Array, b: Array, j: int) -> tuple[Array, Array]:
-    """Normal scores like `a`: with input j from `b` and the rest following it; and with j alone drawn anew."""
+    """Return normal scores like `a`: with input j from `b` and the rest following it; and with j alone drawn anew."""
     anew = a.copy()
     anew[:, j] += (b - a) @ copula.precision[j] / copula.precision[j, j]
     return a + np.outer(b[:, j] - a[:, j], copula.matrix[j]), anew
 
 
 def _replicate(surrogate: Fit, outputs: list[int], size: int, rng: np.random.Generator) -> dict[str, Array]:
-    """Saltelli's estimator of the first-order indices and Jansen's of the total ones.
+    """Return Saltelli's estimator of the first-order indices and Jansen's of the total ones.
 
     Under correlation they are Kucherenko's indices, for which an input is drawn anew given the others.
     """
@@ -75,7 +75,7 @@ def _replicate(surrogate: Fit, outputs: list[int], size: int, rng: np.random.Gen
 
 
 def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> dict[str, Any]:
-    """The statistics of the surrogate's mean under the input distribution, as `umfast analyze --json` prints."""
+    """Return the statistics of the surrogate's outputs under the input distribution, as `analyze --json` prints."""
     chosen, inputs = select_outputs(surrogate, outputs, _MOST_OUTPUTS), surrogate.inputs
     rng = random_stream(seed, "integration")
     cost = (min(len(inputs), _MOST_INDICES) + 2) * (surrogate.predictor.mean_work + 20 * len(inputs))

@@ -75,7 +75,7 @@ class Risk:
         return self._surrogate.predictor.mean(self._at(points, place))[:, self._output]
 
     def _grid(self, points: Array) -> Array:
-        """Chebyshev points in [-1, 1], doubled until a spline through them is well within the surrogate's error."""
+        """Return enough Chebyshev points in [-1, 1] for a spline to be well within the surrogate's error."""
         for intervals in (4, 8, 16, 32, 64, 128):
             finer = -np.cos(np.linspace(0, np.pi, 2 * intervals + 1))
             means = np.array([self._predict(points, c) for c in finer])
@@ -89,7 +89,7 @@ class Risk:
         return _logarithm(np.concatenate([self._surrogate.predictor.std(piece)[:, self._output] for piece in pieces]))
 
     def _tabulate_log_std(self, points: Array, grid: Array) -> Array:
-        """Exact where that is affordable. Otherwise regressed on the control and the other inputs' squares.
+        """Tabulate the log std: exactly if that is affordable, and else by regression on the inputs.
 
         The regression uses the values stored for the measured runs, which spares a factorisation.
         """

@@ -19,7 +19,7 @@ from ..inputs.joint import Inputs
 def _members(
     emulator: Emulator, inputs: Inputs, outputs: list[int], weight: float, said: list[str]
 ) -> list[dict[str, Any]]:
-    """The processes and polynomials at the bottom, each with what the transforms above it do."""
+    """Return the processes and polynomials at the bottom, each with what the transforms above it do."""
     match emulator:
         case Blend():
             return [

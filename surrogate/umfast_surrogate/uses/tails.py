@@ -36,7 +36,7 @@ class Tail:
         return self.predictor.mean(self._points(z))[:, self.output]
 
     def _std(self, z: Array, weights: Array) -> Array:
-        """Where exact figures would cost too much, they are those of a few points that stand for the `weights`."""
+        """Return the standard deviations, or if those would cost too much, their typical size under the `weights`."""
         if len(z) * self.predictor.variance_work <= _STD_WORK or not weights.any():
             return self.predictor.std(self._points(z if weights.any() else z[:1]))[:, self.output]
         rows = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(_FEW) + 0.5) / _FEW)

@@ -13,7 +13,7 @@ _FEWEST = 8  # measured runs; with fewer, the first candidate is taken
 
 
 def _best_weights(misses: Array) -> tuple[Array, float]:
-    """Weights that are not negative and sum to 1, and the squared error of the result."""
+    """Return weights that are not negative and sum to 1, and the squared error of the result."""
     lengths = np.linalg.norm(misses, axis=0)
     scaled = misses / lengths
     # Minimising |E w|^2 + (1 - sum w)^2 gives the constrained weights, up to their sum.
@@ -39,7 +39,7 @@ def _weights(misses: Array) -> Array:
 
 @np.errstate(over="ignore", invalid="ignore")
 def averaged(task: Task, candidates: list[Candidate]) -> Candidate:
-    """One set of weights serves all of the task's outputs. A run's own prediction uses weights chosen without it."""
+    """Average the candidates, with one set of weights for all outputs. A run's prediction uses weights blind to it."""
     rows, values = task.holdout.rows, task.runs.values
     if len(candidates) == 1 or len(rows) < _FEWEST:
         return candidates[0]

@@ -172,7 +172,7 @@ class KernelRace:
         self._kernels = [TunedKernel(*pair) for pair in zip(trainings, tuned)]
 
     def _run_heats(self, count: int) -> None:
-        """Values skip a heat on no more runs than the last, which converged, or on fewer than the next can afford."""
+        """Tune the kernels on ever more runs. Values alone skip a stage that would add nothing."""
         heats, self._heats = self._heats[:count], self._heats[count:]
         training = self._kernels[0].training
         for heat, following in zip(heats, [*heats[1:], None]):

@@ -54,11 +54,11 @@ class Objective:
         return [transform.with_parameters(part) for transform, part in zip(self._chain.learned, parts)]
 
     def neutral(self, parameters: Array) -> Array:
-        """With transforms that change nothing."""
+        """Return the objective with transforms that change nothing."""
         return np.concatenate([parameters[: self._ends[0]], self._centres[self._ends[0] :]])
 
     def _stages(self, parameters: Array) -> tuple[list[Learnable], list[Runs], Observations, float]:
-        """The transforms, the runs before each, the observations, and the misfit's terms besides the kernel's."""
+        """Return the transforms, the runs before each, the observations, and the misfit's other terms."""
         transforms, stages = self.transforms(parameters), [self._runs]
         rest = 0.5 * float((((parameters - self._centres) / self._widths) ** 2).sum()) / self.count
         for transform in transforms:

@@ -24,7 +24,7 @@ _HOPELESS, _HOPELESS_WITH_GRADIENTS = 3.0, 1.5
 
 
 def input_quadrature(inputs: Inputs) -> tuple[Array, Array]:
-    """Points in standard coordinates and their masses, with a column for each input."""
+    """Return points in standard coordinates and their masses, with a column for each input."""
     nodes, weights = legendre.leggauss(_QUADRATURE)
     scores, score_weights = hermite_e.hermegauss(_QUADRATURE)
     t = np.where(
@@ -59,7 +59,7 @@ class _LeastSquares:
         self.polynomial = Polynomial(basis, degrees, solve_triangular(triangle, projections), root, scales)
 
     def left_out(self, rows: Array) -> tuple[Array, Array]:
-        """The mean and variance at these runs, each without the runs at its own point."""
+        """Return the mean and variance at these runs, each without the runs at its own point."""
         task = self._task
         z, unit = np.empty(task.runs.values.shape), np.empty(len(task.runs))
         for groups in groups_of(task.labels[self._run_of], task.labels[rows]):
@@ -75,7 +75,7 @@ class _LeastSquares:
 
 
 def _first(task: Task, rows: Array, equations: int) -> Array:
-    """As many of these runs, with values, as make that many equations."""
+    """Return as many of these runs, with values, as make that many equations."""
     rows = rows[task.runs.valued[rows]]
     counts = np.where(task.runs.complete[rows], len(task.runs.orders), 1)
     return rows[np.cumsum(counts) <= max(equations, 16 * counts[0])]

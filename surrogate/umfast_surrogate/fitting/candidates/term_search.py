@@ -29,7 +29,7 @@ class Equations:
         self.top_degrees = np.minimum(levels - 1, TOP_DEGREE)  # any higher is free to do anything between the levels
 
     def columns(self, degrees: Array) -> Array:
-        """(terms, equations)."""
+        """Return the terms' values in each equation, (terms, equations)."""
         terms = Terms(degrees)
         if not len(self._sloped):
             return terms.values(self._tables)
@@ -76,7 +76,7 @@ class _Candidates:
 
 
 def search_terms(equations: Equations) -> Array:
-    """The degrees (terms, inputs) with the best leave-one-out error, less a charge for having had a choice."""
+    """Return the degrees (terms, inputs) with the best leave-one-out error, less a charge for having had a choice."""
     candidates, count = _Candidates(equations), len(equations.targets)
     chosen = [np.zeros(equations.inputs, np.int8)]
     span = np.empty((max(1, min(count // 2, _MOST_TERMS)), count))

@@ -56,7 +56,7 @@ class Tuned:
         return self.descent.values[-1]
 
     def without_transforms(self) -> "Tuned":
-        """Its search, cut down to the parameters of the kernel and the noise."""
+        """Return the search, cut down to the parameters of the kernel and the noise."""
         descent = self.descent
         kept = len(descent.parameters) - sum(len(transform.parameters) for transform in self.learned)
         cut = Descent(descent.parameters[:kept], descent.curvature[:kept, :kept], descent.values)
@@ -71,14 +71,14 @@ class Training:
         self._runs = applied(chain.fixed, task.runs)
 
     def _rows_and_layout(self, rows: Array) -> tuple[Array, Layout]:
-        """The runs in the order in which ever larger designs take them."""
+        """Return the runs in the order in which ever larger designs take them."""
         if not self.layout.method.any_points:
             return rows, self.layout
         layout, order = any_points(self.layout, self._runs[rows])
         return rows[order], layout
 
     def size(self, rows: Array, stage: Stage) -> tuple[int, float]:
-        """The nodes that a stage can afford, and the work of a likelihood on them."""
+        """Return the nodes that a stage can afford, and the work of a likelihood on them."""
         rows, layout = self._rows_and_layout(rows)
         design, node, share = layout.design, self.task.node[rows], 0.0
         if isinstance(design, Points):
@@ -115,7 +115,7 @@ class Training:
         return Objective(placement, runs, self.chain, noise), noise
 
     def _spread(self) -> float:
-        """The first output's unit, in the user's. It is exact where the noise is in those."""
+        """Return the first output's unit, in the user's. It is exact where the noise is in those."""
         transforms, point = self.chain.transforms, self.task.runs.points[:1]
         return float(np.sqrt(undone(transforms, point, np.zeros((1, 1)), np.full((1, 1), 1e-12))[1][0, 0] / 1e-12))
 
@@ -123,7 +123,7 @@ class Training:
         return *self.chain.fixed, *tuned.learned
 
     def _noise(self, placement: Placement, rows: Array) -> Array:
-        """Each kind's fixed variance, or NaN."""
+        """Return each kind's fixed variance, or NaN."""
         given, sites = self.task.noise, placement.sites
         noise = np.full(sites.kernel.kind_count, np.nan if given.derivatives is None else given.derivatives**2.0)
         if given.derivatives:
@@ -139,14 +139,17 @@ class Training:
         return noise / self._spread() ** 2 if given.in_users_units else noise
 
     def threads(self, size: int) -> AbstractContextManager[None]:
-        """Only large dense matrices gain from the BLAS's threads; elsewhere they get in the way of ours."""
+        """Limit the BLAS's threads, which help only with large dense matrices and otherwise get in the way of ours."""
         layout = self._rows_and_layout(np.arange(len(self._runs)))[1]
         return considerate_blas() if layout.resized(size).cost.block_size > 700 else serial_blas()
 
     def tune(
         self, rows: Array, stage: Stage, start: Tuned | None = None, *, exact: bool = False, bordered: bool = False
     ) -> Tuned:
-        """From `start`, or afresh. With `exact`, no noise is fitted; with `bordered`, runs off the design count."""
+        """Tune from `start`, or afresh.
+
+        With `exact`, no noise is fitted; with `bordered`, runs off the design count.
+        """
         size, work = self.size(rows, stage)
         objective, noise = self._objective(rows, size, None if start is None else start.noise, bordered)
         if exact:
@@ -165,7 +168,7 @@ class Training:
         return Descent.starting_at(min(starts, key=objective.value), objective.units)
 
     def gain_of_transforms(self, rows: Array, tuned: Tuned) -> float:
-        """In log-likelihood per observation, over none with the same kernel."""
+        """Return the transforms' gain in log-likelihood per observation, over none with the same kernel."""
         objective = self._objective(rows, tuned.size, tuned.noise, False)[0]
         with self.threads(tuned.size):
             return objective.value(objective.neutral(tuned.descent.parameters)) - tuned.misfit
@@ -198,7 +201,7 @@ class Solved:
         return behind(self.transforms, self._process())
 
     def left_out(self, rows: Array) -> tuple[Array, Array]:
-        """The mean and variance at these runs of the task, each without the runs at its own point."""
+        """Return the mean and variance at these runs of the task, each without the runs at its own point."""
         task = self.task
         z, variance = np.full((2, len(task.runs), len(self.conditioned.posterior.scales)), np.nan)
         for runs, means, variances in self._among_fitted(rows):
@@ -208,7 +211,7 @@ class Solved:
         return undone(self.transforms, task.runs.points[rows], z[rows], variance[rows])
 
     def _among_fitted(self, rows: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Runs of the task, with the process's own means and variances."""
+        """Return runs of the task, with the process's own means and variances."""
         placement, posterior, wanted = self.placement, self.conditioned.posterior, self.task.labels[rows]
         labels = np.append(self.task.labels[self.rows], -1)  # the last is a hole's
         if not np.isin(wanted, labels[np.concatenate([placement.rows, placement.others])]).any():
@@ -220,7 +223,7 @@ class Solved:
             yield self.rows[runs], self.runs.values[runs] - misses[values], np.outer(unit[values], posterior.scales)
 
     def _beside(self, rows: Array) -> tuple[Array, Array]:
-        """The process's own mean and variance. Where variances are costly, most get the average of the first."""
+        """Return the process's own mean and variance. Where variances are costly, most get the average of the first."""
         process, t = self._process(), applied(self.transforms, self.task.runs[rows]).points
         exact = process.variance(t[: max(_FEWEST_VARIANCES, int(_VARIANCE_WORK / process.layout.cost.variance))])
         return process.mean(t), np.vstack([exact, np.tile(exact.mean(axis=0), (len(t) - len(exact), 1))])

@@ -21,7 +21,7 @@ _OBSERVATIONS, _FEWEST, _MOST = 4000, 6, 16  # bound the directions that are kep
 
 
 def _principal(runs: Runs, scales: Array, columns: Array) -> tuple[Array, Array]:
-    """The gradients' mean square along each direction among these inputs, largest first; and those, as columns."""
+    """Return the gradients' mean square along each principal direction, largest first, and those as columns."""
     spread = np.maximum(Scaled.to_unit_size(runs).spread, 1e-300)
     gradients = runs.data[runs.complete, 1:][:, columns] / spread * scales[:, None]
     rows = gradients.transpose(0, 2, 1).reshape(-1, len(columns))
@@ -31,7 +31,7 @@ def _principal(runs: Runs, scales: Array, columns: Array) -> tuple[Array, Array]
 
 
 def rotation(task: Task) -> Array | None:
-    """An orthogonal matrix that turns the unbounded inputs into ones of falling importance, and keeps the others."""
+    """Return an orthogonal matrix that sorts the unbounded inputs by importance, and keeps the others."""
     normal = np.flatnonzero(~task.inputs.bounded)
     if len(task.runs.orders) == 1 or len(normal) < 3 or not task.runs.complete.any() or task.noise.derivatives:
         return None
@@ -41,7 +41,7 @@ def rotation(task: Task) -> Array | None:
 
 
 def along(task: Task, directions: Array, inputs: Inputs, steps: Array | None = None) -> Task:
-    """The task in the coordinates t @ directions. A unit step in one moves t by a column of `steps`."""
+    """Return the task in the coordinates t @ directions. A unit step in one moves t by a column of `steps`."""
     runs, steps = task.runs, directions if steps is None else steps
     data = runs.data
     if len(runs.orders) > 1:
@@ -55,7 +55,7 @@ def standard_normal(size: int) -> Inputs:
 
 
 def rotated_inputs(inputs: Inputs) -> Inputs:
-    """With directions in place of the unbounded ones."""
+    """Return the inputs with directions in place of the unbounded ones."""
     directions = standard_normal(int((~inputs.bounded).sum()))
     others = iter(zip(directions.names, directions.marginals))
     pairs = [
@@ -65,7 +65,7 @@ def rotated_inputs(inputs: Inputs) -> Inputs:
 
 
 def in_active_directions(task: Task, allowed: CandidateSet) -> Candidate:
-    """For many inputs with gradients. The runs that measure the error have no say in the directions."""
+    """Fit many inputs in their active subspace. The runs that measure the error have no say in it."""
     widths = np.where(task.inputs.bounded, 3**-0.5, 1.0)
     seen = task.runs[task.holdout.others(task.holdout.rows, len(task.runs))]
     seen = seen if seen.complete.any() else task.runs

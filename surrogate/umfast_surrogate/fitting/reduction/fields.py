@@ -27,7 +27,7 @@ _OWN_KERNELS = 16  # up to this many components are fitted one by one
 
 
 def relative_error(predicted: Array, true: Array) -> float:
-    """The mean over runs of |predicted - true| / |true|, in Euclidean norms."""
+    """Return the mean over runs of |predicted - true| / |true|, in Euclidean norms."""
     norms = np.maximum(np.linalg.norm(true, axis=1), 1e-300)
     return float(np.mean(np.linalg.norm(predicted - true, axis=1) / norms))
 
@@ -39,7 +39,7 @@ def trend_points(inputs: Inputs, options: Options) -> tuple[Array, Array]:
 
 
 def _scales(terms: Array, target: Array) -> Array:
-    """Least-squares factors for the terms, kept at 1 unless the runs clearly say otherwise."""
+    """Return least-squares factors for the terms, kept at 1 unless the runs clearly say otherwise."""
     terms, target = terms - terms.mean(axis=0), target - target.mean()
     inverse = np.linalg.pinv(terms)
     change = inverse @ (target - terms.sum(axis=1))
@@ -52,7 +52,7 @@ def _principal(centred: Array) -> tuple[Array, Array]:
 
 
 def _outside(centred: Array, basis: Array) -> Array:
-    """The part of each row that the basis misses."""
+    """Return the part of each row that the basis misses."""
     return centred - centred @ basis.T @ basis
 
 
@@ -97,7 +97,7 @@ class Reducer:
         return None if self._basis is None else self._basis / self._units
 
     def _measure_trend(self, adjoints: Array) -> None:
-        """Gradients at the centre give the linear term, and their change along an input a quadratic one."""
+        """Measure the trend: its linear term from gradients at the centre, and its quadratic one from their change."""
         points, steps = trend_points(self._inputs, self._options)
         slopes, first = adjoints / self._inputs.slopes(points)[0][:, None], len(points) - 1
         self.adjoint_solves = slopes.shape[0] * slopes.shape[1]
@@ -107,7 +107,7 @@ class Reducer:
 
     @cached_property
     def _ranking(self) -> Array:
-        """Those that the runs show to matter, then the steepest; or the given order, where that has them in front."""
+        """Rank the inputs by what the runs show and then by slope, unless their given order already does so."""
         t, values, given = self._runs.points[self._good], self._data[self._good, 0], np.arange(len(self._inputs))
         found = screened(t, values - sum(self._trend.parts(t)), self.kept)
         squares = (self._trend.linear**2).sum(axis=0)
@@ -119,13 +119,13 @@ class Reducer:
         return np.concatenate([found, rest[~np.isin(rest, found)]])
 
     def _columns(self, kept: int) -> Array:
-        """The inputs that the core sees. They are the first where the user or a lattice says so."""
+        """Return the inputs that the core sees. They are the first where the user or a lattice says so."""
         if self._options.leading or not self._free or kept == len(self._inputs):
             return np.arange(kept)
         return np.sort(self._ranking[:kept])
 
     def _scaled_trend(self, components: int, kept: int) -> tuple[Trend, Array]:
-        """The trend and its values at the nodes.
+        """Return the trend and its values at the nodes.
 
         A gradient at one point is not the average one, so the parts in the kept inputs, in the dropped
         ones and in their interactions are each rescaled on the runs.
@@ -144,7 +144,7 @@ class Reducer:
         return Trend(linear * by_input, quadratic * scales[:, 2:]), (terms * scales).sum(axis=-1)
 
     def _core(self, components: int, kept: int, holdout: Holdout) -> tuple[Reduced, Array, Array]:
-        """Also the coefficients predicted for the measured runs, and their variances."""
+        """Fit the components, and return also their predictions and variances at the measured runs."""
         task, options, drops = self._task, self._options, kept < len(self._inputs)
         trend, explained = self._scaled_trend(components, kept)
         columns = self._columns(kept)
@@ -167,7 +167,7 @@ class Reducer:
         return reduced, core.predicted + explained[holdout.rows], core.variance
 
     def _unforeseen(self, basis: Array, fold: Array) -> Array:
-        """What these runs would add to their errors if they had had no say in the basis."""
+        """Return what these runs would add to their errors if they had had no say in the basis."""
         centred, others = self._runs.values - self._centre, np.setdiff1d(np.flatnonzero(self._good), fold)
         without = _principal(centred[others])[1][: len(basis)]
         return _outside(centred[fold], basis) - _outside(centred[fold], without)
@@ -182,7 +182,7 @@ class Reducer:
         return Candidate(reduced, predicted * self._units, reduced.output_variance(variance))
 
     def leave_one_out(self, components: int, kept: int) -> Array:
-        """The error with 1, 2, ... of the components: relative for fields, else over the std."""
+        """Return the error with 1, 2, ... of the components: relative for fields, else over the std."""
         rows = np.flatnonzero(self._good)
         reduced, coefficients, _ = self._core(components, kept, Holdout((rows,), blind=False))
         errors, values = coefficients - self._data[rows, 0, :components], self._runs.values[rows]
@@ -195,7 +195,7 @@ class Reducer:
         return np.mean(np.sqrt(np.maximum(squares, 0)) / norms, axis=0)
 
     def search(self, tolerance: float) -> tuple[int, int, float]:
-        """The fewest components, then the fewest leading inputs, that meet the tolerance, else the best; its error."""
+        """Return the fewest components and then leading inputs that meet the tolerance, or the best, and the error."""
         errors = cache(self.leave_one_out)
         most, kept = self.components, self.kept
 

@@ -23,7 +23,7 @@ def _remedies(fit: Fit) -> list[str]:
 
 
 def _as_log_density(fit: Fit) -> list[str]:
-    """One output that is mostly far below 0 may be a log-density. Only its error near the top matters then."""
+    """Warn if one output that is mostly far below 0, and so may be a log-density, is off near its top."""
     values, rows = fit.runs.values[:, 0], fit.assessment.rows
     if fit.runs.values.shape[1] > 1 or not len(rows):
         return []

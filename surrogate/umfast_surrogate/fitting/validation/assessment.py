@@ -37,7 +37,7 @@ def _root_mean_square(array: Array) -> Array:
 
 
 def unit_sizes(spread: Array) -> Array:
-    """A size for each output. A field's are all 1; those across a wide gap in spread are taken to have other units."""
+    """Return each output's unit: 1 for a field's, and smaller for those across a wide gap in spread."""
     sizes = np.unique(spread[spread > 0])
     tops = np.append(sizes[:-1][sizes[1:] > _OTHER_UNITS * sizes[:-1]], sizes[-1:])
     if not 1 < len(tops) <= _MOST_UNITS:
@@ -46,7 +46,7 @@ def unit_sizes(spread: Array) -> Array:
 
 
 def _errors(rms: Array, spread: Array, values: Array, pooled: bool) -> tuple[float, Array]:
-    """The error of the whole, and of each output."""
+    """Return the error of the whole, and of each output."""
     rounding = 8 * np.finfo(float).eps * abs(values).max(axis=0)
     rms = np.where(np.maximum(rms, spread) > rounding, rms, 0.0)  # a constant, but for rounding
     errors = rms / np.where(spread > rounding, spread, np.maximum(rms, 1e-300))
@@ -58,7 +58,7 @@ def _errors(rms: Array, spread: Array, values: Array, pooled: bool) -> tuple[flo
 
 
 def range_of(error: float, residuals: Array, errors: Array, pooled: bool, even: bool = False) -> tuple[float, float]:
-    """From the standard error of a mean of squares. Where a few runs hold most of the error, it is wide."""
+    """Return the error's likely range, from the standard error of a mean of squares."""
     counted = residuals if pooled else residuals[:, [errors.argmax()]]
     squares = ((counted / max(abs(counted).max(), 1e-300)) ** 2).sum(axis=1)
     relative = squares.std() / max(squares.mean(), 1e-300) / np.sqrt(len(squares))
@@ -67,7 +67,7 @@ def range_of(error: float, residuals: Array, errors: Array, pooled: bool, even: 
 
 
 def calibration(residuals: Array, variance: Array) -> tuple[Array, Array]:
-    """The scale and floor of `Predictor` whose intervals hold 95 % of these residuals."""
+    """Return the scale and floor of `Predictor` whose intervals hold 95 % of these residuals."""
     if len(residuals) < 2:
         return np.ones(residuals.shape[1]), np.zeros(residuals.shape[1])
     claims_exact = ~variance.all(axis=0)
@@ -80,7 +80,7 @@ def calibration(residuals: Array, variance: Array) -> tuple[Array, Array]:
 def assess(
     rows: Array, values: Array, weights: Array, predicted: Array, std: Array, *, pooled: bool, even: bool
 ) -> Assessment:
-    """`even` says that the runs are nodes of a design."""
+    """Measure the error on the runs `rows`. `even` says that they are nodes of a design."""
     if len(rows) < 2:
         unknown = np.full(values.shape[1], np.nan)
         return Assessment(None, None, unknown, unknown, unknown, rows, predicted, std)

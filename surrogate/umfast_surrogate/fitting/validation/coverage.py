@@ -70,7 +70,7 @@ def _distances(fit: Fit, levels: Array, measured: Array) -> str | None:
 
 
 def coverage_warnings(fit: Fit) -> list[str]:
-    """The runs that measured the error must be spread like the inputs, and no nearer to the others than is typical."""
+    """Warn unless the measured runs are spread like the inputs, and no nearer to the others than is typical."""
     on_our_design = not isinstance(fit.design, Scattered) and (fit.assessment.rows < fit.design.size).all()
     if fit.error is None or on_our_design or len(fit.inputs) > _MOST_INPUTS:
         return []

@@ -13,7 +13,7 @@ _STRIKING, _ALONE = 5.0, 0.6  # times the usual miss; and the share of the squar
 
 
 def _suspects(values: Array, misses: Array) -> Array:
-    """Rows that share a value, or have a round one, which the runs around them do not foretell."""
+    """Return rows that share a value, or have a round one, which the runs around them do not foretell."""
     distinct, counts = np.unique(values, return_counts=True)
     whole = distinct == np.round(distinct)
     marks = distinct[((counts > 1) | (whole & (whole.mean() < 0.5))) & (counts <= _MOST_SHARE * len(values))]
@@ -28,7 +28,7 @@ def _suspects(values: Array, misses: Array) -> Array:
 
 
 def suspect_warnings(fit: Fit, where: Callable[[Array], str]) -> list[str]:
-    """`where` names the runs at some points for the user."""
+    """Warn of values that look like marks of failure. `where` names the runs at some points for the user."""
     if fit.error is None or fit.error < _NOTICEABLE or fit.reduction:
         return []
     k, measured = int(fit.assessment.errors.argmax()), fit.measured

@@ -36,7 +36,7 @@ class LargeBlocks:
         return vectors
 
     def lower_solve(self, vectors: Array) -> Array:
-        """L^-1 v; `vectors` is overwritten."""
+        """Return L^-1 v. This overwrites `vectors`."""
         return self._solve(np.ascontiguousarray(vectors), b"T")
 
     def inverse_columns(self, indices: Array) -> Array:
@@ -51,11 +51,11 @@ class LargeBlocks:
         return columns[np.argsort(order)]
 
     def upper_solve(self, vectors: Array) -> Array:
-        """L^-H v."""
+        """Return L^-H v."""
         return self._solve(np.conjugate(vectors, order="C"), b"N").conj()
 
     def sensitivity(self, vectors: Array, added: int) -> Array:
-        """multiplicity * block^-1, plus v v^H for the first `added` vectors and minus it for the rest.
+        """Return multiplicity * block^-1, plus v v^H for the first `added` vectors and minus it for the rest.
 
         The factors are overwritten.
         """

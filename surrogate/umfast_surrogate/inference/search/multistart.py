@@ -72,7 +72,7 @@ class ModeSearch:
         return bool(self.modes) and (len(self._ends) > 1 if fits is None else fits or self.is_finished())
 
     def _has_had_no_news_for(self, climbs: int) -> bool:
-        """Without a chi-squared to vouch for the best mode, another climb must have found it too."""
+        """Say whether so many climbs in a row have found no new mode, and the best one has been confirmed."""
         fits = self.fits_the_data()
         confirmed = fits or self._ends.count(self.best) > (1 if fits is None else 2)
         last_news = max(map(self._ends.index, self.relevant()))

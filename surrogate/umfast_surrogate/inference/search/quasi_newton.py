@@ -127,7 +127,7 @@ class QuasiNewtonClimb:
         self._set_axes(np.sqrt(np.maximum(values, 1e-12))[:, None] * vectors.T @ self._axes)
 
     def _hessian_pays(self, gain: float, gain_if_quadratic: float) -> bool:
-        """Where the log-density is quadratic, its Hessian costs half the runs that BFGS would take to learn it."""
+        """Say whether the log-density looks quadratic, so that its Hessian costs half of what BFGS would."""
         exploration, size = self._exploration, len(self._z)
         quadratic = abs(gain - gain_if_quadratic) < _QUADRATIC * gain and gain > size
         affordable = len(exploration) + size * (size + 3) / 2 < self._limit
@@ -211,7 +211,7 @@ class QuasiNewtonClimb:
         return self._is_rough and len(self._heights) % _STEPS_BETWEEN_TESTS == 0
 
     def _has_become_smoother(self) -> Steps[bool]:
-        """A scatter in a model's outputs roughens its log-likelihood far more where the fit is poor."""
+        """Measure the scatter again, which falls as the fit improves, and say whether it has fallen by much."""
         if self.roughness < _AT_REST / 100:
             return False
         before, now = self.roughness, (yield from measure_roughness(self._exploration, self._row))
