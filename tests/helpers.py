@@ -104,4 +104,4 @@ def two_vectors(x):
 def assert_same_std(actual, expected, surrogate):
     """A variance is a difference of numbers near 1. Where the error is under 1e-5, it is 1e-10 or less, and the
     nugget's worth of rounding, up to 1e-12, shows in it."""
-    np.testing.assert_allclose(actual, expected, rtol=0.05 if min(surrogate.info()["errors"]) < 1e-5 else 1e-3)
+    np.testing.assert_allclose(actual, expected, rtol=0.05 if min(surrogate.info()["errors"] or [0]) < 1e-5 else 1e-3)

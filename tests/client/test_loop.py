@@ -131,13 +131,15 @@ def test_a_job_that_has_not_converged_goes_on_when_it_is_given_more(tmp_path):
 
 def test_a_smaller_budget_after_an_interrupt_is_kept(tmp_path):
     def interrupted(x):
-        if len(function.calls) == 35:
+        if interrupting and len(function.calls) == 35:
             raise KeyboardInterrupt
         return -((x @ x - 0.4) ** 2) / 0.01
 
-    model = umfast.model(function := Counted(interrupted), SQUARE)
+    model, interrupting = umfast.model(function := Counted(interrupted), SQUARE), True
     with pytest.raises(KeyboardInterrupt):
         umfast.infer(model, runs=2000, save_to=tmp_path / "p.npz")
+    del function.calls[34]  # That call gave no result.
+    interrupting = False
     assert umfast.infer(model, runs=50, save_to=tmp_path / "p.npz").total_runs <= 50 >= len(set(function.calls))
 
 

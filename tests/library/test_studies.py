@@ -23,6 +23,7 @@ def test_pressure(cli):
     assert results["bound"] > results["measured_rmse"]
     assert advice["umfast"]["rate"] == pytest.approx(advice["brute force"]["rate"], rel=0.08)
     assert advice["umfast, error-aware"]["fine_confidence"] >= 0.9
+    assert results["rare_excess"]["umfast"] < 3 / 1024  # The quick study's brute force can only bound it.
 
 
 def test_aquifer(cli):
@@ -38,6 +39,6 @@ def test_aquifer(cli):
 
 
 def test_inversion(cli):
-    results = run(cli, "inversion", 3)
+    results = run(cli, "inversion", 4)
     assert results["converged"] and results["runs"] <= 240
     assert results["mean_off"] < 0.2 and results["sd_off"] < 0.15  # the short chain's own error is about 0.05

@@ -1,8 +1,10 @@
-"""Looking for a mode's mirror images along each input, with the other inputs held at the mode.
+"""Looking for a mode's mirror images: along each input, and with two inputs exchanged.
 
 Where the outputs depend on an input through a fold, such as its square, two values of it fit equally well. Climbs from
 random starts fall on one side by chance, so a few of them can all miss the other.
 """
+
+from itertools import combinations
 
 import numpy as np
 
@@ -17,6 +19,7 @@ _REFINEMENTS = 3  # A dip is bisected this often, and a deep one twice as often,
 _NEAR_ENOUGH = 1e-3  # unless it is down to this share of the barrier, from where no climb would cross back.
 _BROAD = 0.3  # A mode with this standard deviation along a score has been followed past any fold near by.
 _TURNED_BACK = -0.3  # With a cosine below this, the outputs have moved against their slope at the mode.
+_AS_GOOD = 10.0  # A run within this many nats of the mode may be in another one that holds mass.
 _DEEP_DIP = 0.2  # A dip under this share of the barrier before it may be a mode. An oscillation's side lobes are not.
 
 
@@ -72,8 +75,20 @@ class _Ray:
         return int(self._rows[distances[shares.argmin()]]) if shares.min() < _DEEP_DIP else None
 
 
+def _exchanged(exploration: Exploration, mode: Mode) -> Steps[list[int]]:
+    """Return the runs that fit as well as the mode, with two narrow inputs of the same prior exchanged."""
+    marginals, narrow = exploration.target.inputs.marginals, np.flatnonzero(mode.points.std(axis=0) <= _BROAD)
+    pairs = [[i, j] for i, j in combinations(narrow, 2) if marginals[i] == marginals[j]][: exploration.size]
+    z = np.tile(mode.z, (len(pairs), 1))
+    for point, pair in zip(z, pairs):
+        point[pair] = point[pair[::-1]]
+    rows = yield from exploration.run(z)
+    return rows[exploration.heights[rows] > mode.height - _AS_GOOD].tolist()
+
+
 def mirror_starts(exploration: Exploration, mode: Mode, starts: list[int]) -> Steps[None]:
     """Add to `starts` the runs from which a climb may lead to a mirror image of the mode."""
+    starts += yield from _exchanged(exploration, mode)
     for direction in np.vstack([np.eye(exploration.size), -np.eye(exploration.size)]):
         if (row := (yield from _Ray(exploration, mode, direction).mirror())) is not None:
             starts.append(row)

@@ -47,7 +47,8 @@ class QuasiNewtonClimb:
         """Return the slope and the downward curvature along each step, in its own length."""
         ahead, behind = (yield from self._gains(np.vstack([steps, -steps]))).reshape(2, -1)
         ahead, behind = np.where(np.isfinite(ahead), ahead, -behind), np.where(np.isfinite(behind), behind, -ahead)
-        slope, curvature = np.nan_to_num([(ahead - behind) / 2, -ahead - behind], posinf=0.0, neginf=0.0)
+        with np.errstate(invalid="ignore"):  # Both sides may be impossible.
+            slope, curvature = np.nan_to_num([(ahead - behind) / 2, -ahead - behind], posinf=0.0, neginf=0.0)
         return slope, curvature
 
     def _own_gradient(self) -> Array | None:
