@@ -173,6 +173,8 @@ def grow(
     has_levels = isinstance(surrogate, Surrogate) and bool(surrogate.levels)
     if has_levels and (n is not None or tolerance is not None):
         raise UmfastError("A surrogate from levels grows by --runs alone.")
+    if isinstance(surrogate, Surrogate) and surrogate.record.reliability and tolerance is not None:
+        raise UmfastError("A failure probability grows by --runs alone, and stops by itself. It takes no --tolerance.")
     if isinstance(surrogate, Posterior) and tolerance is not None:
         raise UmfastError("A posterior grows by --runs alone, and stops by itself. It takes no --tolerance.")
     size = Size.of(n, runs)

@@ -22,6 +22,7 @@ _TRUSTED = 1.5  # A converged answer has both ends of its interval within this f
 _MOST_NEAR_FAILED = 0.1  # It has at most this share of its probability nearest to failed runs.
 _MOST_BRANCHES, _LEAST_SHARE = 6, 0.02  # A branch with a smaller share of the probability is not listed.
 _SAME_BRANCH = 0.6  # A failure belongs to a branch if it lies this share of the way to its design point, or further.
+_MOST_FOR_SLSQP, _PROJECTIONS = 256, 8  # In more inputs that optimiser is too slow, and so many projections serve.
 _STEP = 1e-4  # The step of the central differences, in scores.
 
 
@@ -33,6 +34,12 @@ def _design_point(margins: Margins, output: int, start: Array) -> Array:
         ahead, behind = margins.mean(z + np.vstack([steps, -steps]))[:, output].reshape(2, -1)
         return (ahead - behind) / (2 * _STEP)
 
+    if len(start) > _MOST_FOR_SLSQP:
+        z = start
+        for _ in range(_PROJECTIONS):  # These are the steps of Hasofer and Lind, and of Rackwitz and Fiessler.
+            normal = slope(z)
+            z = normal * (normal @ z - margins.mean(z[None])[0, output]) / (normal @ normal + 1e-300)
+        return z if z @ z < start @ start else start
     unit = np.linalg.norm(slope(start)) + 1e-300
     fails = {
         "type": "ineq",

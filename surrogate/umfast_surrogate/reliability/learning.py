@@ -1,7 +1,7 @@
 """Active learning of a limit state: runs go where a surrogate is unsure whether the system fails."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 
 from ..common import Array
@@ -38,11 +38,11 @@ def first_points(inputs: Inputs, gradients: bool, seed: int) -> Array:
 
 def nearer_to_a_failed_run(inputs: Inputs, runs: Runs) -> Margin:
     """Return a margin that is negative where the nearest run has no result."""
-    t, valued = inputs.to_standard(runs.points), runs.valued
+    failed, valued = (KDTree(inputs.to_standard(runs.points[rows])) for rows in (~runs.valued, runs.valued))
 
     def margin(z: Array) -> Array:
-        distances = cdist(inputs.to_standard(points_at(inputs, z)), t, "sqeuclidean")
-        return distances[:, ~valued].min(axis=1, initial=np.inf) - distances[:, valued].min(axis=1)
+        t = inputs.to_standard(points_at(inputs, z))
+        return failed.query(t)[0] ** 2 - valued.query(t)[0] ** 2
 
     return margin
 

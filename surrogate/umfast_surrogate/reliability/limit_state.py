@@ -114,9 +114,9 @@ class LimitState:
         runs, racing = self._with_affordable_gradients(runs), len(runs) >= _RACE_GROWTH * self._raced
         gaps = abs(runs.values[: len(runs) // 2 + 1] - self._threshold)
         typical = float(np.median(gaps) or gaps.max() or 1.0)
+        # Only the logarithm can cease to suit the runs, so at least one form is left.
         tuned = {form: self._tuned(form, runs, typical) for form in (_FORMS if racing else list(self._candidates)[:2])}
-        if not (found := {form: candidate for form, candidate in tuned.items() if candidate}):
-            return
+        found = {form: candidate for form, candidate in tuned.items() if candidate}
         ranked = dict(sorted(found.items(), key=lambda item: item[1].misfit))
         self._candidates = ranked | {form: old for form, old in self._candidates.items() if form not in tuned}
         self._raced = len(runs) if racing else self._raced

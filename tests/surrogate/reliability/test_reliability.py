@@ -88,6 +88,14 @@ def test_gradients_find_a_plane_with_fewer_runs_than_inputs():
     assert found.probability == pytest.approx(ndtr(-5), rel=0.08) and found.surrogate.total_runs < 36
 
 
+def test_a_saved_surrogate_in_hundreds_of_inputs():
+    weights = 0.8 ** np.arange(300)
+    s = umfast.fit(weights.dot, "normal(0,1)*300", runs=40, gradient=lambda x: weights)
+    found = umfast.reliability(s, above=4 * np.linalg.norm(weights))
+    assert found.interval[0] / 1.2 < ndtr(-4) < 1.2 * found.interval[1]
+    assert found.info()["branches"][0]["distance"] == pytest.approx(4, abs=0.01)
+
+
 def test_no_failure_gives_a_bound():
     found = umfast.reliability(np.sum, "uniform(0,1)*2", 40, above=3)
     assert found.info()["is_bound"] and found.interval == (0, found.probability) and 0 < found.probability < 1e-7
