@@ -84,7 +84,7 @@ class _Worker(asyncio.Protocol):
         self._received, self._quick, self._since = bytearray(), False, 0.0
 
     def _hang_up(self, *_: object) -> None:
-        """The model's own subprocesses may hold the socket open after the worker has died."""
+        """Close a dead worker's end of the socket, which the model's own subprocesses may hold open."""
         with suppress(OSError):
             self._theirs.shutdown(socket.SHUT_WR)
 

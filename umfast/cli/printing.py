@@ -33,6 +33,7 @@ def _tolerance(info: Result) -> str:
 
 
 def reliability(info: Result) -> Iterator[str]:
+    """Yield a failure probability and its branches."""
     gradients = "with gradients" if info["gradients"] else "without gradients"
     yield f"{info['name']}: {info['runs']} runs {gradients}; {'converged' if info['converged'] else 'NOT CONVERGED'}."
     side, (low, high) = "under" if info["below"] else "over", info["interval"]
@@ -57,6 +58,7 @@ def reliability(info: Result) -> Iterator[str]:
 
 
 def summary(info: Result) -> Iterator[str]:
+    """Yield the lines that follow a fit: its runs, its error and its failures."""
     if info["reliability"]:
         yield from reliability(info | info["reliability"])
         return
@@ -105,6 +107,7 @@ def _jitter(jitter: Result | None) -> str:
 
 
 def details(info: Result) -> Iterator[str]:
+    """Yield all that `umfast info` says of a surrogate."""
     yield from summary(info)
     yield from _members(info)
     errors = info["errors"] or []
@@ -126,6 +129,7 @@ def details(info: Result) -> Iterator[str]:
 
 
 def posterior(info: Result) -> Iterator[str]:
+    """Yield a posterior's verdict and its table of inputs."""
     gradients = "with gradients" if info["gradients"] else "without gradients"
     state = "converged" if info["converged"] else "NOT CONVERGED"
     yield f"{info['name']}: a posterior from {info['runs']} runs of the {info['kind']} {gradients}; {state}."
@@ -151,6 +155,7 @@ def posterior(info: Result) -> Iterator[str]:
 
 
 def posterior_details(info: Result) -> Iterator[str]:
+    """Yield all that `umfast info` says of a posterior."""
     yield from posterior(info)
     yield from _table(
         ("inputs", _short(info["inputs"])),

@@ -21,6 +21,7 @@ _FIRST = 16  # nodes looked up to rule a candidate out
 
 
 def _candidates(options: Options, inputs: Inputs, size: int) -> Iterator[tuple[Options, Design]]:
+    """Yield each design of this size that a table might hold, with the options that make it."""
     fast = [name for name, method in METHODS.items() if not method.any_points]  # `dense` has `digital`'s nodes
     for seed in dict.fromkeys([options.seed, *range(_SEEDS_TRIED)]):
         for method in [options.method] if options.named else fast:

@@ -82,6 +82,7 @@ class Observations:
 
 
 def _sines(points: Array) -> Array:
+    """Return the sine of the angle whose cosine is each coordinate, (inputs, points)."""
     return np.sqrt(np.maximum(1 - points.T**2, 0.0))
 
 
