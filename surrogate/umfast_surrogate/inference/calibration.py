@@ -75,7 +75,7 @@ class Calibration:
             before = len(exploration)
             end = yield from self.search.climb_once(end_by)
             for part in [part for part in self._neighbourhoods if part.mode is end]:
-                part.take_in(np.arange(before, len(exploration)))
+                part.take_in(np.append(self.search.last_start, np.arange(before, len(exploration))))
             idle = idle + 1 if len(exploration) == before else 0
 
     def _search_further(self, enough: Callable[[], bool], limit: int, polish: bool) -> Steps[None]:

@@ -25,6 +25,7 @@ _FEWEST_WITHOUT_NEWS = 2  # It is trusted from this many on.
 _STOPPED_SHORT = 4.0  # A later run that is this many nats above every climb's end shows that they stopped short.
 _NEARLY_LINEAR, _NEARLY_QUADRATIC = 0.15, 0.01  # Relative errors. One number can agree by chance, and a vector cannot.
 _EXACTLY = 100.0  # With errors this many times smaller, no input's effect can be hiding behind the others'.
+_SAME_HEIGHT = 2.0  # Modes within this many nats of each other may be mirror images.
 _DESIGN_SHARE = 0.25  # The first design takes at most this share of the budget.
 
 
@@ -173,6 +174,20 @@ class ModeSearch:
             self.roughness = climb.roughness
         return mode
 
+    def _widen_to_its_twin(self, mode: Mode) -> None:
+        """Give a new mode at least the volume of a known one of the same height.
+
+        A short BFGS climb has not learned the long axes, and would make a mirror image seem negligible.
+        """
+        twins = [known for known in self.modes if abs(known.height - mode.height) < _SAME_HEIGHT]
+        if twins and mode.jacobian is None:
+            shortfall = max(twin.log_mass - twin.height for twin in twins) - (mode.log_mass - mode.height)
+            mode.axes = mode.axes * np.exp(max(shortfall, 0.0) / len(mode.z))
+
+    @property
+    def last_start(self) -> int:
+        return self._started[-1]
+
     def climb_once(self, limit: int) -> Steps[Mode | None]:
         """Climb from the next start, until the exploration has `limit` runs at most. Return where it led."""
         exploration = self._exploration
@@ -186,6 +201,7 @@ class ModeSearch:
         mode = predicting or (yield from self._climb_from(start, limit))
         self._ends.append(mode)
         if mode not in self.modes:
+            self._widen_to_its_twin(mode)
             self.modes.append(mode)
         self._highest_end = self._exploration.heights.max()
         return mode
