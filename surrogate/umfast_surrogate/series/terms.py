@@ -80,6 +80,16 @@ def _correlate(depths: Array, rows: Array, tables: Array, work: Array, out: Arra
         out[vertex] = total
 
 
+@compiled
+def _recur(x: Array, tables: Array) -> None:
+    """Fill the degrees from 2 on by the three-term recurrence, which in NumPy would take most of one point's time."""
+    for k in range(1, tables.shape[1] - 1):
+        for i in range(len(x)):
+            tables[0, k + 1, i] = 2 * x[i] * tables[0, k, i] - tables[0, k - 1, i]
+        for i in range(len(x) * (len(tables) - 1)):
+            tables[1, k + 1, i] = 2 * x[i] * tables[1, k, i] - tables[1, k - 1, i] + 2 * tables[0, k, i]
+
+
 def chebyshev_tables(x: Array, top: int, sloped: bool = False) -> Array:
     """Return the table of sqrt(2) T_k up to degree `top` and, if `sloped`, that of its derivative.
 
@@ -88,9 +98,7 @@ def chebyshev_tables(x: Array, top: int, sloped: bool = False) -> Array:
     x = np.ascontiguousarray(x.T)
     tables = np.zeros((1 + sloped, max(top, 1) + 1, *x.shape), x.dtype)
     tables[0, 0], tables[0, 1], tables[1:, 1] = 2**0.5, 2**0.5 * x, 2**0.5
-    for k in range(1, top):
-        tables[:, k + 1] = 2 * x * tables[:, k] - tables[:, k - 1]
-        tables[1:, k + 1] += 2 * tables[0, k]
+    _recur(x.ravel(), tables.reshape(*tables.shape[:2], x.size))
     return tables.reshape(len(tables), -1, x.shape[1])
 
 
