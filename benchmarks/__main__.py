@@ -15,6 +15,7 @@ PARTS = (
     "inference",
     "generated",
     "reliability",
+    "tables",
     "levels",
     "doubling",
     "accuracy",

@@ -103,7 +103,7 @@ def _reading_time(folder: str, rows: int, suffix: str) -> float:
         for cells in [names, *numbers]:
             sheet.append(cells)
         book.save(path)
-    return seconds(lambda: read_results(read_table(path), None), 5)
+    return seconds(lambda: read_results([read_table(path)], None), 5)
 
 
 def reading(folder: str) -> None:

@@ -17,10 +17,11 @@ if TYPE_CHECKING:
     from umfast_surrogate.uses.analysis import analyze
     from umfast_surrogate.uses.risk import Risk
 
+    from .designs import design
     from .failure import reliability
     from .fitting import calibrate, fit, grow
     from .inferring import infer
-    from .offline import design, fit_data
+    from .offline import fit_data
     from .serving import model, serve
 
 __all__ = [
@@ -52,7 +53,8 @@ _HOMES = {
     "umfast.failure": ("reliability",),
     "umfast.inferring": ("infer",),
     "umfast.fitting": ("calibrate", "fit", "grow"),
-    "umfast.offline": ("design", "fit_data"),
+    "umfast.designs": ("design",),
+    "umfast.offline": ("fit_data",),
     "umfast.serving": ("model", "serve"),
 }
 

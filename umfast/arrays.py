@@ -6,18 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.common import Array, UmfastError, listed
+from umfast_surrogate.files.tables.columns import are_run_numbers, names_a_counter
 from umfast_surrogate.files.tables.results import Results
 from umfast_surrogate.files.tables.text import Table
+from umfast_surrogate.fitting.result import default_output_names
+from umfast_surrogate.inputs.discrete import label_text
+from umfast_surrogate.inputs.inferred import with_categories
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.named import named_columns, side_by_side
-from umfast_surrogate.inputs.spec import default_names
+from umfast_surrogate.inputs.named import column_stack, name_key, named_columns, safe_name
+from umfast_surrogate.inputs.points import checked
+from umfast_surrogate.inputs.spec import default_names, named_inputs
 from umfast_surrogate.runs import Runs, first_orders
 
 
 def _table(array: Any, rows: int | None, what: str) -> Array:
     if not hasattr(array, "iloc") and (columns := named_columns(array)):
-        array = side_by_side(columns)
+        array = column_stack(columns)
     try:
         table = np.asarray(array, dtype=float)
     except (TypeError, ValueError) as error:
@@ -52,14 +57,70 @@ def _output_names(values: Any) -> list[str]:
     return list(named_columns(values) or [])
 
 
-def _in_the_inputs_order(gradients: Any, given: list[str], inputs: Inputs | None) -> Any:
+def _in_the_inputs_order(gradients: Any, given: list[str], inputs: Inputs) -> Any:
     """Gradients come in the order of the points' columns, and may include the inputs that are held."""
-    if gradients is None or inputs is None:
+    if gradients is None:
         return gradients
     folded, size = [name.casefold() for name in given], np.shape(gradients)[-1:]
     if size == (len(given),) and all(name.casefold() in folded for name in inputs.names):
         return np.asarray(gradients)[..., [folded.index(name.casefold()) for name in inputs.names]]
     return np.asarray(gradients)[..., inputs.varying] if size == (len(inputs.all_names),) else gradients
+
+
+def _is_text(column: Any) -> bool:
+    try:
+        np.asarray(column, dtype=float)
+    except (TypeError, ValueError):
+        return True
+    return False
+
+
+def _columns(points: Any, inputs: Inputs | None) -> dict[str, Any]:
+    """Return the points' columns under their own names or, if they have none of the inputs', by position."""
+    columns = named_columns(points) if np.ndim(points) != 1 or not hasattr(points, "iloc") else None
+    if columns and (not inputs or set(map(name_key, columns)) & set(map(name_key, inputs.all_names))):
+        return {safe_name(name): column for name, column in columns.items()}
+    table = np.asarray(points, dtype=object) if _is_text(points) else _table(points, None, "points")
+    if table.ndim not in (1, 2) or not table.size:
+        raise UmfastError(f"The points must be a table with one row for each point, not of shape {table.shape}.")
+    table = table.reshape(len(table), -1)
+    if inputs and table.shape[1] not in (len(inputs), len(inputs.all_names)):
+        raise UmfastError(f"Points must have shape (points, {len(inputs)}), not {np.shape(points)}.")
+    names = default_names(table.shape[1]) if not inputs else inputs.names
+    return dict(zip(inputs.all_names if inputs and table.shape[1] > len(inputs) else names, table.T))
+
+
+def _guessed_inputs(columns: dict[str, Any]) -> tuple[Inputs, list[str]]:
+    """Return an input for each column but run numbers and remarks, and notes on those."""
+    notes = {}
+    for name, column in columns.items():
+        if not _is_text(column):
+            if len(columns) > 1 and names_a_counter(name) and are_run_numbers(np.asarray(column, dtype=float).ravel()):
+                notes[name] = f"Left out the run numbers in column '{name}'."
+        elif not 1 < len(set(map(label_text, np.ravel(column)))) <= np.size(column) / 2:
+            notes[name] = f"Left out column '{name}', whose text does not sort the runs into groups."
+    return named_inputs([(name, None) for name in columns if name not in notes]), list(notes.values())
+
+
+def _points(points: Any, inputs: Inputs | None) -> tuple[Array, Inputs, list[str], list[str]]:
+    """Return the points, the inputs with their categories, the columns' names and notes."""
+    columns = _columns(points, inputs)
+    inputs, notes = (inputs, []) if inputs else _guessed_inputs(columns)
+    inferred = set(map(name_key, inputs.inferred))
+    texts = {name: np.ravel(cells) for name, cells in columns.items() if name_key(name) in inferred and _is_text(cells)}
+    inputs = with_categories(inputs, texts)
+    by_position = not named_columns(points) and not any(map(_is_text, columns.values()))
+    return checked(inputs, column_stack(columns) if by_position else columns), inputs, list(columns), notes
+
+
+def _without_empty_outputs(results: Results) -> Results:
+    filled = np.asarray(np.isfinite(results.runs.data).any(axis=(0, 1)))
+    if filled.all() or not filled.any():
+        return results
+    names = np.array(results.output_names or default_output_names(len(filled), results.inputs))
+    note = f"Left out the outputs {listed(names[~filled])}: no run has a number there."
+    runs = results.runs.outputs(np.flatnonzero(filled))
+    return replace(results, runs=runs, output_names=names[filled].tolist(), notes=[*results.notes, note])
 
 
 def array_results(
@@ -71,19 +132,14 @@ def array_results(
     noise: Any,
 ) -> Results:
     """`noise` is None, or the standard deviation of each row or value."""
-    columns = named_columns(points) if np.ndim(points) != 1 or not hasattr(points, "iloc") else None
-    given = list(columns or [])
-    table = points if columns and inputs else _table(points, None, "points")
-    if inputs:
-        table = inputs.checked(table)
+    table, inputs, given, notes = _points(points, inputs)
     runs = _runs(table, values, _in_the_inputs_order(gradients, given, inputs), derivatives)
     if noise is not None:
         levels = _table(noise, len(runs), "noise")
         if levels.shape[1] not in (1, runs.data.shape[2]):
             raise UmfastError(f"The noise must have one column, or one for each output, not {levels.shape[1]}.")
         runs = replace(runs, noise=np.broadcast_to(levels, runs.values.shape).copy())
-    names = list(inputs.names) if inputs else given or list(default_names(table.shape[1]))
-    return Results(runs, names, _output_names(values))
+    return _without_empty_outputs(Results(runs, inputs, _output_names(values), notes=notes))
 
 
 def _cell(value: Any) -> str:

@@ -89,7 +89,10 @@ def _require_few_outputs(count: int) -> None:
         raise UmfastError(f"A system has at most {_MOST_OUTPUTS} outputs, not {count}. Name them with --output.")
 
 
-def _require_few_inputs(inputs: Inputs) -> None:
+def _require_suitable(inputs: Inputs) -> None:
+    inputs.require_continuous(
+        "The search for a limit state", "Make a surrogate with umfast fit, and give its file to umfast reliability."
+    )
     if len(inputs) > _MOST_INPUTS:
         raise UmfastError(
             f"A limit can be sought in at most {_MOST_INPUTS} inputs, not {len(inputs)}. Make a surrogate with umfast "
@@ -162,7 +165,7 @@ def reliability(
         return _warned(surrogate, _on_a_surrogate(surrogate, below, above, outputs, seed))
     inputs, runs = given_inputs(inputs, correlation), _checked_runs(runs)
     if inputs is not None:
-        _require_few_inputs(inputs)
+        _require_suitable(inputs)
     if save_to is not None:
         require_writable(save_to)
     with reporting(progress) as reporter:
@@ -170,7 +173,7 @@ def reliability(
             model=model, gradient=gradient, executor=executor, concurrency=concurrency, token=token, timeout=timeout
         )
         opened = access.open(source, config, inputs, reporter.note, first=lambda given: first_points(given, True, seed))
-        _require_few_inputs(inputs := inputs or described_inputs(opened))
+        _require_suitable(inputs := inputs or described_inputs(opened))
         origin = origin_of(opened, inputs).with_outputs(outputs, inputs)
         _require_few_outputs(count := sum(origin.output_sizes))
         sloped = gradients and opened.signature.differentiable

@@ -171,6 +171,10 @@ def grow(
     `access` takes the arguments model, gradient, executor, concurrency, token and timeout of `fit`.
     """
     has_levels = isinstance(surrogate, Surrogate) and bool(surrogate.levels)
+    if isinstance(surrogate, Surrogate) and any(level.table for level in surrogate.levels):
+        raise UmfastError(
+            "A surrogate from coarse tables cannot be grown. Add the new runs to its tables, and fit again."
+        )
     if has_levels and (n is not None or tolerance is not None):
         raise UmfastError("A surrogate from levels grows by --runs alone.")
     if isinstance(surrogate, Surrogate) and surrogate.record.reliability and tolerance is not None:

@@ -19,7 +19,8 @@ from umfast_surrogate.inference.data import Data, as_repeats
 from umfast_surrogate.inference.search.multistart import design_points
 from umfast_surrogate.inference.target import Target, require_budget
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.named import by_name, named_columns, side_by_side
+from umfast_surrogate.inputs.named import by_name, column_stack, named_columns
+from umfast_surrogate.inputs.points import checked
 from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.strategies.posterior import Inference, InferenceRequest
@@ -44,6 +45,7 @@ class _Evidence:
 
     def check(self, inputs: Inputs, runs: int) -> None:
         """Raise what can be known without the model."""
+        inputs.require_continuous("Inference", "Hold it still with fixed(...), and infer once for each of its values.")
         Target(inputs, self.likelihood)
         require_budget(runs, len(inputs))
         if self.observed is None and self.noise is not None:
@@ -63,7 +65,7 @@ class _Evidence:
             labels = [names[k] for k in outputs]
             observed = by_name(columns, labels)
         elif columns:
-            labels, observed = list(columns), side_by_side(columns)
+            labels, observed = list(columns), column_stack(columns)
         if levels := named_columns(noise):
             folded = [name.casefold() for name in levels]
             if {label.casefold() for label in labels} <= set(folded):
@@ -71,7 +73,7 @@ class _Evidence:
                 if len(noise) == len(levels) > 1:  # It is a covariance, whose rows are in the order of its columns.
                     noise = noise[[folded.index(label.casefold()) for label in labels]]
             else:
-                noise = side_by_side(levels)
+                noise = column_stack(levels)
         return outputs, observed, noise
 
     def target(self, source: Source, inputs: Inputs) -> Target:
@@ -93,7 +95,7 @@ def _are_output_names(columns: dict[str, Any], names: list[str]) -> bool:
 
 def _guesses(start: Any, inputs: Inputs) -> Array:
     """Return the points to climb from, (points, inputs)."""
-    return np.zeros((0, len(inputs))) if start is None else inputs.checked(start)
+    return np.zeros((0, len(inputs))) if start is None else checked(inputs, start)
 
 
 def warned(posterior: Posterior) -> Posterior:

@@ -48,7 +48,7 @@ class Size:
 def gradients_at_nodes(problem: Problem, size: Size, signature: Signature) -> bool:
     """Say whether every node gets a Jacobian. A field's is taken only where a few tangents give it."""
     options, nodes = problem.options, size.count
-    if not (options.gradients and signature.differentiable):
+    if not (options.gradients and signature.differentiable) or problem.inputs.discrete.all():
         return False
     if problem.drops_inputs(nodes):
         affordable = nodes * signature.inputs * sum(problem.origin.output_sizes) <= _LARGEST_JACOBIANS
@@ -110,7 +110,8 @@ def grown_fit(source: Source, previous: Fit, size: Size, tolerance: float | None
     if size.count < held:
         raise UmfastError(f"The surrogate has {held} {unit} already; the budget is the total, old and new.")
     require_same_model(source, previous.origin, previous.uses_gradients, bool(previous.record.adjoint_solves))
-    problem = Problem(previous.inputs, replace(previous.options, tolerance=tolerance), previous.origin)
+    origin = replace(previous.origin, from_table=False)
+    problem = Problem(previous.inputs, replace(previous.options, tolerance=tolerance), origin)
     gradients = len(previous.runs.orders) > 1
     adjoints = _offers_adjoints(problem.options, source.signature, gradients)
     return FitRequest(problem, size.count, gradients, adjoints, previous.record.discretisation_variance, previous)

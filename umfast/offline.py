@@ -1,81 +1,117 @@
-"""For simulators that umfast cannot run: planning their runs, and fitting the results."""
+"""Fitting runs that were made elsewhere: tables, data frames and arrays."""
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from umfast_client.reporter import Reporter
-from umfast_surrogate.common import Array, UmfastError, UmfastWarning, listed
-from umfast_surrogate.designs import validation_count, validation_points
-from umfast_surrogate.designs.base import Design
-from umfast_surrogate.files.atomic import atomic_write, require_writable
+from umfast_surrogate.common import UmfastError, UmfastWarning, listed
+from umfast_surrogate.files.atomic import require_writable
+from umfast_surrogate.files.tables.header import folded_names
 from umfast_surrogate.files.tables.results import Results, read_results
-from umfast_surrogate.files.tables.text import as_csv, read_table
-from umfast_surrogate.fitting import planning
+from umfast_surrogate.files.tables.text import Table, read_table
 from umfast_surrogate.fitting.fit import Problem, with_warnings
 from umfast_surrogate.fitting.given import fit_data as fit_given_runs
 from umfast_surrogate.fitting.given import inferred_inputs
 from umfast_surrogate.fitting.options import Noise, Options, failure_marks
-from umfast_surrogate.fitting.result import Origin
+from umfast_surrogate.fitting.result import Origin, default_output_names
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.named import named_columns
-from umfast_surrogate.inputs.spec import as_inputs, given_inputs
+from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.surrogate import Surrogate
 
 from .arrays import array_results, as_table
-from .jobs import Size
 from .progress import reporting, warned
 
-
-def planned(inputs: Inputs, options: Options, n: int | None, runs: int | None) -> tuple[Design, Array]:
-    """Return the design, and its nodes followed by the validation points."""
-    size = Size.of(n, runs).rounded()
-    if size.total:
-        total = planning.checked_budget(size.count, validation_count(1, options.validate or 0))
-        nodes = planning.design_for_total(inputs, options, total, gradients=False)
-        validation = total - nodes.size
-    else:
-        nodes = options.design(inputs, size.count)
-        validation = validation_count(nodes.size, options.validate)
-    options.check(nodes, inputs, False)
-    return nodes, inputs.whole(np.vstack([nodes.points(inputs), validation_points(inputs, validation, options.seed)]))
+Tell = Callable[[str], None]
 
 
-def design(
-    inputs: Any,
-    n: int | None = None,
-    *,
-    runs: int | None = None,
-    correlation: Any = None,
-    method: str = "auto",
-    seed: int = 0,
-    validate: int | None = None,
-) -> Array:
-    """Return the points to run, (points, inputs): `runs` in all; or `n` nodes, as a power of two, and more.
-
-    Validation points, where there are any, come last.
-    """
-    inputs = as_inputs(inputs) if correlation is None else as_inputs(inputs).correlated(correlation)
-    return planned(inputs, Options(method=method, seed=seed, validate=validate), n, runs)[1]
-
-
-def _fitted(results: Results, inputs: Inputs | None, options: Options, name: str, reporter: Reporter) -> Surrogate:
-    runs, outputs = results.runs, results.output_names
-    derivatives = ", with derivatives" if len(runs.orders) > 1 else ""
-    reporter.note(
-        f"Read {len(runs)} runs. Inputs: {listed(results.input_names)}. Outputs: {listed(outputs)}{derivatives}."
+def _described(inputs: Inputs) -> str:
+    """List the inputs, each with what was inferred of it."""
+    return listed(
+        (f"{name}={law}" if law.discrete else f"{name}={law.kind}({law.support[0]:.4g},{law.support[1]:.4g})")
+        if name in inputs.inferred
+        else name
+        for name, law in zip(inputs.names, inputs.marginals)
     )
-    if inputs is None:
-        reporter.note("Without --inputs, each input is taken as uniform. A design for any other inputs needs --inputs.")
-        inputs = inferred_inputs(runs.points, results.input_names, options)
-    origin = Origin(name, [len(inputs.all_names)], [runs.data.shape[2]], output_names=outputs)
+
+
+def _fitted(
+    fine: Results, coarse: list[tuple[str, Results]], options: Options, name: str, reporter: Reporter, tell: Tell
+) -> Surrogate:
+    """`tell` gets the notes on what was left out."""
+    tables = [*(results for _, results in coarse), fine]
+    declared = max((results.inputs for results in tables), key=lambda own: len(str(own)))  # It has all categories.
+    inputs, (*coarse_runs, runs) = inferred_inputs(declared, [results.runs for results in tables], options)
+    constant = [held for held in inputs.held if held.name in inputs.inferred]
+    for note in fine.notes + [
+        f"Set aside column '{name}', which is {value:g} in every row." for _, name, value in constant
+    ]:
+        tell(note)
+    outputs = fine.output_names or default_output_names(runs.data.shape[2], inputs)
+    reporter.note(f"Read {len(runs)} runs{', with derivatives' * (len(runs.orders) > 1)}.")
+    reporter.note(f"Inputs: {_described(inputs)}.")
+    reporter.note(f"Outputs: {listed(outputs)}.")
+    if inputs.inferred:
+        reporter.note(
+            "The ranges come from the table. To choose the inputs or declare their distributions, give "
+            "--inputs 'a, b=normal(0,1)'; all other columns of numbers are then outputs."
+        )
+    origin = Origin(name, [len(inputs.all_names)], [len(outputs)], output_names=fine.output_names, from_table=True)
     reporter.begin("Fitting")
-    fit = fit_given_runs(Problem(inputs, options, origin, progress=reporter.step), runs, reporter.note, results.rows)
-    return Surrogate.of(with_warnings(fit, results.warnings))
+    problem, cheaper = Problem(inputs, options, origin, progress=reporter.step), zip(dict(coarse), coarse_runs)
+    fit = fit_given_runs(problem, runs, reporter.note, fine.rows, list(cheaper))
+    return Surrogate.of(with_warnings(fit, fine.warnings))
+
+
+def _is_path(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def _tables(given: Any) -> list[Table] | None:
+    """Return the tables that a path, a data frame or a list of those stands for, or None for anything else."""
+    parts = list(given) if isinstance(given, list | tuple) else [given]
+    if not parts or not all(_is_path(part) or named_columns(part) for part in parts):
+        return None
+    return [
+        read_table(part, len(parts) > 1) if _is_path(part) else as_table(named_columns(part) or {}) for part in parts
+    ]
+
+
+def _coarse_results(given: Any, name: str, fine: Results, inputs: Inputs) -> Results:
+    """Read a coarse table, or points and values, with the same inputs and outputs as the fine runs."""
+    if tables := _tables(given):
+        results = read_results(tables, inputs)
+    elif isinstance(given, list | tuple) and len(given) in (2, 3):
+        results = array_results(given[0], given[1], given[2] if len(given) > 2 else None, {}, inputs, None)
+    else:
+        raise UmfastError("Give each coarse level as a table, or as (points, values), in a list: coarse=[(X, y)].")
+    wanted, own = folded_names(fine.output_names), folded_names(results.output_names)
+    if wanted and set(wanted) <= set(own):
+        return replace(results, runs=results.runs.outputs(np.array([own.index(key) for key in wanted])))
+    if results.runs.data.shape[2] != fine.runs.data.shape[2] or set(wanted) & set(own):
+        theirs = listed(results.output_names) or results.runs.data.shape[2]
+        ours = listed(fine.output_names) or fine.runs.data.shape[2]
+        raise UmfastError(f"The outputs of {name} ({theirs}) are not those of the fine runs ({ours}).")
+    return results
+
+
+def _coarse_levels(coarse: Any, fine: Results) -> list[tuple[str, Results]]:
+    is_one_pair = isinstance(coarse, tuple) and len(coarse) == 2 and np.ndim(coarse[1]) == 1 and len(coarse[1]) > 3
+    given = list(coarse) if isinstance(coarse, list | tuple) and not is_one_pair else [coarse]
+    levels: dict[str, Results] = {}
+    inputs = fine.inputs
+    for number, level in enumerate(given, 1):
+        name = Path(level).name if _is_path(level) and Path(level).name not in levels else f"coarse table {number}"
+        levels[name] = _coarse_results(level, name, fine, inputs)
+        inputs = levels[name].inputs
+    return list(levels.items())
 
 
 def _names(given: Any) -> list[str]:
@@ -93,10 +129,12 @@ def fit_data(
     derivatives: Mapping[tuple[int, ...], Any] | None = None,
     inputs: Any = None,
     correlation: Any = None,
+    coarse: Any = None,
     name: str = "surrogate",
     noise: Any = None,
     gradient_noise: float | None = None,
     failed: float | Sequence[float] | None = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> Surrogate:
     """Fit runs that were made elsewhere. Every one is used, at whatever points.
@@ -111,49 +149,45 @@ def fit_data(
     Without `inputs`, they are uniform over the points' ranges. `correlation` and `failed` are as for `fit`, and
     `options` takes its method, seed, tolerance, smoothness, kernel, transform, components and leading.
     """
-    inputs, by_row = given_inputs(inputs, correlation), np.ndim(noise) > 0 or isinstance(noise, str)
+    inputs, by_row = given_inputs(inputs, correlation, bare_names=True), np.ndim(noise) > 0 or isinstance(noise, str)
     chosen = Options(noise=Noise(None if by_row else noise, gradient_noise), failed=failure_marks(failed), **options)
-    is_file, only_names = isinstance(points, str | os.PathLike), values is None or bool(_names(values))
-    columns = named_columns(points) if only_names and gradients is None and not derivatives else None
-    if is_file or columns:
-        if not only_names or gradients is not None or derivatives or (by_row and not _names(noise)):
-            raise UmfastError("With a whole table, give the values and the noise as the names of its columns.")
-        results = read_results(
-            as_table(columns) if columns else read_table(points), inputs, _names(values), _names(noise)
-        )
+    only_names = (values is None or bool(_names(values))) and gradients is None and not derivatives
+    if _is_path(points) and _is_path(values) and os.path.isfile(values):
+        points, values = [points, values], None
+    if _is_path(points) and not only_names:
+        raise UmfastError("With a whole table, give the values and the noise as the names of its columns.")
+    if only_names and (tables := _tables(points)):
+        if by_row and not _names(noise):
+            raise UmfastError("With a whole table, give the noise as one number, or as the names of its columns.")
+        results = read_results(tables, inputs, _names(values), _names(noise))
     else:
         results = array_results(points, values, gradients, derivatives or {}, inputs, noise if by_row else None)
-    for note in results.notes:
-        warnings.warn(note, UmfastWarning, stacklevel=2)
-    return warned(_fitted(results, inputs, chosen, name, Reporter()))
-
-
-def fit_table(
-    table: Path,
-    inputs: Inputs | None,
-    name: str | None,
-    options: Options,
-    file: Path,
-    wanted: list[str],
-    noise: list[str],
-) -> Surrogate:
-    """Do what `umfast fit --data` does: read the runs, tell what was understood, fit and save."""
-    require_writable(file)
-    if file.exists() and table.exists() and file.samefile(table):
-        raise UmfastError(f"-o {file} is the table itself. Choose another name for the surrogate.")
-    results = read_results(read_table(table), inputs, wanted, noise)
-    with reporting(True) as reporter:
-        for note in results.notes:
-            reporter.note(note)
-        surrogate = _fitted(results, inputs, options, name or file.stem, reporter)
-    surrogate.save(file)
+    cheaper = _coarse_levels([] if coarse is None else coarse, results)
+    with reporting(progress) as reporter:
+        surrogate = _fitted(
+            results, cheaper, chosen, name, reporter, partial(warnings.warn, category=UmfastWarning, stacklevel=3)
+        )
     return warned(surrogate)
 
 
-def write_design(points: Array, inputs: Inputs, output: Path) -> None:
-    text = as_csv(inputs.all_names, points.tolist())
-    content = text.encode("ascii" if text.isascii() else "utf-8-sig")  # spreadsheets need the mark to see UTF-8
-    if output.is_file() and output.read_bytes() not in (content, b""):
-        raise UmfastError(f"{output} exists and may hold results. Remove it, or choose another name.")
-    with atomic_write(output) as stream:
-        stream.write(content)
+@dataclass(frozen=True)
+class TableFiles:
+    """The files of `umfast fit --data`, and the names of their columns of outputs and noise."""
+
+    side_by_side: list[Path]
+    coarse: list[Path]
+    outputs: list[str]
+    noise: list[str]
+
+
+def fit_table(files: TableFiles, inputs: Inputs | None, name: str | None, options: Options, file: Path) -> Surrogate:
+    """Do what `umfast fit --data` does: read the runs, tell what was understood, fit and save."""
+    require_writable(file)
+    if file.exists() and any(table.exists() and file.samefile(table) for table in files.side_by_side + files.coarse):
+        raise UmfastError(f"-o {file} is the table itself. Choose another name for the surrogate.")
+    results = read_results(_tables(files.side_by_side) or [], inputs, files.outputs, files.noise)
+    cheaper = _coarse_levels(files.coarse, results)
+    with reporting(True) as reporter:
+        surrogate = _fitted(results, cheaper, options, name or file.stem, reporter, reporter.note)
+    surrogate.save(file)
+    return warned(surrogate)

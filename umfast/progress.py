@@ -59,7 +59,7 @@ class _Bar(Reporter):
 
 
 @contextmanager
-def reporting(show: bool) -> Iterator[Reporter]:
+def reporting(show: bool | None) -> Iterator[Reporter]:
     console = Console(stderr=True)
     if not (show and console.is_terminal):
         yield _Lines() if show else Reporter()

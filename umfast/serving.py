@@ -1,13 +1,16 @@
 """The library's functions for serving: model and serve."""
 
+import asyncio
+import atexit
 import os
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 from umfast_server.models.function import Function, FunctionModel
-from umfast_server.running import run
+from umfast_server.running import in_background, run
 from umfast_server.targets import Recipe
 from umfast_surrogate.common import UmfastError, UmfastWarning
 from umfast_surrogate.inputs.spec import as_inputs
@@ -25,6 +28,44 @@ def model(
     return FunctionModel(name, function, as_inputs(inputs), gradient, int(outputs))
 
 
+class Server:
+    """A server that runs in the background, as `serve` returns it inside a notebook.
+
+    It is a context manager too, and stops at the latest when Python exits.
+
+    Attributes
+    ----------
+    url : str
+        The address at which it listens.
+    """
+
+    def __init__(self, serving: AbstractContextManager[str]) -> None:
+        self._stack = ExitStack()
+        self.url = self._stack.enter_context(serving)
+        atexit.register(self.stop)  # That also keeps it running if the user keeps no reference to it.
+
+    def __repr__(self) -> str:
+        return f"<Server at {self.url}; call its stop() to end it>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def stop(self) -> None:
+        """Stop serving and free the port. Calls that are under way get five seconds to finish."""
+        atexit.unregister(self.stop)
+        self._stack.close()
+
+
+def _in_an_event_loop() -> bool:
+    try:
+        return asyncio.get_running_loop().is_running()
+    except RuntimeError:
+        return False
+
+
 def serve(
     targets: Any,
     host: str = "127.0.0.1",
@@ -37,7 +78,7 @@ def serve(
     output: str | None = None,
     ignore_config: Sequence[str] = (),
     token: str | None = None,
-) -> None:
+) -> Server | None:
     """Serve surrogates, posteriors, `umbridge.Model`s and TARGETs until interrupted. Port 0 takes a free port.
 
     workers: processes that run each model side by side.
@@ -63,4 +104,10 @@ def serve(
     def ready(url: str) -> None:
         print(f"Serving {', '.join(served.name for served in models)} at {url}", flush=True)
 
-    run(loaded, host, port, workers, token or os.environ.get("UMFAST_TOKEN"), ready)
+    token = token or os.environ.get("UMFAST_TOKEN")
+    if not _in_an_event_loop():
+        run(loaded, host, port, workers, token, ready)
+        return None
+    server = Server(in_background(loaded, workers, token, host, port))
+    ready(server.url)
+    return server

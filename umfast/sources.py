@@ -13,7 +13,7 @@ from umfast_client.sources.connection import without_credentials
 from umfast_client.sources.handshake import remote_source
 from umfast_client.sources.local import Loader, LocalSource
 from umfast_server.models import BUILT_IN
-from umfast_server.models.function import Function, FunctionModel, first_result
+from umfast_server.models.function import ConfiguredFunction, Function, FunctionModel, first_result
 from umfast_server.targets import Recipe, is_model, names_code, resolve
 from umfast_surrogate import __version__
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning
@@ -67,7 +67,9 @@ class _FunctionRecipe:
     made: dict[bytes, Array]
 
     def __call__(self) -> list[FunctionModel]:
-        return [FunctionModel(self.name, resolve(self.source), self.inputs, self.gradient, self.outputs, self.made)]
+        return [
+            ConfiguredFunction(self.name, resolve(self.source), self.inputs, self.gradient, self.outputs, self.made)
+        ]
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,9 @@ class Access:
             if inputs is None:
                 raise UmfastError("A plain function needs its inputs, like 'a=uniform(0,1), normal(0,1)*2'.")
             name = self.model or getattr(found, "__name__", "model").strip("<>")
-            outputs, made = (known.all_outputs, {}) if known else first_result(found, inputs.whole(first(inputs)))
+            outputs, made = (
+                (known.all_outputs, {}) if known else first_result(found, inputs.whole(first(inputs)), config)
+            )
             recipe = _FunctionRecipe(source, name, inputs, self.gradient, outputs, made)
             (found,) = recipe()
         elif self.gradient is not None:

@@ -16,8 +16,8 @@ _NEAR_A_BOUND = 0.95  # From this standard coordinate on, a step goes inwards.
 
 
 def _direction(inputs: Inputs, t: Array, rng: np.random.Generator) -> Array:
-    """Return a random direction that moves every input, and leads away from a bound that is near."""
-    direction = rng.uniform(0.3, 1.0, t.shape) * rng.choice([-1, 1], t.shape)
+    """Return a random direction that moves every continuous input, and leads away from a bound that is near."""
+    direction = rng.uniform(0.3, 1.0, t.shape) * rng.choice([-1, 1], t.shape) * ~inputs.discrete
     direction = np.where(inputs.bounded & (abs(t) > _NEAR_A_BOUND), -np.sign(t) * abs(direction), direction)
     return direction / max(1.0, float(np.linalg.norm(direction)) / 3)
 
@@ -63,7 +63,10 @@ class GradientCheck:
         rng, t = random_stream(seed, "check"), inputs.to_standard(points)
         directions = np.vstack([_direction(inputs, own[None], rng) for own in t])
         self._points, self._sens, self._tangents = points, sens, directions / inputs.slopes(points)[0]
-        self._nearby = [inputs.from_standard(own + _STEPS[:, None] * along) for own, along in zip(t, directions)]
+        self._nearby = [
+            np.where(inputs.discrete, point, inputs.from_standard(own + _STEPS[:, None] * along))
+            for point, own, along in zip(points, t, directions)
+        ]
         self.first_steps = np.array([nearby[0] for nearby in self._nearby])
 
     def lines_in_doubt(self, at_points: Batch, at_first_steps: Array) -> list[Line]:

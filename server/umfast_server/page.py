@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from umfast_surrogate.inputs.discrete import Choice, Discrete
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Signature, describe_error, spans
@@ -23,7 +24,11 @@ def _input_rows(inputs: Inputs) -> list[list[str]]:
     for law, group in groupby(zip(inputs.names, inputs.marginals), key=lambda pair: pair[1]):
         names = [name for name, _ in group]
         shown = ", ".join(names) if len(names) < 5 else f"{names[0]} … {names[-1]}"
-        rows.append([shown, str(law), "{:g} to {:g}".format(*np.round(law.support, 300))])
+        if isinstance(law, Choice):
+            values = "send " + ", ".join(f"{index} for {label}" for index, label in enumerate(law.labels))
+        else:
+            values = law.allowed if isinstance(law, Discrete) else "{:g} to {:g}".format(*np.round(law.support, 300))
+        rows.append([shown, str(law), values])
     return rows + [[name, "fixed", f"{value:g}"] for _, name, value in inputs.held]
 
 

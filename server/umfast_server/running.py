@@ -67,9 +67,11 @@ def run(
 
 
 @contextmanager
-def in_background(targets: Sequence[Target], workers: int = 1, token: str | None = None) -> Iterator[str]:
-    """Serve on a free loopback port from a thread, and give the URL."""
-    with _prepared(targets, "127.0.0.1", 0, workers, token) as (server, listener, url):
+def in_background(
+    targets: Sequence[Target], workers: int = 1, token: str | None = None, host: str = "127.0.0.1", port: int = 0
+) -> Iterator[str]:
+    """Serve from a thread, by default on a free loopback port, and give the URL."""
+    with _prepared(targets, host, port, workers, token) as (server, listener, url):
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()
         while thread.is_alive() and not server.started:

@@ -15,6 +15,7 @@ from .files.atomic import PathLike
 from .inference.conclusion import Conclusion
 from .inference.frame import Frame
 from .inference.sampling import equilibrated
+from .inputs.points import as_points
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _WALL = 0.01  # of a standard deviation: how far past a bound the density takes to fall by half a nat
@@ -67,7 +68,7 @@ class Posterior(Conclusion):
         return self.inputs.from_standard(np.vstack(parts)[:count])
 
     def _points(self, X: Any) -> Array:
-        x = self.inputs.as_points(X)
+        x = as_points(self.inputs, X)
         if not np.isfinite(x).all():
             raise UmfastError("Points must be finite.")
         return x

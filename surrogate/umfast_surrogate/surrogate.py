@@ -10,6 +10,7 @@ from .files import surrogate_file
 from .files.atomic import PathLike
 from .fitting.result import Fit
 from .inputs.named import by_name
+from .inputs.points import checked, warn_of_extrapolation
 from .uses.jitter import jitter
 from .uses.summary import summary
 
@@ -42,21 +43,27 @@ class Surrogate(Fit):
         """The names of the inputs that vary."""
         return list(self.inputs.names)
 
+    def _points(self, X: Any) -> Array:
+        if self.inputs.inferred:
+            X = checked(self.inputs, X)
+            warn_of_extrapolation(self.inputs, X)
+        return self.predictor.checked(X)
+
     def mean(self, X: Any) -> Array:
         """Return the prediction, (points, outputs)."""
-        return self.predictor.mean(self.inputs.checked(X))
+        return self.predictor.mean(self._points(X))
 
     def std(self, X: Any) -> Array:
         """Return the standard deviation of a new run, (points, outputs). 1.96 of them hold 95 % of the runs."""
-        return self.predictor.std(self.inputs.checked(X))
+        return self.predictor.std(self._points(X))
 
     def gradient(self, X: Any) -> Array:
         """Return the mean's derivatives, (points, outputs, inputs)."""
-        return self.predictor.jacobian(self.inputs.checked(X))
+        return self.predictor.jacobian(self._points(X))
 
     def hessian_action(self, X: Any, vec: Any) -> Array:
         """Return each output's Hessian times `vec`, which is (inputs,) or like X: (points, outputs, inputs)."""
-        x = self.inputs.checked(X)
+        x = self._points(X)
         try:
             direction = np.broadcast_to(np.asarray(by_name(vec, self.inputs.names), dtype=float), x.shape)
         except ValueError:
@@ -65,7 +72,7 @@ class Surrogate(Fit):
 
     def covariance(self, X: Any) -> Array:
         """Return the covariance between the points, (outputs, points, points). Its diagonal is std squared."""
-        x, outputs = self.inputs.checked(X), len(self.output_names)
+        x, outputs = self._points(X), len(self.output_names)
         observations = max((process.posterior.sites.size for process in self.predictor.processes), default=0)
         if len(x) * max(len(x) * outputs, observations) > _LARGEST_COVARIANCE:
             raise UmfastError(f"A covariance at {len(x)} points would take over 1 GB. Use fewer points, or std.")
@@ -85,7 +92,8 @@ class Surrogate(Fit):
         )
         with np.errstate(all="ignore"):
             lognormal = mean * np.exp(changes / std * np.arcsinh(std / mean))
-        return np.where(self.predictor.keeps_sign & np.isfinite(lognormal), lognormal, mean + changes)
+        draws = np.where(self.predictor.keeps_sign & np.isfinite(lognormal), lognormal, mean + changes)
+        return np.clip(draws, *self.options.transform_options(self.inputs).bounds(self.output_names))
 
     def save(self, path: PathLike) -> None:
         """Write a surrogate file, atomically."""

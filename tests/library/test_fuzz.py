@@ -15,7 +15,7 @@ from umfast import UmfastError
 from umfast_client.calibration.file import load_calibration
 from umfast_client.sources.connection import parse_reply
 from umfast_server.service import POST_ROUTES
-from umfast_surrogate.files.tables.columns import read_points
+from umfast_surrogate.files.tables.points import read_points
 from umfast_surrogate.files.tables.results import read_results
 from umfast_surrogate.files.tables.text import as_csv, read_table
 from umfast_surrogate.inputs.spec import parse_spec
@@ -110,11 +110,11 @@ def test_a_spec_is_read_or_refused(spec):
 def test_a_table_is_read_or_refused(tmp_path, head, text, encoding):
     (tmp_path / "t").write_bytes((head + text).encode(encoding))
     inputs = parse_spec("uniform(0,9), normal(0,1)")
-    for read in (read_points, lambda table, inputs: read_results(table, inputs).runs.points):
+    for read in (read_points, lambda table, inputs: read_results([table], inputs).runs.points):
         with suppress(UmfastError):
             assert inputs.contains(read(read_table(tmp_path / "t"), inputs)).all()
     with suppress(UmfastError):
-        assert len(read_results(read_table(tmp_path / "t"), None).runs)
+        assert len(read_results([read_table(tmp_path / "t")], None).runs)
 
 
 @given(rows=st.lists(st.tuples(*[st.floats(-1e100, 1e100)] * 2), min_size=1, max_size=5), german=st.booleans())

@@ -271,3 +271,13 @@ def test_a_crash_among_calls_sent_ahead_fails_only_its_own(tmp_path):
             pool.map(lambda k: requests.post(f"{url}/Evaluate", json={"name": "forward", "input": [[k]]}), range(80))
         )
     assert [reply.json().get("output") for reply in replies] == [None if k == 40 else [[2 * k]] for k in range(80)]
+
+
+def test_serve_runs_in_the_background_inside_an_event_loop():
+    async def in_a_notebook():
+        return umfast.serve("donut", port=0)
+
+    with asyncio.run(in_a_notebook()) as server:
+        assert requests.get(f"{server.url}/Info").json()["models"] == ["donut"]
+    with pytest.raises(requests.ConnectionError):
+        requests.get(f"{server.url}/Info")

@@ -36,7 +36,14 @@ def fit(
     ] = None,
     runs: shared.RunsByLevel = None,
     nodes: shared.Nodes = None,
-    data: Annotated[Path | None, Option(metavar="TABLE", help="Fit the runs in this table, not a SOURCE.")] = None,
+    data: Annotated[
+        list[Path] | None,
+        Option(metavar="TABLE", help="Fit the runs in this table, in place of a SOURCE. Several lie side by side."),
+    ] = None,
+    coarse: Annotated[
+        list[Path] | None,
+        Option(metavar="TABLE", help="Use these runs of a cheaper model too. Give one for each, the coarsest first."),
+    ] = None,
     model: shared.Model = None,
     inputs: shared.Spec = None,
     config: shared.Config = None,
@@ -99,20 +106,23 @@ def fit(
     }
     level, noise_columns = _noise(noise)
     matrix = correlation_table(correlation)
-    if bool(sources) == (data is not None):
+    if bool(sources) == bool(data):
         raise umfast.UmfastError("Give either a SOURCE, such as a URL or 'donut', or --data TABLE.")
-    if data is not None:
+    if data:
         from umfast_surrogate.fitting.options import Noise, Options, failure_marks
         from umfast_surrogate.inputs.spec import given_inputs
 
-        from ..offline import fit_table
+        from ..offline import TableFiles, fit_table
 
         if (runs, nodes, config, validate, calibration, scheduler, levels, costs) != (None,) * 8:
             raise umfast.UmfastError(
                 "--runs, -n, --levels, --config, --validate, --calibration and --scheduler need a SOURCE, not --data."
             )
         options = Options(noise=Noise(level, gradient_noise), failed=failure_marks(failed), **choices)
-        surrogate = fit_table(data, given_inputs(inputs, matrix), model, options, output, wanted or [], noise_columns)
+        files = TableFiles(data, coarse or [], wanted or [], noise_columns)
+        surrogate = fit_table(files, given_inputs(inputs, matrix, bare_names=True), model, options, output)
+    elif coarse:
+        raise umfast.UmfastError("--coarse goes with --data. For a model with cheaper configs, give --levels.")
     elif noise_columns:
         raise umfast.UmfastError(f"--noise must be a number, not '{noise}', unless it names a column of --data.")
     elif nodes is None and runs is None:
@@ -191,11 +201,11 @@ def design(
 ) -> None:
     """Write the points at which to run a simulator that cannot be served."""
     from umfast_surrogate.designs import design_size
-    from umfast_surrogate.files.tables.columns import derivative_name
+    from umfast_surrogate.files.tables.header import derivative_name
     from umfast_surrogate.fitting.options import Options
     from umfast_surrogate.inputs.spec import parse_spec
 
-    from ..offline import planned, write_design
+    from ..designs import planned, write_design
 
     parsed, options = parse_spec(inputs), Options(method=method, seed=seed, validate=validate)
     if correlation:

@@ -7,6 +7,7 @@ from typing import Any
 
 Result = dict[str, Any]
 _MOST_MEMBERS = 12
+_WORTH_TELLING = 0.001  # A smaller share of noise in the variance is not shown.
 
 
 def show(result: Result, as_json: bool, as_lines: Callable[[Result], Iterator[str]]) -> None:
@@ -70,9 +71,12 @@ def summary(info: Result) -> Iterator[str]:
             f"Error {info['error']:.3g} (likely {low:.2g} to {high:.2g}): the RMS error on "
             f"{info['validation_runs']} runs, each left out of the fit, over their std."
         )
+    if (info["noise_share"] or 0) > max(_WORTH_TELLING, (info["error"] or 0) ** 2 / 2):
+        yield f"Most of that is noise, or detail too fine for the runs: {info['noise_share']:.1%} of the variance."
     for level in info["levels"]:
         cost = "" if level["cost"] is None else f", which cost as much as {level['runs'] * level['cost']:.3g} of those"
-        yield f"Level {json.dumps(level['config'])}: {level['runs']} runs{cost}{'' if level['used'] else '; dropped'}."
+        name = level.get("table") or json.dumps(level["config"])
+        yield f"Level {name}: {level['runs']} runs{cost}{'' if level['used'] else '; dropped'}."
     if info["directions"]:
         yield f"Fitted in {info['directions']} directions that the gradients found."
     if reduction := info["reduction"]:
@@ -174,7 +178,15 @@ def analysis(result: Result) -> Iterator[str]:
         yield from (f"Caveat: {text}" for text in result["warnings"])
         levels = sorted((output["quantiles"] | output["tail_quantiles"]).items(), key=lambda item: float(item[0]))
         quantiles = ((f"{100 * float(level):g}% quantile", figure(part)) for level, part in levels)
-        yield from _table(("mean", figure(output["mean"])), ("variance", figure(output["variance"])), *quantiles)
+        noisy = output["noise_share"]["value"] > _WORTH_TELLING
+        moments = [("mean", figure(output["mean"])), ("variance", figure(output["variance"]))]
+        noise = [
+            ("noise variance", figure(output["noise_variance"])),
+            ("noise share", figure(output["noise_share"], ".3f")),
+        ]
+        yield from _table(*moments, *(noise if noisy else []), *quantiles)
+        if noisy:
+            yield "The variance, quantiles and indices are those of the mean at given inputs. The noise comes on top."
         yield ""
         indices = (
             (name, figure(part, ".4f"), figure(output["total"][name], ".4f"))

@@ -27,12 +27,13 @@ def predict(
     """Print the mean and standard deviation at a table's points, as CSV."""
     import numpy as np
 
-    from umfast_surrogate.files.tables.columns import derivative_name, read_points
+    from umfast_surrogate.files.tables.header import derivative_name
+    from umfast_surrogate.files.tables.points import read_points, with_labels
     from umfast_surrogate.files.tables.text import as_csv, read_table
 
     surrogate = _surrogate(file)
     inputs, outputs = surrogate.inputs.names, surrogate.output_names
-    points = read_points(read_table(table), surrogate.inputs)
+    points = read_points(read_table(table, labels=bool(surrogate.inputs.categories)), surrogate.inputs)
     header = [*inputs, *outputs, *(f"{name}_std" for name in outputs)]
     if gradient:
         header += [derivative_name(output, name) for output in outputs for name in inputs]
@@ -41,7 +42,7 @@ def predict(
         x = points[low : low + step]
         slopes = [surrogate.gradient(x).reshape(len(x), -1)] if gradient else []
         rows = np.hstack([x, surrogate.mean(x), surrogate.std(x), *slopes])
-        sys.stdout.write(as_csv([] if low else header, rows.tolist()))
+        sys.stdout.write(as_csv([] if low else header, with_labels(rows, surrogate.inputs, inputs)))
 
 
 def info(file: shared.File, as_json: shared.Json = False) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from umfast_surrogate.common import listed
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.fitting.fit import convergence
 from umfast_surrogate.fitting.validation.assessment import Z95
@@ -64,12 +65,20 @@ def _slices(surrogate: Surrogate, k: int) -> Figure:
         u = np.full((101, len(inputs)), 0.5)
         u[:, j] = np.linspace(0, 1, 101) if inputs.bounded[j] else np.linspace(0.005, 0.995, 101)
         x = inputs.marginal_quantile(u)
+        x = np.unique(x, axis=0)  # A discrete input repeats its values.
         mean, band = surrogate.mean(x)[:, k], Z95 * surrogate.std(x)[:, k]
-        panel.fill_between(x[:, j], mean - band, mean + band, alpha=0.3)
-        panel.plot(x[:, j], mean)
+        if inputs.discrete[j]:
+            panel.errorbar(x[:, j], mean, band, fmt="o", capsize=3)
+        else:
+            panel.fill_between(x[:, j], mean - band, mean + band, alpha=0.3)
+            panel.plot(x[:, j], mean)
         panel.set_xlabel(literal(inputs.names[j]))
-        panel.locator_params(axis="x", nbins=4)
-    figure.suptitle(f"{literal(surrogate.output_names[k])} with 95 % bands; the other inputs at their medians")
+        panel.locator_params(axis="x", nbins=4, integer=bool(inputs.discrete[j]))
+        if law := inputs.categories.get(j):
+            panel.set_xticks(law.values, map(literal, law.labels), rotation=45 * (len(law.labels) > 4))
+    held = [f"{inputs.names[j]} = {law.labels[len(law.labels) // 2]}" for j, law in inputs.categories.items()]
+    others = "the other inputs at their medians" + (f", and {literal(listed(held, 3))}" if held else "")
+    figure.suptitle(f"{literal(surrogate.output_names[k])} with 95 % bands; {others}")
     return figure
 
 

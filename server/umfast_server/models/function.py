@@ -1,6 +1,7 @@
 """A plain Python function as a model."""
 
 import inspect
+import json
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from umfast_surrogate.protocol.calls import Batch, Config, Request, WrongShape, 
 
 from .base import ArrayModel
 
-Function = Callable[[Array], Any]
+Function = Callable[..., Any]  # It takes one point, and maybe the keys of a config.
 
 
 def _stateless(function: Function) -> bool:
@@ -24,15 +25,32 @@ def _stateless(function: Function) -> bool:
     return bool(getattr(owner, "thread_safe", inspect.isroutine(owner) or isinstance(owner, np.ufunc)))
 
 
-def first_result(function: Function, points: Array) -> tuple[int, dict[bytes, Array]]:
+def _run_key(point: Array, config: Config) -> bytes:
+    return point.tobytes() + json.dumps(config, sort_keys=True).encode()
+
+
+def require_keywords(function: Function, config: Config) -> None:
+    """Raise unless the function can be called with a point and the config's keys as keywords."""
+    try:
+        inspect.signature(function).bind(None, **config)
+    except TypeError as error:
+        if config:
+            call = ", ".join(["x", *(f"{key}={value!r}" for key, value in config.items())])
+            raise UmfastError(f"A function gets its config as keywords, like f({call}), but: {error}.") from None
+    except ValueError:  # Some built-in functions have no signature.
+        pass
+
+
+def first_result(function: Function, points: Array, config: Config) -> tuple[int, dict[bytes, Array]]:
     """Run the points until one works. Return the number of outputs, and that run for a `FunctionModel` to keep."""
+    require_keywords(function, config)
     for point in points:
         try:
-            value = np.array(function(point.copy()), dtype=float).ravel()
+            value = np.array(function(point.copy(), **config), dtype=float).ravel()
         except (Exception, SystemExit) as error:
             failure = error
         else:
-            return len(value), {point.tobytes(): value}
+            return len(value), {_run_key(point, config): value}
     raise UmfastError(
         f"The function failed at each of {len(points)} points, last with {type(failure).__name__}: {failure}. "
         f"It must take one point, an array of {points.shape[1]} numbers."
@@ -67,24 +85,33 @@ class FunctionModel(ArrayModel):
     def spec(self, s: Config) -> str:
         return str(self._inputs)
 
-    def _value(self, point: Array) -> Array:
-        known = self._known.pop(point.tobytes(), None)
-        return as_vector(np.ravel(self._function(point.copy())), self.outputs).copy() if known is None else known
+    def _value(self, point: Array, s: Config) -> Array:
+        known = self._known.pop(_run_key(point, s), None)
+        return as_vector(np.ravel(self._function(point.copy(), **s)), self.outputs).copy() if known is None else known
 
-    def _rows(self, point: Array, sens: Array | None) -> Array:
+    def _rows(self, point: Array, s: Config, sens: Array | None) -> Array:
         assert self._jacobian is not None
-        jacobian, shape = np.array(self._jacobian(point.copy()), dtype=float), (self.outputs, len(point))
+        jacobian, shape = np.array(self._jacobian(point.copy(), **s), dtype=float), (self.outputs, len(point))
         if jacobian.shape != shape and (min(shape) > 1 or jacobian.size != max(shape)):
             raise WrongShape(f"The gradient must have shape {shape}, not {jacobian.shape}.")
         return jacobian.reshape(shape) if sens is None else sens @ jacobian.reshape(shape)
 
     def values(self, x: Array, s: Config) -> Array:
-        return np.array([self._value(point) for point in x])
+        return np.array([self._value(point, s) for point in x])
 
     def jacobians(self, x: Array, s: Config, sens: Array | None) -> Array:
-        return np.array([self._rows(point, sens) for point in x])
+        return np.array([self._rows(point, s, sens) for point in x])
 
     def run_batch(self, points: Array, config: Config, request: Request) -> Batch:
-        self.settings(config)
-        shape = (self.outputs, points.shape[1])
-        return Batch.point_by_point(points, shape, request, self._value, lambda x: self._rows(x, request.sens))
+        s, shape = self.settings(config), (self.outputs, points.shape[1])
+        value, rows = partial(self._value, s=s), partial(self._rows, s=s, sens=request.sens)
+        return Batch.point_by_point(points, shape, request, value, rows)
+
+
+class ConfiguredFunction(FunctionModel):
+    """A function that gets its config as keywords. It is run in process only, so that no client chooses those."""
+
+    def settings(self, config: Config | None) -> Config:
+        for function in filter(None, (self._function, self._jacobian)):
+            require_keywords(function, config or {})
+        return dict(config or {})

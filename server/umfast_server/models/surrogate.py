@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.inputs.points import moved, require_allowed_values, rounded_in
 from umfast_surrogate.protocol.calls import Config, plain_config
 from umfast_surrogate.surrogate import Surrogate
 
@@ -64,11 +65,13 @@ class _FromSurrogate(ArrayModel):
         """The inputs that vary, inside their ranges, and which entries the result depends on (None for all)."""
         inputs = self._surrogate.inputs
         if self._outside == "error":
-            return inputs.checked(x), None
-        moved = inputs.moved(x).any(axis=1, keepdims=True)
-        x, inside = inputs.rounded_in(x[:, inputs.varying])
+            return self._predictor.checked(x), None
+        changed = moved(inputs, x).any(axis=1, keepdims=True)
+        x, inside = rounded_in(inputs, x[:, inputs.varying])
+        if inputs.discrete_inputs:  # The policy is for points outside the ranges, and not between the values.
+            require_allowed_values(inputs, np.clip(x, *inputs.support))
         if self._outside != "clamp":
-            inside &= inside.all(axis=1, keepdims=True) & ~moved
+            inside &= inside.all(axis=1, keepdims=True) & ~changed
         return np.clip(x, *np.clip(inputs.support, -1e150, 1e150)), inside
 
 

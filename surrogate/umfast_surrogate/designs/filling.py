@@ -56,12 +56,12 @@ class Filling(Design):
 
     def points(self, inputs: Inputs) -> Array:
         u = self._even
-        pushed = u + self.push * (np.sin(np.pi / 2 * u) ** 2 - u)
+        pushed = u + self.push * ~inputs.discrete * (np.sin(np.pi / 2 * u) ** 2 - u)
         return inputs.quantile(np.where(inputs.bounded, pushed, ndtr(self.widening * ndtri(u))))
 
     def weights(self, inputs: Inputs) -> Array:
         u = self._even
-        pushed = 1 + self.push * (np.pi / 2 * np.sin(np.pi * u) - 1)
+        pushed = 1 + self.push * ~inputs.discrete * (np.pi / 2 * np.sin(np.pi * u) - 1)
         widened = self.widening * np.exp((1 - self.widening**2) * ndtri(u) ** 2 / 2)
         return np.where(inputs.bounded, pushed, widened).prod(axis=1)
 

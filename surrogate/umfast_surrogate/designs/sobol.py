@@ -45,7 +45,10 @@ class Net(Design):
 
     def points(self, inputs: Inputs) -> Array:
         u = ((self.unshifted() ^ self.shift) + 0.5) / 2**BITS
-        return inputs.from_standard(self._from_window(Boxed(inputs.bounded).inverse(2 * u - 1)))
+        points = inputs.from_standard(self._from_window(Boxed(inputs.bounded).inverse(2 * u - 1)))
+        for j, law in inputs.discrete_inputs.items():
+            points[:, j] = law.quantile(u[:, j])
+        return points
 
 
 def sobol_generators(inputs: int, scrambling: np.random.Generator | None) -> tuple[Array, Array]:

@@ -2,20 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..common import Array
 from ..gp.linalg.threads import in_pieces, serial_blas
 from ..inputs.joint import Inputs
-from ..transforms import Power
+from ..inputs.points import checked
+from ..transforms import Power, Unbiased
 from .base import Emulator
 from .blend import Blend
+from .encoded import Encoded
+from .low_rank import LowRank
+from .noisy import Noisy
 from .polynomial import Polynomial
 from .process import Process
 from .projected import Projected
 from .series import Series
-from .transformed import OnInputs, Transformed
+from .transformed import OnOutputs, Transformed
 
 _CHUNK = 2**19  # numbers in the standard coordinates of one batch, which then stay in the cache
 
@@ -23,7 +28,10 @@ _CHUNK = 2**19  # numbers in the standard coordinates of one batch, which then s
 def _keeps_sign(emulator: Emulator, outputs: int) -> Array:
     if isinstance(emulator, Transformed) and isinstance(emulator.transform, Power):
         return np.full(outputs, emulator.transform.keeps_sign)
-    if isinstance(emulator, OnInputs | Projected):
+    unbiased = isinstance(emulator, Transformed) and isinstance(emulator.transform, Unbiased)
+    if isinstance(emulator, Transformed | Projected | Encoded | Noisy) and (
+        unbiased or not isinstance(emulator, OnOutputs)
+    ):
         return _keeps_sign(emulator.inner, outputs)
     weights = np.zeros(outputs)
     for member, own, own_weights in emulator.members if isinstance(emulator, Blend) else ():
@@ -65,6 +73,11 @@ class Predictor:
         """Which outputs are predicted behind a logarithm or a like power, and so cannot cross 0."""
         return _keeps_sign(self.emulator, len(self.scale))
 
+    @cached_property
+    def extrapolates(self) -> bool:
+        """Whether it can predict beyond bounded inputs' ranges, where a lattice's kernel or series has no meaning."""
+        return all(isinstance(part, Process) and part.layout.method.any_points for part in self.tuned_parts)
+
     @property
     def differentiable(self) -> bool:
         return all(process.layout.method.gradients for process in self.processes)
@@ -73,6 +86,7 @@ class Predictor:
     def mean_work(self) -> float:
         """The rough number of pairs of a node and an input behind one mean."""
         terms = sum(4 * len(part.degrees) for part in self.emulator.walk() if isinstance(part, Polynomial))
+        terms += sum(4 * part.coefficients.size for part in self.emulator.walk() if isinstance(part, LowRank))
         return (
             terms
             + self._series_work
@@ -83,6 +97,11 @@ class Predictor:
     def variance_work(self) -> float:
         """The rough number of operations in one standard deviation."""
         return 20 * self._series_work + sum(process.layout.cost.variance for process in self.processes)
+
+    def checked(self, points: Any) -> Array:
+        """Return users' points as x. A predictor that cannot pass an inferred range gets them at its edge."""
+        x = checked(self.inputs, points)
+        return np.clip(x, *self.inputs.support) if self.inputs.inferred and not self.extrapolates else x
 
     def mean(self, x: Array) -> Array:
         step = max(128, _CHUNK // x.shape[1])

@@ -20,7 +20,8 @@ from ..inputs.spec import parse_spec
 from ..runs import Runs, values_or_whole_gradient
 from ..transforms.base import in_standard_coordinates
 from .checks import Tree, indices, read_runs, shaped
-from .emulator_trees import emulator_tree, read_emulator
+from .emulator_readers import read_emulator
+from .emulator_trees import emulator_tree
 from .surrogate_trees import ORIGIN, taken, written
 
 _FRAME, _ROUND = ("centre", "axes"), ("purpose", "runs", "error", "inverse_temperature")

@@ -1,5 +1,7 @@
 """Versions 2 and 3 of the surrogate file, field by field. docs/files.md describes them."""
 
+from dataclasses import replace
+
 from ..emulators.predictor import Predictor
 from ..fitting.options import Noise, Options
 from ..fitting.result import Fit, Level, Origin, Record
@@ -7,7 +9,8 @@ from ..fitting.validation.assessment import Assessment
 from ..inputs.spec import parse_spec
 from .checks import Tree, indices, read_runs, shaped
 from .design_trees import design_tree, read_design
-from .emulator_trees import emulator_tree, read_emulator
+from .emulator_readers import read_emulator
+from .emulator_trees import emulator_tree
 
 # Plain JSON values, which have the same names in the file and in their classes.
 ORIGIN = ("name", "input_sizes", "output_sizes", "config", "output_names", "version", "chosen", "model_outputs")
@@ -35,7 +38,8 @@ def taken(tree: Tree, names: tuple[str, ...]) -> Tree:
 def tree_of(fit: Fit) -> Tree:
     return {
         "inputs": str(fit.inputs),
-        "origin": written(fit.origin, ORIGIN),
+        "inferred_inputs": sorted(fit.inputs.inferred),
+        "origin": written(fit.origin, (*ORIGIN, "from_table")),
         "options": {**written(fit.options, _OPTIONS), "noise": written(fit.options.noise, _NOISE)},
         "design": design_tree(fit.design),
         "runs": written(fit.runs, _RUNS),
@@ -44,7 +48,8 @@ def tree_of(fit: Fit) -> Tree:
         "assessment": written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
         "record": written(fit.record, (*_RECORD, "reliability")),
         "levels": [
-            {**written(level, _LEVEL), "design": design_tree(level.design), "runs": written(level.runs, _RUNS)}
+            written(level, (*_LEVEL, "table"))
+            | {"design": design_tree(level.design), "runs": written(level.runs, _RUNS)}
             for level in fit.levels
         ],
     }
@@ -62,7 +67,8 @@ def _read_assessment(tree: Tree, runs: int, outputs: int) -> Assessment:
 
 
 def read(tree: Tree) -> Fit:
-    inputs, origin = parse_spec(tree["inputs"]), Origin(**taken(tree["origin"], ORIGIN))
+    inputs = replace(parse_spec(tree["inputs"]), inferred=frozenset(tree.get("inferred_inputs", ())))
+    origin = Origin(**taken(tree["origin"], ORIGIN), from_table=bool(tree["origin"].get("from_table")))
     outputs = sum(origin.output_sizes)
     if sum(origin.input_sizes) != len(inputs.all_names) or len(origin.output_names) not in (0, outputs):
         raise ValueError("the sizes do not match")
@@ -80,6 +86,7 @@ def read(tree: Tree) -> Fit:
             Level(
                 design=read_design(part["design"], inputs),
                 runs=read_runs(part["runs"], len(inputs), outputs),
+                table=part.get("table"),
                 **taken(part, _LEVEL),
             )
             for part in tree["levels"]

@@ -1,13 +1,15 @@
 """From runs to a fit: try the candidates, combine them, and measure the error."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..common import Array, UmfastError
 from ..designs import Padded
-from ..designs.base import Design
+from ..designs.base import Design, Scattered
 from ..designs.lattice import Lattice
 from ..designs.sobol import Net
 from ..emulators.predictor import Predictor
@@ -23,10 +25,12 @@ from .candidates.selection import CandidateSet
 from .options import Options
 from .reduction.active_subspace import along, in_active_directions, rotated_inputs
 from .reduction.fields import Reducer, relative_error, trend_points
-from .result import Fit, Origin, Record
+from .result import Fit, Origin, Record, default_output_names
 from .task import Candidate, Holdout, Task
+from .transform_options import TransformOptions
 from .validation.advice import advice
 from .validation.assessment import assess, calibration
+from .validation.jumps import jumps
 
 _MOST_PROJECTED = 16  # outputs
 _ON_NODES = (
@@ -47,10 +51,23 @@ class Problem:
     effort: float = 1.0
 
     def __post_init__(self) -> None:
-        if self.options.transform_options(self.inputs).fixes_output and self.options.reduces_outputs(
-            sum(self.origin.output_sizes)
-        ):
+        if self.transform_options.fixes_output and self.options.reduces_outputs(sum(self.origin.output_sizes)):
             raise UmfastError("An output transform cannot be fixed for outputs that are reduced to components.")
+        if self.bounds is not None and self.reduces(1):
+            raise UmfastError("Outputs cannot be given bounds where the inputs or the outputs are reduced.")
+
+    @cached_property
+    def transform_options(self) -> TransformOptions:
+        return self.options.transform_options(self.inputs)
+
+    @property
+    def output_names(self) -> list[str]:
+        return self.origin.output_names or default_output_names(sum(self.origin.output_sizes), self.inputs)
+
+    @property
+    def bounds(self) -> Array | None:
+        """The outputs' bounds, (2, outputs), if the user has declared any."""
+        return self.transform_options.bounds(self.output_names) if self.transform_options.named_bounds else None
 
     def drops_inputs(self, size: int) -> bool:
         return self.options.kept_inputs(len(self.inputs), size) < len(self.inputs)
@@ -98,7 +115,8 @@ def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
         weights=weights,
         holdout=holdout,
         noise=options.noise,
-        transform_options=options.transform_options(inputs),
+        transform_options=problem.transform_options,
+        bounds=problem.bounds,
         effort=problem.effort,
         progress=problem.progress,
     )
@@ -131,7 +149,7 @@ def _reduced(problem: Problem, design: Design, task: Task) -> tuple[Candidate, R
 
 def _measured(task: Task, candidate: Candidate) -> tuple[Predictor, Array]:
     """Return the calibrated predictor, and its standard deviations at the measured runs when they were left out."""
-    scale, floor = calibration(candidate.predicted - task.runs.values[task.holdout.rows], candidate.variance)
+    scale, floor = calibration(candidate.predicted - task.held_out_values, candidate.variance, task.bounds is not None)
     return Predictor(task.inputs, candidate.emulator, scale, floor), np.hypot(
         scale * np.sqrt(candidate.variance), floor
     )
@@ -142,6 +160,7 @@ def candidate_of(problem: Problem, design: Design, task: Task) -> Candidate:
     allowed = CandidateSet.of(problem.options.layout(design, problem.inputs, task.runs.orders), problem.options)
     if problem.drops_inputs(design.size):
         return in_active_directions(task, allowed)
+    allowed = replace(allowed, noise_model=len(task.runs.orders) == 1)
     if not isinstance(design, Lattice) or design.rotation is None:
         return fit_outputs(task, allowed)
     inputs, allowed = (
@@ -168,12 +187,20 @@ def fit_runs(problem: Problem, design: Design, runs: Runs) -> Fit:
 def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate: Candidate, record: Record) -> Fit:
     """Calibrate the candidate, measure its error, and add the warnings."""
     rows, (predictor, std) = task.holdout.rows, _measured(task, candidate)
-    pooled, even = candidate.emulator.basis is not None, bool((task.node[rows] >= 0).any())
+    pooled, even = (
+        candidate.emulator.basis is not None,
+        bool((task.node[rows] >= 0).any()) and not isinstance(design, Scattered),
+    )
     assessment = assess(rows, runs.values[rows], task.weights[rows], candidate.predicted, std, pooled=pooled, even=even)
     fit = Fit(predictor, assessment, design, runs, problem.options, problem.origin, record)
     on_nodes = not METHODS[design.method].any_points and even
-    warnings = [*([_ON_NODES] if on_nodes else []), *task.transform_options.warnings(runs), *advice(fit)]
-    return replace(fit, record=replace(record, warnings=warnings, growth=[[design.size, assessment.error]]))
+    warnings = [*([_ON_NODES] if on_nodes else []), *task.transform_options.warnings(runs, fit.output_names)]
+    warnings += advice(fit, found := jumps(fit))
+    if assessment.error_range and found:
+        low, high = assessment.error_range
+        assessment = replace(assessment, error_range=(low, math.hypot(high, max(jump.unseen_error for jump in found))))
+    record = replace(record, warnings=warnings, growth=[[design.size, assessment.error]])
+    return replace(fit, assessment=assessment, record=record)
 
 
 def with_warnings(fit: Fit, first: list[str]) -> Fit:

@@ -1,6 +1,6 @@
 """Fitting runs that were made elsewhere."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,15 +9,17 @@ from scipy.spatial import KDTree
 from ..common import Array, UmfastError, listed
 from ..designs import random_stream
 from ..designs.base import Design, Scattered
+from ..inputs.families import marginal
+from ..inputs.inferred import with_ranges
 from ..inputs.joint import Inputs
-from ..inputs.marginals import marginal
-from ..methods import DENSE, METHODS
-from ..runs import Runs, values_or_whole_gradient
-from ..runs.matching import find_points
+from ..methods import AUTO, DENSE, METHODS
+from ..runs import Runs, first_orders, values_or_whole_gradient
+from ..runs.matching import distinct_rows, find_points
 from .fit import Problem, fit_runs, with_failures, with_warnings
-from .options import POLYNOMIAL, Options
+from .levels import fit_levels
+from .options import MANY_INPUTS, MANY_OUTPUTS, POLYNOMIAL, Options
 from .recognition import recognise, recognise_filling
-from .result import Fit
+from .result import Fit, Level
 from .validation.coverage import coverage_warnings
 from .validation.failure_values import suspect_warnings
 
@@ -27,22 +29,47 @@ def _roundest(value: float, doubt: float) -> float:
     return 0.0 if abs(value) <= doubt else next(number for number in rounded if abs(number - value) <= doubt)
 
 
-def inferred_inputs(points: Array, names: list[str], options: Options) -> Inputs:
-    """Return uniform inputs over the points' ranges, or over those for which their design was made."""
-    for name, column in zip(names, points.T):
-        if not 0 < np.ptp(column) < np.inf:
-            raise UmfastError(f"Input '{name}' has no finite range in the data. Drop it, or give the inputs.")
-    safe_names = tuple(name.translate({ord(character): "_" for character in "=,()"}) for name in names)
-    bounds = np.column_stack([points.min(axis=0), points.max(axis=0)])
-    inputs = Inputs(safe_names, tuple(marginal("uniform", pair) for pair in bounds))
-    if found := recognise(points, inputs, options, loosely=True):
-        _, design, rows = found
-        t, x = inputs.to_standard(design.points(inputs))[rows >= 0], points[rows[rows >= 0]]
-        for j, (low, high) in enumerate(bounds):
+def _design_bounds(points: Array, inputs: Inputs, options: Options) -> Inputs | None:
+    """Return the uniform inputs for which one of our lattices was made, if the points hold one."""
+    if not (found := recognise(points, inputs, options, loosely=True)):
+        return None
+    _, design, rows = found
+    t, x = inputs.to_standard(design.points(inputs))[rows >= 0], points[rows[rows >= 0]]
+    laws = list(inputs.marginals)
+    for j, (low, high) in enumerate(zip(*inputs.support)):
+        if inputs.names[j] in inputs.inferred:
             width, centre = np.polyfit(t[:, j], x[:, j], 1)
             doubt = np.std(centre + width * t[:, j] - x[:, j]) + 1e-12 * max(abs(low), abs(high))
-            bounds[j] = min(low, _roundest(centre - width, doubt)), max(high, _roundest(centre + width, doubt))
-    return Inputs(safe_names, tuple(marginal("uniform", pair) for pair in bounds))
+            bounds = min(low, _roundest(centre - width, doubt)), max(high, _roundest(centre + width, doubt))
+            laws[j] = marginal("uniform", bounds)
+    return replace(inputs, marginals=tuple(laws))
+
+
+def inferred_inputs(inputs: Inputs, tables: list[Runs], options: Options) -> tuple[Inputs, list[Runs]]:
+    """Give the inferred inputs their distributions. Return them, and the runs without the columns that are constant."""
+    if not inputs.inferred:
+        return inputs, tables
+    points = np.vstack([runs.points for runs in tables])
+    has_slopes = np.any([runs.orders.any(axis=0) for runs in tables], axis=0)
+    ranged = with_ranges(inputs, points, ~has_slopes & (options.named or DENSE).any_points)
+    varying = np.isin(inputs.names, ranged.names)
+    tables = [runs.in_inputs(varying) for runs in tables]
+    return (len(tables) == 1 and _design_bounds(tables[0].points, ranged, options)) or ranged, tables
+
+
+def _with_flat_discrete_inputs(inputs: Inputs, runs: Runs) -> Runs:
+    """Complete a gradient that lacks only the discrete inputs. A fit ignores what stands for those."""
+    whole = first_orders(len(inputs), True)
+    rows = (whole[:, None] == runs.orders).all(axis=2)
+    if (
+        not inputs.discrete_inputs
+        or len(runs.orders) == 1
+        or not rows[np.append(True, ~inputs.discrete)].any(axis=1).all()
+    ):
+        return runs
+    data = runs.data[:, rows.argmax(axis=1)]
+    data[:, np.append(False, inputs.discrete)] = 0.0
+    return replace(runs, data=data, orders=whole)
 
 
 def _used_kinds(runs: Runs, options: Options, notify: Callable[[str], None]) -> Runs:
@@ -56,9 +83,15 @@ def _used_kinds(runs: Runs, options: Options, notify: Callable[[str], None]) -> 
 
 
 def _in_a_fixed_order(runs: Runs, seed: int) -> Runs:
-    """Shuffle the runs the same way whatever their order, and drop rows that only copy another."""
-    rows = np.hstack([runs.points, np.nan_to_num(runs.data, nan=np.inf).reshape(len(runs), -1)])
-    runs = runs[np.unique(rows, axis=0, return_index=True)[1]]
+    """Shuffle the runs the same way whatever their order.
+
+    A row that only copies another is dropped, unless repeats differ elsewhere: a stochastic model may well give the
+    same result twice.
+    """
+    ranks = distinct_rows(np.hstack([runs.points, np.nan_to_num(runs.data, nan=np.inf).reshape(len(runs), -1)]))
+    valued = runs.valued
+    stochastic = len(np.unique(ranks[valued])) > len(np.unique(runs.point_labels()[valued]))
+    runs = runs[np.argsort(ranks, kind="stable") if stochastic else np.unique(ranks, return_index=True)[1]]
     return runs[random_stream(seed, "holdout").permutation(len(runs))]
 
 
@@ -89,6 +122,7 @@ def _on_its_design(problem: Problem, runs: Runs, notify: Callable[[str], None]) 
     """Place the runs on one of our designs if they hold one, so that its fast method is a candidate."""
     inputs, options = problem.inputs, problem.options
     design: Design = Scattered(DENSE.name, len(runs), runs.points)
+    options.require_suitable(inputs)
     if runs.noise is not None:
         return _with_noise_by_row(problem, runs), design, runs
     if found := recognise(runs.points, inputs, options):
@@ -111,13 +145,44 @@ def _on_its_design(problem: Problem, runs: Runs, notify: Callable[[str], None]) 
     return problem, design, runs
 
 
-def fit_data(problem: Problem, given: Runs, notify: Callable[[str], None], rows: Array | None = None) -> Fit:
-    """Every run is fitted. `rows` are the numbers by which the user knows the runs: by default, from 0."""
+def _prepared(problem: Problem, given: Runs, notify: Callable[[str], None]) -> tuple[Problem, Design, Runs]:
     runs = _used_kinds(problem.options.unmarked(given), problem.options, notify)
+    runs = _with_flat_discrete_inputs(problem.inputs, runs)
+    for text in problem.transform_options.beyond_bounds(runs, problem.output_names):
+        raise UmfastError(f"{text} Widen the bounds, or mark those runs with --failed.")
     problem, design, runs = _on_its_design(problem, _in_a_fixed_order(runs, problem.options.seed), notify)
     if METHODS[design.method].whole_gradient and not values_or_whole_gradient(runs.orders) and runs.has_values:
         notify(f"The method {design.method} needs the whole gradient, so it uses the values only.")
         runs = runs.values_only()
+    return problem, design, runs
+
+
+def _with_coarse_tables(problem: Problem, finest: Level, coarse: Sequence[tuple[str, Runs]]) -> Fit:
+    options, levels = problem.options, []
+    if problem.reduces(len(finest.runs)) or options.noise.in_users_units or not finest.runs.has_values:
+        raise UmfastError(
+            f"Coarse tables need the outputs' values, a fitted noise, and at most {MANY_INPUTS} inputs and "
+            f"{MANY_OUTPUTS} outputs, which are not reduced."
+        )
+    unbounded = replace(problem, options=replace(options, transform=AUTO))  # A coarse model may break the bounds.
+    for name, runs in coarse:
+        _, design, runs = _prepared(unbounded, runs, lambda text: None)
+        levels.append(Level({}, design, runs, None, table=name))
+    return fit_levels(problem, [*levels, finest])
+
+
+def fit_data(
+    problem: Problem,
+    given: Runs,
+    notify: Callable[[str], None],
+    rows: Array | None = None,
+    coarse: Sequence[tuple[str, Runs]] = (),
+) -> Fit:
+    """Fit every run. `rows` are the numbers by which the user knows the runs: by default, from 0.
+
+    `coarse` has the name and the runs of each cheaper model, the coarsest first.
+    """
+    problem, design, runs = _prepared(problem, given, notify)
     failed = ~runs.valued | (~runs.complete & (np.arange(len(runs)) < design.size))
     failures = [{"input": x.tolist(), "reason": "no result in the data"} for x in runs.points[failed]]
 
@@ -125,5 +190,8 @@ def fit_data(problem: Problem, given: Runs, notify: Callable[[str], None], rows:
         found = np.unique(KDTree(problem.inputs.to_standard(given.points)).query(problem.inputs.to_standard(points))[1])
         return f"row{'s' * (len(found) > 1)} {listed(found if rows is None else rows[found])}"
 
-    fit = fit_runs(problem, design, runs)
+    if coarse:
+        fit = _with_coarse_tables(problem, Level({}, design, runs, 1.0), coarse)
+    else:
+        fit = fit_runs(problem, design, runs)
     return with_failures(with_warnings(fit, [*suspect_warnings(fit, where), *coverage_warnings(fit)]), failures)

@@ -98,7 +98,17 @@ class Options:
     def named(self) -> Method | None:
         return named_method(self.method)
 
+    def require_suitable(self, inputs: Inputs) -> None:
+        """Raise if discrete inputs meet a lattice or a reduction."""
+        if self.named and not self.named.any_points:
+            inputs.require_continuous(f"The method {self.method}", "Leave the method to umfast.")
+        if self.kept_inputs(len(inputs), 1) < len(inputs):
+            inputs.require_continuous(
+                "A reduction of the inputs", f"Fit up to {MANY_INPUTS} inputs, without --leading."
+            )
+
     def transform_options(self, inputs: Inputs) -> TransformOptions:
+        self.require_suitable(inputs)
         asked = TransformOptions.read(self.transform, inputs)
         if inputs.copula and self.kept_inputs(len(inputs), 1) < len(inputs):
             raise UmfastError("Correlated inputs cannot be reduced to the leading ones.")
@@ -120,13 +130,17 @@ class Options:
     def design(self, inputs: Inputs, size: int, windowed: bool = True) -> Design:
         """Return the design of `-n`. Unless it is `windowed`, it spans the inputs' bounds, as in version 0.1."""
         kept, method = self.kept_inputs(len(inputs), size), self.named
-        if method is None and (kept < len(inputs) or inputs.copula) and size <= DENSE_FIELD_NODES:
+        self.require_suitable(inputs)
+        off_lattice = (kept < len(inputs) or inputs.copula) and size <= DENSE_FIELD_NODES
+        if method is None and (off_lattice or inputs.discrete_inputs):
             method = DENSE
         if kept < len(inputs) and method is not None and method.any_points:
             kept = min(64, len(inputs) - 1)  # any leading inputs of it will do, so the budget does not change it
         bounded = inputs.bounded[:kept]
         design = (method or fast_method(bounded)).design(size, bounded, random_stream(self.seed, "design"))
-        design = replace(design, window=probable_ranges(inputs.leading(kept)) if windowed else None)
+        design = replace(
+            design, window=probable_ranges(inputs.leading(kept)) if windowed and not inputs.discrete_inputs else None
+        )
         if isinstance(design, Lattice):
             warp = self.transform_options(inputs).for_inputs(slice(kept)).fixed_warp(inputs.leading(kept))
             design = replace(design, warp=warp and warp.within(design.window))

@@ -48,6 +48,8 @@ def dense_runs(inputs: Inputs, options: Options, runs: int, gradients: bool) -> 
     """Return the most runs that get a space-filling design from the start."""
     if options.named:
         return np.inf if options.named.any_points else 0
+    if inputs.discrete_inputs:
+        return np.inf
     if options.kept_inputs(len(inputs), runs) < len(inputs):
         return np.inf if gradients else DENSE_FIELD_NODES
     if not gradients:

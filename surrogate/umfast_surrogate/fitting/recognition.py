@@ -53,7 +53,7 @@ def _rounding(points: Array, inputs: Inputs) -> float:
         finest = min((int(exponent) + 1 - count for (_, exponent), count in zip(texts, digits)), default=0)
         by_digits = 10.0 ** (np.floor(np.log10(np.maximum(abs(points[:, j]), 1e-300))) + 1 - max(digits, default=1))
         unit[:, j] = np.maximum(by_digits, 10.0**finest)
-    moved = np.nanmax(0.51 * unit * abs(inputs.slopes(points)[0]))
+    moved = np.nanmax(0.51 * unit * abs(inputs.slopes(points)[0]) * ~inputs.discrete)
     return float(np.clip(moved, 1e-6, _ROUNDING))
 
 
@@ -64,6 +64,8 @@ def recognise(
 
     `loosely` allows for inputs whose ranges are only roughly known.
     """
+    if inputs.discrete_inputs:
+        return None
     tree, reach = KDTree(inputs.to_standard(points)), _ROUNDING if loosely else _rounding(points, inputs)
     largest = min(1 << int(len(points) / (1 - _MOST_LOST)).bit_length() - 1, MAX_NODES)
     best: tuple[Options, Design, Array] | None = None
@@ -103,6 +105,8 @@ def _with_odd_size(
 
 def recognise_filling(points: Array, inputs: Inputs, options: Options) -> tuple[Design, Array] | None:
     """Return this seed's space-filling design and each node's row, if most of the points are its nodes."""
+    if inputs.discrete.all():  # Any rows would match its nodes.
+        return None
     tree, reach = KDTree(inputs.to_standard(points)), _rounding(points, inputs)
     for size in (min(_FIRST, len(points)), int(len(points) / (1 - _MOST_LOST))):
         design = filling_design(inputs, options, size)

@@ -1,5 +1,6 @@
 """A finished fit, as plain data: what a file stores, and what a `Surrogate` gives its methods to."""
 
+import json
 import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,6 +21,8 @@ from ..methods import CHEBYSHEV, DENSE
 from ..runs import Runs
 from .options import Options
 from .validation.assessment import Assessment
+
+_NOISE_RUNS = 512  # The noise is averaged over this many runs, which is enough where it varies.
 
 
 def default_output_names(count: int, inputs: Inputs) -> list[str]:
@@ -48,6 +51,7 @@ class Origin:
     """The model that was sampled. `config` has its defaults filled in where the model told them.
 
     Where only some of its `model_outputs` were fitted, `chosen` has their indices, and they form one vector.
+    `from_table` says that the runs were given to us, so that the user may have no way to make more.
     """
 
     name: str
@@ -58,6 +62,7 @@ class Origin:
     version: str = __version__
     chosen: list[int] | None = None
     model_outputs: int | None = None
+    from_table: bool = False
 
     @property
     def all_outputs(self) -> int:
@@ -96,9 +101,10 @@ class Record:
 
 @dataclass(frozen=True)
 class Level:
-    """The runs of the model under one config, at points of the finest level's inputs.
+    """The runs of the model at one fidelity, at points of the finest level's inputs.
 
-    `cost` is that of a run over a finest one's, where it is known. `other_runs` checked the gradient.
+    `cost` is that of a run over a finest one's, where it is known. `other_runs` checked the gradient. A level
+    whose runs were given has the name of its `table`, and no config.
     """
 
     config: dict[str, Any]
@@ -107,6 +113,10 @@ class Level:
     cost: float | None
     other_runs: int = 0
     used: bool = True
+    table: str | None = None
+
+    def __str__(self) -> str:
+        return self.table or json.dumps(self.config)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -154,6 +164,11 @@ class Fit:
     def measured(self) -> Runs:
         """The values of those runs."""
         return self.runs.values_only()[self.assessment.rows]
+
+    @cached_property
+    def noise(self) -> Array:
+        """The root mean square of each output's noise or, for a field, of each component's."""
+        return np.nan_to_num(self.predictor.noise(self.runs.points[:_NOISE_RUNS]))
 
     @property
     def reduction(self) -> Reduced | None:

@@ -19,6 +19,7 @@ _FEWEST_OFF_DESIGN = 2
 _ENOUGH_VALIDATION = 24  # The largest of this many misses is about their 95 % quantile.
 _MOST_IN_FOLDS = 2400  # observations; larger fits are tuned once, on runs that are not measured
 _MOST_LEFT_OUT = 2500  # observations
+_HELD_OUT = 512, 4096  # Of many runs, this range is measured. It takes thousands to compare fits under heavy noise.
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,11 @@ class Holdout:
             return cls(())
         elif counts.sum() <= _MOST_IN_FOLDS and not on_lattice:
             rows = np.flatnonzero(valued)
+        elif on_lattice:
+            rows = _last(np.flatnonzero(valued), counts, min(64, points // 5))
         else:
-            rows = _last(np.flatnonzero(valued), counts, min(64, points // 5) if on_lattice else min(512, points // 3))
+            most = np.clip(points // 5, *_HELD_OUT) if len(runs.orders) == 1 else _HELD_OUT[0]
+            rows = _last(np.flatnonzero(valued), counts, min(int(most), points // 3))
         folds = min(_FOLDS, -(-_FOLDS * len(rows) // points)) if counts.sum() <= _MOST_IN_FOLDS else 1
         distinct = list(dict.fromkeys(labels[rows].tolist()))  # copies of a run stay together
         parts = np.array_split(distinct, min(folds, len(distinct)))
@@ -81,7 +85,7 @@ class Task:
     """Outputs to fit. `runs` are in standard coordinates, and `node` is each one's node in the design, or -1.
 
     `labels` are the same for runs at one point. `weights` say how much each counts in an error. `effort`
-    scales the work of tuning. `progress` is told what is being done.
+    scales the work of tuning. `progress` is told what is being done. `bounds` are the outputs' declared ones.
     """
 
     inputs: Inputs
@@ -94,6 +98,7 @@ class Task:
     transform_options: TransformOptions
     effort: float = 1.0
     progress: Callable[[str], None] = lambda text: None
+    bounds: Array | None = None
 
     @cached_property
     def observations(self) -> int:
@@ -119,9 +124,14 @@ class Task:
         """Return the task for these outputs. With a noise for each row, the level is their root mean square."""
         whole = np.array_equal(outputs, range(self.runs.data.shape[2]))
         runs = self.runs if whole else self.runs.outputs(outputs)
+        task = replace(self, runs=runs, bounds=None if self.bounds is None else self.bounds[:, outputs])
         if runs.noise is None:
-            return replace(self, runs=runs)
-        return replace(self, runs=runs, noise=replace(self.noise, values=float(np.sqrt(np.nanmean(runs.noise**2)))))
+            return task
+        return replace(task, noise=replace(self.noise, values=float(np.sqrt(np.nanmean(runs.noise**2)))))
+
+    @property
+    def held_out_values(self) -> Array:
+        return self.runs.values[self.holdout.rows]
 
     @cached_property
     def noise_shares(self) -> Array | None:

@@ -1,7 +1,7 @@
 """A model's named inputs, and their joint distribution."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,9 +10,9 @@ from scipy.special import ndtr, ndtri
 
 from ..common import Array, UmfastError, listed
 from .copula import Copula
+from .discrete import Choice, Discrete
 from .marginals import Marginal
-from .named import by_name, named_columns
-from .rounding import onto_bounds
+from .named import by_name, name_key, named_columns
 
 MAX_INPUTS = 20_000
 TAIL = 1e-16  # probabilities are kept this far from 0 and 1, so that their quantiles are finite
@@ -28,12 +28,16 @@ class Held(NamedTuple):
 
 @dataclass(frozen=True)
 class Inputs:
-    """Arrays of points have one row a point and one column for each input that varies. `whole` ones have all."""
+    """Arrays of points have one row a point and one column for each input that varies. `whole` ones have all.
+
+    `inferred` names the inputs whose distributions were read off a table. Their ranges refuse no point.
+    """
 
     names: tuple[str, ...]
     marginals: tuple[Marginal, ...]
     held: tuple[Held, ...] = ()
     copula: Copula | None = None
+    inferred: frozenset[str] = field(default=frozenset(), compare=False)
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.names) <= MAX_INPUTS:
@@ -41,6 +45,9 @@ class Inputs:
         name, uses = Counter(name.casefold() for name in self.all_names).most_common(1)[0]
         if uses > 1:
             raise UmfastError(f"Two inputs are named '{name}'. Names must differ by more than letter case.")
+        for j in self.discrete_inputs if self.copula else ():
+            if self.copula and np.count_nonzero(self.copula.matrix[j]) > 1:
+                raise UmfastError(f"Input '{self.names[j]}' is discrete, and only continuous inputs can be correlated.")
 
     def __len__(self) -> int:
         return len(self.names)
@@ -99,16 +106,35 @@ class Inputs:
         return Inputs(tuple(self.names[j] for j in columns), tuple(self.marginals[j] for j in columns))
 
     def index(self, name: str) -> int:
-        folded = [known.casefold() for known in self.names]
-        if any(name.casefold() == held.name.casefold() for held in self.held):
+        folded = [name_key(known) for known in self.names]
+        if any(name_key(name) == name_key(held.name) for held in self.held):
             raise UmfastError(f"Input '{name}' is fixed. Those that vary are {listed(self.names)}.")
-        if name.casefold() not in folded:
+        if name_key(name) not in folded:
             raise UmfastError(f"There is no input '{name}'. The inputs are {listed(self.names)}.")
-        return folded.index(name.casefold())
+        return folded.index(name_key(name))
 
     @cached_property
     def bounded(self) -> Array:
         return np.array([m.bounded for m in self.marginals])
+
+    @cached_property
+    def discrete(self) -> Array:
+        return np.array([m.discrete for m in self.marginals])
+
+    @cached_property
+    def discrete_inputs(self) -> dict[int, Discrete]:
+        """The integers, listed numbers and categories, by their columns."""
+        return {j: m for j, m in enumerate(self.marginals) if isinstance(m, Discrete)}
+
+    @cached_property
+    def categories(self) -> dict[int, Choice]:
+        """The categorical inputs, by their columns."""
+        return {j: m for j, m in enumerate(self.marginals) if isinstance(m, Choice)}
+
+    def require_continuous(self, subject: str, advice: str) -> None:
+        """Raise if an input is discrete. `subject` is what cannot take it."""
+        for j, law in self.discrete_inputs.items():
+            raise UmfastError(f"{subject} needs continuous inputs, but '{self.names[j]}' is {law}. {advice}")
 
     @cached_property
     def support(self) -> tuple[Array, Array]:
@@ -150,6 +176,14 @@ class Inputs:
             u = ndtr(ndtri(np.clip(u, TAIL, 1 - TAIL)) @ self.copula.root)
         return self.marginal_quantile(u)
 
+    def from_scores(self, z: Array) -> Array:
+        """Map independent standard normal scores to the input distribution, exactly even in the far tails."""
+        scores = z @ self.copula.root if self.copula else z
+        x = self.from_standard(np.where(self.bounded, 0.0, scores))
+        for j in np.flatnonzero(self.bounded):
+            x[:, j] = self.marginals[j].quantile(ndtr(scores[:, j]))
+        return np.clip(x, *self.support)
+
     def levels(self, x: Array) -> Array:
         """The inverse of `marginal_quantile`."""
         t = self.to_standard(x)
@@ -160,50 +194,6 @@ class Inputs:
         u = np.clip(u, TAIL, 1 - TAIL)
         x = np.column_stack([m.quantile(u[:, j]) for j, m in enumerate(self.marginals)])
         return np.clip(x, *self.support)
-
-    def as_points(self, points: Any) -> Array:
-        """As a (points, inputs) array. Columns with names go by them, and those of held inputs may be left out."""
-        points = by_name(points, self.all_names, {name: value for _, name, value in self.held})
-        try:
-            x = np.asarray(points, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise UmfastError(f"Points must be a table of numbers: {error}") from None
-        if x.ndim < 2:
-            x = x.reshape(-1, 1) if len(self.all_names) == 1 else x.reshape(1, -1)
-        if x.ndim != 2 or x.shape[1] not in (len(self), len(self.all_names)):
-            raise UmfastError(f"Points must have shape (points, {len(self)}), not {np.shape(points)}.")
-        if x.shape[1] == len(self):
-            return x
-        for row, k in np.argwhere(self.moved(x))[:1]:
-            place, name, value = self.held[k]
-            raise UmfastError(f"Input '{name}' is {x[row, place]:.10g}, but it was fixed at {value:.10g}.")
-        return x[:, self.varying]
-
-    def moved(self, whole: Array) -> Array:
-        """Whether each held input has another value, (points, held)."""
-        given, values = whole[:, [held.place for held in self.held]], np.array([held.value for held in self.held])
-        return np.asarray(onto_bounds(given, given != values, values, values) != values)
-
-    def rounded_in(self, x: Array) -> tuple[Array, Array]:
-        """With entries that only rounding took past a bound put on it; and which entries are then inside."""
-        inside = self.contains(x)
-        if inside.all():
-            return x, inside
-        x = onto_bounds(x, ~inside, *self.support)
-        return x, self.contains(x)
-
-    def checked(self, points: Any) -> Array:
-        """`as_points`, or an error that names the first entry outside its range."""
-        x, inside = self.rounded_in(self.as_points(points))
-        if not inside.all():
-            row, j = np.argwhere(~inside)[0]
-            low, high = self.marginals[j].support
-            where = f" (point {row + 1})" if len(x) > 1 else ""
-            raise UmfastError(
-                f"Input '{self.names[j]}' is {x[row, j]:.10g}{where}, outside its range "
-                f"[{round(low, 300):.10g}, {high:.10g}]."
-            )
-        return x
 
     @cached_property
     def _limits(self) -> tuple[Array, Array]:

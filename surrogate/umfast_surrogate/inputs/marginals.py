@@ -7,19 +7,24 @@ placed, and kernels evaluated, in these coordinates.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..common import Array, UmfastError
 
-BUILT_IN = ("uniform", "loguniform", "normal", "lognormal")
 SCIPY_PREFIX = "scipy."
+_LONG_TAIL = 8.0  # An exponential distribution has a `tail_length` of 6, and a lognormal with a sigma of 0.6 has 9.
 
 
 def normal_density(z: Array) -> Array:
     return np.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+
+
+def number_text(value: Any) -> str:
+    """Return the shortest text that reads back as this number."""
+    return repr(float(value)).removesuffix(".0")
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Marginal:
 
     kind: str
     parameters: tuple[float, ...]
+    discrete: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if len(self.parameters) != 2 or not all(map(math.isfinite, self.parameters)):
@@ -43,7 +49,7 @@ class Marginal:
             raise UmfastError(f"{self} overflows: its two numbers are the mean and sd of the logarithm.")
 
     def __str__(self) -> str:
-        return f"{self.kind}({','.join(repr(p).removesuffix('.0') for p in self.parameters)})"
+        return f"{self.kind}({','.join(map(number_text, self.parameters))})"
 
     @property
     def bounded(self) -> bool:
@@ -66,6 +72,16 @@ class Marginal:
             return self.parameters[0], self.parameters[1]
         low, high = self.support if self.linear else np.log(self.support)
         return low / 2 + high / 2, (high - low) / 2
+
+    @cached_property
+    def tail_length(self) -> float:
+        """An unbounded input's range over four normal scores either way, divided by that over one. A normal has 4."""
+        far_low, low, high, far_high = self.from_standard(np.array([-4.0, -1, 1, 4]))
+        return float((far_high - far_low) / (high - low))
+
+    @property
+    def long_tailed(self) -> bool:
+        return not self.bounded and self.tail_length > _LONG_TAIL
 
     def to_standard(self, x: Array) -> Array:
         centre, width = self.centre_and_width
@@ -98,13 +114,8 @@ class ScipyMarginal(Marginal):
     """Any other continuous SciPy distribution; the parameters are its shapes, loc and scale."""
 
     def __post_init__(self) -> None:
-        import scipy.stats
-
-        family = getattr(scipy.stats, self.kind.removeprefix(SCIPY_PREFIX), None)
-        if not isinstance(family, scipy.stats.rv_continuous):
-            raise UmfastError(f"{self.kind} is not a continuous distribution of scipy.stats.")
-        if len(self.parameters) != family.numargs + 2 or not np.less(*self.frozen.support()):
-            raise UmfastError(f"{self} needs {family.numargs} valid shape parameters, then loc and scale.")
+        if not np.less(*self.frozen.support()):
+            raise UmfastError(f"{self} needs valid shape parameters, and a scale above 0.")
 
     @cached_property
     def frozen(self) -> Any:
@@ -153,36 +164,3 @@ class ScipyMarginal(Marginal):
 
     def level(self, t: Array) -> Array:
         return self.frozen.cdf(self.from_standard(t)) if self.bounded else ndtr(t)
-
-
-def marginal(kind: str, parameters: Any) -> Marginal:
-    numbers = tuple(float(p) for p in parameters)
-    if kind.startswith(SCIPY_PREFIX):
-        return ScipyMarginal(kind, numbers)
-    if kind not in BUILT_IN:
-        raise UmfastError(f"Unknown distribution '{kind}'. Use {', '.join(BUILT_IN)}, fixed or scipy.NAME.")
-    return Marginal(kind, numbers)
-
-
-def from_scipy(frozen: Any) -> Marginal:
-    """The marginal of a frozen distribution such as `scipy.stats.uniform(-3, 6)`."""
-    family = getattr(frozen, "dist", None)
-    if not hasattr(family, "pdf"):
-        raise UmfastError(
-            f"An input must be a frozen continuous distribution, like scipy.stats.norm(0, 1), not {frozen!r}."
-        )
-    assert family is not None
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args)), **frozen.kwds}
-    if any(np.ndim(value) for value in given.values()):
-        raise UmfastError("Give one distribution for each input, not one with arrays for parameters.")
-    *shapes, loc, scale = (float(given[name]) for name in names)
-    if family.name == "uniform":
-        return marginal("uniform", (loc, loc + scale))
-    if family.name == "norm":
-        return marginal("normal", (loc, scale))
-    if family.name == "lognorm" and loc == 0 and scale > 0:
-        return marginal("lognormal", (math.log(scale), shapes[0]))
-    if family.name in ("loguniform", "reciprocal") and loc == 0:
-        return marginal("loguniform", (shapes[0] * scale, shapes[1] * scale))
-    return marginal(SCIPY_PREFIX + family.name, (*shapes, loc, scale))

@@ -8,6 +8,16 @@ import numpy as np
 from ..common import Array, UmfastError, listed
 
 
+def safe_name(name: str) -> str:
+    """Return a column's name as an input's, without the characters that a SPEC uses."""
+    return " ".join(name.translate({ord(character): "_" for character in "=,()"}).split())
+
+
+def name_key(name: str) -> str:
+    """Return what names are compared by."""
+    return safe_name(name).casefold().lstrip("'")
+
+
 def named_columns(data: Any) -> dict[str, Any] | None:
     """None for anything whose columns have no names."""
     if isinstance(data, np.ndarray):
@@ -24,7 +34,7 @@ def named_columns(data: Any) -> dict[str, Any] | None:
     return {name: data[name] for name in names}
 
 
-def side_by_side(columns: Mapping[str, Any]) -> Array:
+def column_stack(columns: Mapping[str, Any]) -> Array:
     """A single number stands for a whole column."""
     arrays = []
     for name, column in columns.items():
@@ -40,10 +50,10 @@ def side_by_side(columns: Mapping[str, Any]) -> Array:
 def by_name(data: Any, names: Sequence[str], optional: Mapping[str, float] | None = None) -> Any:
     """The named columns, in this order. Data that use none of the names are returned to be read by position."""
     columns = named_columns(data)
-    folded = {name.casefold(): column for name, column in (columns or {}).items()}
-    if columns is None or not (isinstance(data, Mapping) or any(name.casefold() in folded for name in names)):
+    folded = {name_key(name): column for name, column in (columns or {}).items()}
+    if columns is None or not (isinstance(data, Mapping) or any(name_key(name) in folded for name in names)):
         return data
-    folded = {name.casefold(): value for name, value in (optional or {}).items()} | folded
-    if absent := [name for name in names if name.casefold() not in folded]:
+    folded = {name_key(name): value for name, value in (optional or {}).items()} | folded
+    if absent := [name for name in names if name_key(name) not in folded]:
         raise UmfastError(f"There is no column for {listed(absent)}. The columns are {listed(columns)}.")
-    return side_by_side({name: folded[name.casefold()] for name in names})
+    return column_stack({name: folded[name_key(name)] for name in names})

@@ -10,7 +10,7 @@ from ..common import Array, UmfastError
 from ..designs.base import Design
 from ..gp.kernels.base import Kernel
 from ..gp.linalg.memory import memory_limit
-from ..runs import values_or_whole_gradient
+from ..runs import values_or_leading_gradient, values_or_whole_gradient
 
 
 class Cost(NamedTuple):
@@ -81,7 +81,8 @@ class Layout:
             raise UmfastError("There may be at most 512 kinds of derivative, of order 0 to 3 in each input.")
         if self.orders.any() and not self.method.gradients:
             raise UmfastError(f"The method {self.method.name} takes values only.")
-        if self.method.whole_gradient and not values_or_whole_gradient(self.orders):
+        suitable = values_or_leading_gradient if self.method.any_points else values_or_whole_gradient
+        if self.method.whole_gradient and not suitable(self.orders):
             raise UmfastError(
                 f"The method {self.method.name} takes values, with or without the whole gradient. "
                 "For other sets of derivatives use chebyshev, periodic or tent."

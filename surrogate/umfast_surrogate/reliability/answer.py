@@ -12,7 +12,7 @@ from ..inputs.joint import Inputs
 from ..runs import Runs
 from .learning import REACH, nearer_to_a_failed_run
 from .limit import Limit, Margins
-from .sampling import SMALLEST, Sample, descend, points_at, sample_of
+from .sampling import SMALLEST, Sample, descend, sample_of
 
 Answer = dict[str, Any]  # It is JSON data, as the file stores it and `info` returns it.
 
@@ -143,7 +143,7 @@ def answer(
                 "output": names[output],
                 "share": share,
                 "distance": float(np.linalg.norm(point)),
-                "point": dict(zip(inputs.names, points_at(inputs, point[None])[0].tolist())),
+                "point": dict(zip(inputs.names, inputs.from_scores(point[None])[0].tolist())),
             }
             for output, point, share in branches
         ],

@@ -13,7 +13,7 @@ from ..runs import Runs
 from ..transforms.base import in_standard_coordinates
 from .limit import Limit, Margins
 from .limit_state import LimitState
-from .sampling import SMALLEST, Margin, descend, normals_around, points_at
+from .sampling import SMALLEST, Margin, descend, normals_around
 
 REACH = 5.5  # The first runs go out to this distance in scores, since draws of the inputs never meet a rare failure.
 _SUSPICION = 3.0  # Whatever lies within this many standard deviations of the limit could be failure.
@@ -33,7 +33,7 @@ def first_points(inputs: Inputs, gradients: bool, seed: int) -> Array:
         scrambled_sobol(1 << count.bit_length(), size, random_stream(seed, "design"))[:count].clip(1e-9, 1 - 1e-9)
     )
     radii = np.linspace(0, max(REACH, 1.5 * np.sqrt(size)), count) ** 0.5 * max(REACH, 1.5 * np.sqrt(size)) ** 0.5
-    return points_at(inputs, z / np.linalg.norm(z, axis=1, keepdims=True) * radii[:, None])
+    return inputs.from_scores(z / np.linalg.norm(z, axis=1, keepdims=True) * radii[:, None])
 
 
 def nearer_to_a_failed_run(inputs: Inputs, runs: Runs) -> Margin:
@@ -41,7 +41,7 @@ def nearer_to_a_failed_run(inputs: Inputs, runs: Runs) -> Margin:
     failed, valued = (KDTree(inputs.to_standard(runs.points[rows])) for rows in (~runs.valued, runs.valued))
 
     def margin(z: Array) -> Array:
-        t = inputs.to_standard(points_at(inputs, z))
+        t = inputs.to_standard(inputs.from_scores(z))
         return failed.query(t)[0] ** 2 - valued.query(t)[0] ** 2
 
     return margin
@@ -56,7 +56,7 @@ class Learner:
         self.margins = Margins(self._mean, self._mean_and_std)
 
     def _standard(self, z: Array) -> Array:
-        return self._inputs.to_standard(points_at(self._inputs, z))
+        return self._inputs.to_standard(self._inputs.from_scores(z))
 
     def _mean(self, z: Array) -> Array:
         t = self._standard(z)
@@ -126,4 +126,4 @@ class Learner:
                 covariance = state.covariance(self._standard(pool))
                 std = np.sqrt(np.maximum(covariance.diagonal(), 0) + 1e-6 * abs(covariance).max() + 1e-300)
                 chosen.append(pool[most_informative(covariance / np.outer(std, std), own_count)])
-        return points_at(self._inputs, np.vstack(chosen))
+        return self._inputs.from_scores(np.vstack(chosen))

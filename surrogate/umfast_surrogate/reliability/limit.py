@@ -10,7 +10,7 @@ import numpy as np
 
 from ..common import Array, UmfastError
 from ..emulators.predictor import Predictor
-from .sampling import Margin, points_at
+from .sampling import Margin
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,10 @@ class Margins:
     @classmethod
     def of_surrogate(cls, predictor: Predictor, outputs: Array, limit: Limit, spreads: Array) -> "Margins":
         def mean(z: Array) -> Array:
-            return limit.margins(predictor.mean(points_at(predictor.inputs, z))[:, outputs]) / spreads
+            return limit.margins(predictor.mean(predictor.inputs.from_scores(z))[:, outputs]) / spreads
 
         def mean_and_std(z: Array) -> tuple[Array, Array]:
-            x = points_at(predictor.inputs, z)
+            x = predictor.inputs.from_scores(z)
             values, std = predictor.mean(x)[:, outputs], predictor.std(x)[:, outputs]
             std = threshold_std(values, std, limit.thresholds, predictor.keeps_sign[outputs])
             return limit.margins(values) / spreads, std / spreads

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp
 
 from ..common import Array
-from ..inputs.joint import Inputs
 
 Margin = Callable[[Array], Array]  # It maps scores (points, inputs) to numbers that are negative in the event.
 
@@ -22,15 +21,6 @@ _KEPT, _MOVES, _ACCEPTED = 0.2, 3, 0.4  # Each level keeps this share, and moves
 _CORRELATION = 3.0  # Related points raise a level's variance by about this factor.
 _MOST_CLUSTERS, _POINTS_AN_INPUT = 16, 6  # A cluster needs this many points for each input to place its centre.
 _VARIANCES = 0.75, 1.5  # A proposal's variance must stay above a half, or the weights would have no variance.
-
-
-def points_at(inputs: Inputs, z: Array) -> Array:
-    """Return the inputs at these scores, in the user's units."""
-    scores = z @ inputs.copula.root if inputs.copula else z
-    x = inputs.from_standard(np.where(inputs.bounded, 0.0, scores))
-    for j in np.flatnonzero(inputs.bounded):
-        x[:, j] = inputs.marginals[j].quantile(ndtr(scores[:, j]))
-    return np.clip(x, *inputs.support)
 
 
 @dataclass(frozen=True)

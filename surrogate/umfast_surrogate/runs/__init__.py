@@ -30,6 +30,11 @@ def values_or_whole_gradient(orders: Array) -> bool:
     return np.array_equal(orders, first_orders(orders.shape[1], len(orders) > 1))
 
 
+def values_or_leading_gradient(orders: Array) -> bool:
+    """Say whether the multi-indices are the value's and then those of the first partials, by none or more inputs."""
+    return np.array_equal(orders, np.eye(len(orders), orders.shape[1], k=-1)) and len(orders) <= orders.shape[1] + 1
+
+
 @dataclass(frozen=True)
 class Runs:
     """`data[i, a, k]` is the derivative `orders[a]` of output k at `points[i]`.
@@ -80,6 +85,11 @@ class Runs:
 
     def outputs(self, which: slice | Array) -> "Runs":
         return replace(self, data=self.data[:, :, which], noise=None if self.noise is None else self.noise[:, which])
+
+    def in_inputs(self, kept: Array) -> "Runs":
+        """Return the runs in the inputs that the mask keeps, without any derivative by the others."""
+        kinds = ~self.orders[:, ~kept].any(axis=1)
+        return Runs(self.points[:, kept], self.data[:, kinds], self.orders[kinds][:, kept], self.noise)
 
     def values_only(self) -> "Runs":
         return replace(Runs.of_values(self.points, self.values), noise=self.noise)

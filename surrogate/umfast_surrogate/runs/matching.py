@@ -37,6 +37,11 @@ def distinct_rows(points: Array) -> Array:
     return ranks
 
 
+def without_repeats(points: Array) -> Array:
+    """Return the distinct points, in the order in which they first appear."""
+    return points[np.sort(np.unique(distinct_rows(points), return_index=True)[1])]
+
+
 def find_points(points: Array, known: Array) -> Array:
     """Return each point's row in `known`, or -1.
 

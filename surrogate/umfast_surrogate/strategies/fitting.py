@@ -11,7 +11,7 @@ from ..designs.base import Design
 from ..fitting.fit import Problem, fit_runs, nodes_of, trend_request
 from ..fitting.result import Fit
 from ..runs import Runs
-from ..runs.matching import distinct_rows, find_points
+from ..runs.matching import distinct_rows, find_points, without_repeats
 from ..surrogate import Surrogate
 from .base import MOST_CHECK_RUNS, Budget, Failure, Job, Plan, Proposal, Strategy
 from .doubling import Doubling
@@ -126,6 +126,8 @@ class FittingStrategy(Strategy[Surrogate]):
         """Run these nodes and that many more validation points, in one batch. The nodes come first in `runs`."""
         others = self.runs[find_points(self.runs.points, nodes) < 0]
         fresh = self._fresh_validation_points(validation, others.points)
+        if self.inputs.discrete.all():  # A design then repeats its points, and each is run once.
+            nodes, fresh = without_repeats(nodes), without_repeats(fresh[find_points(fresh, nodes) < 0])
         title = f"Running {len(nodes)} nodes" + (f" and {len(fresh)} validation points" if len(fresh) else "")
         made = (yield Proposal(title, np.vstack([nodes, fresh]), len(nodes) * self.request.gradients)).runs
         runs = made[: len(nodes)].joined(others).joined(made[len(nodes) :]) if len(others) else made

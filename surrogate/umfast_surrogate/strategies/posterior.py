@@ -21,7 +21,7 @@ from ..inference.exploration import STORED, Exploration, Wanted
 from ..inference.target import Target
 from ..posterior import Posterior
 from ..runs import Outcome, Runs
-from ..runs.matching import find_points
+from ..runs.matching import find_points, without_repeats
 from .base import Budget, Failure, Job, Plan, Proposal, Strategy
 
 _RETRIES = 2  # A failed run is tried again this often, each time after other runs have succeeded.
@@ -69,8 +69,7 @@ class Inference(Strategy[Posterior]):
                 break
             batches.append(batch)
         previous = self.earlier[0] or self._nothing
-        points = np.vstack([previous.points, *batches])
-        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        return without_repeats(np.vstack([previous.points, *batches]))
 
     def _run(self, title: str, points: Array, retry: bool = False) -> Plan[tuple[Runs, Array]]:
         """Return the runs that the budget allows, and which of them failed."""

@@ -20,7 +20,7 @@ from ..reliability.answer import answer
 from ..reliability.learning import Learner, first_points
 from ..reliability.limit import Limit
 from ..runs import Outcome, Runs
-from ..runs.matching import find_points
+from ..runs.matching import find_points, without_repeats
 from ..surrogate import Surrogate
 from .base import Budget, Failure, Job, Plan, Proposal, Strategy
 
@@ -65,7 +65,7 @@ class LimitSearch(Strategy[Surrogate]):
 
     def _run(self, title: str, points: Array) -> Plan[int]:
         """Add the runs at these points, as far as the budget allows, and return how many are new."""
-        points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        points = without_repeats(points)
         if not len(points := points[find_points(points, self._runs.points) < 0]):
             return 0
         results = yield Proposal(title, points, len(points) * self._request.gradients)

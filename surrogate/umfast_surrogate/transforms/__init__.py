@@ -4,12 +4,15 @@ from .amplitude import Amplitude
 from .arcsinh import Arcsinh
 from .base import Transform
 from .boxed import Boxed
+from .embedding import Embedding
+from .logit import Logit
 from .power import Power
-from .raw import Raw
-from .scaled import Scaled
+from .raw import AllRaw, Raw
+from .scaled import Scaled, Unbiased
 from .warp import Warp
 from .window import Window
 
 TRANSFORMS: dict[str, type[Transform]] = {
-    cls.kind: cls for cls in (Amplitude, Arcsinh, Boxed, Power, Raw, Scaled, Warp, Window)
+    cls.kind: cls
+    for cls in (AllRaw, Amplitude, Arcsinh, Boxed, Embedding, Logit, Power, Raw, Scaled, Unbiased, Warp, Window)
 }

@@ -52,7 +52,7 @@ class Amplitude(OutputMap, Learnable):
         by_exponent = weight * np.isfinite(runs.data).sum(axis=(1, 2)) - np.einsum("iak,iak->i", adjoint.data, data)
         gradient = by_exponent @ runs.points
         if len(runs.orders) > 1:
-            gradient -= np.einsum("ijk,ik->j", adjoint.data[:, 1:], data[:, 0])
+            gradient[: len(runs.orders) - 1] -= np.einsum("ijk,ik->j", adjoint.data[:, 1:], data[:, 0])
         return gradient, adjoint
 
     def describe(self, inputs: Inputs) -> list[str]:

@@ -31,13 +31,13 @@ class Adjoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Transform(ABC):
-    """`stored` names the arrays that a file holds, each with its length: "inputs", "outputs" or a number.
+    """`stored` names the arrays that a file holds, each with its length: "inputs", "outputs", a number or any.
 
     One that can be learned has a field `parameters`, and `search`.
     """
 
     kind: ClassVar[str]
-    stored: ClassVar[dict[str, str | int]]
+    stored: ClassVar[dict[str, str | int | None]]
     keeps_average: ClassVar[bool] = False  # whether a mean over the inputs passes through it
 
     @classmethod
@@ -131,7 +131,9 @@ class OutputMap(Transform):
         t, data = runs.points, np.empty_like(runs.data)
         data[:, 0] = z = self.forward(t, runs.values)
         if len(runs.orders) > 1:
-            gradients = runs.data[:, 1:].transpose(0, 2, 1) - self.drift(t, z)
+            drift = self.drift(t, z)  # A gradient may leave out the last inputs, which are discrete.
+            gradients = runs.data[:, 1:].transpose(0, 2, 1)
+            gradients = gradients - (drift[:, :, : gradients.shape[2]] if isinstance(drift, np.ndarray) else drift)
             data[:, 1:] = (gradients / self.slope(t, z)[:, :, None]).transpose(0, 2, 1)
         return replace(runs, data=data)
 

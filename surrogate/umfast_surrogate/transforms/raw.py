@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Raw(InputMap):
 
     kind = "raw"
     stored = {}
+    _longest_tails: ClassVar[float] = 25.0
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], inputs: Inputs) -> Self:
@@ -31,10 +32,9 @@ class Raw(InputMap):
         """The inputs that change, with their centres and widths. Very long tails are better left as scores."""
         columns = {}
         for j, marginal in enumerate(self.inputs.marginals):
-            if not (marginal.bounded or marginal.linear):
-                far_low, low, centre, high, far_high = marginal.from_standard(np.array([-4.0, -1, 0, 1, 4]))
-                if far_high - far_low < 25 * (high - low):
-                    columns[j] = centre, (high - low) / 2
+            if not (marginal.bounded or marginal.linear) and marginal.tail_length < self._longest_tails:
+                low, centre, high = marginal.from_standard(np.array([-1.0, 0, 1]))
+                columns[j] = centre, (high - low) / 2
         return columns
 
     def _mapped(self, t: Array, order: int) -> Array:
@@ -65,3 +65,10 @@ class Raw(InputMap):
 
     def describe(self, inputs: Inputs) -> list[str]:
         return [f"Inputs are used as they are, not as normal scores: {listed(inputs.names[j] for j in self.columns)}."]
+
+
+class AllRaw(Raw):
+    """The same, however long the tails. Only a polynomial that is exact can be trusted so far out."""
+
+    kind = "all-raw"
+    _longest_tails = np.inf

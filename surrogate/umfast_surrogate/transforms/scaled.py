@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..common import Array
+from ..inputs.joint import Inputs
 from ..runs import Runs
 from .base import OutputMap
 
@@ -46,3 +47,12 @@ class Scaled(OutputMap):
         if runs.has_values:
             data[:, 0] = self.forward(runs.points, runs.values)
         return replace(runs, data=data)
+
+
+class Unbiased(Scaled):
+    """Turns a noisy output's median, which a fit behind a power predicts, into its mean. It keeps the sign."""
+
+    kind = "unbiased"
+
+    def describe(self, inputs: Inputs) -> list[str]:
+        return ["The prediction is corrected from the median to the mean."]

@@ -12,6 +12,7 @@ from .base import Adjoint, InputMap, Learnable, Search
 
 _STRAIGHT = 1e-12  # stands in for a bend of 0, which the formulas divide by
 _STEP = 1e-5
+_NEAREST_POLE = 0.1  # Outside [-1, 1], the logarithm's argument stops at this share of its least value inside.
 _WORTH_TELLING = 1.5  # the ratio of the slopes at the two ends
 
 
@@ -39,11 +40,9 @@ class Warp(Learnable, InputMap):
         """Return the bend, the logarithm's argument less 1, and the exponent."""
         bend = self._bend
         exponent = np.where(self.bounded, 0.0, bend / 2) * t
-        return (
-            bend,
-            np.where(self.bounded, np.expm1(2 * bend) / 2, 0.0) * (t + 1),
-            np.where(exponent.real < 99, exponent, 99),
-        )
+        shifted = np.where(self.bounded, np.expm1(2 * bend) / 2, 0.0) * (t + 1)
+        least = _NEAREST_POLE * np.exp(np.minimum(2 * bend, 0.0)) - 1
+        return bend, np.where(shifted.real > least, shifted, least), np.where(exponent.real < 99, exponent, 99)
 
     def forward(self, t: Array) -> Array:
         bend, shifted, exponent = self._parts(t)
@@ -72,7 +71,10 @@ class Warp(Learnable, InputMap):
         return Search(bounds, np.zeros(len(bounds)), np.full(len(bounds), 0.5))
 
     def _derivative_counts(self, runs: Runs) -> Array:
-        return np.isfinite(runs.data[:, 1:]).sum(axis=2)
+        """Count the derivatives that each run has by each input. A gradient may leave out the last inputs."""
+        counts = np.zeros(runs.points.shape)
+        counts[:, : len(runs.orders) - 1] = np.isfinite(runs.data[:, 1:]).sum(axis=2)
+        return counts
 
     def log_jacobian(self, runs: Runs) -> float:
         if len(runs.orders) == 1:
@@ -85,9 +87,10 @@ class Warp(Learnable, InputMap):
         above, below = (replace(self, parameters=self.parameters + step) for step in (_STEP, -_STEP))
         change = adjoint.points * (above.forward(t) - below.forward(t))
         if len(runs.orders) > 1:
-            by_data = by_data.copy()
-            by_data[:, 1:] /= self.slope(t)[:, :, None]
-            by_log_slope = weight * self._derivative_counts(runs) - np.nansum(by_data[:, 1:] * runs.data[:, 1:], axis=2)
+            by_data, sloped = by_data.copy(), slice(len(runs.orders) - 1)
+            by_data[:, 1:] /= self.slope(t)[:, sloped, None]
+            by_log_slope = weight * self._derivative_counts(runs)
+            by_log_slope[:, sloped] -= np.nansum(by_data[:, 1:] * runs.data[:, 1:], axis=2)
             change += by_log_slope * np.log(above.slope(t) / below.slope(t))
         return change.sum(axis=0) / (2 * _STEP), Adjoint(None, by_data)
 

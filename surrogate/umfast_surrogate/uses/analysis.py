@@ -22,6 +22,9 @@ REPLICATES = 8
 _MOST_WITH_TAILS = 4  # With more outputs, as of a field, the tails would take most of the time.
 _MOST_INDICES = 64  # inputs past these get none, as each costs a pass over all points
 _MOST_OUTPUTS = 16  # unless named
+_NOISE_POINTS = 2048
+_TERMS_AN_INPUT = 5  # A fit to noisy runs spends about this many degrees of freedom on each input.
+_STOCHASTIC = 0.01  # From this share of the variance on, the noise is not counted as an error of the mean.
 
 
 def replicated(estimates: Any) -> tuple[Array, Array]:
@@ -74,6 +77,30 @@ def _replicate(surrogate: Fit, outputs: list[int], size: int, rng: np.random.Gen
     return {"mean": mean, "variance": variance, "quantiles": quantiles, "first": shares[0], "total": shares[1]}
 
 
+def _noise(surrogate: Fit, outputs: list[int], rng: np.random.Generator) -> Array:
+    """Return the noise's average variance. A reduction has none: its noise is the inputs that it drops."""
+    if surrogate.reduction:
+        return np.zeros(len(outputs))
+    points = surrogate.inputs.quantile(scrambled_sobol(_NOISE_POINTS, len(surrogate.inputs), rng))
+    return np.nan_to_num(surrogate.predictor.noise(points)[outputs] ** 2)
+
+
+def _error_of_the_mean(surrogate: Fit, outputs: list[int]) -> Array:
+    """Return the RMS error without the noise: the left-out runs' share, or what a fit of that many runs leaves."""
+    rms, noise = np.nan_to_num(surrogate.assessment.rms[outputs]), surrogate.noise[outputs]
+    least = min(_TERMS_AN_INPUT * len(surrogate.inputs) / len(surrogate.runs), 1.0) * rms**2
+    return np.sqrt(np.maximum(rms**2 - noise**2, least))
+
+
+def _relative_error_of_squares(surrogate: Fit, outputs: list[int]) -> Array:
+    """Return the relative standard error of the mean square of the left-out runs' residuals."""
+    residuals = (surrogate.assessment.predicted - surrogate.measured.values)[:, outputs]
+    if len(residuals) < 2:
+        return np.ones(len(outputs))
+    squares = (residuals / np.maximum(abs(residuals).max(axis=0), 1e-300)) ** 2
+    return squares.std(axis=0) / np.maximum(squares.mean(axis=0), 1e-300) / np.sqrt(len(squares))
+
+
 def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> dict[str, Any]:
     """Return the statistics of the surrogate's outputs under the input distribution, as `analyze --json` prints."""
     chosen, inputs = select_outputs(surrogate, outputs, _MOST_OUTPUTS), surrogate.inputs
@@ -83,11 +110,14 @@ def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> 
     replicates = [_replicate(surrogate, chosen, size, rng) for _ in range(REPLICATES)]
     sampled = {key: replicated([r[key] for r in replicates]) for key in replicates[0]}
     assessment, variance = surrogate.assessment, sampled["variance"][0]
-    rms, bias = np.nan_to_num(assessment.rms[chosen]), np.nan_to_num(assessment.bias[chosen])
+    whole_rms, bias = np.nan_to_num(assessment.rms[chosen]), np.nan_to_num(assessment.bias[chosen])
+    noise = _noise(surrogate, chosen, random_stream(seed, "validation"))
+    stochastic = noise > _STOCHASTIC * variance
+    rms = np.where(stochastic, _error_of_the_mean(surrogate, chosen), whole_rms) if stochastic.any() else whole_rms
     ratio = rms / np.sqrt(np.maximum(variance, np.maximum(rms**2, 1e-300)))
     # First-order bounds on what an error of this RMS can change; for the mean, what validation saw of it.
     effects = {
-        "mean": np.hypot(bias, rms / np.sqrt(max(len(assessment.rows), 1))),
+        "mean": np.hypot(bias, whole_rms / np.sqrt(max(len(assessment.rows), 1))),
         "variance": 2 * rms * np.sqrt(variance) + rms**2,
         "quantiles": rms,
     }
@@ -95,6 +125,12 @@ def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> 
         share = np.clip(sampled[key][0], 0, 1)
         effects[key] = 2 * ratio * np.sqrt(share * (1 - share)) + ratio**2
     figures = {key: (value, np.hypot(scatter, effects[key])) for key, (value, scatter) in sampled.items()}
+    share = noise / np.maximum(noise + variance, 1e-300)
+    noise_error = noise * _relative_error_of_squares(surrogate, chosen)
+    share_error = (
+        np.hypot(noise_error * variance, noise * figures["variance"][1]) / np.maximum(noise + variance, 1e-150) ** 2
+    )
+    figures |= {"noise_variance": (noise, noise_error), "noise_share": (share, share_error)}
     cubature = surrogate.predictor.average()
     if cubature is not None:
         figures["mean"] = cubature[0][chosen], cubature[1][chosen]
@@ -118,6 +154,8 @@ def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> 
                 "name": surrogate.output_names[output],
                 "mean": figure("mean", k),
                 "variance": figure("variance", k),
+                "noise_variance": figure("noise_variance", k),
+                "noise_share": figure("noise_share", k),
                 "quantiles": {f"{level:g}": figure("quantiles", q, k) for q, level in enumerate(LEVELS)},
                 "tail_quantiles": {f"{level:g}": tail_quantile(output, level) for level in tail_levels},
                 "first_order": {name: figure("first", j, k) for j, name in enumerate(names)},

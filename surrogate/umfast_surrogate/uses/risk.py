@@ -48,6 +48,10 @@ class Risk:
         self._surrogate, self._seed, inputs = surrogate, seed, surrogate.inputs
         (self._output,) = select_outputs(surrogate, [output] if output else None, 1)
         self._index = inputs.index(control)
+        if self._index in inputs.categories or (
+            inputs.discrete[self._index] and inputs.names[self._index] not in inputs.inferred
+        ):
+            raise UmfastError(f"A control must be continuous, but '{control}' is {inputs.marginals[self._index]}.")
         self.control, self._marginal = inputs.names[self._index], inputs.marginals[self._index]
         self._reach = 1.0 if self._marginal.bounded else _NORMAL_REACH
         self.range = tuple(self._controls(np.array([-1.0, 1.0])).tolist())

@@ -6,6 +6,10 @@ import numpy as np
 
 from ..emulators.base import Emulator
 from ..emulators.blend import Blend
+from ..emulators.clipped import Clipped
+from ..emulators.encoded import Encoded
+from ..emulators.low_rank import LowRank
+from ..emulators.noisy import Noisy
 from ..emulators.polynomial import Polynomial
 from ..emulators.process import Process
 from ..emulators.projected import Projected
@@ -25,12 +29,21 @@ def _members(
             return [
                 found
                 for member, own, weights in emulator.members
-                for found in _members(member, inputs, [outputs[k] for k in own], weight * float(weights.mean()), said)
+                for found in _members(member, inputs, [outputs[k] for k in own], weight * float(weights.max()), said)
             ]
         case Transformed():
             return _members(emulator.inner, inputs, outputs, weight, said + emulator.transform.describe(inputs))
         case Projected():
             return _members(emulator.inner, emulator.inputs, outputs, weight, said)
+        case Encoded():
+            return _members(emulator.inner, emulator.encoding.columns, outputs, weight, said)
+        case Clipped():
+            bounds = f"The output is kept between {emulator.low.min():g} and {emulator.high.max():g}."
+            return _members(emulator.inner, inputs, outputs, weight, [*said, bounds])
+        case Noisy():
+            return _members(emulator.inner, inputs, outputs, weight, [*said, "The noise varies with the inputs."])
+        case LowRank():
+            kind = f"low-rank approximation of rank {len(np.unique(emulator.terms))}"
         case Process():
             method = emulator.layout.method
             kind = f"{method.name} process" + (
@@ -67,6 +80,14 @@ def _reduction(fit: Fit) -> dict[str, Any] | None:
     }
 
 
+def _noise_share(fit: Fit) -> float | None:
+    """Return the share of the worst output's variance that is noise."""
+    if not fit.error or fit.reduction:
+        return None
+    k = fit.assessment.errors.argmax()
+    return float(min(fit.noise[k] / fit.assessment.rms[k], 1.0) ** 2 * min(fit.error, 1.0) ** 2)
+
+
 def summary(fit: Fit) -> dict[str, Any]:
     record, assessment, processes = fit.record, fit.assessment, fit.predictor.processes
     layout = processes[0].layout if processes and processes[0] is fit.predictor.tuned_parts[0] else None
@@ -87,12 +108,14 @@ def summary(fit: Fit) -> dict[str, Any]:
         "tolerance": fit.options.tolerance,
         "tolerance_met": record.tolerance_met,
         "growth": [{"nodes": nodes, "error": error} for nodes, error in record.growth],
-        "noise": np.nan_to_num(fit.predictor.noise(fit.runs.points[:64])).tolist(),
+        "noise": fit.noise.tolist(),
+        "noise_share": _noise_share(fit),
         "nugget": max((process.posterior.hyper.nugget for process in processes), default=0.0),
         "tuning": [[list(step) for step in part.history] for part in fit.predictor.tuned_parts],
         "discretisation_variance": record.discretisation_variance,
         "levels": [
             {"config": level.config, "runs": len(level.runs) + level.other_runs, "cost": level.cost, "used": level.used}
+            | ({"table": level.table} if level.table else {})
             for level in fit.levels
         ],
         "directions": None if fit.directions is None else fit.directions.shape[1],

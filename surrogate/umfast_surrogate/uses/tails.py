@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from ..common import Array
 from ..emulators.predictor import Predictor
 from ..reliability.limit import threshold_std
-from ..reliability.sampling import SMALLEST, Sample, descend, points_at, sample_of
+from ..reliability.sampling import SMALLEST, Sample, descend, sample_of
 
 _PARTICLES = 400
 _STD_WORK = 1e10  # With more operations than this, standard deviations are exact at a few points only.
@@ -30,7 +30,7 @@ class Tail:
     extra_variance: float = 0.0
 
     def _points(self, z: Array) -> Array:
-        return self.adjusted(points_at(self.predictor.inputs, z[:, :-1]))
+        return self.adjusted(self.predictor.inputs.from_scores(z[:, :-1]))
 
     def _mean(self, z: Array) -> Array:
         return self.predictor.mean(self._points(z))[:, self.output]

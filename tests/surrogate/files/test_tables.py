@@ -11,7 +11,7 @@ import pytest
 import umfast
 from helpers import true_error, wave, wave_gradient
 from umfast import UmfastError
-from umfast_surrogate.files.tables.columns import read_points
+from umfast_surrogate.files.tables.points import read_points
 from umfast_surrogate.files.tables.results import read_results
 from umfast_surrogate.files.tables.text import as_csv, read_table
 from umfast_surrogate.inputs.spec import parse_spec
@@ -82,12 +82,12 @@ def test_a_doubtful_table_is_refused_with_its_place(table, content, message):
 
 def test_outputs_derivatives_and_failed_runs(table):
     content = "dQ/dlänge,q,depth,Länge,dq/ddepth\n4,1,10,0,3\n8,#N/A,20,1,\n"
-    results = read_results(table(content), INPUTS)
+    results = read_results([table(content)], INPUTS)
     runs, outputs = results.runs, results.output_names
     np.testing.assert_array_equal(runs.data[:, :, 0], [[1, 3, 4], [np.nan, np.nan, 8]])
     assert outputs == ["q"]
     with pytest.raises(UmfastError, match="column 4.*no columns 'q' and 'width'"):
-        read_results(table("depth,Länge,q,dq/dwidth\n1,2,3,4\n"), INPUTS)
+        read_results([table("depth,Länge,q,dq/dwidth\n1,2,3,4\n")], INPUTS)
 
 
 def test_names_stay_text_in_a_spreadsheet(table):
@@ -160,7 +160,7 @@ def test_repeated_rows_do_not_flatter_the_error():
 
 
 def test_columns_of_text_and_names_like_derivatives(table):
-    results = read_results(table("#,depth,Länge,dose/day,remarks\nA,1,2,3,fine\nB,4,5,6,\n"), INPUTS)
+    results = read_results([table("#,depth,Länge,dose/day,remarks\nA,1,2,3,fine\nB,4,5,6,\n")], INPUTS)
     runs, outputs = results.runs, results.output_names
     assert (outputs, runs.values.tolist()) == (["dose/day"], [[3], [6]])
 

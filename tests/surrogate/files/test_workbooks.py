@@ -41,9 +41,9 @@ def saved(path, rows, **other_sheets):
 def test_every_form_reads_alike(tmp_path, rows, note, form, inputs):
     (tmp_path / "t.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
     results = read_results(
-        read_table(saved(tmp_path / "t.xlsx", rows) if form == "xlsx" else tmp_path / "t.csv"), inputs
+        [read_table(saved(tmp_path / "t.xlsx", rows) if form == "xlsx" else tmp_path / "t.csv")], inputs
     )
-    assert (results.input_names, results.output_names) == (["a", "b"], ["y"])
+    assert (list(results.inputs.names), results.output_names) == (["a", "b"], ["y"])
     np.testing.assert_array_equal(np.c_[results.runs.points, results.runs.values], ROWS)
     assert len(results.notes) == bool(note) and note in "".join(results.notes)
 

@@ -129,8 +129,8 @@ def test_statistics_repeat_the_caveats(cli):
 def test_ignored_columns_are_named(cli):
     rows = [f"{a},{'steel' if k % 2 else 'brass'},note {k},{a + k % 2}" for k, a in enumerate(np.linspace(0, 1, 30))]
     Path("t.csv").write_text("\n".join(["a,alloy,remark,y", *rows]))
-    told = cli("fit", "--data", "t.csv", "-o", "s.npz").err
-    assert "Warning: Column 'alloy' holds text (brass, steel)" in told and "Left out column 'remark'" in told
+    told = cli("fit", "--data", "t.csv", "--inputs", "a", "-o", "s.npz").err
+    assert "Warning: Column 'alloy' holds categories (brass, steel)" in told and "Left out column 'remark'" in told
 
 
 def awkward(kind, size, rng):

@@ -132,9 +132,8 @@ def test_noisy_rows_count_less(cli):
     table.to_csv("t.csv", index=False)
     cli("fit", "--data", "t.csv", "--inputs", SQUARE, "--noise", "sd", "-o", "s.npz")
     by_row = umfast.load("s.npz")
-    with pytest.warns(umfast.UmfastWarning):
-        alike = umfast.fit_data(table[["a", "b"]], table.y, inputs=SQUARE)
-        arrays = umfast.fit_data(table[["a", "b"]], table.y, inputs=SQUARE, noise=table.sd)
+    alike = umfast.fit_data(table[["a", "b"]], table.y, inputs=SQUARE)
+    arrays = umfast.fit_data(table[["a", "b"]], table.y, inputs=SQUARE, noise=table.sd)
     assert true_error(by_row, wave) < min(0.02, true_error(alike, wave) / 5)
     np.testing.assert_allclose(arrays.std(draw(arrays)), by_row.std(draw(arrays)), rtol=1e-3)
     with pytest.raises(umfast.UmfastError, match="0 or more"):

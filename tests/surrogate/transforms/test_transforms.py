@@ -14,11 +14,27 @@ from umfast_surrogate.fitting.candidates.objective import Objective
 from umfast_surrogate.fitting.fit import Problem, task_of
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.result import Origin
+from umfast_surrogate.inputs.encoding import Encoding
 from umfast_surrogate.inputs.spec import as_inputs
-from umfast_surrogate.methods import placement
+from umfast_surrogate.methods import DENSE, placement
 from umfast_surrogate.methods.placement import place
+from umfast_surrogate.methods.record import Layout, Points
 from umfast_surrogate.runs import Runs, first_orders
-from umfast_surrogate.transforms import TRANSFORMS, Amplitude, Arcsinh, Boxed, Power, Raw, Scaled, Warp, Window
+from umfast_surrogate.transforms import (
+    TRANSFORMS,
+    AllRaw,
+    Amplitude,
+    Arcsinh,
+    Boxed,
+    Embedding,
+    Logit,
+    Power,
+    Raw,
+    Scaled,
+    Unbiased,
+    Warp,
+    Window,
+)
 from umfast_surrogate.transforms.base import InputMap
 
 INPUTS = as_inputs([st.uniform(-1, 2), st.norm(), st.gumbel_r()])
@@ -29,6 +45,10 @@ EXAMPLES = [
     Boxed(INPUTS.bounded),
     *(Power(np.array([power]), TWO, abs(TWO)) for power in (0.0, 0.4, 1.5)),
     Raw(INPUTS),
+    AllRaw(INPUTS),
+    Embedding(np.zeros(0), INPUTS),  # Categories have a test of their own.
+    Logit(np.array([0.0, -9.0]), np.array([6.0, 0.0])),
+    Unbiased(TWO, abs(TWO)),
     Scaled(TWO, abs(TWO)),
     *(Warp(np.array(warp_parameters), INPUTS.bounded) for warp_parameters in ([2.0, 0.5, -0.5], [-1.0, 0.0, 1e-9])),
     Window(np.array([-0.95, -1.0, -1.0]), np.array([0.92, 1.0, 1.0]), abs(TWO)),
@@ -83,6 +103,35 @@ def test_the_gradient_of_the_likelihood_by_the_transforms(method, output, gradie
     np.testing.assert_allclose(objective(parameters)[1], differences(objective.value, parameters, 1e-3), atol=1e-6)
 
 
+@pytest.mark.parametrize("partials", [0, 2])
+@pytest.mark.parametrize("output", ["auto", "amplitude"])
+@pytest.mark.parametrize("profile", ["product-se", "matern52"])
+def test_the_gradient_of_the_likelihood_with_categories(profile, output, partials):
+    """Derivatives are observed by the two continuous inputs at most."""
+    encoding, rng = Encoding(as_inputs("uniform(-1,1), choice(a,b,c,d), normal(0,1)")), np.random.default_rng(0)
+    inputs, t = (
+        encoding.columns,
+        encoding.encode(encoding.inputs.to_standard(encoding.inputs.quantile(rng.random((12, 3))))),
+    )
+    whole = runs_at(t, lambda t: outputs(t[:, :3]))
+    runs = Runs(t, whole.data[:, : partials + 1], whole.orders[: partials + 1])
+    asked = Options(transform=output).transform_options(inputs)
+    warp = Warp(np.zeros(6), inputs.bounded), np.array([np.nan, np.nan, 0, 0, 0, 0])
+    embedding = Embedding.of(inputs, t, lambda t: outputs(t[:, 2:5]))
+    np.testing.assert_allclose(
+        (moved := embedding.with_parameters(rng.random(8))).inverse(moved.forward(t)), t, atol=1e-12
+    )
+    layout = Layout(DENSE, Points(t, 0), inputs.bounded, runs.orders, profile=profile)
+    placement = place(layout, runs, np.arange(12))
+    objective = Objective(
+        placement, runs, asked.output_chain(runs).then(*warp).then(embedding), np.full(partials + 1, np.nan)
+    )
+    free = objective.bounds[:, 0] < objective.bounds[:, 1]
+    parameters = objective.starts(1e-2)[0] + free * rng.uniform(0.1, 0.3, len(free))
+    slopes = differences(objective.value, parameters, 1e-3)
+    np.testing.assert_allclose(objective(parameters)[1][free], slopes[free], atol=1e-6)
+
+
 def power_law(x):
     return x[0] ** 3 / np.sqrt(x[1]) * np.exp(0.3 * np.sin(3 * x[2]))
 
@@ -119,7 +168,7 @@ def test_a_learned_transform_helps_is_told_and_is_undone(name, cli):
     function, inputs, options, words = LEARNED[name]
     s, plain = (umfast.fit(function, inputs, transform=choice, **options) for choice in ("auto", "none"))
     assert true_error(s, function) < true_error(plain, function) / 3
-    assert not any(member["learned"] for member in plain.info()["members"])
+    assert all("noise" in said for member in plain.info()["members"] for said in member["learned"])
     s.save("s.npz")
     assert words in cli("info", "s.npz").out
     x = draw(s, 1000)

@@ -5,7 +5,7 @@ from collections import Counter
 
 from ...common import Array
 from ..atomic import PathLike
-from .columns import with_header
+from .header import with_header
 from .text import read_table
 
 _OUTPUT_NAME = re.compile(r"y[0-9]+", re.IGNORECASE)

@@ -16,12 +16,14 @@ from ...common import Array, UmfastError, listed
 from ..atomic import PathLike
 from .workbook import MARKS, read_sheets
 
+_SAMPLED_ROWS = 200  # The layout of a table is judged on this many of its first rows.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal, or a whole number with one separator
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,' ])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?P<rest>[.,][0-9]*)?")
 _COMMENT = re.compile(r"sep=.$|\s*#(?![A-Z/0]+[!?]?([,;\t]|$)|[,;\t])")  # not #N/A, nor a column named #
 _NO_RESULT = {"", "nan", "na", "n/a", "null", "none", "inf", "-inf", "+inf", "infinity", "-infinity", "-nan"}
+TRUTH_VALUES = {"false": 0.0, "true": 1.0}
 Rows = list[tuple[int, list[str]]]  # each with its row number in the file
 
 
@@ -52,8 +54,13 @@ def _clean(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and (cell[1:2] in _FORMULA_STARTS or _NUMBER.fullmatch(cell[1:])) else cell
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _THOUSANDS.fullmatch(cell))
+
+
+def is_no_result(cell: str) -> bool:
+    """Say whether a cell stands for a failed run: it is empty, NaN or the like, or a spreadsheet's error."""
+    return cell.lower() in _NO_RESULT or bool(re.fullmatch(r"#[A-Z/0]+[!?]?", cell))
 
 
 def _split(lines: list[str], separator: str) -> Rows:
@@ -68,17 +75,19 @@ def _separator(lines: list[str]) -> str:
     """The separator under which the most rows hold numbers. A comma comes late: it may be a decimal mark."""
 
     def score(separator: str) -> tuple[bool, int]:
-        rows = [cells for _, cells in _split(lines[:200], separator)]
-        numeric = [cells for cells in rows if any(map(_is_number, cells))]
+        rows = [cells for _, cells in _split(lines[:_SAMPLED_ROWS], separator)]
+        numeric = [cells for cells in rows if any(map(is_number, cells))]
         return sum(len(cells) > 1 for cells in numeric) > len(numeric) / 2, len(numeric)
 
     scores = {separator: score(separator) for separator in ("\t", ";", "|", ",", " ")}
     best = max(scores, key=lambda separator: scores[separator])
     if scores[best][0] and best == "," and scores[";"][1] == scores[","][1]:
         # Every row is also one number with a decimal comma. Only a header of one name can say so.
-        names = [cells for _, cells in _split(lines[:200], ",") if not any(map(_is_number, cells))]
+        names = [cells for _, cells in _split(lines[:_SAMPLED_ROWS], ",") if not any(map(is_number, cells))]
         return ";" if names and len(names[-1]) == 1 else ","
-    return best if scores[best][0] else ";"
+    if not scores[best][0]:  # There may be one column, of numbers or of labels.
+        return next((mark for mark in "\t;|," if not scores[";"][1] and all(mark in line for line in lines[:2])), ";")
+    return best
 
 
 @dataclass(frozen=True)
@@ -92,7 +101,7 @@ class Table:
     separator: str
     notes: Sequence[str] = ()  # for the user: what was left out
 
-    def _where(self, number: int, column: int, header: Sequence[str]) -> str:
+    def where(self, number: int, column: int, header: Sequence[str]) -> str:
         name = f" ('{header[column]}')" if column < len(header) else ""
         return f"{self.path}, row {number}, column {column + 1}{name}"
 
@@ -103,8 +112,8 @@ class Table:
             for column in columns:
                 cell = cells[column] if column < len(cells) else ""
                 mark = cell[max(cell.rfind("."), cell.rfind(","))] if "." in cell or "," in cell else ""
-                if mark and mark not in sure and cell.count(mark) == 1 and _is_number(cell):
-                    place = f"{self._where(number, column, header)} holds '{cell}'"
+                if mark and mark not in sure and cell.count(mark) == 1 and is_number(cell):
+                    place = f"{self.where(number, column, header)} holds '{cell}'"
                     if not _GROUPED.fullmatch(cell) or (mark == "." and self.separator != ";"):
                         sure[mark] = place
                     doubtful = doubtful or place
@@ -123,7 +132,7 @@ class Table:
 
     def is_text(self, column: int) -> bool:
         """Whether no cell of the column is a number or stands for a failed run."""
-        return not any(_is_number(cell) or cell.lower() in _NO_RESULT for cell in self.cells(column))
+        return not any(is_number(cell) or cell.lower() in _NO_RESULT for cell in self.cells(column))
 
     def numbers(self, columns: Sequence[int], header: Sequence[str], required: int) -> Array:
         """The given columns. The first `required` must hold numbers; in the rest, no result becomes NaN."""
@@ -132,7 +141,7 @@ class Table:
         for row, (number, cells) in zip(values, self.rows):
             if any(cells[width:]):
                 raise UmfastError(
-                    f"{self._where(number, width, header)}: the row has more cells than the {width} expected. "
+                    f"{self.where(number, width, header)}: the row has more cells than the {width} expected. "
                     "With decimal commas, separate the columns by semicolons."
                 )
             for k, column in enumerate(columns):
@@ -141,19 +150,33 @@ class Table:
                     text = cell.replace(grouped["mark"], "")
                 if _NUMBER.fullmatch(text) and ("," if mark == "." else ".") not in text:
                     row[k] = float(text.replace(",", ".").lower().replace("d", "e"))
-                elif k < required or not (cell.lower() in _NO_RESULT or re.fullmatch(r"#[A-Z/0]+[!?]?", cell)):
+                elif cell.lower() in TRUTH_VALUES:
+                    row[k] = TRUTH_VALUES[cell.lower()]
+                elif k < required or not is_no_result(cell):
                     problem = f"'{cell[:40]}' is not a number" if cell else "the cell is empty"
-                    raise UmfastError(f"{self._where(number, column, header)}: {problem}.")
+                    raise UmfastError(f"{self.where(number, column, header)}: {problem}.")
         return np.where(np.isfinite(values) | (np.arange(len(columns)) < required), values, np.nan)
 
 
 def _first_numbers(rows: Rows) -> int | None:
-    filled = ([cell for cell in cells if cell] for _, cells in rows)
-    return next((k for k, cells in enumerate(filled) if 2 * sum(map(_is_number, cells)) >= len(cells)), None)
+    """Return the first row that is half numbers, or that has its numbers in the columns where most rows do."""
+    patterns = [tuple(k for k, cell in enumerate(cells) if is_number(cell)) for _, cells in rows[:_SAMPLED_ROWS]]
+    usual, count = Counter(patterns).most_common(1)[0] if patterns else ((), 0)
+    for k, (_, cells) in enumerate(rows):
+        if 2 * sum(map(is_number, cells)) >= sum(map(bool, cells)):
+            return k
+        if usual and count > max(2, len(patterns) / 2) and patterns[k : k + 1] == [usual]:
+            return k
+    return None
 
 
-def _table(path: PathLike, rows: Rows, remarks: Rows, separator: str, notes: Sequence[str] = ()) -> Table:
-    if (first := _first_numbers(rows)) is None:
+def _table(
+    path: PathLike, rows: Rows, remarks: Rows, separator: str, notes: Sequence[str] = (), labels: bool = False
+) -> Table:
+    first = _first_numbers(rows)
+    if first is None and labels and len(rows) > 1:
+        first = int(not any(cell in cells for cell in rows[0][1] if cell for _, cells in rows[1:]))
+    if first is None:
         raise UmfastError(f"{path} holds no rows of numbers.")
     return Table(
         path, rows[:first], rows[first:], [row for row in remarks if row[0] < rows[first][0]], separator, notes
@@ -163,21 +186,28 @@ def _table(path: PathLike, rows: Rows, remarks: Rows, separator: str, notes: Seq
 def _from_workbook(raw: bytes, path: PathLike) -> Table:
     """The sheet with the most rows from its first numbers on."""
     sheets: dict[str, tuple[int, Rows]] = {}
-    for name, grid in read_sheets(raw, path).items():
-        cleaned = ((number, [_clean(cell) for cell in cells]) for number, cells in enumerate(grid, 1))
+    visible = read_sheets(raw, path)
+    for name, sheet in visible.items():
+        cleaned = ((number, [_clean(cell) for cell in cells]) for number, cells in enumerate(sheet.rows, 1))
         rows = [(number, cells) for number, cells in cleaned if any(cells)]
         if (first := _first_numbers(rows)) is not None:
             sheets[name] = len(rows) - first, rows
+    longest = max(sheets, key=lambda name: sheets[name][0], default="")
+    for name, sheet in visible.items():  # An uncalculated sheet may look shorter than it is.
+        if sheet.uncalculated and (name == longest or not sheets or len(sheet.rows) > len(visible[longest].rows)):
+            raise UmfastError(
+                f"{path} has formulas that were never calculated, on sheet '{name}'. Open it in a spreadsheet and "
+                "save it."
+            )
     if not sheets:
         raise UmfastError(f"{path} holds no rows of numbers.")
-    longest = max(sheets, key=lambda name: sheets[name][0])
     others = listed(f"'{name}'" for name in sheets if name != longest)
     notes = [f"Read the longest sheet, '{longest}', and not {others}."] if others else []
     return _table(path, sheets[longest][1], [], ";", notes)
 
 
-def read_table(path: PathLike) -> Table:
-    """Delimited text, or a workbook."""
+def read_table(path: PathLike, labels: bool = False) -> Table:
+    """Read delimited text or a workbook. With `labels`, a text file may hold categories and no numbers."""
     try:
         raw = Path(path).read_bytes()
         if raw.startswith(MARKS):
@@ -186,18 +216,18 @@ def read_table(path: PathLike) -> Table:
         comments = [line.lstrip(" \t#") if _COMMENT.match(line) else "" for line in lines]
         lines = ["" if _COMMENT.match(line) else line for line in lines]
         separator = _separator(lines)
-        return _table(path, _split(lines, separator), _split(comments, separator), separator)
+        return _table(path, _split(lines, separator), _split(comments, separator), separator, labels=labels)
     except OSError as error:
         raise UmfastError(f"Cannot read {path}: {error.strerror}.") from None
     except csv.Error as error:
         raise UmfastError(f"{path} is not a readable table: {error}. Look for an unclosed quote.") from None
 
 
-def as_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[float | str]]) -> str:
     """A name that a spreadsheet would take for a formula or a number gets a leading apostrophe."""
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     if header:
-        writer.writerow(f"'{name}" if name.startswith(_FORMULA_STARTS) or _is_number(name) else name for name in header)
+        writer.writerow(f"'{name}" if name.startswith(_FORMULA_STARTS) or is_number(name) else name for name in header)
     writer.writerows(rows)
     return stream.getvalue()

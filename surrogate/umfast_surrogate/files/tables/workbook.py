@@ -4,7 +4,8 @@ import io
 import re
 import zipfile
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
@@ -15,6 +16,7 @@ MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MOST_BYTES = 100 * 2**20  # unpacked
 _MOST_CELLS = 5_000_000  # in the rectangle that holds a sheet's cells, all of which the reader allocates
 _CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})([0-9]{1,9})"[^>/]*>')
+_DAMAGE = CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError, EOFError, KeyError, RuntimeError
 _UNCALCULATED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
 
 
@@ -22,28 +24,55 @@ def _too_large(path: PathLike, limit: str) -> UmfastError:
     return UmfastError(f"{path} is too large a workbook: the limit is {limit}. Save the sheet as CSV.")
 
 
-def _check_sheet(xml: bytes, path: PathLike) -> None:
+class Sheet(NamedTuple):
+    """A sheet is `uncalculated` if a formula in it has no stored result."""
+
+    rows: list[list[str]]
+    uncalculated: bool
+
+
+def _require_small(xml: bytes, path: PathLike) -> None:
     if cells := _CELL.findall(xml):
         last = max({letters for letters, _ in cells}, key=lambda letters: (len(letters), letters))
         columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(last)))
         if columns * max(int(row) for _, row in cells) > _MOST_CELLS:
             raise _too_large(path, f"{_MOST_CELLS:,} cells from A1 to the last one used")
-    if (found := _UNCALCULATED.search(xml)) and b't="str"' not in xml[
-        xml.rfind(b"<c ", 0, found.start()) : found.start()
-    ]:
-        raise UmfastError(f"{path} has formulas that were never calculated. Open it in a spreadsheet and save it.")
 
 
-def _check(raw: bytes, path: PathLike) -> None:
+def _is_uncalculated(xml: bytes) -> bool:
+    """A formula whose result is empty text has been calculated, and says so by its type."""
+    starts = (found.start() for found in _UNCALCULATED.finditer(xml))
+    return any(b't="str"' not in xml[xml.rfind(b"<c ", 0, start) : start] for start in starts)
+
+
+def _visible_parts(archive: zipfile.ZipFile) -> dict[str, str]:
+    """Return the archive's member for each visible sheet of an .xlsx file, by the sheet's name."""
+    if "xl/workbook.xml" not in archive.namelist():
+        return {}
+    relations = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    targets = {relation.get("Id"): relation.get("Target", "") for relation in relations}
+    parts = {}
+    for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
+        if sheet.get("state", "visible") == "visible":
+            target = next((targets[value] for key, value in sheet.attrib.items() if key.endswith("}id")), "")
+            parts[sheet.get("name", "")] = "xl/" + target.lstrip("/").removeprefix("xl/")
+    return parts
+
+
+def _checked(raw: bytes, path: PathLike) -> set[str]:
+    """Raise if the workbook is too large to load. Return the names of the visible sheets that are uncalculated."""
     if len(raw) > _MOST_BYTES:
         raise _too_large(path, f"{_MOST_BYTES >> 20} MB")
+    uncalculated = set()
     if raw.startswith(b"PK"):
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
                 raise _too_large(path, f"{_MOST_BYTES >> 20} MB unpacked")
-            for name in archive.namelist():
-                if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                    _check_sheet(archive.read(name), path)
+            for name, part in _visible_parts(archive).items():
+                _require_small(xml := archive.read(part), path)
+                if _is_uncalculated(xml):
+                    uncalculated.add(name)
+    return uncalculated
 
 
 def _text(cell: Any) -> str:
@@ -55,16 +84,16 @@ def _text(cell: Any) -> str:
     return f"{whole}{decimals}e{int(exponent or 0) - len(decimals)}" if decimals or exponent else whole
 
 
-def read_sheets(raw: bytes, path: PathLike) -> dict[str, list[list[str]]]:
-    """The visible sheets, by name. Formulas give their stored results."""
+def read_sheets(raw: bytes, path: PathLike) -> dict[str, Sheet]:
+    """Return the visible sheets, by name. Formulas give their stored results."""
     try:
-        _check(raw, path)
+        uncalculated = _checked(raw, path)
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
+    except _DAMAGE as error:
         raise UmfastError(
             f"{path} is not a workbook that can be read ({error}). It may be damaged, locked by a password, or "
             "another kind of archive. Save the sheet as CSV."
         ) from None
-    return {name: [[_text(cell) for cell in row] for row in rows] for name, rows in sheets.items()}
+    return {name: Sheet([list(map(_text, row)) for row in rows], name in uncalculated) for name, rows in sheets.items()}

@@ -12,9 +12,12 @@ from ...gp.linalg.memory import memory_limit
 from ...gp.linalg.threads import side_by_side
 from ...methods import DENSE
 from ...methods.record import Layout, Points
-from ...transforms import Raw
+from ...transforms import Embedding, Raw
 from ...transforms.base import Transform
+from ...transforms.embedding import has_indicators
 from ..task import Candidate, Task
+from .fine_detail import finest_detail
+from .inducing import on_inducing_points
 from .training import Solved, Stage, Training, Tuned
 
 T = TypeVar("T")
@@ -49,6 +52,10 @@ _STRETCH = 1.15  # A few more runs than there is room for cost less to fit than 
 # enough while there is room for over half of the runs.
 _THREE_STEPS, _TWO_STEPS = (0.4, 0.7, 1.0), (0.4, 1.0)
 _LAST_STEPS = 6
+_EMBEDDED_KERNELS, _EMBEDDING_RUNS = 3, 100  # The categories' first positions come from predictions at so many runs.
+_SPARE_LENGTH = 30.0  # Along an input with this length scale, a function hardly changes.
+_DETAIL_RUNS = 200, 20_000  # Fewer runs cannot show fine detail under a smooth fit, and more are not needed.
+_WORTH_DETAIL = 0.1  # Detail is sought in residuals that are this share of the output's standard deviation.
 _SIDE_BY_SIDE = 2600  # Up to this many observations, two jobs at once are quicker than two threads for each.
 _TWO_KERNELS = 4500  # Up to this many, the runner-up is solved too, for the average.
 _FORECAST_OBSERVATIONS = 900, 2700  # The two sizes from which the error at the full size is extrapolated.
@@ -108,13 +115,13 @@ def _trainings(task: Task, profiles: Sequence[str]) -> list[Training]:
         chain = asked.with_warp(chain, inputs)
     layout = Layout(DENSE, Points(runs.points, 0), inputs.bounded, runs.orders)
     trainings = [Training(task, replace(layout, profile=profile), chain) for profile in profiles]
-    if Raw(inputs).columns and np.isnan(asked.warp_parameters).all():
+    if Raw(inputs).columns and asked.allows_raw(inputs):
         trainings.append(Training(task, trainings[0].layout, replace(chain, fixed=(Raw(inputs), *chain.fixed))))
     return trainings
 
 
 def _leaders(kernels: list[TunedKernel], most: int, behind: float, hopeful: bool = False) -> list[TunedKernel]:
-    """Return the likeliest kernels in order. One in other coordinates has a misfit of its own kind, and stays last.
+    """Return the likeliest kernels in order. One in raw coordinates has a misfit of its own kind, and stays last.
 
     With `hopeful`, a tuning that was cut short is credited with the gain of its last steps once more.
     """
@@ -123,7 +130,7 @@ def _leaders(kernels: list[TunedKernel], most: int, behind: float, hopeful: bool
         last = kernel.tuned.descent.values[-_LAST_STEPS:]
         return last[-1] - hopeful * (last[0] - last[-1])
 
-    alike = [kernel for kernel in kernels if kernel.training.chain is kernels[0].training.chain]
+    alike = [kernel for kernel in kernels if kernel.training.chain.fixed is kernels[0].training.chain.fixed]
     ranked = sorted(alike, key=misfit)
     return [kernel for kernel in ranked[:most] if misfit(kernel) <= misfit(ranked[0]) + behind] + kernels[len(alike) :]
 
@@ -169,7 +176,20 @@ class KernelRace:
         task.progress("comparing kernels")
         trainings = _trainings(task, profiles)
         tuned = side_by_side([partial(training.tune, self._rows, first.stage) for training in trainings])
-        self._kernels = [TunedKernel(*pair) for pair in zip(trainings, tuned)]
+        self._kernels, self._stage = [TunedKernel(*pair) for pair in zip(trainings, tuned)], first.stage
+        if has_indicators(task.inputs):
+            self._add_embedded_kernels()
+
+    def _add_embedded_kernels(self) -> None:
+        """Tune the likeliest kernels again, with the categories at learned positions."""
+        task, leaders = self._task, _leaders(self._kernels, _EMBEDDED_KERNELS, np.inf)[:_EMBEDDED_KERNELS]
+        rows = self._rows[task.runs.valued[self._rows]][: leaders[0].tuned.size]
+        first_fit = leaders[0].training.condition(leaders[0].tuned, rows).emulator()
+        embedding = Embedding.of(task.inputs, task.runs.points[rows[:_EMBEDDING_RUNS]], first_fit.mean)
+        trainings = [Training(task, own.training.layout, own.training.chain.then(embedding)) for own in leaders]
+        lengths = np.where(np.isin(range(len(task.inputs)), embedding.spare_columns), _SPARE_LENGTH, np.nan)
+        tuned = side_by_side([partial(own.tune, self._rows, self._stage, lengths=lengths) for own in trainings])
+        self._kernels[1:1] = [TunedKernel(*pair) for pair in zip(trainings, tuned)]
 
     def _run_heats(self, count: int) -> None:
         """Tune the kernels on ever more runs. Values alone skip a stage that would add nothing."""
@@ -184,6 +204,24 @@ class KernelRace:
             kernels = _leaders(self._kernels, heat.kernels, heat.behind, hopeful=self._gradients)
             jobs = [partial(kernel.training.tune, self._rows, heat.stage, kernel.tuned) for kernel in kernels]
             self._kernels = [kernel.after(tuned) for kernel, tuned in zip(kernels, side_by_side(jobs))]
+            self._stage = heat.stage
+
+    def _try_short_length_scales(self) -> None:
+        """Start the leader again if its residuals hold fine detail. From long length scales, it sees only noise."""
+        task, (fewest, most) = self._task, _DETAIL_RUNS
+        rows = self._rows[task.runs.valued[self._rows]][:most]
+        if self._gradients or len(rows) < fewest or task.runs.data.shape[2] > 1:
+            return
+        leader, t, values = _leaders(self._kernels, 1, np.inf)[0], task.runs.points[rows], task.runs.values[rows, 0]
+        residuals = values - leader.training.condition(leader.tuned, rows[: leader.tuned.size]).emulator().mean(t)[:, 0]
+        if residuals.std() > _WORTH_DETAIL * values.std() and (detail := finest_detail(t, residuals)):
+            task.progress("trying short length scales")
+            lengths = np.where(
+                np.isin(range(t.shape[1]), detail.inputs), np.ptp(t, axis=0) / detail.cells, _SPARE_LENGTH / 5
+            )
+            tuned = leader.training.tune(self._rows, self._stage, lengths=lengths)
+            if tuned.misfit < leader.tuned.misfit:
+                self._kernels.insert(0, TunedKernel(leader.training, tuned))
 
     def leader(self) -> TunedKernel:
         """Return the likeliest kernel after one more heat, which is enough to show its transforms and smoothness."""
@@ -207,6 +245,7 @@ class KernelRace:
         """Finish the race, and condition its leaders: with `every_run` on all runs, as far as memory allows."""
         task, holdout, observations = self._task, self._task.holdout, int(_observations_by_run(self._task).sum())
         self._run_heats(len(self._heats))
+        self._try_short_length_scales()
         room = observations if every_run else min(int(np.sqrt(memory_limit() / 8) / _STRETCH) - 8, DENSE_OBSERVATIONS)
         kernels = _leaders(self._kernels, len(self._kernels), 0.1 if self._gradients else 1.0)
         if observations > (_SIDE_BY_SIDE if self._gradients else _TWO_KERNELS):
@@ -218,6 +257,12 @@ class KernelRace:
             task.progress("cross-validating")
         refits = _run_all([partial(_without_fold, kernel, fold) for kernel in kernels for fold in folds], observations)
         candidates = []
+        if observations > _STRETCH * room and len(task.runs.orders) == 1 and len(holdout.rows):
+            training, tuned = kernels[0].training, kernels[0].tuned
+            if induced := on_inducing_points(training, tuned):
+                transforms = training.transforms(tuned)
+                candidates.append(DenseCandidate(induced.candidate, transforms, [transforms] * len(holdout.folds)))
+                kernels = [] if induced.complete else kernels
         for k, kernel in enumerate(kernels):
             task.progress(f"solving {kernel.training.layout.profile}")
             solved = _on_the_most_useful(kernel, room)

@@ -32,7 +32,15 @@ def input_quadrature(inputs: Inputs) -> tuple[Array, Array]:
         inputs.to_standard(inputs.marginal_quantile(np.tile(nodes[:, None] + 1, len(inputs)) / 2)),
         scores[:, None],
     )
+    t[:, inputs.discrete] = nodes[:, None]  # A few values would leave no polynomials of a higher degree.
     return t, np.where(inputs.bounded, weights[:, None] / 2, score_weights[:, None] / score_weights.sum())
+
+
+def _range_quadrature(task: Task) -> tuple[Array, Array]:
+    """Return the same for inputs that are uniform, in the user's units, over the range of the runs."""
+    nodes, weights = legendre.leggauss(_QUADRATURE)
+    low, high = task.inputs.from_standard(np.quantile(task.runs.points, [0, 1], axis=0))
+    return task.inputs.to_standard(low + np.outer(nodes + 1, high - low) / 2), np.outer(weights / 2, np.ones(len(low)))
 
 
 class _LeastSquares:
@@ -84,15 +92,20 @@ def _first(task: Task, rows: Array, equations: int) -> Array:
 class PolynomialFit:
     """A polynomial whose terms have been chosen. `error` is flattered by that choice, until `candidate` validates it.
 
-    `by_fold` has the transforms that were learned without each fold, where they differ.
+    `by_fold` has the transforms that were learned without each fold, where they differ. With `among_runs`, the terms
+    are orthogonal over the runs' ranges, and not under the inputs' distributions.
     """
 
     @np.errstate(over="ignore", invalid="ignore")
     def __init__(
-        self, task: Task, transforms: Sequence[Transform], by_fold: Sequence[Sequence[Transform]] | None = None
+        self,
+        task: Task,
+        transforms: Sequence[Transform],
+        by_fold: Sequence[Sequence[Transform]] | None = None,
+        among_runs: bool = False,
     ) -> None:
         holdout, count = task.holdout, len(task.runs)
-        self._task, self._quadrature = task, input_quadrature(task.inputs)
+        self._task, self._quadrature = task, _range_quadrature(task) if among_runs else input_quadrature(task.inputs)
         self._by_fold = by_fold or [transforms] * len(holdout.folds)
         rows = np.arange(count) if len(holdout.folds) > 1 else holdout.others(holdout.rows, count)
         whole = _LeastSquares(task, self._quadrature, transforms, rows)

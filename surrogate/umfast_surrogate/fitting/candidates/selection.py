@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,31 +10,37 @@ from ...gp.kernels.dense import PROFILES
 from ...gp.linalg.threads import serial_blas
 from ...methods.record import Layout
 from ...runs import values_or_whole_gradient
-from ...transforms import Raw
+from ...transforms import AllRaw, Embedding, Raw
 from ...transforms.base import Transform
 from ..options import POLYNOMIAL, Options
 from ..task import Candidate, Task
 from .averaging import averaged
 from .dense import DenseCandidate, KernelRace
 from .lattice import LatticeProcess
+from .low_rank import low_rank_candidate
 from .polynomial import PolynomialFit
 from .series import series_candidate, takes_series
+from .stochastic import is_noisy, stochastic_candidate
 
 _DENSE_FLOOR = 1e-7  # Rounding keeps dense processes above this error, so they cannot beat a candidate that is below.
 _LATTICE_FLOOR = 1e-10  # The same, for a lattice's process.
 _SMALL = 2400  # With at most this many observations, a candidate is quicker to fit than to forecast.
+_LOW_RANK_RUNS, _LOW_RANK_ERROR = 1000, 0.02  # A low-rank approximation can win with more runs, and a larger error.
+_FOR_NOISE = "se", "matern52"
 _OUT_OF_REACH = 4.0  # A lattice's process whose rough error is this multiple of another's is not finished.
 
 
 @dataclass(frozen=True)
 class CandidateSet:
     """The candidates that are allowed: the design's `fast` method, dense processes with the kernels `profiles`, and
-    sparse polynomials. With `every_run`, a dense process must take all the runs, however long that takes."""
+    sparse polynomials. With `every_run`, a dense process must take all the runs, however long that takes. With
+    `noise_model`, noisy values get their mean and a noise that may vary."""
 
     fast: Layout | None
     profiles: tuple[str, ...] = ()
     polynomials: bool = False
     every_run: bool = False
+    noise_model: bool = False
 
     @classmethod
     def of(cls, layout: Layout, options: Options) -> "CandidateSet":
@@ -61,9 +68,14 @@ def _plain_polynomials(task: Task) -> list[PolynomialFit]:
     plain: tuple[Transform, ...] = asked.only_fixed().output_chain(task.runs, linear_only=True).transforms
     if warp := asked.fixed_warp(inputs):
         plain = (*plain, warp)
-    raw = Raw(inputs).columns and np.isnan(asked.warp_parameters).all()
     task.progress("choosing a polynomial's terms")
-    return [PolynomialFit(task, own) for own in ([plain, (*plain, Raw(inputs))] if raw else [plain])]
+    polynomials = [PolynomialFit(task, plain)]
+    if asked.allows_raw(inputs) and Raw(inputs).columns:
+        polynomials.append(PolynomialFit(task, (*plain, Raw(inputs))))
+    if asked.allows_raw(inputs) and any(law.long_tailed for law in inputs.marginals):
+        far_out = PolynomialFit(task, (*plain, AllRaw(inputs)), among_runs=True)
+        polynomials += [far_out] if far_out.error < _DENSE_FLOOR else []
+    return polynomials
 
 
 def _transformed_polynomials(task: Task, dense: list[DenseCandidate]) -> list[PolynomialFit]:
@@ -72,7 +84,17 @@ def _transformed_polynomials(task: Task, dense: list[DenseCandidate]) -> list[Po
     if not dense or (asked.fixes_output and not asked.warp_parameters.any()):
         return []
     best = min(dense, key=lambda entry: entry.candidate.squared_error(task))
-    return [PolynomialFit(task, best.transforms, best.by_fold)]
+    whole, *by_fold = (
+        [own for own in chain if not isinstance(own, Embedding)] for chain in (best.transforms, *best.by_fold)
+    )
+    return [PolynomialFit(task, whole, by_fold)]
+
+
+def _low_rank(task: Task, allowed: CandidateSet, rivals: list[Candidate]) -> list[Candidate]:
+    suits = task.runs.data.shape[1:] == (1, 1) and task.observations >= _LOW_RANK_RUNS and len(task.holdout.rows)
+    free = allowed.polynomials and allowed.profiles and not task.transform_options.fixes_output
+    candidate = low_rank_candidate(task) if suits and free and _least_error(task, rivals) > _LOW_RANK_ERROR else None
+    return [candidate] if candidate else []
 
 
 def _validated(task: Task, polynomials: list[PolynomialFit], rivals: list[Candidate]) -> list[Candidate]:
@@ -103,7 +125,8 @@ def _on_any_points(task: Task, allowed: CandidateSet, others: list[Candidate]) -
     candidates = [entry.candidate for entry in dense]
     with serial_blas():
         polynomials = plain + _transformed_polynomials(task, dense) if wants_polynomials else []
-        return candidates + _validated(task, polynomials, others + candidates)
+        candidates += _validated(task, polynomials, others + candidates)
+        return candidates + _low_rank(task, allowed, others + candidates)
 
 
 def _on_a_fast_design(task: Task, allowed: CandidateSet, layout: Layout) -> list[Candidate]:
@@ -123,8 +146,16 @@ def _on_a_fast_design(task: Task, allowed: CandidateSet, layout: Layout) -> list
     )
 
 
+def _weighted(task: Task, allowed: CandidateSet) -> list[Candidate]:
+    """Fit runs that each have a noise of their own. Under noise, more kernels and learned warps gain nothing."""
+    profiles = tuple(profile for profile in allowed.profiles if profile in _FOR_NOISE) or allowed.profiles
+    task = replace(task, transform_options=task.transform_options.only_fixed())
+    return [entry.candidate for entry in _dense(task, replace(allowed, fast=None, profiles=profiles), np.inf)]
+
+
 def best_candidate(task: Task, allowed: CandidateSet) -> Candidate:
     """Return the average of the candidates that predicts the held-out runs best."""
-    if allowed.fast:
-        return averaged(task, _on_a_fast_design(task, allowed, allowed.fast))
-    return averaged(task, _on_any_points(task, allowed, []))
+    candidates = _on_a_fast_design(task, allowed, allowed.fast) if allowed.fast else _on_any_points(task, allowed, [])
+    if allowed.noise_model and is_noisy(task, candidates):
+        return stochastic_candidate(task, candidates, partial(_weighted, allowed=allowed))
+    return averaged(task, candidates)

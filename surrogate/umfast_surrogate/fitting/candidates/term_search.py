@@ -20,12 +20,14 @@ class Equations:
         self._sloped = np.flatnonzero(runs.complete if len(runs.orders) > 1 else [])
         self._tables = basis.tables(runs.points, TOP_DEGREE, sloped=bool(len(self._sloped)))
         self._sloped_tables = self._tables[:, :, self._sloped]
-        self._lengths = basis.widths[1] / 3  # what is left to fit changes over about this much of each input
-        derivatives = runs.data[self._sloped, 1:].transpose(1, 0, 2) * self._lengths[: len(runs.orders) - 1, None, None]
+        # What is left to fit changes over about this much of each input that has derivatives.
+        self._lengths = basis.widths[1, : len(runs.orders) - 1] / 3
+        derivatives = runs.data[self._sloped, 1:].transpose(1, 0, 2) * self._lengths[:, None, None]
         self.targets = np.vstack([runs.values, derivatives.reshape(-1, runs.data.shape[2])])
         self.run_of = np.concatenate([np.arange(len(runs)), np.tile(self._sloped, len(runs.orders) - 1)])
         self.inputs = runs.points.shape[1]
-        levels = np.array([len(np.unique(column)) for column in runs.points.T]) * (2 if len(self._sloped) else 1)
+        levels = np.array([len(np.unique(column)) for column in runs.points.T])
+        levels[: len(self._lengths)] *= 2 if len(self._sloped) else 1
         self.top_degrees = np.minimum(levels - 1, TOP_DEGREE)  # any higher is free to do anything between the levels
 
     def columns(self, degrees: Array) -> Array:
@@ -33,7 +35,7 @@ class Equations:
         terms = Terms(degrees)
         if not len(self._sloped):
             return terms.values(self._tables)
-        slopes = terms.slopes(self._sloped_tables) * self._lengths[:, None]
+        slopes = terms.slopes(self._sloped_tables)[:, : len(self._lengths)] * self._lengths[:, None]
         return np.hstack([terms.values(self._tables), slopes.reshape(len(degrees), -1)])
 
 

@@ -25,6 +25,7 @@ from .objective import Objective
 STARTING_NOISE = 1e-4
 _OBSERVATIONS_AN_INPUT = 16  # with fewer, inputs get switched off by chance and never come back
 _FEWEST_RUNS = 32, 16  # For tuning, without and with dense gradients.
+_STRETCHES = 0.5, 1.0, 2.0  # A given length scale is tried at these multiples.
 _HOLE_WORK = 1500  # operations for each observation and missing observation
 _VARIANCE_WORK, _FEWEST_VARIANCES = 5e10, 16  # operations and points, for runs that are measured but not fitted
 
@@ -144,11 +145,19 @@ class Training:
         return considerate_blas() if layout.resized(size).cost.block_size > 700 else serial_blas()
 
     def tune(
-        self, rows: Array, stage: Stage, start: Tuned | None = None, *, exact: bool = False, bordered: bool = False
+        self,
+        rows: Array,
+        stage: Stage,
+        start: Tuned | None = None,
+        *,
+        exact: bool = False,
+        bordered: bool = False,
+        lengths: Array | None = None,
     ) -> Tuned:
         """Tune from `start`, or afresh.
 
-        With `exact`, no noise is fitted; with `bordered`, runs off the design count.
+        With `exact`, no noise is fitted; with `bordered`, runs off the design count. A dense kernel's fresh start may
+        be given `lengths`, with NaN for the inputs whose length scales are left to it.
         """
         size, work = self.size(rows, stage)
         objective, noise = self._objective(rows, size, None if start is None else start.noise, bordered)
@@ -156,15 +165,20 @@ class Training:
             objective, noise = self._objective(rows, size, np.nan_to_num(noise), bordered)
         evaluations = int(np.clip(stage.total * self.task.effort / work, stage.fewest, stage.most))
         with self.threads(size):
-            descent = start.descent if start else self._fresh(objective)
+            descent = start.descent if start else self._fresh(objective, lengths)
             descent = descend(objective, descent, objective.bounds, objective.units, evaluations, stage.enough)
         history = [*(start.history if start else []), *((size, value) for value in descent.values)]
         learned = tuple(objective.transforms(descent.parameters))
         return Tuned(descent, noise, objective.hyperparameters(descent.parameters), learned, size, history)
 
-    def _fresh(self, objective: Objective) -> Descent:
+    def _fresh(self, objective: Objective, lengths: Array | None) -> Descent:
         given = self.task.noise.starting
         starts = objective.starts((given / self._spread()) ** 2 if given else STARTING_NOISE)
+        if lengths is not None:
+            for start, stretch in zip(starts, np.repeat(_STRETCHES, len(starts) // len(_STRETCHES))):
+                start[: len(lengths)] = np.where(
+                    np.isnan(lengths), start[: len(lengths)], -2 * np.log(stretch * lengths)
+                )
         return Descent.starting_at(min(starts, key=objective.value), objective.units)
 
     def gain_of_transforms(self, rows: Array, tuned: Tuned) -> float:

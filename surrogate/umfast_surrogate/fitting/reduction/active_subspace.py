@@ -6,8 +6,8 @@ import numpy as np
 
 from ...common import Array
 from ...emulators.projected import Projected
+from ...inputs.families import marginal
 from ...inputs.joint import Inputs
-from ...inputs.marginals import marginal
 from ...runs import Runs, first_orders
 from ...transforms import Scaled
 from ..candidates.output_groups import fit_outputs

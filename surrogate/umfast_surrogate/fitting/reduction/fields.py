@@ -166,18 +166,19 @@ class Reducer:
         reduced = Reduced(emulator, kept, trend, self._centre, basis, truncation)
         return reduced, core.predicted + explained[holdout.rows], core.variance
 
-    def _unforeseen(self, basis: Array, fold: Array) -> Array:
-        """Return what these runs would add to their errors if they had had no say in the basis."""
-        centred, others = self._runs.values - self._centre, np.setdiff1d(np.flatnonzero(self._good), fold)
-        without = _principal(centred[others])[1][: len(basis)]
-        return _outside(centred[fold], basis) - _outside(centred[fold], without)
+    def _foreseeable(self, predicted: Array, components: int, fold: Array) -> Array:
+        """Return what is left of these runs' predictions in a basis in which they had no say."""
+        others = np.setdiff1d(np.flatnonzero(self._good), fold)
+        without = _principal(self._runs.values[others] - self._centre)[1][:components]
+        return predicted - _outside(predicted - self._centre, without)
 
     def fit(self, components: int, kept: int) -> Candidate:
-        holdout = self._task.holdout
-        reduced, coefficients, variance = self._core(components, kept, holdout)
+        folds = self._task.holdout.folds
+        reduced, coefficients, variance = self._core(components, kept, self._task.holdout)
         predicted = reduced.outputs(coefficients)
-        if reduced.basis is not None and holdout.folds:
-            predicted += np.vstack([self._unforeseen(reduced.basis, fold) for fold in holdout.folds])
+        if reduced.basis is not None and folds:
+            parts = np.split(predicted, np.cumsum([len(fold) for fold in folds])[:-1])
+            predicted = np.vstack([self._foreseeable(part, components, fold) for part, fold in zip(parts, folds)])
         reduced = reduced.scaled(self._units)
         return Candidate(reduced, predicted * self._units, reduced.output_variance(variance))
 

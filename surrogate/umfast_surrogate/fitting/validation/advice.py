@@ -2,16 +2,26 @@
 
 import numpy as np
 
+from ...common import listed
 from ...methods import METHODS
 from ...runs import IMPOSSIBLE
 from ..result import Fit
+from .bound_hints import bound_hints
+from .heavy_tails import tail_warnings
+from .jumps import Jump, jump_warning
 
-POOR = 0.1
-_LOST = 0.7
-_DEEP, _HARMLESS_NATS = 5.0, 0.5
+_POOR = 0.1  # A larger error gets a warning where more runs can be had.
+_POOR_TABLE = 0.5  # A table's owner may have no more, so there a fit must explain under three quarters of the variance.
+_USELESS = 0.95  # Under noise, a fit is poor only if it explains next to nothing.
+_MOSTLY_NOISE = 0.8  # The error is the noise if that makes up this share of its square.
+_RUNS_FOR_NOISE = 30  # With fewer runs than this for each input, what looks like noise may be a lack of runs.
+_LOST = 0.7  # One of a field's outputs is lost above this error.
+_DEEP, _HARMLESS_NATS = 5.0, 0.5  # A log-density lies this far below 0 on the whole, and this error spoils its MCMC.
 
 
-def _remedies(fit: Fit) -> list[str]:
+def _remedies(fit: Fit) -> str:
+    if fit.origin.from_table:
+        return "Check that every input that matters has a column, and that no failed run is among the rows; or add rows"
     remedies, method = ["more runs (umfast grow keeps those made)"], METHODS[fit.design.method]
     if fit.options.named and not (method.any_points or method.suits(fit.inputs.bounded)):
         remedies.append("the method auto")
@@ -19,7 +29,7 @@ def _remedies(fit: Fit) -> list[str]:
         remedies.append("a model that offers gradients")
     if fit.reduction:
         remedies.append("more components, leading inputs or interactions")
-    return [*remedies, "narrower input ranges"]
+    return f"Try {', or '.join(remedies)}, or narrower input ranges"
 
 
 def _as_log_density(fit: Fit) -> list[str]:
@@ -45,24 +55,46 @@ def _as_log_density(fit: Fit) -> list[str]:
     ]
 
 
-def advice(fit: Fit) -> list[str]:
+def advice(fit: Fit, found: list[Jump]) -> list[str]:
+    """Return the warnings about a fit, in which these jumps were `found`."""
     density = _as_log_density(fit)
-    return density if density and np.nanmin(fit.runs.values) <= IMPOSSIBLE else [*_on_accuracy(fit), *density]
+    if density and np.nanmin(fit.runs.values) <= IMPOSSIBLE:
+        return density
+    causes = [*(jump_warning(fit, jump) for jump in found), *tail_warnings(fit), *bound_hints(fit)]
+    return [*_on_accuracy(fit, [jump.output for jump in found]), *causes, *density]
 
 
-def _on_accuracy(fit: Fit) -> list[str]:
+def _poor_outputs(fit: Fit) -> list[int]:
+    """Return the outputs whose errors are too large, the worst first. Noise is no fault of a fit."""
+    errors, most = fit.assessment.errors, _POOR_TABLE if fit.origin.from_table else _POOR
+    poor = errors > most
+    if poor.any() and fit.origin.from_table and len(fit.runs) >= _RUNS_FOR_NOISE * len(fit.inputs):
+        poor &= (errors > _USELESS) | (fit.noise**2 < _MOSTLY_NOISE * fit.assessment.rms**2)
+    return sorted(np.flatnonzero(poor).tolist(), key=lambda k: -errors[k])
+
+
+def _on_accuracy(fit: Fit, explained: list[int]) -> list[str]:
     if fit.error is None:
         return ["There are too few runs to measure the error, and the standard deviation is not calibrated."]
     if fit.predictor.constant and fit.error == 0:
         return ["Every run gave the same result, so the surrogate is constant. A narrow peak may have been missed."]
-    if fit.error > POOR:
+    if fit.reduction and fit.reduction.basis is not None:
+        is_poor, subject = fit.error > (_POOR_TABLE if fit.origin.from_table else _POOR), "the field"
+        error = fit.error
+    else:
+        poor = [k for k in _poor_outputs(fit) if k not in explained]
+        is_poor, subject = bool(poor), listed((f"'{fit.output_names[k]}'" for k in poor), 4)
+        error = fit.assessment.errors[poor].max(initial=0.0)
+    if is_poor:
         return [
-            f"Poor fit: the error is {fit.error:.0%} of the output's standard deviation. The model may be noisy, "
-            f"discontinuous or too wiggly for {len(fit.runs)} runs. Try {', or '.join(_remedies(fit))}."
+            f"Poor fit of {subject}: the error reaches {error:.0%} of the standard deviation. The model may be noisy, "
+            f"discontinuous or too wiggly for {len(fit.runs)} runs. {_remedies(fit)}."
         ]
-    if lost := int((fit.assessment.errors > _LOST).sum()):
+    lost = [fit.output_names[k] for k in np.flatnonzero(fit.assessment.errors > _LOST)]
+    if lost and fit.reduction and fit.reduction.basis is not None and fit.error < _POOR:
         return [
-            f"The field as a whole fits, but {lost} of its outputs have errors over {_LOST:.0%} of their own "
-            "standard deviation. Small outputs drown beside large ones: scale them alike, or use more components."
+            f"The field as a whole fits, but {len(lost)} of its outputs ({listed(lost, 3)}) have errors over "
+            f"{_LOST:.0%} of their own standard deviation. Small outputs drown beside large ones: scale them alike, or "
+            "use more components."
         ]
     return []

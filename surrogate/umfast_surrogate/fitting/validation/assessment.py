@@ -66,13 +66,15 @@ def range_of(error: float, residuals: Array, errors: Array, pooled: bool, even: 
     return error / factor / (_GAP if even else 1), error * factor
 
 
-def calibration(residuals: Array, variance: Array) -> tuple[Array, Array]:
+def calibration(residuals: Array, variance: Array, bounded: bool = False) -> tuple[Array, Array]:
     """Return the scale and floor of `Predictor` whose intervals hold 95 % of these residuals."""
     if len(residuals) < 2:
         return np.ones(residuals.shape[1]), np.zeros(residuals.shape[1])
     claims_exact = ~variance.all(axis=0)
     ratios = abs(residuals) / np.sqrt(np.where(claims_exact, 1.0, variance))
     factor = np.quantile(ratios, 0.95, axis=0, method="weibull") / Z95
+    for k in np.flatnonzero(bounded & residuals.any(axis=0)):  # Runs on a bound are hit exactly, whatever the scale.
+        factor[k] = np.quantile(ratios[residuals[:, k] != 0, k], 0.95, method="weibull") / Z95
     floor = np.where(claims_exact, np.maximum(factor, _root_mean_square(residuals)), 0.0)
     return np.where(claims_exact, 1.0, factor), floor
 

@@ -40,16 +40,19 @@ PROFILES = {
 class DenseKernel(Kernel):
     """Observations are the values at `points`, then each derivative at the first `sloped` of them.
 
+    Derivatives are by the first `partials` inputs, and by default by all.
+
     theta is log(1 / length scale^2) for each input and then, in a product, the logit of each share.
     """
 
-    def __init__(self, points: Array, sloped: int, profile: Profile) -> None:
+    def __init__(self, points: Array, sloped: int, profile: Profile, partials: int | None = None) -> None:
         self.points, self.sloped, self.profile = points, sloped, profile
         self._nodes = np.ascontiguousarray(points.T)
         count, inputs = points.shape
-        self.shape = (count + sloped * inputs,)
-        self.kinds = np.repeat(np.arange(inputs + 1), [count, *[sloped] * inputs])
-        self.node_of = np.concatenate([np.arange(count), np.tile(np.arange(sloped), inputs)])
+        self._partials = partials = inputs if partials is None else partials
+        self.shape = (count + sloped * partials,)
+        self.kinds = np.repeat(np.arange(partials + 1), [count, *[sloped] * partials])
+        self.node_of = np.concatenate([np.arange(count), np.tile(np.arange(sloped), partials)])
         spread = points.var(axis=0)
         unit = -np.log(np.where((spread > 1e-8) & (count > 3), spread, 1.0))  # a length of one standard deviation
         shares = np.zeros(inputs if profile.product else 0)
@@ -78,7 +81,7 @@ class DenseKernel(Kernel):
         _, _, rates, shares, _ = self.constants(theta)
         slopes = rates**2 * shares * (5 / 3 if self.profile.rough else 1.0)
         jacobian = np.hstack([np.diag(slopes), np.diag(slopes * (1 - shares))])[:, : len(theta)]
-        return np.concatenate([[1.0], slopes]), np.vstack([np.zeros(len(theta)), jacobian])
+        return np.append(1.0, slopes[: self._partials]), np.vstack([np.zeros(len(theta)), jacobian[: self._partials]])
 
     def _each_row(self, job: Any) -> None:
         """Rows are dealt out in turn, which balances the threads over a triangle."""

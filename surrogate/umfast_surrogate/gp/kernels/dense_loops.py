@@ -7,8 +7,9 @@ phi = exp. With A, D and E the first three derivatives of psi, the covariances a
     derivative a, value              phi' A_a
     derivative a, derivative b       -phi'' A_a A_b, less phi' D_a if a = b
 
-Observations are the values at all nodes, then each derivative at the first `sloped` nodes. `nodes` is
-(inputs, nodes), and the innermost loop always runs over nodes, for SIMD.
+Observations are the values at all nodes, then each derivative at the first `sloped` nodes. There may be none by
+the last inputs, which the number of observations shows. `nodes` is (inputs, nodes), and the innermost loop always runs
+over nodes, for SIMD.
 """
 
 import math
@@ -136,6 +137,12 @@ def _node(nodes: Array, node: int) -> Array:
     return x
 
 
+@inlined
+def _partials(observations: int, size: int, sloped: int) -> int:
+    """Return the number of inputs by which derivatives are observed."""
+    return (observations - size) // max(sloped, 1)
+
+
 @compiled
 def gram(family: int, nodes: Array, rates: Array, shares: Array, sloped: int, rows: Array, out: Array) -> None:
     """Fill the lower triangle in the rows of the nodes `rows`."""
@@ -147,7 +154,7 @@ def gram(family: int, nodes: Array, rates: Array, shares: Array, sloped: int, ro
         row = out[node]
         for i in range(node + 1):
             row[i] = phi0[i]
-        for a in range(inputs if node < sloped else 0):
+        for a in range(_partials(len(out), size, sloped) if node < sloped else 0):
             row, left, curvature = out[size + a * sloped + node], psi[_A, a], psi[_D, a]
             for i in range(size):
                 row[i] = phi1[i] * left[i]
@@ -168,7 +175,7 @@ def _reverse_derivative_rows(
     _, phi1, phi2, phi3 = phis
     size = len(by_sum)
     by[:] = 0.0
-    for a in range(psi.shape[1]):
+    for a in range(_partials(len(seed), size, sloped)):
         row, left, by_left = seed[size + a * sloped + node], psi[_A, a], by[_A, a]
         for i in range(size):
             by_sum[i] += row[i] * phi2[i] * left[i]
@@ -237,7 +244,7 @@ def cross(family: int, nodes: Array, rates: Array, shares: Array, sloped: int, x
         row = out[p]
         for i in range(size):
             row[i] = phi0[i]
-        for b in range(inputs):
+        for b in range(_partials(len(row), size, sloped)):
             block, right = row[size + b * sloped :], psi[_A, b]
             for i in range(sloped):
                 block[i] = -phi1[i] * right[i]
@@ -256,7 +263,8 @@ def sum_gradient(
             row = weights[k]
             for i in range(size):
                 pull[i] = phi1[i] * row[i]
-            for b in range(inputs):
+            partials = _partials(len(row), size, sloped)
+            for b in range(partials):
                 block, right = row[size + b * sloped :], psi[_A, b]
                 for i in range(sloped):
                     pull[i] -= phi2[i] * right[i] * block[i]
@@ -264,6 +272,6 @@ def sum_gradient(
                 block, left, curvature, total = row[size + a * sloped :], psi[_A, a], psi[_D, a], 0 * x[p, a]
                 for i in range(size):
                     total += pull[i] * left[i]
-                for i in range(sloped):
+                for i in range(sloped if a < partials else 0):
                     total -= phi1[i] * curvature[i] * block[i]
                 out[p, k, a] = total

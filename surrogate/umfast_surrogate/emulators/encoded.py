@@ -1,0 +1,33 @@
+"""An emulator of inputs that include integers or categories."""
+
+import numpy as np
+
+from ..common import Array
+from ..inputs.encoding import Encoding
+from .base import Emulator
+
+
+class Encoded(Emulator):
+    """`inner` sees the encoding's columns. The derivative by a category is 0."""
+
+    def __init__(self, encoding: Encoding, inner: Emulator) -> None:
+        self.encoding, self.inner, self.parts = encoding, inner, (inner,)
+
+    def mean(self, t: Array) -> Array:
+        return self.inner.mean(self.encoding.encode(t))
+
+    def variance(self, t: Array, noise_only: bool = False) -> Array:
+        return self.inner.variance(self.encoding.encode(t), noise_only)
+
+    def covariance(self, t: Array, mix: Array) -> Array:
+        return self.inner.covariance(self.encoding.encode(t), mix)
+
+    def slopes(self, t: Array) -> Array:
+        categories, copied = list(self.encoding.inputs.categories), self.encoding.copied
+        still = t.copy()
+        still[:, categories] = t[:, categories].real
+        by_columns = self.inner.slopes(self.encoding.encode(still))
+        slopes = np.zeros((*by_columns.shape[:2], t.shape[1]), by_columns.dtype)
+        slopes[:, :, copied] = by_columns[:, :, : len(copied)]
+        slopes[:, :, categories] = 0.0
+        return slopes

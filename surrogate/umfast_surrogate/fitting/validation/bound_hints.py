@@ -1,0 +1,45 @@
+"""Noticing that an output's runs keep to a bound that its surrogate crosses."""
+
+import numpy as np
+
+from ...common import Array, listed
+from ..result import Fit
+
+_NEAR = 0.01  # A run is at a bound if it is within this share of the runs' range.
+_PILED_UP = 0.1  # A bound is likely if this share of the runs is at it.
+_CROSSED, _OFTEN = 0.01, 0.02  # It matters if predictions pass it by this many standard deviations, this often.
+
+
+def _likely_bounds(values: Array) -> tuple[float, float]:
+    """Return the ends where the runs pile up: on one value, or just above 0, or just under 1."""
+    low, high, near = values.min(), values.max(), _NEAR * np.ptp(values)
+
+    def bound(end: float, usual: float, others: float) -> float:
+        if np.mean(values == end) > _PILED_UP:
+            return end
+        return usual if np.mean(abs(values - usual) <= near) > _PILED_UP and (usual - end) * others >= 0 else others
+
+    lower, upper = bound(low, 0.0, -np.inf), bound(high, 1.0, np.inf)
+    is_a_share = low >= 0 and high <= 1 and upper == 1 and lower == -np.inf
+    return 0.0 if is_a_share else lower, upper
+
+
+@np.errstate(invalid="ignore")
+def bound_hints(fit: Fit) -> list[str]:
+    """Suggest `between` for the outputs whose left-out predictions cross a likely bound."""
+    declared = np.isfinite(fit.options.transform_options(fit.inputs).bounds(fit.output_names)).any(axis=0)
+    if fit.error is None or fit.reduction or fit.directions is not None:
+        return []
+    hints = {}
+    for k in np.flatnonzero(~declared & (fit.assessment.errors > 0)):
+        values, predicted = fit.runs.values[fit.runs.valued, k], fit.assessment.predicted[:, k]
+        low, high = _likely_bounds(values)
+        if np.mean(abs(predicted - np.clip(predicted, low, high)) > _CROSSED * values.std()) > _OFTEN:
+            hints[fit.output_names[k]] = f"between({low:.10g},{high:.10g})"
+    if not hints:
+        return []
+    transform = listed((hint if declared.size == 1 else f"{name}={hint}" for name, hint in hints.items()), 4)
+    return [
+        f"The runs of {listed(map(repr, hints))} pile up at a bound that the surrogate crosses. If the output cannot "
+        f"cross it, fit with --transform '{transform}'."
+    ]

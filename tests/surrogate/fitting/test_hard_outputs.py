@@ -1,0 +1,195 @@
+"""Outputs that are stochastic, bounded, finely detailed, discontinuous or heavy-tailed."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import umfast
+from benchmarks import ensembles
+from helpers import differences, true_error, wave
+from umfast_surrogate.designs.base import Scattered
+from umfast_surrogate.fitting.candidates import dense
+from umfast_surrogate.fitting.candidates.fine_detail import finest_detail
+from umfast_surrogate.fitting.candidates.inducing import on_inducing_points
+from umfast_surrogate.fitting.candidates.low_rank import low_rank_candidate
+from umfast_surrogate.fitting.candidates.noise_regression import noise_model
+from umfast_surrogate.fitting.candidates.training import Training
+from umfast_surrogate.fitting.fit import Problem, finished, task_of
+from umfast_surrogate.fitting.options import Options
+from umfast_surrogate.fitting.result import Origin, Record
+from umfast_surrogate.inputs.spec import parse_spec
+from umfast_surrogate.runs import Runs
+
+pytestmark = pytest.mark.filterwarnings("ignore::umfast.UmfastWarning")
+SQUARE = "a=uniform(0,1), b=uniform(0,1)"
+FRESH = np.random.default_rng(99).random((1000, 2))
+
+
+def said(surrogate):
+    return " ".join(surrogate.info()["warnings"])
+
+
+def reloaded(surrogate):
+    """Return the surrogate as its file has it, once its derivatives and covariance have been checked."""
+    loaded, x = umfast.Surrogate._from_pickle(*surrogate.__reduce__()[1]), 0.05 + 0.9 * FRESH[:6]
+    np.testing.assert_allclose(loaded.gradient(x), differences(surrogate.mean, x), rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(loaded.covariance(x)[0].diagonal(), surrogate.std(x)[:, 0] ** 2, rtol=0.05)
+    assert loaded.info()["members"] == surrogate.info()["members"]
+    return loaded
+
+
+def test_an_epidemic_s_noise_varies_with_its_inputs():
+    rng = np.random.default_rng(0)
+    x, repeats = rng.random((400, 2)), ensembles.epidemic(np.repeat(FRESH, 200, axis=0), rng).reshape(-1, 200)
+    surrogate, truth = reloaded(umfast.fit_data(x, ensembles.epidemic(x, rng), inputs=SQUARE)), repeats.mean(axis=1)
+    held = (abs(repeats - surrogate.mean(FRESH)) <= 1.96 * surrogate.std(FRESH)).mean(axis=1)
+    fifths = [part.mean() for part in np.array_split(held[np.argsort(truth)], 5)]
+    assert min(fifths) > 0.85 and max(fifths) < 0.998  # A fifth has 80 runs, which fix its coverage to 2.4 %.
+    # The noise is about as large as the signal, so 400 runs and 15 parameters leave about 0.2.
+    assert ensembles.error(surrogate.mean(FRESH), truth) < 0.3 and not said(surrogate)
+    share = umfast.analyze(surrogate)["outputs"][0]["noise_share"]
+    assert share["value"] == pytest.approx(repeats.var(axis=1).mean() / repeats.var(), abs=3 * share["uncertainty"])
+
+
+@pytest.mark.parametrize("transform", ["auto", "log"])
+def test_the_mean_of_lognormal_noise_is_not_its_median(transform):
+    rng = np.random.default_rng(0)
+    x = rng.random((300, 2))
+    y = np.exp(2 * x[:, 0] + 0.8 * rng.normal(size=300))
+    mean = umfast.fit_data(x, y, inputs=SQUARE, transform=transform, kernel="se").mean(FRESH)[:, 0]
+    # The median is 0.73 of the mean, and 300 runs fix the mean to 6 %.
+    assert np.mean(mean / np.exp(2 * FRESH[:, 0] + 0.32)) == pytest.approx(1, abs=0.15)
+
+
+def test_a_noise_model_is_kept_only_where_it_pays():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(-1, 1, (1000, 3))
+    assert noise_model(t[:, 0], t, rng.standard_t(5, 1000)) is None
+    model = noise_model(t[:, 0], t, np.exp(t[:, 2]) * rng.normal(size=1000))
+    assert np.std(np.log(model.variance(t[:, 0], t)) - 2 * t[:, 2]) < 0.2  # Ten parameters give sqrt(20 / 1000).
+
+
+def test_equal_repeats_of_a_stochastic_model_all_count():
+    x = np.repeat(np.linspace(0, 1, 6), 10)
+    surrogate = umfast.fit_data(x, np.tile([0.0] * 9 + [1.0], 6), inputs="uniform(0,1)", kernel="polynomial")
+    assert surrogate.mean([0.5])[0, 0] == pytest.approx(0.1)
+
+
+def share(x):
+    return 1 / (1 + np.exp(-12 * (x[0] + 0.5 * np.sin(3 * x[1]) - 0.8)))
+
+
+def overflow(x):
+    return np.maximum(x[0] * np.exp(x[1]) - 1.3, 0)
+
+
+@pytest.mark.parametrize(("function", "high"), [(share, 1), (overflow, np.inf)])
+def test_bounds_are_suggested_and_kept(function, high):
+    plain, bounds = umfast.fit(function, SQUARE, runs=60), f"between(0,{high})"
+    assert f"--transform '{bounds}'" in said(plain)
+    bounded = reloaded(umfast.fit(function, SQUARE, runs=60, transform=bounds))
+    for values in (bounded.mean(FRESH), bounded.sample(FRESH[:50], 20, seed=0)):
+        assert values.min() >= 0 and values.max() <= high
+    assert true_error(bounded, function) < true_error(plain, function) / 5 and not said(bounded)
+
+
+def test_bounds_go_by_name_and_must_hold():
+    x = FRESH[:30]
+    values = {"heat": x[:, 0] - 0.5, "share": x[:, 1] ** 3}
+    surrogate = umfast.fit_data(x, values, transform="share=between(0,1)", kernel="polynomial")
+    assert surrogate.mean(FRESH).min(axis=0)[0] < 0 <= surrogate.mean(FRESH).min(axis=0)[1]
+    for transform, message in {
+        "between(0,1)": "'heat' is outside",
+        "cold=between(0,1)": "outputs are heat",
+        "between(1,0)": "lower one first",
+    }.items():
+        with pytest.raises(umfast.UmfastError, match=message):
+            umfast.fit_data(x, values, transform=transform)
+
+
+def task_for(function, count, noise):
+    rng = np.random.default_rng(0)
+    x, problem = rng.random((count, 2)), Problem(parse_spec(SQUARE), Options(), Origin("f", [2], [1]))
+    runs = Runs.of_values(x, (function(x) + noise * rng.normal(size=count))[:, None])
+    design = Scattered("dense", count, x)
+    task = task_of(problem, design, runs)
+    return task, lambda candidate: umfast.Surrogate.of(finished(problem, design, runs, task, candidate, Record()))
+
+
+def test_inducing_points_give_the_exact_process():
+    """They leave out 0.3 % of the noise variance, so the means agree to a few per cent of the noise."""
+    task, _ = task_for(lambda x: wave(x.T), 300, 0.05)
+    leader = dense.KernelRace(task, ["matern52"]).leader()
+    one_fold = replace(task, holdout=task.holdout.thinned(200))
+    induced = on_inducing_points(Training(one_fold, leader.training.layout, leader.training.chain), leader.tuned)
+    exact, t = leader.training.condition(leader.tuned).emulator(), 2 * FRESH - 1
+    assert induced.complete and len(induced.candidate.emulator.parts[0].parts[0].layout.design.t) < 300
+    np.testing.assert_allclose(induced.candidate.emulator.mean(t), exact.mean(t), atol=0.005)
+    np.testing.assert_allclose(induced.candidate.emulator.variance(t), exact.variance(t), rtol=0.15)
+
+
+def test_a_table_beyond_a_dense_fit_uses_every_row(monkeypatch):
+    monkeypatch.setattr(dense, "DENSE_OBSERVATIONS", 300)
+    monkeypatch.setattr(dense, "_WITH_VALUES", dense._WITH_VALUES[:1])
+    rng = np.random.default_rng(0)
+    x = rng.random((6000, 2))
+    surrogate = reloaded(umfast.fit_data(x, wave(x.T) + 0.3 * rng.normal(size=6000), inputs=SQUARE, kernel="se"))
+    # With about 10 parameters, 300 rows would leave 0.3 sqrt(10 / 300) = 0.055, and all of them 0.012.
+    assert np.std(surrogate.mean(FRESH)[:, 0] - wave(FRESH.T)) < 0.025
+
+
+def test_a_product_of_ripples_is_found_under_noise():
+    task, finish = task_for(ensembles.ripple, 3000, 0.5)
+    surrogate = reloaded(finish(low_rank_candidate(task)))
+    assert ensembles.error(surrogate.mean(FRESH), ensembles.ripple(FRESH)) < 0.2  # 50 parameters give 0.13.
+    assert low_rank_candidate(task_for(lambda x: 0, 3000, 0.5)[0]) is None
+
+
+def test_short_length_scales_are_tried():
+    rng = np.random.default_rng(0)
+    x, fresh = rng.random((2, 600, 4))
+    y = ensembles.rings(x) + 0.1 * rng.normal(size=600)
+    assert finest_detail(x, y).inputs == (0, 1)
+    assert ensembles.error(umfast.fit_data(x, y, kernel="se").mean(fresh), ensembles.rings(fresh)) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_jump_is_named(seed):
+    def function(x):
+        return np.sin(3 * x[0]) + x[1] + x[2] + 3 * (x[0] > 0.6)
+
+    surrogate = umfast.fit(function, SQUARE + ", c=uniform(0,1)", runs=100, seed=seed)
+    assert "'y' has a jump of about 3 where input 'a' is between 0.5" in said(surrogate)
+    assert true_error(surrogate, function, 4000) < 1.5 * surrogate.info()["error_range"][1]
+
+
+@pytest.mark.parametrize("function", [lambda x: np.tanh(12 * (x[0] - 0.6)) + x[1], lambda x: abs(x[0] - 0.4) + x[1]])
+def test_a_front_or_a_kink_is_no_jump(function):
+    assert not said(umfast.fit(function, SQUARE, runs=60))
+
+
+@pytest.mark.parametrize(
+    ("function", "runs"), [(lambda x: x[0] ** 4 - x[0] + x[1], 100), (lambda x: x[0] ** 2.5 + x[0] * x[1], 30)]
+)
+def test_a_heavy_tail_is_exact_or_named(function, runs):
+    surrogate = umfast.fit(function, [stats.weibull_min(0.7), stats.uniform()], runs=runs)
+    assert true_error(surrogate, function, 4000) < 1e-9 if runs == 100 else "'y' has a heavy tail" in said(surrogate)
+
+
+def test_each_of_eight_outputs_is_fitted_as_well_as_alone():
+    rng = np.random.default_rng(0)
+    x = rng.random((30, 2))
+    values = np.column_stack([*(x @ rng.normal(size=(2, 7))).T, np.sin(9 * x[:, 0])])
+    together, alone = (umfast.fit_data(x, own, inputs=SQUARE) for own in (values, values[:, -1]))
+    assert together.info()["errors"][-1] < 2 * alone.error
+
+
+def test_a_field_s_error_counts_what_it_cannot_fit_once():
+    rng = np.random.default_rng(0)
+    x, modes = rng.random((2040, 2)), rng.normal(size=(2, 300))
+    field = x @ modes + 0.3 * rng.normal(size=(2040, 300))
+    surrogate = umfast.fit_data(x[:40], field[:40], inputs=SQUARE, components=25, kernel="polynomial")
+    true = np.linalg.norm(surrogate.mean(x[40:]) - field[40:]) / np.linalg.norm(field[:40] - field[:40].mean(axis=0))
+    assert surrogate.error == pytest.approx(true * np.sqrt(40 / 2000), rel=0.08)

@@ -1,0 +1,60 @@
+"""Planning the runs of a simulator that umfast cannot run itself."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.designs import validation_count, validation_points
+from umfast_surrogate.designs.base import Design
+from umfast_surrogate.files.atomic import atomic_write
+from umfast_surrogate.files.tables.points import with_labels
+from umfast_surrogate.files.tables.text import as_csv
+from umfast_surrogate.fitting import planning
+from umfast_surrogate.fitting.options import Options
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.spec import as_inputs
+
+from .jobs import Size
+
+
+def planned(inputs: Inputs, options: Options, n: int | None, runs: int | None) -> tuple[Design, Array]:
+    """Return the design, and its nodes followed by the validation points."""
+    size = Size.of(n, runs).rounded()
+    if size.total:
+        total = planning.checked_budget(size.count, validation_count(1, options.validate or 0))
+        nodes = planning.design_for_total(inputs, options, total, gradients=False)
+        validation = total - nodes.size
+    else:
+        nodes = options.design(inputs, size.count)
+        validation = validation_count(nodes.size, options.validate)
+    options.check(nodes, inputs, False)
+    return nodes, inputs.whole(np.vstack([nodes.points(inputs), validation_points(inputs, validation, options.seed)]))
+
+
+def design(
+    inputs: Any,
+    n: int | None = None,
+    *,
+    runs: int | None = None,
+    correlation: Any = None,
+    method: str = "auto",
+    seed: int = 0,
+    validate: int | None = None,
+) -> Array:
+    """Return the points to run, (points, inputs): `runs` in all; or `n` nodes, as a power of two, and more.
+
+    Validation points, where there are any, come last.
+    """
+    inputs = as_inputs(inputs) if correlation is None else as_inputs(inputs).correlated(correlation)
+    return planned(inputs, Options(method=method, seed=seed, validate=validate), n, runs)[1]
+
+
+def write_design(points: Array, inputs: Inputs, output: Path) -> None:
+    text = as_csv(inputs.all_names, with_labels(points, inputs, inputs.all_names))
+    content = text.encode("ascii" if text.isascii() else "utf-8-sig")  # spreadsheets need the mark to see UTF-8
+    if output.is_file() and output.read_bytes() not in (content, b""):
+        raise UmfastError(f"{output} exists and may hold results. Remove it, or choose another name.")
+    with atomic_write(output) as stream:
+        stream.write(content)
