@@ -22,10 +22,13 @@ if TYPE_CHECKING:
     from .fitting import calibrate, fit, grow
     from .inferring import infer
     from .offline import fit_data
+    from .plotting import plot
+    from .regressor import Regressor
     from .serving import model, serve
 
 __all__ = [
     "Posterior",
+    "Regressor",
     "Risk",
     "Surrogate",
     "UmfastError",
@@ -40,6 +43,7 @@ __all__ = [
     "infer",
     "load",
     "model",
+    "plot",
     "reliability",
     "serve",
 ]
@@ -55,6 +59,8 @@ _HOMES = {
     "umfast.fitting": ("calibrate", "fit", "grow"),
     "umfast.designs": ("design",),
     "umfast.offline": ("fit_data",),
+    "umfast.plotting": ("plot",),
+    "umfast.regressor": ("Regressor",),
     "umfast.serving": ("model", "serve"),
 }
 

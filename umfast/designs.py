@@ -43,9 +43,28 @@ def design(
     seed: int = 0,
     validate: int | None = None,
 ) -> Array:
-    """Return the points to run, (points, inputs): `runs` in all; or `n` nodes, as a power of two, and more.
+    """Plan the runs of a simulator that umfast cannot run itself. Fit their results with `fit_data`.
 
-    Validation points, where there are any, come last.
+    Parameters
+    ----------
+    inputs : str, list or dict
+        The inputs' distributions, as for `fit`.
+    n : int, optional
+        The number of lattice nodes, in place of `runs`. Validation points come on top.
+    runs : int, optional
+        The total number of points.
+    correlation, method, seed, validate
+        These are as for `fit`.
+
+    Returns
+    -------
+    ndarray, shape (points, inputs)
+        The points, with any validation points last. A category is its index, from 0.
+
+    Raises
+    ------
+    UmfastError
+        If both or neither of `n` and `runs` are given, or the method cannot take these inputs.
     """
     inputs = as_inputs(inputs) if correlation is None else as_inputs(inputs).correlated(correlation)
     return planned(inputs, Options(method=method, seed=seed, validate=validate), n, runs)[1]

@@ -25,6 +25,8 @@ from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.reliability.answer import Answer, answer
 from umfast_surrogate.reliability.learning import first_points
 from umfast_surrogate.reliability.limit import Limit, Margins
+from umfast_surrogate.reports import surrogates
+from umfast_surrogate.reports.blocks import as_html
 from umfast_surrogate.strategies.reliability import LimitSearch, ReliabilityRequest
 from umfast_surrogate.surrogate import Surrogate
 
@@ -38,7 +40,13 @@ _MOST_INPUTS, _MOST_OUTPUTS = 256, 16  # Each output gets its own process, with 
 
 @dataclass(frozen=True, repr=False)
 class Reliability:
-    """A failure probability, and the `surrogate` on which it was estimated."""
+    """A failure probability, as `reliability` returns it.
+
+    Attributes
+    ----------
+    surrogate : Surrogate
+        The surrogate on which it was estimated. One that was fitted for it is accurate near the limit state only.
+    """
 
     surrogate: Surrogate
     _answer: Answer
@@ -47,6 +55,9 @@ class Reliability:
         state = "converged" if self.converged else "NOT CONVERGED"
         size = f"{'under ' * self._answer['is_bound']}{self.probability:.3g}"
         return f"<Failure probability of {self.surrogate.origin.name!r}: {size}, {state}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(surrogates.reliability(self.info()))
 
     @property
     def probability(self) -> float:
@@ -61,10 +72,17 @@ class Reliability:
 
     @property
     def converged(self) -> bool:
+        """Whether the interval is within a factor of 1.5, and little of the probability lies near failed runs."""
         return bool(self._answer["converged"])
 
     def info(self) -> dict[str, Any]:
-        """Return what `umfast reliability --json` prints."""
+        """Describe the estimate.
+
+        Returns
+        -------
+        dict
+            What `umfast reliability --json` prints, with the reliability index, the design points and the importances.
+        """
         fit = self.surrogate
         about = {"name": fit.origin.name, "runs": fit.total_runs, "gradients": fit.uses_gradients}
         return deepcopy(about | self._answer | {"failures": fit.record.failures})
@@ -147,16 +165,43 @@ def reliability(
     concurrency: int | None = None,
     token: str | None = None,
     timeout: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Reliability:
-    """Return the probability that an output passes a threshold, from at most `runs` runs of a model.
+    """Estimate the probability that an output passes a threshold, by active learning of the limit state.
 
-    source: anything that `fit` takes; or a surrogate or its file, which needs no runs.
-    below, above: failure is an output under, or over, this threshold. There may be one for each output.
-    outputs: the names or indices of the outputs to watch. The system fails if any one of them does.
-    save_to: the surrogate file to write. The same call resumes, and with more `runs` goes on.
+    Parameters
+    ----------
+    source : str, list of str, umbridge.Model, callable or Surrogate
+        The model, in any form that `fit` takes. A surrogate or its file needs no runs.
+    inputs : str, list or dict, optional
+        The inputs' distributions, as for `fit`.
+    runs : int, default 200
+        The most model runs, from 12 to 2000. The job stops early once it has converged.
+    below, above : float or list of float
+        Failure is an output under, or over, this threshold. Give one of the two. Each output may have its own.
+    outputs : str or list, optional
+        The names or indices of the outputs to watch, by default all. The system fails if any one of them does.
+    save_to : path, optional
+        The surrogate file to write. The same call resumes, and with more `runs` it goes on.
+    correlation, model, config, gradients, gradient, seed
+        These are as for `fit`.
+    journal, executor, concurrency, token, timeout, progress
+        These are as for `fit` too.
 
-    The other arguments are those of `fit`.
+    Returns
+    -------
+    Reliability
+        The probability, its interval, and the surrogate behind it.
+
+    Raises
+    ------
+    UmfastError
+        If an argument is invalid, a model's input is discrete, or too few of the first runs give a result.
+
+    Warns
+    -----
+    UmfastWarning
+        If the estimate has not converged. Its interval still holds.
     """
     Limit.check(below, above)
     if surrogate := _saved_surrogate(source):

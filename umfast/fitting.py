@@ -73,40 +73,101 @@ def fit(
     token: str | None = None,
     timeout: float | None = None,
     max_failures: float = MAX_FAILURES,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Surrogate:
-    """Sample a model, fit a surrogate, and measure its error.
+    """Run a model, fit a surrogate to its runs, and measure the error.
 
-    source: a URL, a list of replicas' URLs, a `umbridge.Model`, a TARGET such as "darcy", or a
-        function of one point, whose `gradient` is another such function.
-    inputs: a SPEC, SciPy's multivariate normal, or a list or dict of frozen SciPy distributions, in which a
-        number holds an input still. Built-in models need none.
-    outputs: the names (y1, y2, ...) or indices of the only outputs to fit.
-    correlation: the matrix of a Gaussian copula for the inputs that vary.
-    failed: values that the model returns in place of a result.
-    runs: the total of model runs, whatever they are for. umfast picks the design.
-    levels: configs from coarse to fine, of which the last is the model wanted. `runs` is then a total for each, or
-        one budget in runs of the finest, which is split by `costs`, or else by the time that a first batch takes.
-    n: in place of `runs`, the nodes of a lattice, with validation runs besides. With neither, it is 256.
-    model, config: the name on the server, and the config that every run gets.
-    method: auto, chebyshev, polar, periodic, tent, digital or dense.
-    gradients: whether to use the model's derivatives if it has them.
-    tolerance: double the design until the error is under this; with dropped inputs or `components`,
-        search for the smallest reduction.
-    validate: the number of runs beside the design, which measure the error and then join the fit.
-    noise, gradient_noise: standard deviations of the values and derivatives; None fits them.
-    smoothness: 1 to 4, for periodic and tent.
-    kernel: the only dense candidate: se, matern52, multiquadric, product-se, product-matern52 or polynomial.
-    transform: "auto", "none", "log", or a list like "output=0.5, inputs=none, depth=log".
-    components, leading, interactions: a field's principal components, leading inputs, and inputs
-        with a quadratic trend.
-    calibration: the result or file of `calibrate`, whose bound is stored as the discretisation error.
-    save_to: the surrogate file to write. Runs are journalled beside it, so the same call resumes.
-    journal: another folder for the journal.
-    executor, concurrency: where a model in process runs, and how many runs are under way at once.
-    token, timeout: the server's bearer token, and the seconds that one run may take (default: no limit).
-    max_failures: the share of runs that may fail before the fit stops.
-    progress: whether to report on standard error.
+    Parameters
+    ----------
+    source : str, list of str, umbridge.Model or callable
+        The model. It may be a URL, the URLs of replicas, a built-in model such as "darcy", "file.py:object", a
+        `umbridge.Model`, or a function of one point.
+    inputs : str, list or dict, optional
+        The inputs' distributions. Give a SPEC such as "rate=uniform(0,1), normal(0,1)*8", SciPy's multivariate normal,
+        or a list or dict of frozen SciPy distributions. There, a number fixes an input, and a list of labels makes it
+        categorical. Built-in models and umfast servers describe their own inputs.
+    n : int, optional
+        The number of lattice nodes, in place of `runs`. It is rounded down to a power of two, and validation runs come
+        on top. With neither `n` nor `runs`, it is 256.
+    runs : int or list of int, optional
+        The total number of model runs, which is never exceeded. With `levels`, give a total for each level, or one
+        budget in runs of the finest.
+    levels : list of dict, optional
+        The configs of a multi-fidelity fit, from coarse to fine. The last one is the model that is wanted.
+    costs : list of float, optional
+        The cost of one run at each level, by which a single budget is split. By default a first batch is timed.
+    outputs : str or list, optional
+        The names (y1, y2, ...) or indices of the outputs to fit. By default all are fitted.
+    correlation : array_like, optional
+        The correlation matrix of a Gaussian copula for the inputs that vary.
+    failed : float or list of float, optional
+        Values that the model returns when it fails. Such a run counts as having no result.
+    model : str, optional
+        The model's name, where a server has several.
+    config : dict, optional
+        The UM-Bridge config that every run gets. A plain function gets its keys as keyword arguments.
+    method : str, default "auto"
+        The design and kernel: "auto", "chebyshev", "polar", "periodic", "tent", "digital" or "dense".
+    gradients : bool, default True
+        Whether to use the model's derivatives if it offers them.
+    gradient : callable, optional
+        The gradient of a plain function. It takes one point, and returns (inputs,) or (outputs, inputs).
+    tolerance : float, optional
+        The runs are doubled until the error is under this, or the budget is spent. Where inputs or outputs are
+        reduced, the smallest reduction that meets it is sought instead.
+    validate : int, optional
+        The number of validation runs beside the design. They measure the error, and then join the fit.
+    seed : int, default 0
+        The seed of every random choice.
+    noise, gradient_noise : float, optional
+        The standard deviations of the noise in the values and in the derivatives. By default they are fitted.
+    smoothness : int, default 2
+        The kernel's smoothness, from 1 to 4, for the methods "periodic" and "tent".
+    kernel : str, optional
+        The only dense candidate to fit: "se", "matern52", "multiquadric", "product-se", "product-matern52" or
+        "polynomial".
+    transform : str, default "auto"
+        "auto", "none", "log", "between(0,1)", or a list such as "output=0.5, inputs=none, depth=log".
+    components : int, optional
+        The number of principal components to which the outputs are reduced.
+    leading : int, optional
+        The number of first inputs to which the Gaussian processes are restricted.
+    interactions : int, default 0
+        The number of first inputs that get a quadratic trend from adjoint solves, where inputs are dropped.
+    calibration : Bound or path, optional
+        The result or file of `calibrate`. Its bound is stored as the discretisation error.
+    save_to : path, optional
+        The surrogate file to write. Runs are journalled beside it, so that the same call resumes.
+    journal : path, optional
+        Another folder for the journal.
+    executor : concurrent.futures.Executor, optional
+        The executor on which a local model runs, such as a process pool or a Dask cluster's.
+    concurrency : int, optional
+        The number of runs that are under way at once. The default is four for each URL.
+    token : str, optional
+        The server's bearer token. By default it is the environment variable UMFAST_TOKEN.
+    timeout : float, optional
+        The seconds that one run may take. By default there is no limit.
+    max_failures : float, default 0.05
+        The share of the runs that may fail before the fit stops.
+    progress : bool, optional
+        Whether to report progress. By default it is shown in a terminal or a notebook.
+
+    Returns
+    -------
+    Surrogate
+        The fitted surrogate.
+
+    Raises
+    ------
+    UmfastError
+        If an argument is invalid, the model cannot be reached, its gradient is wrong, or too many runs fail. The
+        journal keeps the runs that were made.
+
+    Warns
+    -----
+    UmfastWarning
+        If the fit is poor, runs failed, or an output has a jump, a heavy tail or a bound that the surrogate crosses.
     """
     options = Options(
         method=method,
@@ -163,12 +224,37 @@ def grow(
     save_to: PathLike | None = None,
     journal: PathLike | None = None,
     max_failures: float = MAX_FAILURES,
-    progress: bool = False,
+    progress: bool | None = None,
     **access: Any,
 ) -> Any:
-    """Return a surrogate or posterior of `runs` runs, or `n` nodes, in all, which keeps every run of the old one.
+    """Add runs to a surrogate or a posterior. Every earlier run is kept.
 
-    `access` takes the arguments model, gradient, executor, concurrency, token and timeout of `fit`.
+    Parameters
+    ----------
+    surrogate : Surrogate or Posterior
+        The result to grow. It is not changed.
+    source : str, list of str, umbridge.Model or callable
+        The same model, in any form that `fit` takes.
+    n : int, optional
+        The new total of lattice nodes, in place of `runs`.
+    runs : int or list of int, optional
+        The new total of runs, old and new together. A multi-fidelity surrogate may take one for each level.
+    tolerance : float, optional
+        The error at which a surrogate stops growing early.
+    save_to, journal, max_failures, progress
+        These are as for `fit`.
+    **access
+        The arguments `model`, `gradient`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
+
+    Returns
+    -------
+    Surrogate or Posterior
+        A new result of the same kind.
+
+    Raises
+    ------
+    UmfastError
+        If the total is below the runs already made, or the model is not the one that gave them.
     """
     has_levels = isinstance(surrogate, Surrogate) and bool(surrogate.levels)
     if isinstance(surrogate, Surrogate) and any(level.table for level in surrogate.levels):
@@ -176,7 +262,7 @@ def grow(
             "A surrogate from coarse tables cannot be grown. Add the new runs to its tables, and fit again."
         )
     if has_levels and (n is not None or tolerance is not None):
-        raise UmfastError("A surrogate from levels grows by --runs alone.")
+        raise UmfastError("A multi-fidelity surrogate grows by --runs alone.")
     if isinstance(surrogate, Surrogate) and surrogate.record.reliability and tolerance is not None:
         raise UmfastError("A failure probability grows by --runs alone, and stops by itself. It takes no --tolerance.")
     if isinstance(surrogate, Posterior) and tolerance is not None:
@@ -212,14 +298,47 @@ def calibrate(
     seed: int = 0,
     save_to: PathLike | None = None,
     journal: PathLike | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **access: Any,
 ) -> Bound:
-    """Bound the discretisation error at the config `level`, by doubling each key of `refine` in turn.
+    """Bound a solver's discretisation error, from how its output changes as it is refined.
 
-    The ladder runs from three halvings below the level to `doublings` above it. The result has
-    `bound(level=None)` and `info()`. In place of `refine`, `levels` lists three or more configs from coarse to fine,
-    each on top of `level`. `access` is as for `grow`.
+    For Bayesian calibration of a model's inputs, see `infer`.
+
+    Parameters
+    ----------
+    source : str, list of str, umbridge.Model or callable
+        The model, in any form that `fit` takes.
+    level : dict, optional
+        The config at which the bound is wanted. With `levels`, it holds the keys that they all share.
+    refine : list of str, optional
+        The config keys that refine the solver when they are doubled.
+    levels : list of dict, optional
+        In place of `refine`, three or more configs from coarse to fine.
+    inputs : str, list or dict, optional
+        The inputs' distributions, as for `fit`.
+    samples : int, default 128
+        The number of points that are solved at every level.
+    doublings : int, default 2
+        How often each key is doubled above `level`. Below it, each is halved up to three times.
+    seed : int, default 0
+        The seed of the points.
+    save_to : path, optional
+        The JSON file to write, which `fit` takes as `calibration`.
+    journal, progress
+        These are as for `fit`.
+    **access
+        The arguments `model`, `gradient`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
+
+    Returns
+    -------
+    Bound
+        The measured differences, and the bound that follows from them.
+
+    Raises
+    ------
+    UmfastError
+        If both or neither of `refine` and `levels` are given, or the model cannot be run at some level.
     """
     inputs = None if inputs is None else as_inputs(inputs)
     keys = [refine] if isinstance(refine, str) else refine

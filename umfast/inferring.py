@@ -45,7 +45,7 @@ class _Evidence:
 
     def check(self, inputs: Inputs, runs: int) -> None:
         """Raise what can be known without the model."""
-        inputs.require_continuous("Inference", "Hold it still with fixed(...), and infer once for each of its values.")
+        inputs.require_continuous("Inference", "Fix it with fixed(v), and infer once for each of its values.")
         Target(inputs, self.likelihood)
         require_budget(runs, len(inputs))
         if self.observed is None and self.noise is not None:
@@ -126,24 +126,55 @@ def infer(
     concurrency: int | None = None,
     token: str | None = None,
     timeout: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Posterior:
-    """Return a posterior from at most `runs` runs of a model. It stops early once it has converged.
+    """Find a Bayesian posterior from few runs of a model. The job stops early once it has converged.
 
-    By default the model gives a log-posterior, and `inputs` is the region to search: bounds are hard, and a
-    normal distribution is a first guess.
+    The model gives what was `observed`, or a log-likelihood, or by default a log-posterior. Minus infinity, -1e30 and
+    NaN mark a region as impossible. A failed run is tried again, and is listed if it keeps failing.
 
-    likelihood: the model gives a log-likelihood, and `inputs` is the prior.
-    observed: the model gives what was observed, and `inputs` is the prior. The data are one value for each output,
-        or a row for each repeat. NaN and masked entries are gaps.
-    noise: the data's noise is normal, with one standard deviation, one for each output, a covariance matrix, or a
-        share of each output's observed mean, such as "5%". Without it, one standard deviation is inferred.
-    start: one or more guesses of the inputs, from which the search climbs first.
-    outputs: the names (y1, y2, ...) or indices of the outputs that were observed, or that is the log-density.
-    save_to: the posterior file to write. The same call resumes, and with more `runs` goes on.
+    Parameters
+    ----------
+    source : str, list of str, umbridge.Model or callable
+        The model, in any form that `fit` takes.
+    inputs : str, list or dict, optional
+        The prior, in any form that `fit` takes. For a log-posterior it is the region to search: bounds are hard, and a
+        normal distribution is a first guess.
+    runs : int, default 200
+        The most model runs.
+    likelihood : bool, default False
+        Whether the model gives a log-likelihood.
+    observed : array_like or dict, optional
+        The data of a forward model: one value for each output, or a row for each repeat. NaN and masked entries are
+        gaps.
+    noise : float, array_like or str, optional
+        The data's normal noise: one standard deviation, one for each output, a covariance matrix, or a share of each
+        output's observed mean, such as "5%". By default one standard deviation is inferred.
+    start : array_like, optional
+        One or more guesses of the inputs, from which the search starts.
+    outputs : str or list, optional
+        The names (y1, y2, ...) or indices of the outputs that were observed, or of the one that is the log-density.
+    save_to : path, optional
+        The posterior file to write. The same call resumes, and with more `runs` it goes on.
+    correlation, model, config, gradients, gradient, seed
+        These are as for `fit`.
+    journal, executor, concurrency, token, timeout, progress
+        These are as for `fit` too.
 
-    The other arguments are those of `fit`. Minus infinity, -1e30 and NaN mark a region as impossible. A failed run is
-    tried again, and is listed if it keeps failing.
+    Returns
+    -------
+    Posterior
+        The posterior, with its verdict.
+
+    Raises
+    ------
+    UmfastError
+        If an argument is invalid, an input is discrete, the data do not match the outputs, or the model cannot be run.
+
+    Warns
+    -----
+    UmfastWarning
+        If the posterior has not converged. The message says why.
     """
     inputs, evidence = given_inputs(inputs, correlation), _Evidence(likelihood, observed, noise, outputs)
     if inputs is not None:  # A plain function is run as soon as it is opened.

@@ -103,7 +103,7 @@ def require_same_model(source: Source, origin: Origin, gradients: bool, adjoints
 
 def grown_fit(source: Source, previous: Fit, size: Size, tolerance: float | None) -> FitRequest:
     if isinstance(size.count, Sequence):
-        raise UmfastError("A list of runs goes with a surrogate from levels, and this one has none.")
+        raise UmfastError("A list of runs goes with a multi-fidelity surrogate, and this is not one.")
     if not values_or_whole_gradient(previous.runs.orders):
         raise UmfastError("Only a surrogate of values, with or without whole gradients, can be grown.")
     held, unit = (previous.total_runs, "runs") if size.total else (previous.nodes, "nodes")

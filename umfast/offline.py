@@ -137,17 +137,53 @@ def fit_data(
     progress: bool | None = None,
     **options: Any,
 ) -> Surrogate:
-    """Fit runs that were made elsewhere. Every one is used, at whatever points.
+    """Fit a surrogate to runs that were made elsewhere, wherever they lie.
 
-    points: (points, inputs), or a data frame or mapping, whose names are kept. Or a whole table, as a data frame
-        or the path of a CSV file or workbook; then `values` and `noise` may name its columns.
-    values: (points,) or (points, outputs), with NaN for a failed run.
-    gradients: (points, inputs) or (points, outputs, inputs).
-    derivatives: any others by multi-index, such as {(2, 0): f_xx}.
-    noise: the values' standard deviation: one number, or one for each row. None fits it.
+    Parameters
+    ----------
+    points : array_like, DataFrame, dict, path or list
+        The runs' inputs, with shape (points, inputs). Columns keep their names, and text is a category. It may also be
+        a whole table with its outputs, as a data frame, a CSV file or a workbook; or a list of tables side by side.
+    values : array_like, str or list of str, optional
+        The outputs, with shape (points,) or (points, outputs), and NaN for a failed run. With a whole table, give the
+        names of its output columns, or the path of a second table.
+    gradients : array_like, optional
+        The derivatives, with shape (points, inputs) or (points, outputs, inputs).
+    derivatives : dict, optional
+        Any other derivatives, by multi-index, such as {(2, 0): f_xx}.
+    inputs : str, list or dict, optional
+        The inputs' distributions, as for `fit`, or only the names of their columns, such as "a, b, alloy". An input
+        without a distribution gets one from its column, and its range then refuses no point.
+    correlation : array_like, optional
+        The correlation matrix of a Gaussian copula for the inputs that vary.
+    coarse : list, optional
+        The runs of cheaper models for a multi-fidelity fit, the coarsest first. Each is a pair (points, values), a data
+        frame or a path, and need not share any point with the fine runs.
+    name : str, default "surrogate"
+        The name under which the surrogate is served.
+    noise : float, array_like or str, optional
+        The standard deviation of the values: one number, one for each row, or the name of a column. By default it is
+        fitted, and may vary with the inputs.
+    gradient_noise, failed, progress
+        These are as for `fit`.
+    **options
+        The arguments `method`, `seed`, `tolerance`, `smoothness`, `kernel`, `transform`, `components` and `leading` of
+        `fit`.
 
-    Without `inputs`, they are uniform over the points' ranges. `correlation` and `failed` are as for `fit`, and
-    `options` takes its method, seed, tolerance, smoothness, kernel, transform, components and leading.
+    Returns
+    -------
+    Surrogate
+        The fitted surrogate.
+
+    Raises
+    ------
+    UmfastError
+        If a table cannot be read, the shapes do not match, or a run lies outside bounds that were declared.
+
+    Warns
+    -----
+    UmfastWarning
+        For each column that is left out, if the runs leave part of the inputs unexplored, and as for `fit`.
     """
     inputs, by_row = given_inputs(inputs, correlation, bare_names=True), np.ndim(noise) > 0 or isinstance(noise, str)
     chosen = Options(noise=Noise(None if by_row else noise, gradient_noise), failed=failure_marks(failed), **options)

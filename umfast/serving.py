@@ -19,9 +19,30 @@ from umfast_surrogate.inputs.spec import as_inputs
 def model(
     function: Function, inputs: Any, gradient: Function | None = None, *, outputs: int = 1, name: str = "forward"
 ) -> FunctionModel:
-    """A `umbridge.Model` from a function of one point, an array with an entry for each of `inputs`.
+    """Wrap a Python function as a UM-Bridge model that describes its own inputs.
 
-    `gradient` takes the same point and returns (inputs,), or (outputs, inputs) for several outputs.
+    Parameters
+    ----------
+    function : callable
+        The model. It takes one point, an array with an entry for each input, and returns its outputs.
+    inputs : str, list or dict
+        The inputs' distributions, as for `fit`.
+    gradient : callable, optional
+        It takes the same point, and returns (inputs,) or (outputs, inputs).
+    outputs : int, default 1
+        The number of outputs.
+    name : str, default "forward"
+        The name under which the model is served.
+
+    Returns
+    -------
+    umbridge.Model
+        A model that `fit` and `serve` take.
+
+    Raises
+    ------
+    UmfastError
+        If the inputs cannot be read, or `function` is not callable.
     """
     if not (isinstance(outputs, Integral) and outputs > 0):
         raise UmfastError(f"The number of outputs must be a whole number above 0, not {outputs}.")
@@ -79,14 +100,41 @@ def serve(
     ignore_config: Sequence[str] = (),
     token: str | None = None,
 ) -> Server | None:
-    """Serve surrogates, posteriors, `umbridge.Model`s and TARGETs until interrupted. Port 0 takes a free port.
+    """Serve models, surrogates and posteriors over UM-Bridge HTTP.
 
-    workers: processes that run each model side by side.
-    name: another name for the only target.
-    outside: what a surrogate does outside its ranges: "error", "clamp", or a value to return.
-    control, output: also serve NAME-confidence, (control, threshold) -> P(output <= threshold).
-    ignore_config: keys that a request may set although the model was not sampled with them.
-    token: a bearer token that clients must send; by default the variable UMFAST_TOKEN.
+    The call blocks until it is interrupted. Inside a running event loop, as in a notebook, it serves in the background.
+
+    Parameters
+    ----------
+    targets : object or list
+        What to serve: surrogates, posteriors, their files, `umbridge.Model` objects, built-in models or
+        "file.py:object".
+    host : str, default "127.0.0.1"
+        The address to listen on.
+    port : int, default 4242
+        The port. With 0, a free one is taken.
+    workers : int, default 1
+        The number of processes that run each model side by side.
+    name : str, optional
+        Another name for the only target.
+    outside : str or float, default "error"
+        What a surrogate does outside its inputs' ranges: "error", "clamp", or a value to return.
+    control, output : str, optional
+        With these, the model NAME-confidence is served too. It maps (control, threshold) to P(output <= threshold).
+    ignore_config : list of str, optional
+        Config keys that a request may set, to no effect.
+    token : str, optional
+        A bearer token that clients must send. By default it is the environment variable UMFAST_TOKEN.
+
+    Returns
+    -------
+    Server or None
+        Inside an event loop, the running server, which has `url` and `stop()`.
+
+    Raises
+    ------
+    UmfastError
+        If a target cannot be loaded, or the port is in use.
     """
     sources = list(targets) if isinstance(targets, Sequence) and not isinstance(targets, str) else [targets]
     if name is not None and len(sources) > 1:

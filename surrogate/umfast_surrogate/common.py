@@ -10,7 +10,7 @@ Array = NDArray[Any]
 
 
 class UmfastError(ValueError):
-    """Something the user can put right. The message names the cause and the fix."""
+    """A mistake that the user can put right. It is a ValueError, whose message names the cause and the fix."""
 
 
 class UmfastWarning(UserWarning):

@@ -22,5 +22,21 @@ def _tried(result: Fit | Conclusion) -> Surrogate | Posterior:
 
 
 def load(path: PathLike) -> Any:
-    """Read a file as the `Surrogate` or the `Posterior` that it holds. Nothing in it is run."""
+    """Read a file that umfast wrote, in this release or an earlier one. Nothing in it is run.
+
+    Parameters
+    ----------
+    path : path
+        The `.npz` file.
+
+    Returns
+    -------
+    Surrogate or Posterior
+        What the file holds.
+
+    Raises
+    ------
+    UmfastError
+        If the file is missing, damaged, or from a newer release.
+    """
     return surrogate_file.read(path, _tried)

@@ -16,6 +16,8 @@ from .inference.conclusion import Conclusion
 from .inference.frame import Frame
 from .inference.sampling import equilibrated
 from .inputs.points import as_points
+from .reports import posteriors
+from .reports.blocks import as_html
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _WALL = 0.01  # of a standard deviation: how far past a bound the density takes to fall by half a nat
@@ -29,10 +31,21 @@ def _summary(draws: Array) -> dict[str, Any]:
 
 
 class Posterior(Conclusion):
-    """Points X are (points, inputs), in the user's units. Use the methods, `error`, `converged` and `log_evidence`."""
+    """A Bayesian posterior, as `infer`, `grow` and `load` return it. It can be pickled.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether every check has passed. If not, `info` says why.
+    error : float or None
+        The RMS error of the emulated log-density, in nats, on fresh runs from the posterior.
+    log_evidence : float
+        The logarithm of the density's integral, which for a prior and a likelihood is the marginal likelihood.
+    """
 
     @classmethod
     def of(cls, conclusion: Conclusion) -> "Posterior":
+        """Give a conclusion the users' methods. This is not part of the public interface."""
         return cls(**{field.name: getattr(conclusion, field.name) for field in fields(Conclusion)})
 
     @classmethod
@@ -46,6 +59,9 @@ class Posterior(Conclusion):
         state = "converged" if self.converged else "NOT CONVERGED"
         return f"<Posterior of {self.origin.name!r}: {self.total_runs} runs, {state}, error {self.error} nats>"
 
+    def _repr_html_(self) -> str:
+        return as_html(posteriors.posterior_details(self.info()))
+
     @cached_property
     def _stored_draws(self) -> Array:
         return self.inputs.from_standard(self.cloud.t)
@@ -58,7 +74,25 @@ class Posterior(Conclusion):
         return Frame(scaled.centre * scales, scaled.axes * scales)
 
     def draws(self, count: int, seed: int = 0) -> Array:
-        """Return nearly independent draws, (count, inputs)."""
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        count : int
+            The number of draws, up to ten million.
+        seed : int, default 0
+            The seed of the draws.
+
+        Returns
+        -------
+        ndarray, shape (count, inputs)
+            Nearly independent draws of the inputs that vary.
+
+        Raises
+        ------
+        UmfastError
+            If the count is out of range.
+        """
         if not (isinstance(count, Integral) and 1 <= count <= _MOST_DRAWS):
             raise UmfastError(f"The number of draws must be a whole number from 1 to {_MOST_DRAWS:,}, not {count!r}.")
         rng, cloud, parts = random_stream(seed, "integration"), self.cloud, []
@@ -74,7 +108,23 @@ class Posterior(Conclusion):
         return x
 
     def log_density(self, X: Any) -> Array:
-        """Return the log-posterior before it is normalised, (points,). Past a bound it drops, but stays finite."""
+        """Give the log-posterior before it is normalised. Past a bound it drops steeply, but stays finite.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The points, with shape (points, inputs) or by the inputs' names.
+
+        Returns
+        -------
+        ndarray, shape (points,)
+            The log-densities.
+
+        Raises
+        ------
+        UmfastError
+            If a point has the wrong shape, or is not finite.
+        """
         x, inputs, estimate, widths = self._points(X), self.inputs, self.estimate, self._frame.widths
         low, high = inputs.support
         margin, reach = np.where(inputs.bounded, 0.0, 1e-9 * widths), 1e6 * widths
@@ -90,7 +140,23 @@ class Posterior(Conclusion):
         return density - 0.5 * (np.minimum(abs(x - inside) / (_WALL * widths), 1e100) ** 2).sum(axis=1)
 
     def gradient(self, X: Any) -> Array:
-        """Return the gradient of `log_density`, (points, inputs), by central differences along the principal axes."""
+        """Give the gradient of `log_density`, by central differences along the principal axes.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The points, with shape (points, inputs) or by the inputs' names.
+
+        Returns
+        -------
+        ndarray, shape (points, inputs)
+            The gradients.
+
+        Raises
+        ------
+        UmfastError
+            If a point has the wrong shape, or is not finite.
+        """
         x, steps = self._points(X), _STEP * self._frame.axes
         around = x[:, None, None] + np.array([1, -1])[:, None, None] * steps
         ahead, behind = self.log_density(around.reshape(-1, x.shape[1])).reshape(len(x), 2, -1).transpose(1, 0, 2)
@@ -111,7 +177,25 @@ class Posterior(Conclusion):
         return np.clip(frame.plain(best.x), *self.inputs.support)
 
     def to_arviz(self, count: int = 4000, seed: int = 0) -> Any:
-        """Return draws for ArviZ, with a variable for each input. They are one sample, and so form one chain."""
+        """Hand draws to ArviZ. They are one sample, and so form one chain.
+
+        Parameters
+        ----------
+        count : int, default 4000
+            The number of draws, up to ten million.
+        seed : int, default 0
+            The seed of the draws.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The draws, with a variable for each input. From ArviZ 1 on, it is a DataTree.
+
+        Raises
+        ------
+        UmfastError
+            If ArviZ is not installed.
+        """
         try:
             import arviz
         except ImportError:
@@ -122,11 +206,28 @@ class Posterior(Conclusion):
         return arviz.from_dict({"posterior": chain})  # From ArviZ 1 on, the result is xarray's DataTree.
 
     def save(self, path: PathLike) -> None:
-        """Write a posterior file, atomically."""
+        """Write the posterior, with all its runs, to a file that `load` reads.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. One that exists is replaced in a single step.
+
+        Raises
+        ------
+        UmfastError
+            If the file cannot be written.
+        """
         surrogate_file.write(self, path)
 
     def verdict(self) -> dict[str, Any]:
-        """Return how far to trust the posterior."""
+        """Say how far to trust the posterior.
+
+        Returns
+        -------
+        dict
+            The entries "kind", "runs", "converged", "error" and "warnings" of `info`.
+        """
         return {
             "kind": self.estimate.target.kind,
             "runs": self.total_runs,
@@ -146,7 +247,13 @@ class Posterior(Conclusion):
         return {"chi_squared": goodness and goodness.chi_squared, "observations": len(data), "noise": noise}
 
     def info(self) -> dict[str, Any]:
-        """Return what `umfast info --json` prints."""
+        """Describe the posterior.
+
+        Returns
+        -------
+        dict
+            What `umfast info --json` prints: the verdict, each input's summary, chi-squared and the evidence.
+        """
         x, runs = self._stored_draws, self.estimate.runs
         totals = np.cumsum([done.runs for done in self.rounds])
         return {

@@ -11,6 +11,8 @@ from .files.atomic import PathLike
 from .fitting.result import Fit
 from .inputs.named import by_name
 from .inputs.points import checked, warn_of_extrapolation
+from .reports import surrogates
+from .reports.blocks import as_html
 from .uses.jitter import jitter
 from .uses.summary import summary
 
@@ -18,14 +20,27 @@ _LARGEST_COVARIANCE = 2**27  # numbers
 
 
 class Surrogate(Fit):
-    """Use the methods, `error`, `method`, `nodes`, `input_names` and `output_names`.
+    """A fitted surrogate, as `fit`, `fit_data`, `grow` and `load` return it. It can be pickled.
 
-    Points X are (points, inputs) in the user's units, or a data frame or mapping with the inputs' names. Fixed
-    inputs may be left out, and have no derivatives.
+    Points are in the user's units. A category is its label, or in an array of numbers its index. Fixed inputs may be
+    left out, and have no derivatives.
+
+    Attributes
+    ----------
+    error : float or None
+        The cross-validated RMS error, divided by the output's standard deviation. With several outputs it is the worst
+        one's. It is None if there were too few runs to measure it.
+    method : str
+        The method of the candidate with the most weight.
+    nodes : int
+        The number of points in the design.
+    output_names : list of str
+        The names of the outputs.
     """
 
     @classmethod
     def of(cls, fit: Fit) -> "Surrogate":
+        """Give a fit the users' methods. This is not part of the public interface."""
         return cls(**{field.name: getattr(fit, field.name) for field in fields(Fit)})
 
     @classmethod
@@ -37,6 +52,9 @@ class Surrogate(Fit):
 
     def __repr__(self) -> str:
         return f"<Surrogate of {self.origin.name!r}: {self.method}, {self.total_runs} runs, error {self.error}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(surrogates.details(self.info()))
 
     @property
     def input_names(self) -> list[str]:
@@ -50,19 +68,90 @@ class Surrogate(Fit):
         return self.predictor.checked(X)
 
     def mean(self, X: Any) -> Array:
-        """Return the prediction, (points, outputs)."""
+        """Predict the outputs. For a stochastic model, this is the mean over its noise.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The points, with shape (points, inputs) or by the inputs' names.
+
+        Returns
+        -------
+        ndarray, shape (points, outputs)
+            The predictions.
+
+        Raises
+        ------
+        UmfastError
+            If a point has the wrong shape, or lies outside bounds that were declared.
+
+        Warns
+        -----
+        UmfastWarning
+            If a point lies far outside the range of a table's runs.
+        """
         return self.predictor.mean(self._points(X))
 
     def std(self, X: Any) -> Array:
-        """Return the standard deviation of a new run, (points, outputs). 1.96 of them hold 95 % of the runs."""
+        """Give the standard deviation of a new run about the prediction, noise included.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The points, with shape (points, inputs) or by the inputs' names.
+
+        Returns
+        -------
+        ndarray, shape (points, outputs)
+            The standard deviations. They are calibrated so that 1.96 of them hold 95 % of the left-out runs.
+
+        Raises
+        ------
+        UmfastError
+            If a point has the wrong shape, or lies outside bounds that were declared.
+        """
         return self.predictor.std(self._points(X))
 
     def gradient(self, X: Any) -> Array:
-        """Return the mean's derivatives, (points, outputs, inputs)."""
+        """Give the derivatives of the prediction. The derivative by a category is 0.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The points, with shape (points, inputs) or by the inputs' names.
+
+        Returns
+        -------
+        ndarray, shape (points, outputs, inputs)
+            The derivatives.
+
+        Raises
+        ------
+        UmfastError
+            As for `mean`, or if the method is "digital", which has no derivatives.
+        """
         return self.predictor.jacobian(self._points(X))
 
     def hessian_action(self, X: Any, vec: Any) -> Array:
-        """Return each output's Hessian times `vec`, which is (inputs,) or like X: (points, outputs, inputs)."""
+        """Multiply each output's Hessian by a vector.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The points, with shape (points, inputs) or by the inputs' names.
+        vec : array_like
+            The vector, with shape (inputs,), or one for each point.
+
+        Returns
+        -------
+        ndarray, shape (points, outputs, inputs)
+            The products.
+
+        Raises
+        ------
+        UmfastError
+            As for `gradient`, or if `vec` has the wrong shape.
+        """
         x = self._points(X)
         try:
             direction = np.broadcast_to(np.asarray(by_name(vec, self.inputs.names), dtype=float), x.shape)
@@ -71,7 +160,23 @@ class Surrogate(Fit):
         return self.predictor.hessian_action(x, direction)
 
     def covariance(self, X: Any) -> Array:
-        """Return the covariance between the points, (outputs, points, points). Its diagonal is std squared."""
+        """Give the covariance of each output between points.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The points, with shape (points, inputs) or by the inputs' names.
+
+        Returns
+        -------
+        ndarray, shape (outputs, points, points)
+            The covariances. Their diagonal is the square of `std`.
+
+        Raises
+        ------
+        UmfastError
+            As for `mean`, or if the result would take over 1 GB.
+        """
         x, outputs = self._points(X), len(self.output_names)
         observations = max((process.posterior.sites.size for process in self.predictor.processes), default=0)
         if len(x) * max(len(x) * outputs, observations) > _LARGEST_COVARIANCE:
@@ -79,9 +184,29 @@ class Surrogate(Fit):
         return np.array([self.predictor.covariance(x, k) for k in range(outputs)])
 
     def sample(self, X: Any, count: int = 1, seed: int | None = None) -> Array:
-        """Return joint draws at the points, (count, points, outputs).
+        """Draw possible results jointly at the points.
 
-        Outputs are drawn independently. One that was fitted behind a logarithm is lognormal, and keeps its sign.
+        Outputs are drawn independently of each other. One that was fitted behind a logarithm is lognormal, and one with
+        bounds stays within them.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The points, with shape (points, inputs) or by the inputs' names.
+        count : int, default 1
+            The number of draws.
+        seed : int, optional
+            The seed of the draws.
+
+        Returns
+        -------
+        ndarray, shape (count, points, outputs)
+            The draws.
+
+        Raises
+        ------
+        UmfastError
+            As for `covariance`.
         """
         values, vectors = np.linalg.eigh(self.covariance(X))
         normals = np.random.default_rng(seed).standard_normal((*values.shape, count))
@@ -96,9 +221,26 @@ class Surrogate(Fit):
         return np.clip(draws, *self.options.transform_options(self.inputs).bounds(self.output_names))
 
     def save(self, path: PathLike) -> None:
-        """Write a surrogate file, atomically."""
+        """Write the surrogate, with all its runs, to a file that `load` reads.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. One that exists is replaced in a single step.
+
+        Raises
+        ------
+        UmfastError
+            If the file cannot be written.
+        """
         surrogate_file.write(self, path)
 
     def info(self) -> dict[str, Any]:
-        """Return what `umfast info --json` prints."""
+        """Describe the fit.
+
+        Returns
+        -------
+        dict
+            What `umfast info --json` prints: the errors, what was fitted and learned, the failed runs and the warnings.
+        """
         return {**summary(self), "jitter": jitter(self)}

@@ -49,7 +49,7 @@ def _show_version(wanted: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
 ) -> None:
-    """Fit surrogates and infer posteriors from few runs of a slow model, and serve them in its place."""
+    """Fit a fast Gaussian process surrogate to a slow model, and serve it over UM-Bridge in its place."""
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import umfast
+from umfast_surrogate.reports import calibrations, posteriors, surrogates
 
 from . import options as shared
 from . import printing
@@ -31,9 +32,7 @@ def _noise(text: str | None) -> tuple[float | None, list[str]]:
 
 def fit(
     output: Annotated[Path, Option("-o", metavar="FILE", help="The surrogate file to write.")],
-    sources: Annotated[
-        list[str] | None, Argument(metavar="SOURCE...", help="URLs of replicas of one model, or a TARGET.")
-    ] = None,
+    sources: Annotated[list[str] | None, Argument(metavar="SOURCE...", help=shared.SOURCE_HELP)] = None,
     runs: shared.RunsByLevel = None,
     nodes: shared.Nodes = None,
     data: Annotated[
@@ -62,28 +61,40 @@ def fit(
     ] = None,
     correlation: shared.Correlation = None,
     failed: Annotated[
-        list[float] | None, Option(metavar="VALUE", help="A result that stands for a failed run.")
+        list[float] | None, Option(metavar="VALUE", help="A value that the model returns when it fails.")
     ] = None,
     noise: Annotated[
         str | None,
-        Option(metavar="SD|COLUMNS", help="The values' noise, or the table's columns for it [default: fitted]."),
+        Option(
+            metavar="SD|COLUMNS",
+            help="The standard deviation of the values' noise, or the table's columns that hold it [default: fitted].",
+        ),
     ] = None,
-    gradient_noise: Annotated[float | None, Option(metavar="SD", help="The derivatives' [default: fitted].")] = None,
-    smoothness: Annotated[int, Option(metavar="N", help="1 to 4, for periodic and tent.")] = 2,
+    gradient_noise: Annotated[
+        float | None, Option(metavar="SD", help="The standard deviation of the derivatives' noise [default: fitted].")
+    ] = None,
+    smoothness: Annotated[int, Option(metavar="N", help="The kernel's smoothness, 1 to 4, for periodic and tent.")] = 2,
     kernel: Annotated[
         str | None,
         Option(
             metavar="NAME",
-            help="One dense candidate: se, matern52, multiquadric, product-se, product-matern52 or polynomial.",
+            help="Fit only this candidate: se, matern52, multiquadric, product-se, product-matern52 or polynomial.",
         ),
     ] = None,
     transform: Annotated[
-        str, Option(metavar="LIST", help="auto, none, log, or a list like 'output=0.5, inputs=none, depth=log'.")
+        str,
+        Option(
+            metavar="LIST",
+            help="The Box-Cox power, bounds and input warps: auto, none, log, 'between(0,1)', or a list like "
+            "'output=0.5, inputs=none, depth=log'.",
+        ),
     ] = "auto",
-    components: Annotated[int | None, Option(metavar="R", help="Reduce the outputs to R components.")] = None,
+    components: Annotated[int | None, Option(metavar="R", help="Reduce the outputs to R principal components.")] = None,
     leading: Annotated[int | None, Option(metavar="D", help="Reduce the inputs to the first D.")] = None,
     interactions: Annotated[int, Option(metavar="L", help="Give the first L inputs a quadratic trend.")] = 0,
-    calibration: Annotated[Path | None, Option(metavar="FILE", help="Store the bound from umfast calibrate.")] = None,
+    calibration: Annotated[
+        Path | None, Option(metavar="FILE", help="Store the discretisation error that umfast calibrate has bounded.")
+    ] = None,
     concurrency: shared.Concurrency = None,
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
@@ -91,7 +102,11 @@ def fit(
     journal: shared.Journal = None,
     max_failures: shared.MaxFailures = 0.05,
 ) -> None:
-    """Sample a model, or read a table, and fit a surrogate."""
+    """Fit a surrogate to a model, or to a table of runs.
+
+    A model needs --runs, and --inputs unless it describes its own. With --data, --inputs may simply name the columns,
+    like 'a, b, alloy'.
+    """
     choices: dict[str, Any] = {
         "method": method,
         "seed": seed,
@@ -151,7 +166,7 @@ def fit(
                 **choices,
                 **access,
             )
-    printing.show(surrogate.info(), as_json, printing.summary)
+    printing.show(surrogate.info(), as_json, surrogates.summary)
 
 
 def grow(
@@ -170,7 +185,7 @@ def grow(
     journal: shared.Journal = None,
     max_failures: shared.MaxFailures = 0.05,
 ) -> None:
-    """Grow a saved surrogate or posterior to a larger total, keeping its runs."""
+    """Add runs to a saved surrogate or posterior, up to a new total."""
     with running_a_model(scheduler, concurrency) as access:
         access |= {"model": model, "token": token, "timeout": timeout, "journal": journal, "max_failures": max_failures}
         old = umfast.load(file)
@@ -185,12 +200,12 @@ def grow(
             **access,
         )
     printing.show(
-        grown.info(), as_json, printing.posterior if isinstance(grown, umfast.Posterior) else printing.summary
+        grown.info(), as_json, posteriors.posterior if isinstance(grown, umfast.Posterior) else surrogates.summary
     )
 
 
 def design(
-    inputs: Annotated[str, Option(metavar="SPEC", help="The inputs, like 'rate=uniform(0,0.03), normal(0,1)*8'.")],
+    inputs: Annotated[str, Option(metavar="SPEC", help=shared.SPEC_HELP)],
     output: Annotated[Path, Option("-o", metavar="TABLE", help="The CSV file to write; it must not exist yet.")],
     runs: shared.Runs = None,
     nodes: shared.Nodes = None,
@@ -199,7 +214,7 @@ def design(
     correlation: shared.Correlation = None,
     seed: shared.Seed = 0,
 ) -> None:
-    """Write the points at which to run a simulator that cannot be served."""
+    """Write a design of experiments, for a simulator that you run yourself."""
     from umfast_surrogate.designs import design_size
     from umfast_surrogate.files.tables.header import derivative_name
     from umfast_surrogate.fitting.options import Options
@@ -228,9 +243,11 @@ def calibrate(
     levels: shared.Levels = None,
     model: shared.Model = None,
     inputs: shared.Spec = None,
-    samples: Annotated[int, Option(metavar="N", help="Inputs solved at every level.")] = 128,
-    doublings: Annotated[int, Option(metavar="N", help="How far the ladder goes above the level.")] = 2,
-    output: Annotated[Path | None, Option("-o", metavar="FILE", help="Save for umfast fit --calibration.")] = None,
+    samples: Annotated[int, Option(metavar="N", help="The number of points that are solved at every level.")] = 128,
+    doublings: Annotated[int, Option(metavar="N", help="How often each key is doubled above the level.")] = 2,
+    output: Annotated[
+        Path | None, Option("-o", metavar="FILE", help="The file to write, which umfast fit --calibration takes.")
+    ] = None,
     plot: Annotated[Path | None, Option(metavar="PNG", help="Where to draw the decay [default: beside -o].")] = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
@@ -240,7 +257,10 @@ def calibrate(
     timeout: shared.Timeout = None,
     journal: shared.Journal = None,
 ) -> None:
-    """Bound a model's discretisation error from a ladder of levels."""
+    """Bound a solver's discretisation error by refining it.
+
+    For Bayesian calibration of a model's inputs, see infer.
+    """
     from umfast_surrogate.files.atomic import require_writable
 
     if plot := plot or (output and Path(f"{output}.png")):
@@ -263,4 +283,4 @@ def calibrate(
         from ..plots.canvas import save_figure
 
         note(f"Drew {save_figure(decay_figure(result), plot)}.")
-    printing.show(result.info(), as_json, printing.calibration)
+    printing.show(result.info(), as_json, calibrations.calibration)

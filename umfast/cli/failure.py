@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 import umfast
+from umfast_surrogate.reports import surrogates
 
 from . import options as shared
 from . import printing
@@ -35,7 +36,10 @@ def reliability(
     timeout: shared.Timeout = None,
     journal: shared.Journal = None,
 ) -> None:
-    """Find a small failure probability from few runs of a model, or from a saved surrogate."""
+    """Estimate a small failure probability.
+
+    It takes few runs of a model, or none if SOURCE is a saved surrogate.
+    """
     from ..failure import names_a_file
 
     if file is None and not names_a_file(sources):
@@ -46,4 +50,4 @@ def reliability(
     with running_a_model(scheduler, concurrency) as access:
         access |= choices | reach | files
         found = umfast.reliability(sources, inputs, runs, gradients=not no_gradients, progress=True, **access)
-    printing.show(found.info(), as_json, printing.reliability)
+    printing.show(found.info(), as_json, surrogates.reliability)

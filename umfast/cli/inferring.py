@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import umfast
+from umfast_surrogate.reports import posteriors
 
 from . import options as shared
 from . import printing
@@ -68,7 +69,10 @@ def infer(
     timeout: shared.Timeout = None,
     journal: shared.Journal = None,
 ) -> None:
-    """Find a posterior from few runs of a log-posterior, a log-likelihood or a forward model."""
+    """Calibrate a model's inputs by Bayesian inference.
+
+    The model gives what was --observed, or a log-likelihood, or by default a log-posterior.
+    """
     choices = _data(observed, noise, start)
     choices |= {"outputs": output or None, "likelihood": likelihood, "gradients": not no_gradients, "seed": seed}
     choices |= {"model": model, "config": json_object(config, "--config"), "token": token, "timeout": timeout}
@@ -77,12 +81,12 @@ def infer(
         posterior = umfast.infer(
             sources, inputs, runs, save_to=file, journal=journal, progress=True, **choices, **access
         )
-    printing.show(posterior.info(), as_json, printing.posterior)
+    printing.show(posterior.info(), as_json, posteriors.posterior)
 
 
 def draw(
     file: shared.File,
-    count: Annotated[int, Option(metavar="K", help="How many draws.")] = 4000,
+    count: Annotated[int, Option(metavar="K", help="The number of draws.")] = 4000,
     seed: shared.Seed = 0,
 ) -> None:
     """Print draws from a posterior, as CSV."""

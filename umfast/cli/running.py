@@ -20,9 +20,11 @@ def serve(
             "gaussian-mixture, ishigami, borehole, piston, darcy, darcy-heads, aquifer, aquifer-travel-time.",
         ),
     ],
-    host: Annotated[str, Option(envvar="UMFAST_HOST", metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    host: Annotated[
+        str, Option(envvar="UMFAST_HOST", metavar="ADDRESS", help="The address to listen on.")
+    ] = "127.0.0.1",
     port: Annotated[int, Option(envvar="UMFAST_PORT", metavar="N", help="The port; 0 takes a free one.")] = 4242,
-    workers: Annotated[int, Option(metavar="N", help="Processes that run each model side by side.")] = 1,
+    workers: Annotated[int, Option(metavar="N", help="The number of processes that run each model.")] = 1,
     name: Annotated[str | None, Option("--name", metavar="NAME", help="Another name for the only target.")] = None,
     outside: Annotated[
         str, Option(metavar="error|clamp|VALUE", help="What a surrogate does outside its inputs' ranges.")
@@ -52,7 +54,10 @@ def serve(
 
 
 def demo(out: shared.Folder = None) -> None:
-    """Serve two models, fit and republish them, infer a posterior, and draw the results (in umfast-demo)."""
+    """Show the whole workflow on two built-in models.
+
+    It serves them, fits and republishes surrogates, infers a posterior, and draws the results in umfast-demo.
+    """
     from ..studies.demo import run_demo
 
     run_demo(out or Path("umfast-demo"))
@@ -65,11 +70,14 @@ class Study(StrEnum):
 
 
 def study(
-    name: Annotated[Study, Argument(metavar="pressure|aquifer|inversion", help="Which study.")],
+    name: Annotated[Study, Argument(metavar="pressure|aquifer|inversion", help="The study to run.")],
     out: shared.Folder = None,
-    quick: Annotated[bool, Option("--quick", help="A reduced study, with small budgets.")] = False,
+    quick: Annotated[bool, Option("--quick", help="Run a reduced study, with small budgets.")] = False,
 ) -> None:
-    """Run a worked study, and write its figures and HTML report (in umfast-NAME)."""
+    """Run a worked study of groundwater flow.
+
+    Its figures and HTML report go to the folder umfast-NAME.
+    """
     from importlib import import_module
 
     print(import_module(f"umfast.studies.{name}").run_study(out or Path(f"umfast-{name}"), quick))

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import umfast
+from umfast_surrogate.reports import posteriors, statistics, surrogates
 
 from . import options as shared
 from . import printing
@@ -24,7 +25,7 @@ def predict(
     table: Annotated[Path, Argument(metavar="TABLE", help="A table with a column for each input.")],
     gradient: Annotated[bool, Option("--gradient", help="Add the derivatives.")] = False,
 ) -> None:
-    """Print the mean and standard deviation at a table's points, as CSV."""
+    """Predict at a table's points, and print the result as CSV."""
     import numpy as np
 
     from umfast_surrogate.files.tables.header import derivative_name
@@ -48,18 +49,18 @@ def predict(
 def info(file: shared.File, as_json: shared.Json = False) -> None:
     """Describe a surrogate or a posterior."""
     found = umfast.load(file)
-    as_lines = printing.posterior_details if isinstance(found, umfast.Posterior) else printing.details
+    as_lines = posteriors.posterior_details if isinstance(found, umfast.Posterior) else surrogates.details
     printing.show(found.info(), as_json, as_lines)
 
 
 def plot(file: shared.File, out: shared.Folder = None, output: shared.Output = None) -> None:
-    """Draw a surrogate's diagnostics, or a posterior, as PNG files, by default in FILE-plots."""
-    from ..plots.canvas import make_folder, save_figure
-    from ..plots.diagnostics import diagnostic_figures
-    from ..plots.posterior import posterior_figures
+    """Draw a surrogate or a posterior as PNG files.
 
-    found = umfast.load(file)
-    figures = posterior_figures(found) if isinstance(found, umfast.Posterior) else diagnostic_figures(found, output)
+    They go to the folder FILE-plots unless --out names another.
+    """
+    from ..plots.canvas import make_folder, save_figure
+
+    figures = umfast.plot(umfast.load(file), output)
     folder = make_folder(out or file.with_name(f"{file.stem}-plots"))
     for name, figure in figures.items():
         print(save_figure(figure, folder / f"{name}.png"))
@@ -73,8 +74,8 @@ def analyze(
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
 ) -> None:
-    """Give the outputs' mean, variance, quantiles and Sobol' indices."""
-    printing.show(umfast.analyze(_surrogate(file), output, seed), as_json, printing.analysis)
+    """Give the outputs' moments, quantiles and Sobol' indices."""
+    printing.show(umfast.analyze(_surrogate(file), output, seed), as_json, statistics.analysis)
 
 
 def risk(
@@ -82,15 +83,20 @@ def risk(
     control: Annotated[str, Option(metavar="NAME", help="The input that can be set.")],
     threshold: Annotated[float, Option(metavar="H", help="The value that the output must not exceed.")],
     confidence: Annotated[float, Option(metavar="P", help="The probability wanted.")] = 0.9,
-    at: Annotated[str | None, Option(metavar="V,V,...", help="Control values for the curve [default: 21].")] = None,
+    at: Annotated[
+        str | None, Option(metavar="V,V,...", help="The control's values for the curve [default: 21, evenly spread].")
+    ] = None,
     output: shared.Output = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
 ) -> None:
-    """Give P(output <= threshold) along a control, and the smallest setting that is safe."""
+    """Find the smallest safe setting of one input.
+
+    It gives the probability that the output is at most the threshold, along the control.
+    """
     try:
         controls = None if at is None else [float(text) for text in at.split(",")]
     except ValueError:
         raise umfast.UmfastError(f"--at must be numbers with commas between them, like 0,0.005, not '{at}'.") from None
     report = umfast.Risk(_surrogate(file), control, output, seed).report(threshold, confidence, controls)
-    printing.show(report, as_json, printing.risk)
+    printing.show(report, as_json, statistics.risk)

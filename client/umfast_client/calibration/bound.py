@@ -14,25 +14,52 @@ import numpy as np
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike, atomic_write
 from umfast_surrogate.protocol.calls import Config
+from umfast_surrogate.reports import calibrations
+from umfast_surrogate.reports.blocks import as_html
 
 FORMAT = {"format": "umfast-calibration", "format_version": 1}
 SLOWEST_RATE, FASTEST_RATE = -0.1, -10.0  # a faster fall says that the model has stopped heeding the key
 
 
 class Bound(ABC):
-    """What `umfast calibrate` measured."""
+    """A bound on a solver's discretisation error, as `calibrate` returns it."""
 
     @abstractmethod
     def bound(self, level: Config | None = None) -> Array | None:
-        """Each output's bound on the RMSE at a level, or None if the differences give none."""
+        """Give the bound at one config.
+
+        Parameters
+        ----------
+        level : dict, optional
+            The config. By default it is the one that was asked for, or the finest that was listed.
+
+        Returns
+        -------
+        ndarray or None
+            Each output's bound on the RMS error, or None if the differences do not decay.
+
+        Raises
+        ------
+        UmfastError
+            If the levels were listed, and this one is not among them.
+        """
 
     @abstractmethod
     def bound_for(self, name: str, config: Config, outputs: int) -> Array:
-        """For a fit of the model `name`, which must be this one at some level."""
+        """Give the bound for a fit of the model `name`. This is not part of the public interface."""
 
     @abstractmethod
     def info(self) -> dict[str, Any]:
-        """What `umfast calibrate --json` prints. `bound` and `rate` are those of the worst output."""
+        """Describe the calibration.
+
+        Returns
+        -------
+        dict
+            What `umfast calibrate --json` prints. Its "bound" and "rate" are those of the worst output.
+        """
+
+    def _repr_html_(self) -> str:
+        return as_html(calibrations.calibration(self.info()))
 
     def _usable(self, config: Config, outputs: int) -> Array:
         bound = self.bound(config)
@@ -47,6 +74,18 @@ class Bound(ABC):
         return None if bound is None else float(bound.max())
 
     def save(self, path: PathLike) -> None:
+        """Write the calibration as JSON, which `fit` takes as `calibration`.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. One that exists is replaced in a single step.
+
+        Raises
+        ------
+        UmfastError
+            If the file cannot be written.
+        """
         with atomic_write(path) as stream:
             stream.write(json.dumps(self.info(), indent=1).encode())
 

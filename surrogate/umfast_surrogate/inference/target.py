@@ -30,7 +30,7 @@ class Target:
     def __post_init__(self) -> None:
         if len(self.inputs) > MOST_INPUTS:
             raise UmfastError(
-                f"umfast infers at most {MOST_INPUTS} inputs, not {len(self.inputs)}. Hold some still with fixed(v)."
+                f"umfast infers at most {MOST_INPUTS} inputs, not {len(self.inputs)}. Fix some with fixed(v)."
             )
 
     @property

@@ -98,15 +98,15 @@ class LimitSearch(Strategy[Surrogate]):
         )
         if self._runs.valued.sum() < FEWEST_RESULTS:
             raise UmfastError(
-                f"Only {self._runs.valued.sum()} of the first {len(self._runs)} runs gave a result, so no limit can be "
-                "found. The runs reach far into the inputs' tails: check that the model works there."
+                f"Only {self._runs.valued.sum()} of the first {len(self._runs)} runs gave a result, so no limit state "
+                "can be found. The runs reach far into the inputs' tails: check that the model works there."
             )
         return len(batches)
 
     def plan(self, job: Job) -> Plan[None]:
         request, learner, settled = self._request, self._learner, 0
         gradients = "with gradients" if request.gradients else "without gradients"
-        job.note(f"Seeking the limit of '{self.origin.name}' {gradients}, in up to {request.runs} runs.")
+        job.note(f"Learning the limit state of '{self.origin.name}' {gradients}, in up to {request.runs} runs.")
         for number in count((yield from self._begin(job))):
             with serial_blas():
                 learner.fit(self._runs, self._rng)
@@ -116,7 +116,7 @@ class LimitSearch(Strategy[Surrogate]):
                     return
                 points = learner.next_points(min(max(_BATCH, int(_GROWTH * len(self._runs))), job.left()), self._rng)
             job.remember(f"{self._key} {number}", points)
-            if not (yield from self._run(f"Running {len(points)} points near the limit", points)):
+            if not (yield from self._run(f"Running {len(points)} points near the limit state", points)):
                 return
 
     def result(self, job: Job, failures: list[Failure]) -> Surrogate:

@@ -59,7 +59,7 @@ class Amplitude(OutputMap, Learnable):
         growth = np.exp(2 * self.parameters)
         trends = {"grow": growth >= _WORTH_TELLING, "shrink": growth <= 1 / _WORTH_TELLING}
         return [
-            f"The output's swings {verb} with {listed(inputs.names[j] for j in np.flatnonzero(chosen))}."
+            f"The output's amplitude {verb}s with {listed(inputs.names[j] for j in np.flatnonzero(chosen))}."
             for verb, chosen in trends.items()
             if chosen.any()
         ]

@@ -88,4 +88,8 @@ class Power(OutputMap, Learnable):
     def describe(self, inputs: Inputs) -> list[str]:
         if self._power < 0.005:
             return ["The logarithm of the output is fitted."]
-        return [f"The output is fitted to the power {self._power:.2f}."] if abs(self._power - 1) > 0.05 else []
+        return (
+            [f"The output has a Box-Cox transform, with the power {self._power:.2f}."]
+            if abs(self._power - 1) > 0.05
+            else []
+        )

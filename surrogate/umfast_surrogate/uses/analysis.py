@@ -14,6 +14,8 @@ from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
 from ..fitting.result import Fit, output_indices
 from ..inputs.copula import Copula
+from ..reports import statistics
+from ..reports.blocks import Report
 from .tails import Tail
 
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -102,7 +104,29 @@ def _relative_error_of_squares(surrogate: Fit, outputs: list[int]) -> Array:
 
 
 def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> dict[str, Any]:
-    """Return the statistics of the surrogate's outputs under the input distribution, as `analyze --json` prints."""
+    """Propagate the inputs' uncertainty: give each output's moments, quantiles and Sobol' indices.
+
+    Parameters
+    ----------
+    surrogate : Surrogate
+        The surrogate to sample.
+    outputs : list of str, optional
+        The names of the outputs. By default there are up to 16, spread evenly.
+    seed : int, default 0
+        The seed of the quasi-Monte Carlo points.
+
+    Returns
+    -------
+    dict
+        What `umfast analyze --json` prints. Each entry of "outputs" has "mean", "variance", "noise_variance",
+        "noise_share", "quantiles", "tail_quantiles", "first_order" and "total". A figure has a "value" and an
+        "uncertainty", which is one standard error. The variance, quantiles and indices leave out any noise.
+
+    Raises
+    ------
+    UmfastError
+        If there is no output of that name.
+    """
     chosen, inputs = select_outputs(surrogate, outputs, _MOST_OUTPUTS), surrogate.inputs
     rng = random_stream(seed, "integration")
     cost = (min(len(inputs), _MOST_INDICES) + 2) * (surrogate.predictor.mean_work + 20 * len(inputs))
@@ -143,7 +167,7 @@ def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> 
         return dict(zip(("value", "uncertainty"), tail.quantile(min(level, 1 - level), size, rng)))
 
     names, tail_levels = inputs.names[:_MOST_INDICES], TAIL_LEVELS if len(chosen) <= _MOST_WITH_TAILS else ()
-    return {
+    result = {
         "samples": 2 * size * REPLICATES,
         "mean_method": "quasi-Monte Carlo" if cubature is None else "Bayesian cubature",
         "error": surrogate.error,
@@ -164,3 +188,4 @@ def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> 
             for k, output in enumerate(chosen)
         ],
     }
+    return Report(result, statistics.analysis)

@@ -22,6 +22,8 @@ from ..designs.sobol import scrambled_sobol
 from ..fitting.result import Fit
 from ..reliability.limit import threshold_std
 from ..reliability.sampling import SMALLEST
+from ..reports import statistics
+from ..reports.blocks import Report
 from .analysis import REPLICATES, replicated, select_outputs
 from .tails import Tail
 
@@ -40,7 +42,24 @@ def _logarithm(std: Array) -> Array:
 
 
 class Risk:
-    """Confidence along the input named `control`, for the only output or the one named."""
+    """The probability that an output stays under a threshold, as a function of one input that can be set.
+
+    Parameters
+    ----------
+    surrogate : Surrogate
+        The surrogate to sample. The other inputs keep their distributions.
+    control : str
+        The name of the input that can be set.
+    output : str, optional
+        The name of the output, where there are several.
+    seed : int, default 0
+        The seed of the quasi-Monte Carlo points.
+
+    Raises
+    ------
+    UmfastError
+        If there is no such input or output, or the control is discrete.
+    """
 
     def __init__(self, surrogate: Fit, control: str, output: str | None = None, seed: int = 0) -> None:
         if output is None and len(surrogate.output_names) > 1:
@@ -176,11 +195,53 @@ class Risk:
         )
 
     def confidence(self, control: float, threshold: float, error_aware: bool = False) -> float:
-        """Return P(output <= threshold). With `error_aware`, the stored discretisation variance counts too."""
+        """Give the probability that the output is at most the threshold.
+
+        Parameters
+        ----------
+        control : float
+            The control's value.
+        threshold : float
+            The value that the output must not exceed.
+        error_aware : bool, default False
+            Whether the stored discretisation error counts too.
+
+        Returns
+        -------
+        float
+            The probability, which allows for the surrogate's own error.
+
+        Raises
+        ------
+        UmfastError
+            If the control's value is outside its range.
+        """
         return self._estimate(control, threshold, error_aware)[0]
 
     def setting(self, threshold: float, confidence: float, error_aware: bool = False) -> float | None:
-        """Return the smallest control that reaches `confidence`, or None. Crossings are sought on 64 intervals."""
+        """Find the smallest value of the control that is safe enough.
+
+        The control's range is searched on 64 intervals, or on 8 for a confidence within 0.005 of 0 or 1.
+
+        Parameters
+        ----------
+        threshold : float
+            The value that the output must not exceed.
+        confidence : float
+            The probability that is wanted.
+        error_aware : bool, default False
+            Whether the stored discretisation error counts too.
+
+        Returns
+        -------
+        float or None
+            The value, or None if none in the range reaches the confidence.
+
+        Raises
+        ------
+        UmfastError
+            If the confidence is not between 0 and 1, or is within 1e-9 of either.
+        """
         if not 0 < confidence < 1:
             raise UmfastError(f"The confidence must lie between 0 and 1, like 0.9, not {confidence:g}.")
         if not _TAIL <= confidence <= 1 - _TAIL:
@@ -197,9 +258,28 @@ class Risk:
         return min(brentq(surplus, controls[k - 1], controls[k], xtol=step) + 2 * step, float(controls[k]))
 
     def report(self, threshold: float, confidence: float = 0.9, at: Sequence[float] | None = None) -> dict[str, Any]:
-        """Return what `umfast risk --json` prints.
+        """Give the confidence along the control, and the smallest safe setting.
 
-        The curve's tails are sampled if the controls are given or the wanted confidence lies in a tail.
+        The curve's tails are sampled if `at` is given, or if the wanted confidence lies in a tail.
+
+        Parameters
+        ----------
+        threshold : float
+            The value that the output must not exceed.
+        confidence : float, default 0.9
+            The probability that is wanted.
+        at : list of float, optional
+            The values of the control for the curve. By default there are 21.
+
+        Returns
+        -------
+        dict
+            What `umfast risk --json` prints.
+
+        Raises
+        ------
+        UmfastError
+            As for `confidence` and `setting`.
         """
         curve, has_bound = [], self.discretisation_variance is not None
         in_tails = at is not None or not _TAIL <= confidence <= 1 - _TAIL
@@ -222,7 +302,7 @@ class Risk:
                 "No discretisation variance is stored, so the two confidences are equal. "
                 "Run umfast calibrate, and fit with --calibration, to add one."
             )
-        return {
+        result = {
             "control": self.control,
             "threshold": threshold,
             "wanted_confidence": confidence,
@@ -233,6 +313,7 @@ class Risk:
             "notes": notes,
             "warnings": self._surrogate.record.warnings,
         }
+        return Report(result, statistics.risk)
 
 
 def coarse_confidence(risk: Risk, control: float, threshold: float, error_aware: bool = False) -> float:

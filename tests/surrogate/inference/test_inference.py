@@ -178,7 +178,7 @@ def test_the_commands_take_data_from_tables(cli):
     Path("row.csv").write_text("y3;y1\n-0,3;10,0\n")
     Path("noise.csv").write_text("sd\n0.5\n0.1\n")
     done = cli("infer", "model.py:m", "--observed", "row.csv", "--noise", "noise.csv", "--runs", 60, "-o", "p.npz")
-    assert "Log-evidence" in done.out and "97.5%" in done.out
+    assert "The log-evidence" in done.out and "97.5%" in done.out
     draws = np.loadtxt(cli("draw", "p.npz").out.splitlines()[1:], delimiter=",")
     assert_moments(draws, *linear_posterior(MATRIX[[0, 2]], DATA[[0, 2]], np.diag([0.01, 0.25]))[:2])
     assert [Path(name).stem for name in cli("plot", "p.npz").out.split()] == ["corner", "rounds", "data"]

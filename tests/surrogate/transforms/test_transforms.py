@@ -152,12 +152,12 @@ LEARNED = {
     "power": (power_law, DECADES, {"runs": 40}, "stretched at their low end: a"),
     "power, gradients": (power_law, DECADES, {"runs": 20, "gradient": gradient_of(power_law)}, "logarithm"),
     "power, FFT": (power_law, DECADES, {"n": 512, "method": "chebyshev"}, "logarithm"),
-    "amplitude": (swelling, NORMALS, {"runs": 50}, "swings grow with b"),
+    "amplitude": (swelling, NORMALS, {"runs": 50}, "amplitude grows with b"),
     "amplitude, FFT": (
         swelling,
         NORMALS,
         {"n": 128, "method": "polar", "gradient": gradient_of(swelling)},
-        "shrink with c",
+        "shrinks with c",
     ),
 }
 

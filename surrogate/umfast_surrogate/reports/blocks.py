@@ -1,0 +1,61 @@
+"""A report is a run of sentences and tables, which can be laid out as text or as HTML."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from html import escape
+from typing import Any
+
+Result = dict[str, Any]
+MOST_ROWS = 12  # A longer list is left to --json.
+
+
+class Table:
+    """Rows of text. Unless the first is a `header`, each row begins with its own name."""
+
+    def __init__(self, *rows: Sequence[str], header: bool = True) -> None:
+        self.rows, self.header = rows, header
+
+    def __str__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows)
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], named: int) -> str:
+            tags = ("th" if k < named else "td" for k in range(len(cells)))
+            return "".join(f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for tag, cell in zip(tags, cells))
+
+        rows = (row(cells, len(cells) if self.header and not k else 1) for k, cells in enumerate(self.rows))
+        return "<table>" + "".join(f"<tr>{cells}</tr>" for cells in rows).replace("+-", "±") + "</table>"
+
+
+Blocks = Iterator[str | Table]
+
+
+def short(text: str, most: int = 300) -> str:
+    return text if len(text) <= most else f"{text[:most]} ..."
+
+
+def as_text(blocks: Blocks) -> str:
+    return "\n".join(map(str, blocks))
+
+
+def as_html(blocks: Blocks) -> str:
+    parts = (block.html() if isinstance(block, Table) else f"<p>{escape(block)}</p>" for block in blocks if block)
+    return f"<div>{''.join(parts)}</div>"
+
+
+class Report(dict[str, Any]):
+    """A dictionary that shows as tables in a notebook. It is pickled, and written as YAML, like a plain one."""
+
+    def __init__(self, result: Result, report: Callable[[Result], Blocks]) -> None:
+        super().__init__(result)
+        self._report = report
+        if yaml := sys.modules.get("yaml"):
+            for dumper in (yaml.SafeDumper, yaml.Dumper):
+                dumper.add_representer(Report, dumper.represent_dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._report(self))
