@@ -107,3 +107,36 @@ def clean(seed: int) -> Case:
     base, inputs = smooth(rng, size), [laws[k] for k in rng.integers(4 if seed % 2 else 1, size=size)]
     function = base if seed % 4 < 2 else (lambda x: np.exp(base(x) / 2))
     return Case(inputs, function, int(rng.choice([20, 30, 40]) * size))
+
+
+def _currin(x: Array) -> Array:
+    a, b = x[:, 0], np.maximum(x[:, 1], 1e-9)
+    return (1 - np.exp(-0.5 / b)) * np.polyval([2300, 1900, 2092, 60], a) / np.polyval([100, 500, 4, 20], a)
+
+
+def _park(x: Array) -> Array:
+    a, b, c, d = 0.01 + 0.99 * x.T
+    return a / 2 * (np.sqrt(1 + (b + c**2) * d / a**2) - 1) + (a + 3 * d) * np.exp(1 + np.sin(c))
+
+
+def _coarse_park(x: Array) -> Array:
+    a, b, c, _ = 0.01 + 0.99 * x.T
+    return (1 + np.sin(a) / 10) * _park(x) - 2 * a + b**2 + c**2 + 0.5
+
+
+def _borehole(x: Array, factor: float = 2 * np.pi, offset: float = 1.0) -> Array:
+    low, high = np.array(
+        [[0.05, 100, 63070, 990, 63.1, 700, 1120, 9855], [0.15, 5e4, 115600, 1110, 116, 820, 1680, 12045]]
+    )
+    radius, reach, upper, head, lower, foot, length, conductivity = (low + x * (high - low)).T
+    logarithm = np.log(reach / radius)
+    resistance = offset + 2 * length * upper / (logarithm * radius**2 * conductivity) + upper / lower
+    return factor * upper * (head - foot) / (logarithm * resistance)
+
+
+# These pairs of a coarse and a fine model are from Xiong, Qian and Wu (2013).
+PUBLISHED_PAIRS: dict[str, tuple[int, Function, Function]] = {
+    "Currin": (2, lambda x: sum(_currin(x + [a, b]) for a in (-0.05, 0.05) for b in (-0.05, 0.05)) / 4, _currin),
+    "Park": (4, _coarse_park, _park),
+    "borehole": (8, lambda x: _borehole(x, 5, 1.5), _borehole),
+}

@@ -111,10 +111,10 @@ def large_tables() -> None:
     row("rings in 2 of 5 inputs, 20,000 rows", f"{error:.3f}", duration(time), f"{peak:.2f} GB", "")
 
 
-def _two_fidelities(seed: int) -> list[float]:
+def _two_fidelities(seed: int, name: str = "") -> list[float]:
     from smt.applications import MFK
 
-    rng, (size, coarse, fine) = np.random.default_rng(seed), e.two_fidelities(seed)
+    rng, (size, coarse, fine) = np.random.default_rng(seed), e.PUBLISHED_PAIRS.get(name) or e.two_fidelities(seed)
     many, few, fresh = (rng.random((count, size)) for count in (150, 12, 2000))
     fit = partial(umfast.fit_data, few, fine(few), inputs=f"uniform(0,1)*{size}")
     with contextlib.redirect_stdout(io.StringIO()):
@@ -130,12 +130,26 @@ def _two_fidelities(seed: int) -> list[float]:
 
 
 def two_fidelities() -> None:
-    both, alone, kriging, reported = _over_seeds(_two_fidelities, 18).T
-    header("150 coarse and 12 fine rows at other points, 18 models", "median", "models on target", "target")
-    for title, gains, least in (("the 12 alone", alone / both, 5), ("SMT's multi-fidelity kriging", kriging / both, 1)):
-        median = np.median(gains)
-        row(f"gain over {title}", f"{median:.1f}", f"{(gains >= least).sum()}", f"{least}", met=median >= least)
-    row("reported error over the true one", f"{np.median(reported / both):.2f}", "", "")
+    header(
+        "150 coarse and 12 fine rows at other points",
+        "fits",
+        "error",
+        "reported / true",
+        "gain over the 12 alone",
+        "gain over SMT's kriging",
+        "fits ahead of SMT",
+    )
+    for name, count in {"generated": 18, **dict.fromkeys(e.PUBLISHED_PAIRS, 6)}.items():
+        both, alone, kriging, reported = _over_seeds(partial(_two_fidelities, name=name), count).T
+        error, ratio, *gains = np.median([both, reported / both, alone / both, kriging / both], axis=1)
+        cells = (
+            f"{count}",
+            f"{error:.1e}",
+            f"{ratio:.1f}",
+            *(f"{gain:.3g}" for gain in gains),
+            f"{(both < kriging).sum()}",
+        )
+        row(name, *cells, met=gains[0] >= 5 and gains[1] > 1)
 
 
 def honesty(make: Callable[[int], e.Case], seed: int) -> tuple[float, float, str]:

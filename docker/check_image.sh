@@ -51,4 +51,13 @@ query darcy
 "${run[@]}" entrypoint fit darcy --config '{"terms": 2}' -n 256 --method polar -o darcy.npz
 query darcy.npz
 [ "$kernels" = "$(find "$cache" -name '*.nbc' -printf '%p %T@\n' | sort)" ]
-echo "Nothing was compiled at run time. All checks passed."
+echo "Nothing was compiled at run time."
+
+"${run[@]}" entrypoint infer donut --runs 120 -o donut.npz
+
+echo "== The tutorial's image"
+"${buildah[@]}" build -q --isolation chroot --format docker --pull-never --build-arg BASE=localhost/umfast \
+    -t localhost/fin examples/fin
+"${buildah[@]}" run --isolation chroot "$("${buildah[@]}" from --pull-never localhost/fin)" -- \
+    entrypoint fit fin.py:model --runs 20 -o fin.npz
+echo "All checks passed."

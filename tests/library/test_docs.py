@@ -59,4 +59,22 @@ def test_the_links_lead_somewhere(page):
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.strip("`").lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    ("term", "page"),
+    {
+        "multi-fidelity": "large-models",
+        "active subspace": "large-models",
+        "Box–Cox": "outputs",
+        "Bayesian calibration": "inference",
+        "kriging": "methods",
+        "polynomial chaos": "methods",
+        "Sobol' indices": "sensitivity",
+        "reliability analysis": "reliability",
+        "cross-validation": "fitting",
+    }.items(),
+)
+def test_a_standard_term_heads_its_section(term, page):
+    assert re.search(rf"^#+ .*{term}", (ROOT / "docs" / f"{page}.md").read_text("utf-8"), re.MULTILINE | re.IGNORECASE)
