@@ -3,6 +3,8 @@ from dataclasses import dataclass
 
 # The test processes share the cores, and the matrices here are small.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests start hundreds of interpreters, and each would compile the whole source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import hypothesis
 import pytest

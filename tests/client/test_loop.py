@@ -184,6 +184,17 @@ def test_a_noisy_coarse_level_pays_for_its_longer_gradient_check():
     assert len(model.points[False]) == 12 >= len(model.points[True])
 
 
+def test_a_job_does_not_wait_for_the_locks_of_its_own_journals(tmp_path, monkeypatch):
+    opened = []
+    monkeypatch.setattr("umfast_client.store.resuming.version_1_runs", lambda path, subject: opened.append(path))
+    (older := tmp_path / "s.npz.0123abcd.journal").touch()
+    levels = [{"fine": False}, {"fine": True}]
+    umfast.fit(
+        TwoLevels(lambda x: 0.1), SQUARE, levels=levels, runs=[12, 8], gradients=False, save_to=tmp_path / "s.npz"
+    )
+    assert set(opened) == {older}
+
+
 def test_failures_of_a_coarse_level_are_listed():
     model = TwoLevels(lambda x: np.nan if x[0] > 0.9 else 0.1)
     s = umfast.fit(

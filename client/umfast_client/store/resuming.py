@@ -76,12 +76,20 @@ def _open_true_journal(
     raise AssertionError("an empty journal always holds")
 
 
-def _take_over_version_1(model: Verifier, journal: Journal, stem: Path, note: Callable[[str], None]) -> list[StoredRun]:
-    """Copy the runs of older journals beside the output, each once, if the model still gives them."""
+def _other_journals(stem: Path, held: Sequence[Journal]) -> list[Path]:
+    """Return the journals beside the output that this job does not hold. Reading a held one would wait for its lock."""
+    found = set(map(Path, glob.glob(f"{glob.escape(str(stem))}.*.journal")))
+    return sorted(found - {journal.path for journal in held})
+
+
+def _take_over_version_1(
+    model: Verifier, journal: Journal, others: list[Path], note: Callable[[str], None]
+) -> list[StoredRun]:
+    """Copy the runs of older journals, each once, if the model still gives them."""
     taken = []
-    for path in map(Path, sorted(glob.glob(f"{glob.escape(str(stem))}.*.journal"))):
+    for path in others:
         mark = f"read {path.name}"
-        if path != journal.path and not journal.fact(mark) and (runs := version_1_runs(path, model.subject)):
+        if not journal.fact(mark) and (runs := version_1_runs(path, model.subject)):
             if (holding := _still_true(runs, model)) is None:
                 note(f"The model no longer gives the results in {path}; that journal is left alone.")
             journal.store(holding or [])
@@ -110,13 +118,14 @@ def opened_stores(
         return
     with ExitStack() as cleanup:
         journals = [_open_true_journal(model, stem, note, cleanup) for model in models]
+        others = _other_journals(stem, [journal for journal, _ in journals])
         watching = any(model.in_this_process for model in models)
         stopped = watching and cleanup.enter_context(noting_outside_signals(Path(f"{stem}.stopped")))
         stores = [RunStore(model.shape, journal, stopped) for model, (journal, _) in zip(models, journals)]
         for model, store, (journal, runs) in zip(models, stores, journals):
             cleanup.callback(_close, store)
             runs = _checked_for_impossible(runs, model, journal, keep_impossible)
-            store.restore([*runs, *_take_over_version_1(model, journal, stem, note)])
+            store.restore([*runs, *_take_over_version_1(model, journal, others, note)])
             if stored := len(store.values.points):
                 note(f"Going on from {stored} runs in {journal.path}.")
         try:

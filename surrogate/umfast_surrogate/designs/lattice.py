@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.resources import files
 from itertools import accumulate
 from operator import mul
@@ -21,12 +21,16 @@ _LARGEST_BLOCK = 256  # copies * (inputs + 1); a likelihood costs the square of 
 _WIDENING = 1.35  # radii reach past the normal distribution's own, because the error lives in its tails
 
 
+@cache
+def _stored_vector() -> Array:
+    return np.array(files(__package__).joinpath("generating_vector.txt").read_text().split(), dtype=np.int64)
+
+
 def generating_vector(size: int) -> Array:
-    text = files(__package__).joinpath("generating_vector.txt").read_text()
-    vector = np.array(text.split(), dtype=np.int64)
+    vector = _stored_vector()
     if size > len(vector):
         raise UmfastError(f"A lattice has at most {len(vector)} angles, not {size}. Reduce the inputs.")
-    return vector[:size]
+    return vector[:size].copy()
 
 
 @dataclass(frozen=True)

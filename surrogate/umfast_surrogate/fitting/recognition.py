@@ -23,12 +23,13 @@ _FIRST = 16  # nodes looked up to rule a candidate out
 def _candidates(options: Options, inputs: Inputs, size: int) -> Iterator[tuple[Options, Design]]:
     """Yield each design of this size that a table might hold, with the options that make it."""
     fast = [name for name, method in METHODS.items() if not method.any_points]  # `dense` has `digital`'s nodes
-    for seed in dict.fromkeys([options.seed, *range(_SEEDS_TRIED)]):
-        for method in [options.method] if options.named else fast:
-            maker = replace(options, method=method, seed=seed)
-            yield maker, (design := maker.design(inputs, size))
+    makers = [replace(options, method=method) for method in ([options.method] if options.named else fast)]
+    seeds = list(dict.fromkeys([options.seed, *range(_SEEDS_TRIED)]))
+    for seed, *designs in zip(seeds, *(maker.designs(inputs, size, seeds) for maker in makers)):
+        for maker, design in zip(makers, designs):
+            yield (seeded := replace(maker, seed=seed)), design
             if design.window is not None:
-                yield maker, maker.design(inputs, size, windowed=False)
+                yield seeded, seeded.design(inputs, size, windowed=False)
 
 
 def _match(tree: KDTree, nodes: Array, reach: float) -> Array:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from ..common import Array
 from .calibration import Calibration
@@ -37,7 +37,7 @@ def _misfit(calibration: Calibration, goodness: Goodness, names: list[str]) -> s
     data = calibration.exploration.target.data
     assert data is not None and goodness.chi_squared is not None
     misses = abs(goodness.predicted - data.observed) / data.widths
-    worst, chance = int(misses.argmax()), chi2.sf(goodness.chi_squared, len(data))
+    worst, chance = int(misses.argmax()), chdtrc(len(data), goodness.chi_squared)
     finding = f"chi-squared is {goodness.chi_squared:.4g} for {len(data)} data"
     if chance > 1e-3:
         finding = "it does so only far out in the prior's tails"

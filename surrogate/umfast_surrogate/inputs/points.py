@@ -60,12 +60,13 @@ def _from_columns(inputs: Inputs, columns: Mapping[str, Any]) -> Array:
 def _by_position(inputs: Inputs, points: Any) -> Array:
     """Return rows of numbers. Text in a categorical input's column is a label, and a number is an index."""
     try:
-        x = np.asarray(points)
-        x = np.reshape(x, x.shape if x.ndim > 1 else (-1, 1) if len(inputs.all_names) == 1 else (1, -1))
-        if x.dtype.kind in "OUS" and x.ndim == 2 and x.shape[-1] in (len(inputs), len(inputs.all_names)):
+        x: Array = np.asarray(points)
+        if x.ndim < 2:
+            x = x.reshape(-1, 1) if len(inputs.all_names) == 1 else x.reshape(1, -1)
+        if x.dtype.kind in "OUS" and x.ndim == 2 and len(x.T) in (len(inputs), len(inputs.all_names)):
             x = np.array(points, dtype=object).reshape(x.shape)
             for j, law in inputs.categories.items():
-                column = j if x.shape[-1] == len(inputs) else inputs.varying[j]
+                column = j if len(x.T) == len(inputs) else inputs.varying[j]
                 if any(isinstance(cell, str) for cell in x[:, column]):
                     x[:, column] = category_indices(law, inputs.names[j], x[:, column])
         return x.astype(float, copy=False)

@@ -7,7 +7,6 @@ its values, so each run gets a random level among those that give its value.
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from ...common import Array, listed
 from ...designs import validation_points
@@ -60,6 +59,8 @@ def _ties(fit: Fit, levels: Array) -> str | None:
     inputs, (count, size) = fit.inputs, levels.shape
     if size < 2 or count < 3 * size + 10:
         return None
+    from scipy.stats import rankdata  # It is slow to import, and a server never needs it.
+
     guessed = [name in inputs.inferred for name in inputs.names]  # Of those, only the ranks are known.
     levels = np.where(guessed, (rankdata(levels, axis=0) - 0.5) / count, levels)
     scores = ndtri(np.clip(levels, 0.5 / count, 1 - 0.5 / count))

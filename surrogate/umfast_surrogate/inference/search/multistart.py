@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from ...common import Array
 from ...designs import random_stream
@@ -65,7 +65,7 @@ class ModeSearch:
         row = int(exploration.heights.argmax())
         squares = (exploration.residuals(row) ** 2).sum() + data.scatter_of_repeats
         unbounded = exploration.z[row, ~exploration.target.inputs.bounded]
-        return bool(chi2.sf(squares + unbounded @ unbounded, len(data)) > IMPLAUSIBLE)
+        return bool(chdtrc(len(data), squares + unbounded @ unbounded) > IMPLAUSIBLE)
 
     def has_a_candidate(self) -> bool:
         """Say whether the best mode is likely enough to be the top to spend runs around it."""
