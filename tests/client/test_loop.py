@@ -1,11 +1,10 @@
 """The one loop: every strategy keeps its budget, repeats no stored run, and retries or reports every failure."""
 
 import json
+import multiprocessing
 import os
 import random
 import signal
-import subprocess
-import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,12 +36,13 @@ def _no_backoff(monkeypatch):
 
 
 def in_another_process(folder, name, budget, stop_at, number):
-    """Run a job whose model sends its own process this signal."""
-    program = (
-        f"import jobs_under_test as j; j.run({name!r}, j.Unreliable({str(folder)!r}, 0, {stop_at}, {number}), {budget})"
-    )
-    finished = subprocess.run([sys.executable, "-W", "ignore", "-c", program], cwd=ROOT / "tests", capture_output=True)
-    assert finished.returncode == -number, finished.stderr
+    """Run a job whose model sends its own process this signal. A fork server imports umfast once for all such jobs."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["umfast.fitting", "scipy.stats"])
+    process = context.Process(target=run, args=(name, Unreliable(folder, 0, stop_at, number), budget))
+    process.start()
+    process.join()
+    assert process.exitcode == -number
 
 
 @pytest.mark.parametrize("seed", range(2))

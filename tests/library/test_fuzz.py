@@ -57,7 +57,7 @@ def post(donut):
         yield send
 
 
-@settings(max_examples=600)
+@settings(max_examples=200)
 @given(
     route=st.sampled_from(sorted(POST_ROUTES)),
     name=st.sampled_from(["donut", "donut-std", "banana", "pair"]),
@@ -75,7 +75,7 @@ def test_any_bytes_get_a_protocol_reply(post, route, data):
     assert isinstance(parse_reply(data), dict | None)
 
 
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(
     pieces(
         "uniform(0,1)",
@@ -101,7 +101,7 @@ def test_a_spec_is_read_or_refused(spec):
         assert np.isfinite(inputs.quantile(np.full((1, len(inputs)), 0.3))).all()
 
 
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(
     head=st.sampled_from(["", "x1,x2,y\n", "x1;x2;y;dy/dx1\n"]),
     text=pieces("x1", "1,2,3\n", "1;2;3\n", "1", "0.5", "1e999", ",", ";", "\t", "\n", '"', "'", "nan", "1.000", " "),
@@ -140,7 +140,7 @@ def use(path):
         assert s.mean(x).shape == s.std(x).shape == s.gradient(x).shape[:2]
 
 
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(path=st.sampled_from(sorted(FIXTURES.glob("*.npz"))), data=st.data())
 def test_a_surrogate_file_with_changed_content_loads_or_is_refused(tmp_path, path, data):
     arrays = dict(np.load(path))

@@ -21,7 +21,7 @@ from ..plots.canvas import draw_field, make_folder, panels, save_figure
 from ..plots.posterior import corner_figure
 
 _FITS: dict[str, dict[str, Any]] = {
-    "darcy": {"runs": 2200, "method": "polar", "config": {"terms": 8}},
+    "darcy": {"runs": 1100, "method": "polar", "config": {"terms": 8}},
     "donut": {"runs": 1100, "method": "chebyshev"},
 }
 _QUERIES, _GRID = 100, 48

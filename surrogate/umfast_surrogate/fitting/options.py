@@ -1,9 +1,8 @@
 """The choices behind a fit, and what follows from them before any model is run."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -130,10 +129,6 @@ class Options:
 
     def design(self, inputs: Inputs, size: int, windowed: bool = True) -> Design:
         """Return the design of `-n`. Unless it is `windowed`, it spans the inputs' bounds, as in version 0.1."""
-        return next(self.designs(inputs, size, [self.seed], windowed))
-
-    def designs(self, inputs: Inputs, size: int, seeds: Iterable[int], windowed: bool = True) -> Iterator[Design]:
-        """Yield the design of `-n` for each of these seeds."""
         kept, method = self.kept_inputs(len(inputs), size), self.named
         self.require_suitable(inputs)
         off_lattice = (kept < len(inputs) or inputs.copula) and size <= DENSE_FIELD_NODES
@@ -141,15 +136,15 @@ class Options:
             method = DENSE
         if kept < len(inputs) and method is not None and method.any_points:
             kept = min(64, len(inputs) - 1)  # any leading inputs of it will do, so the budget does not change it
-        leading = inputs.leading(kept)
-        method = method or fast_method(leading.bounded)
-        window = probable_ranges(leading) if windowed and not inputs.discrete_inputs else None
-        warp = cache(lambda: self.transform_options(inputs).for_inputs(slice(kept)).fixed_warp(leading))
-        for seed in seeds:
-            design = replace(method.design(size, leading.bounded, random_stream(seed, "design")), window=window)
-            if isinstance(design, Lattice) and (fixed := warp()):
-                design = replace(design, warp=fixed.within(window))
-            yield design if kept == len(inputs) else Padded(design.method, size, design, kept, seed)
+        bounded = inputs.bounded[:kept]
+        design = (method or fast_method(bounded)).design(size, bounded, random_stream(self.seed, "design"))
+        design = replace(
+            design, window=probable_ranges(inputs.leading(kept)) if windowed and not inputs.discrete_inputs else None
+        )
+        if isinstance(design, Lattice):
+            warp = self.transform_options(inputs).for_inputs(slice(kept)).fixed_warp(inputs.leading(kept))
+            design = replace(design, warp=warp and warp.within(design.window))
+        return design if kept == len(inputs) else Padded(design.method, size, design, kept, self.seed)
 
     def layout(self, design: Design, inputs: Inputs, orders: Array) -> Layout:
         """Return the layout of the design's own method, on the inputs that it covers."""

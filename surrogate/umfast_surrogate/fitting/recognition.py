@@ -1,15 +1,19 @@
 """Finding one of our designs among points that were reordered, rounded or partly lost."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..common import Array
+from ..designs import Padded, random_stream
 from ..designs.any_size import sized_within, sizes_below
 from ..designs.base import MAX_NODES, Design
+from ..designs.lattice import Lattice
 from ..inputs.joint import Inputs
+from ..inputs.spec import parse_spec
 from ..methods import METHODS
 from .options import Options
 from .planning import filling_design
@@ -18,18 +22,40 @@ _SEEDS_TRIED = 100
 _ROUNDING = 6e-3  # how far rounding may move a node, in standard coordinates
 _MOST_LOST = 0.1  # share of a design's nodes that may be absent
 _FIRST = 16  # nodes looked up to rule a candidate out
+_FIRST_FOUND = 0.7  # share of those that must be present: lost rows may fall among them by chance
 
 
-def _candidates(options: Options, inputs: Inputs, size: int) -> Iterator[tuple[Options, Design]]:
+@lru_cache(maxsize=64)
+def _first_nodes(method: str, bounded: tuple[bool, ...], count: int) -> Array:
+    """Return the first nodes of each seed's design, (seeds, count, inputs), in standard coordinates."""
+    inputs = parse_spec(", ".join("uniform(-1,1)" if is_bounded else "normal(0,1)" for is_bounded in bounded))
+    make = METHODS[method].design
+    designs = (make(count, inputs.bounded, random_stream(seed, "design")) for seed in range(_SEEDS_TRIED))
+    return np.array([inputs.to_standard(design.points(inputs)) for design in designs])
+
+
+def _likely_seeds(maker: Options, inputs: Inputs, size: int, is_near: Callable[[Array], Array]) -> list[int]:
+    """Return the seeds whose first nodes lie near the points, or all if a window, warp or reduction moves the nodes."""
+    design = maker.design(inputs, size)
+    if isinstance(design, Padded) or design.window is not None or (isinstance(design, Lattice) and design.warp):
+        return list(range(_SEEDS_TRIED))
+    nodes = _first_nodes(design.method, tuple(inputs.bounded.tolist()), min(_FIRST, size))
+    return np.flatnonzero(is_near(nodes).mean(axis=1) >= _FIRST_FOUND).tolist()
+
+
+def _candidates(
+    options: Options, inputs: Inputs, size: int, is_near: Callable[[Array], Array]
+) -> Iterator[tuple[Options, Design]]:
     """Yield each design of this size that a table might hold, with the options that make it."""
     fast = [name for name, method in METHODS.items() if not method.any_points]  # `dense` has `digital`'s nodes
     makers = [replace(options, method=method) for method in ([options.method] if options.named else fast)]
-    seeds = list(dict.fromkeys([options.seed, *range(_SEEDS_TRIED)]))
-    for seed, *designs in zip(seeds, *(maker.designs(inputs, size, seeds) for maker in makers)):
-        for maker, design in zip(makers, designs):
-            yield (seeded := replace(maker, seed=seed)), design
-            if design.window is not None:
-                yield seeded, seeded.design(inputs, size, windowed=False)
+    likely = [{options.seed, *_likely_seeds(maker, inputs, size, is_near)} for maker in makers]
+    for seed in dict.fromkeys([options.seed, *range(_SEEDS_TRIED)]):
+        for maker, seeds in zip(makers, likely):
+            if seed in seeds:
+                yield (seeded := replace(maker, seed=seed)), (design := seeded.design(inputs, size))
+                if design.window is not None:
+                    yield seeded, seeded.design(inputs, size, windowed=False)
 
 
 def _match(tree: KDTree, nodes: Array, reach: float) -> Array:
@@ -70,12 +96,16 @@ def recognise(
     tree, reach = KDTree(inputs.to_standard(points)), _ROUNDING if loosely else _rounding(points, inputs)
     largest = min(1 << int(len(points) / (1 - _MOST_LOST)).bit_length() - 1, MAX_NODES)
     best: tuple[Options, Design, Array] | None = None
-    for candidate, design in _candidates(options, inputs, largest):
+
+    def is_near(nodes: Array) -> Array:
+        return np.isfinite(tree.query(nodes, p=np.inf, distance_upper_bound=reach)[0])
+
+    for candidate, design in _candidates(options, inputs, largest, is_near):
         size = min(_FIRST, largest)
         while size <= largest:
             rows = _match(tree, inputs.to_standard(design.resized(size).points(inputs)), reach)
             found = np.mean(rows >= 0)
-            if found < (0.7 if size == _FIRST else 1 - _MOST_LOST):
+            if found < (_FIRST_FOUND if size == _FIRST else 1 - _MOST_LOST):
                 break
             # Dense scattered points match any few nodes by chance, so a design must be a fair part of the table.
             if (
@@ -112,7 +142,7 @@ def recognise_filling(points: Array, inputs: Inputs, options: Options) -> tuple[
     for size in (min(_FIRST, len(points)), int(len(points) / (1 - _MOST_LOST))):
         design = filling_design(inputs, options, size)
         rows = _match(tree, inputs.to_standard(design.points(inputs)), reach)
-        if np.mean(rows >= 0) < 0.7:
+        if np.mean(rows >= 0) < _FIRST_FOUND:
             return None
     size = int(np.flatnonzero(rows >= 0)[-1]) + 1
     return design.resized(size), rows[:size]
