@@ -8,8 +8,8 @@ import umbridge
 from scipy.stats import norm, qmc
 
 import umfast
-from helpers import serving
 from umfast import UmfastError
+from umfast.launch import launched
 from umfast_client.calibration.file import load_calibration
 from umfast_surrogate.uses import risk
 
@@ -71,9 +71,10 @@ def test_the_smallest_setting_where_confidence_falls_again():
     assert umfast.Risk(s, "x1").setting(2, 0.5) == pytest.approx(0.5, abs=2e-3)
 
 
-def test_the_confidence_is_served(tank):
-    with serving(tank, control="valve", name="tank") as url:
-        model = umbridge.HTTPModel(url, "tank-confidence")
+def test_the_confidence_is_served(tank, tmp_path):
+    tank.save(tmp_path / "s.npz")
+    with launched(tmp_path / "s.npz", "--control", "valve", "--name", "tank") as server:
+        model = umbridge.HTTPModel(server.url, "tank-confidence")
         assert model([[1, 0]]) == model([[1, 0]], {"error_aware": True}) == [[pytest.approx(norm.cdf(1), abs=1e-3)]]
         with pytest.raises(Exception, match="InvalidInput.*'valve' is 3"):
             model([[3, 0]])
