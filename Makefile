@@ -7,7 +7,7 @@ demo: $(VENV)/has-base
 	$(VENV)/bin/umfast demo
 
 test: $(VENV)/has-test
-	$(VENV)/bin/pytest -q -n 2
+	$(VENV)/bin/pytest -q -n 3 --dist worksteal
 
 lint: $(VENV)/has-lint
 	$(VENV)/bin/ruff check .

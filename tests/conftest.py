@@ -1,8 +1,10 @@
 import os
+import warnings
 from dataclasses import dataclass
 
-# The test processes share the cores, and the matrices here are small.
+# The test processes share the cores, and the matrices here are small. The tests of threads ask for their own.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("NUMBA_NUM_THREADS", "1")
 # The tests start hundreds of interpreters, and each would compile the whole source again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
@@ -22,6 +24,14 @@ hypothesis.settings.load_profile("seeded")
 def _own_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
     os.environ.pop("UMFAST_TOKEN", None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_the_compiling(worker_id):
+    """Each test process starts with another method, so that it finds the others' loops in the cache afterwards."""
+    if method := {"gw0": "chebyshev", "gw1": "dense", "gw2": "polar"}.get(worker_id):
+        with warnings.catch_warnings(action="ignore"):
+            umfast.fit("funnel", n=16, method=method).gradient([0.0, 0.0])
 
 
 @pytest.fixture(scope="session")

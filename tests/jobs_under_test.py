@@ -85,7 +85,7 @@ class Job:
     levels: int = 1
 
 
-_fit = partial(umfast.fit, inputs=SQUARE, kernel="se", max_failures=0.5)
+_fit = partial(umfast.fit, inputs=SQUARE, kernel="se", transform="none", max_failures=0.5)
 _LEVELS = [{"level": 1}, {"level": 0}]
 STRATEGIES = {
     "nodes": Job(lambda m, n, **files: _fit(m, n=n, **files), (32, 127), lambda n: 2 ** (n.bit_length() - 1) + 40 + 3),

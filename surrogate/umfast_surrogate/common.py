@@ -1,4 +1,4 @@
-"""The array type, the two exceptions, and the wording of messages, which every package shares."""
+"""The array type, the two exceptions and the small helpers that every package shares."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -15,6 +15,13 @@ class UmfastError(ValueError):
 
 class UmfastWarning(UserWarning):
     """A result that is usable but deserves a second look."""
+
+
+def log_sum_exp(terms: Array, axis: int) -> Array:
+    """Return log(sum(exp(terms))) along an axis. SciPy's takes several times as long, which the samplers feel."""
+    largest = np.nan_to_num(terms.max(axis=axis, keepdims=True))
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(terms - largest).sum(axis=axis)) + largest.squeeze(axis)
 
 
 def shown(point: Array) -> str:

@@ -31,7 +31,9 @@ def run_line(line, cli, servers, urls):
     if words[-1] == "&":
         *arguments, _, port, _ = words[2:]
         urls[f"http://localhost:{port}"] = servers.enter_context(launched(*arguments)).url
-    elif words[0] == "umfast" and ">" not in words:
+    elif words[0] == "umfast" and words[-2] == ">":
+        Path(words[-1]).write_text(cli(*words[1:-2]).out, "utf-8")
+    elif words[0] == "umfast":
         cli(*words[1:])
     else:
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

@@ -60,7 +60,7 @@ def test_every_result_has_a_table_and_figures():
     assert "image/png;base64" in umfast.plot(bound)._repr_html_()
 
 
-def test_a_report_is_still_a_plain_dictionary_to_programs(donut):
-    report = umfast.Risk(donut, "x1").report(-20.0)
+def test_a_report_is_still_a_plain_dictionary_to_programs():
+    report = umfast.Risk(umfast.fit(sum, "uniform(0,1)*2", runs=12, kernel="polynomial"), "x1").report(1.0)
     assert "<table>" in report._repr_html_() and type(pickle.loads(pickle.dumps(report))) is dict
     assert json.loads(json.dumps(report)) == yaml.safe_load(yaml.safe_dump(report)) == report

@@ -67,7 +67,8 @@ def test_every_stored_result_pickles(path):
         np.testing.assert_array_equal(getattr(twin, predict)(x), getattr(result, predict)(x))
 
 
-def test_what_has_been_used_pickles_and_goes_to_other_processes(darcy):
+def test_what_has_been_used_pickles_and_goes_to_other_processes(darcy, monkeypatch):
+    monkeypatch.setattr("umfast_surrogate.uses.risk._STD_WORK", 1)  # Exact standard deviations would take seconds.
     x = draw(darcy, 3)
     std, risk = darcy.std(x), umfast.Risk(darcy, "rate")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -94,6 +94,9 @@ def risk(
 
     It gives the probability that the output is at most the threshold, along the control.
     """
+    from umfast_surrogate.uses.risk import check_confidence
+
+    check_confidence(confidence)
     try:
         controls = None if at is None else [float(text) for text in at.split(",")]
     except ValueError:

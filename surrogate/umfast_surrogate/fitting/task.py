@@ -43,7 +43,7 @@ class Holdout:
 
     def others(self, fold: Array, count: int) -> Array:
         """Return the runs that tuning may see."""
-        return np.setdiff1d(np.arange(count), fold) if self.blind else np.arange(count)
+        return np.delete(np.arange(count), fold) if self.blind else np.arange(count)
 
     @classmethod
     def of(cls, runs: Runs, node: Array, labels: Array, on_lattice: bool, spare_gradients: bool = False) -> "Holdout":

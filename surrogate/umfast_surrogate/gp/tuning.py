@@ -15,6 +15,7 @@ History = list[tuple[int, float]]  # nodes and misfit, for each step
 Misfit = Callable[[Array], tuple[float, Array]]
 
 _LONGEST_STEP = 3.0  # in any parameter's own unit
+_DAMPINGS = 1e-6 * 3.0 ** np.arange(40)  # The first of these that makes a step short enough is taken.
 _BACKTRACKS = 3
 _PATIENCE = 4  # steps over which a gain must show
 
@@ -49,11 +50,10 @@ def _direction(curvature: Array, gradient: Array, free: Array, units: Array) -> 
     """Newton's step in the free parameters, damped until it is short enough."""
     matrix = (curvature * np.outer(units, units))[np.ix_(free, free)]
     values, vectors = np.linalg.eigh(matrix)
-    along, step = vectors.T @ (gradient * units)[free], np.zeros(len(gradient))
-    for damping in 1e-6 * 3.0 ** np.arange(40):
-        step[free] = -vectors @ (along / (abs(values) + damping))
-        if abs(step).max() <= _LONGEST_STEP:
-            break
+    steps = -vectors @ ((vectors.T @ (gradient * units)[free])[:, None] / (abs(values)[:, None] + _DAMPINGS))
+    short = abs(steps).max(axis=0, initial=0.0) <= _LONGEST_STEP
+    step = np.zeros(len(gradient))
+    step[free] = steps[:, short.argmax() if short.any() else -1]
     return step * units
 
 

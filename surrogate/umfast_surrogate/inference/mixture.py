@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
-from ..common import Array
+from ..common import Array, log_sum_exp
 from .frame import Frame
 
 _MOST_CLUSTERS = 24
@@ -46,7 +46,7 @@ class Mixture:
         return u
 
     def log_density(self, t: Array) -> Array:
-        squares = np.array([(frame.white(t) ** 2).sum(axis=1) for frame in self._frames])
-        return logsumexp(
+        squares = np.array([np.einsum("ij,ij->i", u, u) for u in (frame.white(t) for frame in self._frames)])
+        return log_sum_exp(
             self._offsets[:, None] - (self._freedom + t.shape[1]) / 2 * np.log1p(squares / self._freedom), axis=0
         )

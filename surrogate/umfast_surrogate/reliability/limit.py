@@ -85,6 +85,8 @@ def threshold_std(mean: Array, std: Array, threshold: Array | float, keeps_sign:
 
     A prediction that `keeps_sign` is taken to be lognormal, so it cannot pass a threshold of the other sign.
     """
+    if not np.any(keeps_sign):
+        return std
     with np.errstate(all="ignore"):
         ratio = threshold / mean
         factor = np.where(ratio > 0, np.where(ratio == 1, 1.0, (ratio - 1) / np.log(ratio)), 0.0)

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
-from scipy.special import logsumexp
 
-from ..common import Array
+from ..common import Array, log_sum_exp
 
 Margin = Callable[[Array], Array]  # It maps scores (points, inputs) to numbers that are negative in the event.
 
@@ -104,7 +103,7 @@ def draws_around(clouds: Sequence[Array], count: int, rng: np.random.Generator) 
     squares = (z**2).sum(axis=1, keepdims=True)
     distances = squares - 2 * z @ centres.T + (centres**2).sum(axis=1)
     log_ratios = np.log(shares) - size / 2 * np.log(variances) - distances / (2 * variances) + squares / 2
-    return Sample(z, np.exp(-logsumexp(log_ratios, axis=1)) / count)
+    return Sample(z, np.exp(-log_sum_exp(log_ratios, axis=1)) / count)
 
 
 def sample_of(descents: Sequence[Descent], margin: Margin, count: int, rng: np.random.Generator) -> Sample:

@@ -1,5 +1,6 @@
 """One smooth bend for each input, from no change to a logarithm or an exponential."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,6 +13,7 @@ from .base import Adjoint, InputMap, Learnable, Search
 
 _STRAIGHT = 1e-12  # stands in for a bend of 0, which the formulas divide by
 _STEP = 1e-5
+_LARGEST_EXPONENT = 99  # It keeps the far tails finite.
 _NEAREST_POLE = 0.1  # Outside [-1, 1], the logarithm's argument stops at this share of its least value inside.
 _WORTH_TELLING = 1.5  # the ratio of the slopes at the two ends
 
@@ -36,17 +38,27 @@ class Warp(Learnable, InputMap):
     def _bend(self) -> Array:
         return np.where(abs(self.parameters) < _STRAIGHT, _STRAIGHT, self.parameters)
 
-    def _parts(self, t: Array) -> tuple[Array, Array, Array]:
-        """Return the bend, the logarithm's argument less 1, and the exponent."""
-        bend = self._bend
-        exponent = np.where(self.bounded, 0.0, bend / 2) * t
+    def _shifted(self, t: Array, bend: Array) -> Array:
+        """Return the argument of a bounded input's logarithm, less 1."""
         shifted = np.where(self.bounded, np.expm1(2 * bend) / 2, 0.0) * (t + 1)
         least = _NEAREST_POLE * np.exp(np.minimum(2 * bend, 0.0)) - 1
-        return bend, np.where(shifted.real > least, shifted, least), np.where(exponent.real < 99, exponent, 99)
+        return np.where(shifted.real > least, shifted, least)
+
+    def _exponent(self, t: Array, bend: Array) -> Array:
+        exponent = np.where(self.bounded, 0.0, bend / 2) * t
+        return np.where(exponent.real < _LARGEST_EXPONENT, exponent, _LARGEST_EXPONENT)
+
+    def _by_kind(self, if_bounded: Callable[[], Array], if_unbounded: Callable[[], Array]) -> Array:
+        """Take each column from its own formula. Tuning calls this often, so a formula with no column is skipped."""
+        if self.bounded.all():
+            return if_bounded()
+        return np.where(self.bounded, if_bounded(), if_unbounded()) if self.bounded.any() else if_unbounded()
 
     def forward(self, t: Array) -> Array:
-        bend, shifted, exponent = self._parts(t)
-        return np.where(self.bounded, _log1p(shifted) / bend - 1, np.expm1(exponent) * (2 / bend))
+        bend = self._bend
+        return self._by_kind(
+            lambda: _log1p(self._shifted(t, bend)) / bend - 1, lambda: np.expm1(self._exponent(t, bend)) * (2 / bend)
+        )
 
     def inverse(self, u: Array) -> Array:
         bend = self._bend
@@ -54,8 +66,11 @@ class Warp(Learnable, InputMap):
         return np.where(self.bounded, in_box, np.log1p(np.where(self.bounded, 0.0, bend / 2) * u) * (2 / bend))
 
     def slope(self, t: Array) -> Array:
-        bend, shifted, exponent = self._parts(t)
-        return np.where(self.bounded, np.expm1(2 * bend) / (2 * bend) / (1 + shifted), np.exp(exponent))
+        bend = self._bend
+        return self._by_kind(
+            lambda: np.expm1(2 * bend) / (2 * bend) / (1 + self._shifted(t, bend)),
+            lambda: np.exp(self._exponent(t, bend)),
+        )
 
     def within(self, window: Array | None) -> "Warp":
         """Return the same bends, for bounded inputs whose `window` (2, inputs) has been stretched to [-1, 1]."""

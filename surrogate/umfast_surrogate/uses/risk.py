@@ -7,7 +7,7 @@ beyond those points, and gets a sample of its own tail.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -39,6 +39,11 @@ _NORMAL_REACH = 4.0  # an unbounded control is covered to this normal score
 
 def _logarithm(std: Array) -> Array:
     return np.log(np.maximum(std, _NO_STD))
+
+
+def check_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise UmfastError(f"The confidence must lie between 0 and 1, like 0.9, not {confidence:g}.")
 
 
 class Risk:
@@ -164,6 +169,15 @@ class Risk:
         beyond, error = tail.probability(sample, threshold)
         return 1 - beyond if tail.sign > 0 else beyond, error
 
+    def _bracket(self, surplus: Callable[[float], float], intervals: int) -> tuple[float | None, float | None]:
+        """On a grid of controls, return the one before the first that is safe, and that one. Either may be missing."""
+        unsafe = None
+        for control in [self.range[0], *np.clip(self._controls(np.linspace(-1, 1, intervals + 1)[1:]), *self.range)]:
+            if surplus(control) >= 0:
+                return unsafe, float(control)
+            unsafe = float(control)
+        return unsafe, None
+
     def _setting_in_a_tail(self, threshold: float, confidence: float, error_aware: bool) -> float | None:
         """Bracket the setting on 8 intervals, narrow that down, and then solve on one large sample of the tail."""
         if (share := min(confidence, 1 - confidence)) < _RESOLVED * (1 - 1e-6):
@@ -177,12 +191,11 @@ class Risk:
             value = self.confidence(control, threshold, error_aware)
             return surplus(1 - value if sign > 0 else value)
 
-        controls = np.clip(self._controls(np.linspace(-1, 1, 9)), *self.range)
-        k = next((k for k, control in enumerate(controls) if rough_surplus(control) >= 0), None)
-        if not k:
-            return None if k is None else self.range[0]
-        width = controls[k] - controls[k - 1]
-        rough = brentq(rough_surplus, controls[k - 1], controls[k], xtol=1e-3 * width)
+        unsafe, safe = self._bracket(rough_surplus, 8)
+        if unsafe is None or safe is None:
+            return safe
+        width = safe - unsafe
+        rough = brentq(rough_surplus, unsafe, safe, xtol=1e-3 * width)
         rng = random_stream(self._seed, "integration")
         sample = self._tail(rough, sign, error_aware).sample(threshold, _SETTING_DRAWS, rng)
 
@@ -242,20 +255,18 @@ class Risk:
         UmfastError
             If the confidence is not between 0 and 1, or is within 1e-9 of either.
         """
-        if not 0 < confidence < 1:
-            raise UmfastError(f"The confidence must lie between 0 and 1, like 0.9, not {confidence:g}.")
+        check_confidence(confidence)
         if not _TAIL <= confidence <= 1 - _TAIL:
             return self._setting_in_a_tail(threshold, confidence, error_aware)
 
         def surplus(control: float) -> float:
             return self._tabulated(control, threshold, error_aware)[0] - confidence
 
-        controls = np.clip(self._controls(np.linspace(-1, 1, 65)), *self.range)
-        k = next((k for k, control in enumerate(controls) if surplus(control) >= 0), None)
-        if not k:
-            return None if k is None else self.range[0]
-        step = 1e-9 * (controls[k] - controls[k - 1])
-        return min(brentq(surplus, controls[k - 1], controls[k], xtol=step) + 2 * step, float(controls[k]))
+        unsafe, safe = self._bracket(surplus, 64)
+        if unsafe is None or safe is None:
+            return safe
+        step = 1e-9 * (safe - unsafe)
+        return min(brentq(surplus, unsafe, safe, xtol=step) + 2 * step, safe)
 
     def report(self, threshold: float, confidence: float = 0.9, at: Sequence[float] | None = None) -> dict[str, Any]:
         """Give the confidence along the control, and the smallest safe setting.

@@ -35,24 +35,19 @@ def test_any_executor():
     np.testing.assert_allclose(on_pool.runs.data, here, atol=1e-13 * np.nanmax(abs(here)))  # SIMD may round otherwise
 
 
+@pytest.fixture(scope="module")
+def two_workers():
+    """A worker that is killed is replaced."""
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
+        yield cluster
+
+
 @pytest.mark.parametrize(
     "target", [["cluster_model.py:model"], ["cluster_model.py:wave", "--inputs", "uniform(-1,1)*2"]]
 )
-def test_a_dask_cluster_that_loses_a_worker(target, cli):
+def test_a_dask_cluster_that_loses_a_worker(target, cli, two_workers):
     Path("cluster_model.py").write_text(MODEL)
-    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
-        cli(
-            "fit",
-            *target,
-            "-n",
-            64,
-            "--method",
-            "chebyshev",
-            "--scheduler",
-            cluster.scheduler_address,
-            "-o",
-            "s.npz",
-        )
+    cli("fit", *target, "-n", 64, "--method", "chebyshev", "--scheduler", two_workers.scheduler_address, "-o", "s.npz")
     assert Path("killed").exists() and len(set(Path("runs").read_text().split())) >= 2
     clean = umfast.fit(wave, "uniform(-1,1)*2", 64, method="chebyshev")
     np.testing.assert_array_equal(umfast.load("s.npz").mean([0.3, 0.4]), clean.mean([0.3, 0.4]))

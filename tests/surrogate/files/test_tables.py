@@ -122,7 +122,7 @@ def test_a_design_is_recognised_after_a_spreadsheet(cli, spec, method, seed, for
     ]
     Path("d.csv").write_text("\n".join(lines), encoding="utf-16")
     assert "may hold results" in cli("design", "--inputs", spec, "-n", 128, "-o", "d.csv", status=1).err
-    info = json.loads(cli("fit", "--data", "d.csv", "--inputs", spec, "-o", "s.npz", "--json").out)
+    info = json.loads(cli("fit", "--data", "d.csv", "--inputs", spec, "--kernel", "se", "-o", "s.npz", "--json").out)
     assert (info["design"], info["nodes"], info["gradients"], info["seed"]) == (
         method.replace("auto", "chebyshev"),
         128,

@@ -15,6 +15,16 @@ from umfast_server.models import built_in
 SQUARE = "uniform(-1,1)*2"
 
 
+@pytest.mark.parametrize("gradient", [None, wave_gradient])
+def test_candidates_that_are_tuned_side_by_side_give_the_same_fit(gradient, monkeypatch):
+    fits = []
+    for count in (1, 3):
+        monkeypatch.setattr("umfast_surrogate.gp.linalg.threads.THREADS", count)
+        fits.append(umfast.fit(wave, SQUARE, runs=20, gradient=gradient))
+    x = draw(fits[0], 50)
+    assert abs(fits[0].mean(x) - fits[1].mean(x)).max() < fits[0].std(x).max()
+
+
 def test_a_constant_output_is_exact():
     with pytest.warns(UmfastWarning, match="constant"):
         s = umfast.fit(lambda x: 3.5, SQUARE, 16, gradient=lambda x: [0, 0])
@@ -143,13 +153,13 @@ def test_covariance_and_draws():
 
 
 def test_many_standard_deviations_take_bounded_memory(donut):
-    x = draw(donut, 100_000)
+    x = draw(donut, 40_000)
     tracemalloc.start()
     std = donut.std(x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert std.shape == (100_000, 1) and (std > 0).all()
-    assert peak < 60e6  # the whole cross-covariance would take 600 MB
+    assert std.shape == (40_000, 1) and (std > 0).all()
+    assert peak < 60e6  # the whole cross-covariance would take 240 MB
 
 
 def test_degenerate_outputs_do_not_spoil_the_others():

@@ -36,8 +36,9 @@ def curved():
 
 
 @pytest.fixture(scope="module")
-def plate():
-    return umfast.fit(stress, "lognormal(0,0.2), lognormal(0,0.1), lognormal(0,0.03), t=uniform(1,5)", runs=60)
+def plate_risk():
+    inputs = "lognormal(0,0.2), lognormal(0,0.1), lognormal(0,0.03), t=uniform(1,5)"
+    return umfast.Risk(umfast.fit(stress, inputs, runs=60), "t")
 
 
 @pytest.mark.parametrize("size", [1, 10, 400])
@@ -152,15 +153,14 @@ def test_bad_input_is_refused_before_any_run(arguments, message):
 
 
 @pytest.mark.parametrize("share", [1e-3, 1e-5, 1e-7])
-def test_a_setting_in_the_tail_has_the_probability_that_was_asked(plate, share):
-    risk = umfast.Risk(plate, "t")
-    assert ndtr(-np.log(risk.setting(1, 1 - share)) / SPREAD) == pytest.approx(share, rel=0.1)
-    assert 1 - risk.confidence(np.exp(-SPREAD * ndtri(share)), 1) == pytest.approx(share, rel=0.2)
+def test_a_setting_in_the_tail_has_the_probability_that_was_asked(plate_risk, share):
+    assert ndtr(-np.log(plate_risk.setting(1, 1 - share)) / SPREAD) == pytest.approx(share, rel=0.1)
+    assert 1 - plate_risk.confidence(np.exp(-SPREAD * ndtri(share)), 1) == pytest.approx(share, rel=0.2)
 
 
-def test_a_tail_beyond_reach_is_refused(plate):
+def test_a_tail_beyond_reach_is_refused(plate_risk):
     with pytest.raises(umfast.UmfastError, match="cannot be resolved"):
-        umfast.Risk(plate, "t").setting(1, 1 - 1e-13)
+        plate_risk.setting(1, 1 - 1e-13)
 
 
 def test_analyze_gives_far_quantiles():

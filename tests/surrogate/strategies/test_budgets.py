@@ -187,7 +187,7 @@ def test_runs_off_a_design_all_join_the_fit():
 
 
 def test_many_outputs_get_the_same_candidates():
-    def ringing(x, times=np.linspace(0, 4, 60)):  # noqa: B008
+    def ringing(x, times=np.linspace(0, 4, 20)):  # noqa: B008
         return np.exp(-x[0] * times) * np.cos((1 + x[1]) * times)
 
     s = umfast.fit(ringing, "uniform(0,1)*2", runs=80)

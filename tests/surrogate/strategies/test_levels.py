@@ -151,7 +151,7 @@ def test_the_command_calibrates_listed_levels_and_its_file_opens(cli):
     np.testing.assert_allclose(load_calibration("c.json").bound(), stored.bound(), rtol=1e-4)
 
 
-def test_gradients_find_a_few_directions_among_many_inputs(cli):
+def test_gradients_find_a_few_directions_among_many_inputs(cli, monkeypatch):
     ridge = np.linalg.qr(np.random.default_rng(0).standard_normal((120, 2)))[0]
 
     def function(x):
@@ -165,6 +165,7 @@ def test_gradients_find_a_few_directions_among_many_inputs(cli):
     assert surrogate.info()["directions"] == 2 and surrogate.total_runs == 50 and true_error(surrogate, function) < 0.01
     x = draw(surrogate, 2) / 2
     np.testing.assert_allclose(surrogate.gradient(x), differences(surrogate.mean, x, 1e-2), atol=1e-4)
+    monkeypatch.setattr("umfast_surrogate.uses.analysis._MOST_INDICES", 4)  # Each index is a pass over all points.
     assert "directions.png" in cli("plot", "s.npz").out
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import eigh
 from scipy.special import k1
 
@@ -41,12 +42,12 @@ def _class_modes(table: Array, sign_x: int, sign_y: int, swap: int) -> tuple[Arr
     folded = [np.einsum("ia,ikl,kb->abl", basis, at_lag * 1.0, basis, optimize=True) for basis in (across, along)]
     shape = across.shape[1], along.shape[1]
     matrix = np.einsum("acl,lm,bdm->abcd", folded[0], table, folded[1], optimize=True).reshape(np.prod(shape), -1)
-    subspace = np.eye(len(matrix))
+    subspace = sparse.eye_array(len(matrix), format="csc")
     if swap:
         a, b = np.triu_indices(shape[0], int(swap < 0))
         subspace = subspace[:, a * shape[0] + b] + swap * subspace[:, b * shape[0] + a]
-        subspace /= np.linalg.norm(subspace, axis=0)
-    values, vectors = eigh(subspace.T @ matrix @ subspace)
+        subspace = subspace * np.where(a == b, 0.5, np.sqrt(0.5))
+    values, vectors = eigh(subspace.T @ matrix @ subspace, driver="evd")
     vectors *= np.sign(np.cos(np.arange(len(vectors)) ** 2) @ vectors)  # a probe with no symmetry of its own
     return values, across @ (subspace @ vectors).T.reshape(-1, *shape) @ along.T
 

@@ -127,7 +127,7 @@ def _beside(earlier: list[Column], columns: list[Column]) -> list[Column]:
     return [replace(column, table=table) for column in columns if column not in repeated]
 
 
-def side_by_side(tables: Sequence[Table], names: Sequence[str]) -> list[Column]:
+def joined_columns(tables: Sequence[Table], names: Sequence[str]) -> list[Column]:
     """Return the columns of tables that hold the same runs."""
     columns = columns_of(tables[0], names)
     for table in tables[1:]:

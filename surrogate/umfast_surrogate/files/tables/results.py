@@ -9,7 +9,7 @@ from ...common import Array, UmfastError
 from ...inputs.inferred import with_categories
 from ...inputs.joint import Inputs
 from ...runs import Runs, first_orders
-from .columns import Column, numbers_in, side_by_side
+from .columns import Column, joined_columns, numbers_in
 from .header import derivative_name
 from .points import points_in
 from .roles import Roles, holds_labels, roles
@@ -51,7 +51,7 @@ def read_results(
     tables: Sequence[Table], inputs: Inputs | None, wanted: Sequence[str] = (), noise: Sequence[str] = ()
 ) -> Results:
     """Read tables that lie side by side. See `roles` for the other arguments."""
-    columns = side_by_side(tables, [*(inputs.all_names if inputs else ()), *wanted])
+    columns = joined_columns(tables, [*(inputs.all_names if inputs else ()), *wanted])
     found = roles(columns, inputs, wanted, noise)
     texts = {
         name: column.cells
