@@ -165,6 +165,12 @@ def test_a_jump_is_named(seed):
     assert true_error(surrogate, function, 4000) < 1.5 * surrogate.info()["error_range"][1]
 
 
+def test_fast_growth_in_a_tail_is_no_jump():
+    x = np.random.default_rng(2).normal(size=(80, 3))
+    y = np.exp(1.2 * x[:, 0] - 0.5 * x[:, 1]) * np.sin(x[:, 0] + 2 * x[:, 2])
+    assert "jump" not in said(umfast.fit_data(x, y, inputs="normal(0,1)*3", kernel="se"))
+
+
 @pytest.mark.parametrize("function", [lambda x: np.tanh(12 * (x[0] - 0.6)) + x[1], lambda x: abs(x[0] - 0.4) + x[1]])
 def test_a_front_or_a_kink_is_no_jump(function):
     assert not said(umfast.fit(function, SQUARE, runs=60))

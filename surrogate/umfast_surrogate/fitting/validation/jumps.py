@@ -20,6 +20,9 @@ _NOISES = 10.0 ** np.arange(-9, 1)
 _EVIDENCE, _EVIDENCE_A_RUN = 12.0, 0.15  # A step must raise the log-likelihood by both, which chance does not.
 _RAMPS = 2, 4, 8, 16  # If a ramp across this many runs fits better than the step, the output is only steep.
 _FEWEST_A_SIDE = 3  # A step that sets fewer runs apart is an outlier, or the edge of a peak.
+# A step must predict this many runs on each side to within this share of its height. In the tail of an output that
+# grows fast, a step fits the last few runs better than no step does, but not well.
+_BESIDE, _CLEAN = 4, 0.15
 _FAR_BETTER = 0.3  # A step at a value of the output explains any runs in part, so it must cut the error to this share.
 _NOTICEABLE = 0.1  # A smaller jump, in standard deviations of the output, is not worth a warning.
 
@@ -60,10 +63,10 @@ class _Smoother:
         best, each = np.vstack(misfits).argmin(axis=0), np.arange(features.shape[1])
         return np.vstack(misfits)[best, each], np.vstack(coefficients)[best, each], best
 
-    def left_out_error(self, y: Array, process: int) -> float:
+    def left_out_error(self, y: Array, process: int, rows: Array | slice = slice(None)) -> float:
         (values, vectors), noise = self._spectra[process // len(_NOISES)], _NOISES[process % len(_NOISES)]
         precision = vectors / (np.maximum(values, 0) + noise) @ vectors.T
-        return float(np.sqrt(np.mean((precision @ y / precision.diagonal()) ** 2)))
+        return float(np.sqrt(np.mean((precision @ y / precision.diagonal())[rows] ** 2)))
 
 
 def _steps(key: Array) -> tuple[Array, Array]:
@@ -80,13 +83,14 @@ def _along_an_input(fit: Fit, smoother: _Smoother, t: Array, y: Array, most: flo
         steps, gaps = _steps(t[:, j])
         if len(gaps) < _RUNS[0] / 2 or fit.inputs.marginals[j].long_tailed:  # Across wide gaps, any change is a step.
             continue
-        misfits, heights, _ = smoother.misfits(y, steps)
+        misfits, heights, processes = smoother.misfits(y, steps)
         if misfits[best := misfits.argmin()] < most:
             ranks = np.argsort(np.argsort(t[:, j])) - (len(y) - steps[:, best].sum() - 0.5)
             ramps = np.column_stack(
                 [np.tanh((ranks + shift * width) / width) for width in _RAMPS for shift in (-0.5, 0, 0.5)]
             )
-            if smoother.misfits(y, ramps)[0].min() > misfits[best]:
+            left = smoother.left_out_error(y - heights[best] * steps[:, best], processes[best], abs(ranks) < _BESIDE)
+            if smoother.misfits(y, ramps)[0].min() > misfits[best] and left < _CLEAN * abs(heights[best]):
                 law, most = fit.inputs.marginals[j], misfits[best]
                 low, high = law.from_standard(gaps[best]).tolist()
                 # A surrogate is off by about half of the jump across the gap.
