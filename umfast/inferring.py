@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +12,9 @@ import numpy as np
 from umfast_client.execution.source import Source
 from umfast_client.loop import JobSettings, run_job
 from umfast_server.models.function import Function
-from umfast_surrogate.common import Array, UmfastError, UmfastWarning
+from umfast_surrogate.common import Array, UmfastError, UmfastWarning, listed
 from umfast_surrogate.files.atomic import PathLike, require_writable
-from umfast_surrogate.fitting.result import default_output_names, output_indices
+from umfast_surrogate.fitting.result import Origin, output_indices
 from umfast_surrogate.inference.data import Data, as_repeats
 from umfast_surrogate.inference.search.multistart import design_points
 from umfast_surrogate.inference.target import Target, require_budget
@@ -55,7 +55,9 @@ class _Evidence:
         if self.observed is not None and not named_columns(self.observed):
             as_repeats(self.observed)
 
-    def _named_data(self, names: list[str], wanted: Array | None) -> tuple[Array, Any, Any]:
+    def _named_data(
+        self, names: list[str], wanted: Array | None, note: Callable[[str], None]
+    ) -> tuple[Array, Any, Any]:
         """Return the outputs, the data and the noise. Columns that bear the outputs' names are those outputs'."""
         observed, noise, columns = self.observed, self.noise, named_columns(self.observed)
         outputs = np.arange(len(names)) if wanted is None else wanted
@@ -65,6 +67,9 @@ class _Evidence:
             labels = [names[k] for k in outputs]
             observed = by_name(columns, labels)
         elif columns:
+            if len(columns) == len(labels) > 1:
+                pairs = listed(f"'{column}' as {label}" for column, label in zip(columns, labels))
+                note(f"The observed columns do not bear the outputs' names, so they are taken in order: {pairs}.")
             labels, observed = list(columns), column_stack(columns)
         if levels := named_columns(noise):
             folded = [name.casefold() for name in levels]
@@ -76,21 +81,21 @@ class _Evidence:
                 noise = column_stack(levels)
         return outputs, observed, noise
 
-    def target(self, source: Source, inputs: Inputs) -> Target:
-        names = default_output_names(source.signature.outputs, inputs)
+    def target(self, origin: Origin, inputs: Inputs, note: Callable[[str], None]) -> Target:
+        names = origin.names(inputs)
         wanted = None if self.outputs is None else output_indices(names, self.outputs)
         if self.observed is not None:
-            return Target(inputs, prior=True, data=Data.checked(*self._named_data(names, wanted), len(inputs)))
+            return Target(inputs, prior=True, data=Data.checked(*self._named_data(names, wanted, note), len(inputs)))
         if (count := len(names if wanted is None else wanted)) != 1:
             raise UmfastError(
-                f"Model '{source.name}' has {count} outputs, but a log-density is one number. For a forward model "
+                f"Model '{origin.name}' has {count} outputs, but a log-density is one number. For a forward model "
                 "give --observed; else name the log-density with --output."
             )
         return Target(inputs, prior=self.likelihood, output=0 if wanted is None else int(wanted[0]))
 
 
 def _are_output_names(columns: dict[str, Any], names: list[str]) -> bool:
-    return len(names) > 1 and {name.casefold() for name in columns} <= {name.casefold() for name in names}
+    return len(names) > 1 and bool({name.casefold() for name in columns} & {name.casefold() for name in names})
 
 
 def _guesses(start: Any, inputs: Inputs) -> Array:
@@ -153,7 +158,7 @@ def infer(
     start : array_like, optional
         One or more guesses of the inputs, from which the search starts.
     outputs : str or list, optional
-        The names (y1, y2, ...) or indices of the outputs that were observed, or of the one that is the log-density.
+        The names or indices of the outputs that were observed, or of the one that is the log-density.
     save_to : path, optional
         The posterior file to write. The same call resumes, and with more `runs` it goes on.
     correlation, model, config, gradients, gradient, seed
@@ -192,7 +197,8 @@ def infer(
         opened = access.open(source, config, inputs, reporter.note, first=first_points)
         inputs, signature = inputs or described_inputs(opened), opened.signature
         evidence.check(inputs, runs)
-        origin, target = origin_of(opened, inputs), evidence.target(opened, inputs)
+        origin = origin_of(opened, inputs)
+        target = evidence.target(origin, inputs, reporter.note)
         affordable = signature.apply_jacobian or (signature.gradient and signature.outputs <= _MOST_JACOBIAN_CALLS)
         request = InferenceRequest(target, origin, runs, gradients and affordable, seed, _guesses(start, inputs))
         posterior = run_job(Inference(request), [opened], JobSettings(reporter, save_to, journal))

@@ -69,7 +69,9 @@ def origin_of(source: Source, inputs: Inputs) -> Origin:
         )
     if not signature.outputs:
         raise UmfastError(f"Model '{source.name}' has no outputs.")
-    return Origin(source.name, [*signature.input_sizes], [*signature.output_sizes], source.description.full_config)
+    config, names = source.description.full_config, list(source.description.output_names)
+    sizes = list(signature.input_sizes), list(signature.output_sizes)
+    return Origin(source.name, *sizes, config, names, named_by_model=bool(names))
 
 
 def _offers_adjoints(options: Options, signature: Signature, gradients: bool) -> bool:

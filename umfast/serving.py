@@ -4,7 +4,8 @@ import asyncio
 import atexit
 import os
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from numbers import Integral
 from typing import Any, Self
@@ -13,11 +14,17 @@ from umfast_server.models.function import Function, FunctionModel
 from umfast_server.running import in_background, run
 from umfast_server.targets import Recipe
 from umfast_surrogate.common import UmfastError, UmfastWarning
+from umfast_surrogate.inputs.named import name_key
 from umfast_surrogate.inputs.spec import as_inputs
 
 
 def model(
-    function: Function, inputs: Any, gradient: Function | None = None, *, outputs: int = 1, name: str = "forward"
+    function: Function,
+    inputs: Any,
+    gradient: Function | None = None,
+    *,
+    outputs: int | Sequence[str] = 1,
+    name: str = "forward",
 ) -> FunctionModel:
     """Wrap a Python function as a UM-Bridge model that describes its own inputs.
 
@@ -29,8 +36,8 @@ def model(
         The inputs' distributions, as for `fit`.
     gradient : callable, optional
         It takes the same point, and returns (inputs,) or (outputs, inputs).
-    outputs : int, default 1
-        The number of outputs.
+    outputs : int or list of str, default 1
+        The number of outputs, or their names. Without names they are y1, y2 and so on.
     name : str, default "forward"
         The name under which the model is served.
 
@@ -42,11 +49,25 @@ def model(
     Raises
     ------
     UmfastError
-        If the inputs cannot be read, or `function` is not callable.
+        If the inputs cannot be read, a name is used twice, or `function` is not callable.
     """
-    if not (isinstance(outputs, Integral) and outputs > 0):
-        raise UmfastError(f"The number of outputs must be a whole number above 0, not {outputs}.")
-    return FunctionModel(name, function, as_inputs(inputs), gradient, int(outputs))
+    inputs = as_inputs(inputs)
+    if isinstance(outputs, Integral) and int(outputs) > 0:
+        return FunctionModel(name, function, inputs, gradient, int(outputs))
+    names = _output_names(outputs, inputs.all_names)
+    wrapped = FunctionModel(name, function, inputs, gradient, len(names))
+    wrapped.output_names = names
+    return wrapped
+
+
+def _output_names(given: Any, input_names: Sequence[str]) -> list[str]:
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise UmfastError(f"The outputs must be a whole number above 0, or a list of names, not {given!r}.")
+    keys = Counter(map(name_key, [*input_names, *names]))
+    if repeated := [name for name in names if keys[name_key(name)] > 1]:
+        raise UmfastError(f"The name '{repeated[0]}' is used twice. Give each input and output its own.")
+    return list(map(str, names))
 
 
 class Server:

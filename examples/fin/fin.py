@@ -21,4 +21,4 @@ def temperatures(x: NDArray) -> NDArray:
 
 
 INPUTS = "conductivity=uniform(120,240), cooling=lognormal(3.4,0.2), power=normal(10,0.8)"
-model = umfast.model(temperatures, INPUTS, outputs=3, name="fin")
+model = umfast.model(temperatures, INPUTS, outputs=["base", "middle", "tip"], name="fin")

@@ -64,7 +64,7 @@ _ROUTES: dict[str, tuple[str, Schema, Schema, Schema]] = {
         {},
         _object(
             {"inputs": _or_null(_TEXT), "config": _OBJECT, "batchPoints": _COUNT, "workers": _COUNT},
-            {"surrogate": _OBJECT},
+            {"outputs": _list(_TEXT), "surrogate": _OBJECT},
         ),
     ),
 }

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from umfast_surrogate.common import listed
 from umfast_surrogate.inputs.discrete import Choice, Discrete
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import parse_spec
@@ -52,6 +53,7 @@ def _section(name: str, served: Served, url: str, token: bool) -> str:
         return f"{title}<p>This model gives no sizes without a config ({escape(describe_error(error))}).</p>"
     features = ", ".join(feature for feature, offered in served.support.items() if offered)
     text = f"Input sizes {list(signature.input_sizes)}, output sizes {list(signature.output_sizes)}. "
+    text += f"The outputs are {listed(description['outputs'])}. " if "outputs" in description else ""
     text += f"Offers {features}."
     if fit := description.get("surrogate"):
         error_text = (

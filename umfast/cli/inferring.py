@@ -15,11 +15,11 @@ from .access import correlation_table, json_object, note, running_a_model
 
 
 def _noise(given: str) -> Any:
-    """Return a standard deviation, a percentage, or what a table holds."""
+    """Return a standard deviation, one for each output, a percentage, or what a table holds."""
     from umfast_surrogate.files.tables.observed import read_labelled
 
     try:
-        return float(given)
+        return [float(text) for text in given.split(",")] if "," in given else float(given)
     except ValueError:
         return given if given.endswith("%") else read_labelled(given)
 
@@ -48,9 +48,9 @@ def infer(
     noise: Annotated[
         str | None,
         Option(
-            metavar="SD|PERCENT%|TABLE",
-            help="The data's standard deviation, a percentage, or a table: one for each, or a covariance. "
-            "Without it, the noise is inferred.",
+            metavar="SD,...|PERCENT%|TABLE",
+            help="The data's standard deviation: one for all outputs, one for each, a percentage of each, or a table "
+            "with a column for each output. Without it, one standard deviation for all outputs is inferred.",
         ),
     ] = None,
     start: Annotated[Path | None, Option(metavar="TABLE", help="Guesses of the inputs, a row for each.")] = None,

@@ -4,6 +4,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from umfast_surrogate.inference.data import Data
 from umfast_surrogate.inference.exploration import CHECKING, LEARNING
@@ -13,6 +15,7 @@ from umfast_surrogate.posterior import Posterior
 from .canvas import literal, panels
 
 _MOST_INPUTS = 8
+_MOST_NAMED_TICKS = 6  # More names would overlap.
 _DRAWS = 8000
 
 
@@ -43,6 +46,12 @@ def corner_figure(posterior: Posterior) -> Figure:
         axes.set(xlim=limits[column], xlabel=literal(names[column]) if row == size - 1 else "")
         axes.tick_params(labelbottom=row == size - 1, labelleft=column == 0, labelsize=8)
     _title(figure, posterior, f" (the first {size} inputs)" if size < len(names) else "")
+    if size > 1:
+        key = [
+            Patch(color="C0", label="posterior"),
+            Line2D([], [], color="darkorange", marker=".", ls="", label="runs"),
+        ]
+        figure.legend(handles=key, loc="upper right", bbox_to_anchor=(0.98, 0.9))
     return figure
 
 
@@ -87,6 +96,8 @@ def data_figure(posterior: Posterior, data: Data, goodness: Goodness) -> Figure:
     for axes in (values, residuals):
         axes.set(xlabel="output")
         axes.locator_params(axis="x", integer=True)
+        if 0 < len(names := posterior.origin.output_names) <= _MOST_NAMED_TICKS:
+            axes.set_xticks(range(1, len(names) + 1), map(literal, names))
     squares = goodness.chi_squared
     _title(figure, posterior, "" if squares is None else f"; χ² is {squares:.4g} for {len(data)} data")
     return figure

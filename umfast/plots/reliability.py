@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from umfast_surrogate.common import listed
 from umfast_surrogate.reliability.answer import Answer
 from umfast_surrogate.reliability.limit import Limit
 from umfast_surrogate.surrogate import Surrogate
@@ -41,11 +42,12 @@ def _limit(surrogate: Surrogate, found: Answer) -> Figure:
     figure.legend(
         handles=axes.get_legend_handles_labels()[0] + lines * (len(inputs) > 1), loc="outside lower center", ncols=3
     )
-    title = (
-        "The limit through the likeliest failure, and all runs projected"
-        if len(inputs) > 2
-        else "The limit and the runs"
-    )
+    side = "<" if found["below"] else ">"
+    event = listed((f"{literal(name)} {side} {value:g}" for name, value in found["thresholds"].items()), 3)
+    title = f"P({event.replace(', ', ' or ')}) {'<' if found['is_bound'] else '='} {found['probability']:.3g}"
+    if len(inputs) > 2:
+        title += "\nThe limit is a slice. Runs are projected onto it, so may cross it."
+    axes.use_sticky_edges = False
     axes.set(
         xlabel=literal(inputs.names[first]),
         ylabel=literal(inputs.names[order[1]]) if len(inputs) > 1 else "margin",

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 from umfast_surrogate.common import Array
 from umfast_surrogate.protocol.calls import Batch, Config, Request, Signature
@@ -11,12 +11,18 @@ from umfast_surrogate.protocol.calls import Batch, Config, Request, Signature
 
 @dataclass(frozen=True)
 class Description:
-    """A model under one config. `inputs` is a SPEC and `full_config` has the defaults, where the model tells."""
+    """A model under one config. Where the model tells, `inputs` is a SPEC and `full_config` has the defaults."""
 
     config: Config
     signature: Signature
     inputs: str | None
     full_config: Config
+    output_names: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, config: Config, signature: Signature, told: dict[str, Any]) -> "Description":
+        """`told` is what the route /InputDescription reports, and is empty for a model that does not have it."""
+        return cls(config, signature, told.get("inputs"), told.get("config", config), tuple(told.get("outputs", ())))
 
 
 class Source(ABC):

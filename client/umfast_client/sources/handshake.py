@@ -84,7 +84,7 @@ def _meet(connection: Connection, config: Config, wanted: str | None, likely: st
     told = _extension(connection, question)
     connection.keep_alive |= bool(told)
     signature = Signature(inputs, outputs, bool(support.get("Gradient")), bool(support.get("ApplyJacobian")))
-    return _Meeting(name, Description(config, signature, told.get("inputs"), told.get("config", config)), told)
+    return _Meeting(name, Description.of(config, signature, told), told)
 
 
 def remote_source(

@@ -95,7 +95,7 @@ class LocalSource(Source):
                     f"Model '{model.name}' does not support Evaluate: make supports_evaluate return True."
                 )
             told = model.describe(config) if getattr(model, "made_by_umfast", False) else {}
-            return Description(config, Signature.of(model, config), told.get("inputs"), told.get("config", config))
+            return Description.of(config, Signature.of(model, config), told)
         except UmfastError:
             raise
         except Exception as error:

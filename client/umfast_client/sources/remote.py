@@ -74,14 +74,14 @@ class RemoteSource(Source):
         outputs = read_sizes(self._ask("/OutputSizes", config), "outputSizes")
         signature = replace(self.signature, input_sizes=inputs, output_sizes=outputs)
         told = self._ask("/InputDescription", config) if self.largest_batch > 1 else {}
-        return Description(config, signature, told.get("inputs"), told.get("config", config))
+        return Description.of(config, signature, told)
 
     def describe_thriftily(self, config: Config) -> Description:
         """On a load balancer each question is a job, so a key that left the sizes alone is not asked about again."""
         known = self.description.config
         changed = {key for key in {*config, *known} if config.get(key) != known.get(key)}
         if self.largest_batch == 1 and changed <= self._sizeless_keys:
-            return Description(config, self.signature, None, config)
+            return Description.of(config, self.signature, {})
         description = self.describe(config)
         if description.signature == self.signature:
             self._sizeless_keys |= changed

@@ -39,6 +39,7 @@ class ArrayModel(umbridge.Model, ABC):
 
     keys: ClassVar[dict[str, Setting]] = {}
     features: Sequence[str] = ("Gradient", "ApplyJacobian")
+    output_names: Sequence[str] = ()
     made_by_umfast = True  # for the client, which cannot import this class
     thread_safe = True
     instant = False
@@ -85,7 +86,8 @@ class ArrayModel(umbridge.Model, ABC):
     def describe(self, config: Config | None = None) -> dict[str, Any]:
         """What the route /InputDescription reports."""
         settings = self.settings(config)
-        return {"inputs": self.spec(settings), "config": settings}
+        named = {"outputs": list(self.output_names)} if self.output_names else {}
+        return {"inputs": self.spec(settings), "config": settings, **named}
 
     def run_batch(self, points: Array, config: Config, request: Request) -> Batch:
         s = self.settings(config)

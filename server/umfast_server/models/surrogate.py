@@ -43,6 +43,7 @@ class _FromSurrogate(ArrayModel):
     def __init__(self, name: str, surrogate: Surrogate, outside: str | float, ignored: Sequence[str] = ()) -> None:
         super().__init__(name)
         self._ignored = ignored
+        self.output_names = surrogate.output_names if surrogate.origin.named_by_model else ()
         self._surrogate, self._predictor, self._outside = surrogate, surrogate.predictor, outside_policy(outside)
 
     def settings(self, config: Config | None) -> Config:

@@ -14,6 +14,7 @@ from .emulator_trees import emulator_tree
 
 # Plain JSON values, which have the same names in the file and in their classes.
 ORIGIN = ("name", "input_sizes", "output_sizes", "config", "output_names", "version", "chosen", "model_outputs")
+_ORIGIN_FLAGS = ("from_table", "named_by_model")  # Older files lack these.
 _NOISE = ("values", "derivatives", "starting")
 _OPTIONS = (
     "method", "seed", "gradients", "validate", "tolerance", "smoothness", "kernel", "transform",
@@ -39,7 +40,7 @@ def tree_of(fit: Fit) -> Tree:
     return {
         "inputs": str(fit.inputs),
         "inferred_inputs": sorted(fit.inputs.inferred),
-        "origin": written(fit.origin, (*ORIGIN, "from_table")),
+        "origin": written(fit.origin, (*ORIGIN, *_ORIGIN_FLAGS)),
         "options": {**written(fit.options, _OPTIONS), "noise": written(fit.options.noise, _NOISE)},
         "design": design_tree(fit.design),
         "runs": written(fit.runs, _RUNS),
@@ -68,7 +69,8 @@ def _read_assessment(tree: Tree, runs: int, outputs: int) -> Assessment:
 
 def read(tree: Tree) -> Fit:
     inputs = replace(parse_spec(tree["inputs"]), inferred=frozenset(tree.get("inferred_inputs", ())))
-    origin = Origin(**taken(tree["origin"], ORIGIN), from_table=bool(tree["origin"].get("from_table")))
+    flags: Tree = {flag: bool(tree["origin"].get(flag)) for flag in _ORIGIN_FLAGS}
+    origin = Origin(**taken(tree["origin"], ORIGIN), **flags)
     outputs = sum(origin.output_sizes)
     if sum(origin.input_sizes) != len(inputs.all_names) or len(origin.output_names) not in (0, outputs):
         raise ValueError("the sizes do not match")

@@ -25,7 +25,7 @@ from .candidates.selection import CandidateSet
 from .options import Options
 from .reduction.active_subspace import along, in_active_directions, rotated_inputs
 from .reduction.fields import Reducer, relative_error, trend_points
-from .result import Fit, Origin, Record, default_output_names
+from .result import Fit, Origin, Record
 from .task import Candidate, Holdout, Task
 from .transform_options import TransformOptions
 from .validation.advice import advice
@@ -62,7 +62,7 @@ class Problem:
 
     @property
     def output_names(self) -> list[str]:
-        return self.origin.output_names or default_output_names(sum(self.origin.output_sizes), self.inputs)
+        return self.origin.names(self.inputs)
 
     @property
     def bounds(self) -> Array | None:

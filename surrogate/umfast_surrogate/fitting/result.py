@@ -52,6 +52,7 @@ class Origin:
 
     Where only some of its `model_outputs` were fitted, `chosen` has their indices, and they form one vector.
     `from_table` says that the runs were given to us, so that the user may have no way to make more.
+    `named_by_model` says that the model told the `output_names`, so that what stands in for it tells them too.
     """
 
     name: str
@@ -63,16 +64,21 @@ class Origin:
     chosen: list[int] | None = None
     model_outputs: int | None = None
     from_table: bool = False
+    named_by_model: bool = False
 
     @property
     def all_outputs(self) -> int:
         return self.model_outputs or sum(self.output_sizes)
 
+    def names(self, inputs: Inputs) -> list[str]:
+        """Return the names of the outputs that results have."""
+        return self.output_names or default_output_names(sum(self.output_sizes), inputs)
+
     def with_outputs(self, wanted: Any, inputs: Inputs) -> "Origin":
         """`wanted` is as for `output_indices`, or None for all."""
         if wanted is None:
             return self
-        names = default_output_names(self.all_outputs, inputs)
+        names = self.names(inputs)
         chosen = output_indices(names, wanted).tolist()
         own = [names[k] for k in chosen]
         return replace(self, output_sizes=[len(own)], output_names=own, chosen=chosen, model_outputs=len(names))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..common import Array, UmfastError
-from ..fitting.result import Origin, default_output_names
+from ..fitting.result import Origin
 from ..inputs.joint import Inputs
 from .approximation import Barrier, Patchwork
 from .calibration import Calibration
@@ -142,7 +142,7 @@ def conclude(
     t = t[resampled(weights, _PARTICLES, rng)]
     cloud = Cloud(t, estimate.log_density(t))
     goodness = _goodness(estimate, t[:_PREDICTIONS], rng)
-    names = default_output_names(origin.all_outputs, exploration.target.inputs)
+    names = origin.names(exploration.target.inputs)
     hidden = _share_behind_failures(exploration, estimate, cloud, rng)
     found = doubts(calibration, dict(zip(parts, shares)), hidden, goodness, names)
     error = float(np.sqrt(shares**2 @ errors**2 + shares @ [(part.error or 0.0) ** 2 / 6 for part in parts]))

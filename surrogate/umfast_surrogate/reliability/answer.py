@@ -23,6 +23,8 @@ _MOST_NEAR_FAILED = 0.1  # It has at most this share of its probability nearest 
 _MOST_BRANCHES, _LEAST_SHARE = 6, 0.02  # A branch with a smaller share of the probability is not listed.
 _SAME_BRANCH = 0.6  # A failure belongs to a branch if it lies this share of the way to its design point, or further.
 _MOST_FOR_SLSQP, _PROJECTIONS = 256, 8  # In more inputs that optimiser is too slow, and so many projections serve.
+# Above this probability, failures are spread like the inputs, so they have no design point and show no importance.
+_NEARLY_CERTAIN = 0.99
 _STEP = 1e-4  # The step of the central differences, in scores.
 
 
@@ -118,11 +120,14 @@ def answer(
     mean, std = margins.mean_and_std(sample.z)
     failing = mean.min(axis=1) < 0
     probability, error = sample.expectation(failing)
+    safe = sample.expectation(~failing)[0]
+    if certain := probability > 0.5 and safe < 1 - _NEARLY_CERTAIN:
+        probability = 1 - safe
     probability, (low, high) = min(probability, 1.0) * (probability > SMALLEST), _interval(sample, mean, std)
     high = max(high, suspected.probability * (suspected.probability > _TRUSTED * high))
     near_failed = _mass_near_failed_runs(inputs, runs, rng)
     doubts, branches, importance = _doubts(probability, low, high, near_failed, error), [], {}
-    if probability:
+    if probability and not certain:
         z, weights = sample.z[failing], sample.weights[failing] / sample.weights[failing].sum()
         branches, importance = (
             _branches(margins, z, weights, mean[failing].argmin(axis=1)),

@@ -33,13 +33,17 @@ def reliability(info: Result) -> Blocks:
     if info["near_failed_runs"]:
         yield f"A probability of {info['near_failed_runs']:.2g} lies nearest to failed runs, and is in the range."
     if branches := info["branches"]:
-        yield "Each branch has its share of the probability, and its design point:"
+        yield "Each design point is the likeliest failure of one branch, and has that branch's output and share:"
         names = sorted(info["importance"], key=lambda name: -info["importance"][name])[:MOST_ROWS]
         rows = (
             (name, f"{info['importance'][name]:.2f}", *(f"{branch['point'][name]:.5g}" for branch in branches))
             for name in names
         )
-        yield Table(("input", "importance", *(f"{of['output']}, {of['share']:.0%}" for of in branches)), *rows)
+        yield Table(
+            ("input", "importance", *(f"design point ({of['output']}, {of['share']:.0%})" for of in branches)), *rows
+        )
+    elif not info["is_bound"] and info["probability"] > 0.5:
+        yield "Nearly every point fails. Check the output, the threshold and its unit, and the side that you named."
 
 
 def summary(info: Result) -> Blocks:

@@ -128,7 +128,9 @@ class FittingStrategy(Strategy[Surrogate]):
         fresh = self._fresh_validation_points(validation, others.points)
         if self.inputs.discrete.all():  # A design then repeats its points, and each is run once.
             nodes, fresh = without_repeats(nodes), without_repeats(fresh[find_points(fresh, nodes) < 0])
-        title = f"Running {len(nodes)} nodes" + (f" and {len(fresh)} validation points" if len(fresh) else "")
+        new = len(nodes) - (len(self.runs) - len(others))
+        title = f"Running {new} more nodes" if 0 < new < len(nodes) else f"Running {len(nodes)} nodes"
+        title += f" and {len(fresh)} validation points" if len(fresh) else ""
         made = (yield Proposal(title, np.vstack([nodes, fresh]), len(nodes) * self.request.gradients)).runs
         runs = made[: len(nodes)].joined(others).joined(made[len(nodes) :]) if len(others) else made
         self.runs = self.options.unmarked(runs)

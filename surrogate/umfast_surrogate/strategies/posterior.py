@@ -102,7 +102,8 @@ class Inference(Strategy[Posterior]):
                 self._take_in_unseen()
             job.remember(f"{self._key} {self._batches}", new)
             self._batches += 1
-            runs, own_failed = yield from self._run(f"Running {len(new)} points ({wanted.purpose})", new)
+            title = f"Running {len(new)} point{'s' * (len(new) > 1)} ({wanted.purpose})"
+            runs, own_failed = yield from self._run(title, new)
             known, failed = known.joined(runs), np.append(failed, own_failed)
         order = np.argsort(find_points(known.points, wanted.points))
         exploration.add(known[order], failed[order], wanted.purpose)

@@ -12,7 +12,7 @@ from ..emulators.predictor import Predictor
 from ..fitting.fit import with_failures
 from ..fitting.options import Options
 from ..fitting.planning import filling_design
-from ..fitting.result import Fit, Origin, Record, default_output_names
+from ..fitting.result import Fit, Origin, Record
 from ..fitting.validation.assessment import assess
 from ..gp.linalg.threads import serial_blas
 from ..inputs.joint import Inputs
@@ -122,7 +122,7 @@ class LimitSearch(Strategy[Surrogate]):
     def result(self, job: Job, failures: list[Failure]) -> Surrogate:
         job.begin("Estimating the probability")
         states, runs, limit = self._learner.states, self._runs, self._request.limit
-        names, outputs = self.origin.output_names or default_output_names(len(states), self.inputs), len(states)
+        names, outputs = self.origin.names(self.inputs), len(states)
         found = answer(self._learner.margins, self.inputs, limit, names, runs, self._rng) | {"history": self._history}
         if not np.ptp(runs.values[runs.valued], axis=0).any():
             found |= {"converged": False, "doubts": [_CONSTANT]}

@@ -219,3 +219,9 @@ def test_a_plain_function_takes_its_levels_as_keywords():
     np.testing.assert_allclose(surrogate.mean(X)[:, 0], solver(X.T, 64), atol=0.005)
     with pytest.raises(umfast.UmfastError, match=r"like f\(x, cells=64\)"):
         umfast.fit(wave, "uniform(0,1)*2", levels=[{"cells": 4}, {"cells": 64}], runs=[30, 8])
+
+
+@pytest.mark.parametrize("form", ["({:.3f})", "{:.3f}-", "{:.3f} m", "{:.3f}%"])
+def test_numbers_written_as_text_are_not_left_out_quietly(tmp_path, form):
+    found = read(tmp_path, "a,b,y\n" + "".join(f"{a},{form.format(b)},{a + b}\n" for a, b in X))
+    assert "Column 'b' is left out, because cells such as" in found.warnings[0]

@@ -73,7 +73,9 @@ def test_workbooks_that_cannot_be_read_say_why(tmp_path):
         read_table(path)
 
 
-@pytest.mark.parametrize("content", ["y3,y1\n(m),(m)\n2,1\n", "well;head\ny3;2\ny1;1\n", "y3,2\ny1,1\n"])
+@pytest.mark.parametrize(
+    "content", ["y3,y1\n(m),(m)\n2,1\n", "well;head\ny3;2\ny1;1\n", "y3,2\ny1,1\n", "y3,y1,remarks\n2,1,checked\n"]
+)
 def test_observed_data_keep_their_names(tmp_path, content):
     (tmp_path / "t.csv").write_text(content)
     assert read_observed(tmp_path / "t.csv") == {"y1": 1, "y3": 2}

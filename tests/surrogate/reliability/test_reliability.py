@@ -175,3 +175,10 @@ def test_a_rough_fit_behind_a_logarithm_stays_positive():
     x = np.random.default_rng(0).uniform([0, -3], [1, 3], (50, 2))
     assert (s.std(x) > s.mean(x) / 2).any() and s.sample(x, 200, seed=0).min() > 0
     assert umfast.Risk(s, "x1").confidence(0.5, -0.01) == 0
+
+
+def test_a_certain_failure_has_no_design_point(cli):
+    printed = cli("reliability", "borehole", "--above", -50, "--runs", 30, "--no-gradients", "-o", "r.npz").out
+    found = umfast.load("r.npz").info()["reliability"]
+    assert found["probability"] == 1 and not found["importance"] and "Nearly every point fails" in printed
+    assert "limit.png" in cli("plot", "r.npz").out

@@ -6,9 +6,16 @@ from collections import Counter
 from ...common import Array
 from ..atomic import PathLike
 from .header import with_header
-from .text import read_table
+from .text import TRUTH_VALUES, Table, is_no_result, read_table
 
 _OUTPUT_NAME = re.compile(r"y[0-9]+", re.IGNORECASE)
+
+
+def _holds_remarks(table: Table, column: int, name: str) -> bool:
+    """Remarks are words. A cell with a digit may be a misprinted datum, and so is reported and not left out."""
+    words = [cell.lower() for cell in table.cells(column) if not is_no_result(cell)]
+    may_be_data = any(word in TRUTH_VALUES or re.search(r"\d", word) for word in words)
+    return bool(words) and not may_be_data and not _OUTPUT_NAME.fullmatch(name)
 
 
 def _read_numbers(path: PathLike, gaps: bool) -> tuple[Array, list[str]]:
@@ -23,6 +30,8 @@ def _read_numbers(path: PathLike, gaps: bool) -> tuple[Array, list[str]]:
     width, one_row = max(width, len(header)), len(table.rows) == 1
     labelled = width > 1 and table.is_text(0) and bool(table.cells(0)) and not (one_row and header)
     columns = [k for k in range(labelled, width) if table.cells(k) or (header and header[k])]
+    if header:
+        columns = [k for k in columns if not _holds_remarks(table, k, header[k])] or columns
     if gaps and columns and not header:
         columns = list(range(columns[0], width))
     numbers = table.numbers(columns, header, required=0 if gaps else len(columns))

@@ -13,7 +13,7 @@ from ...inputs.named import name_key, safe_name
 from ...inputs.spec import default_names, named_inputs
 from .columns import Column, names_a_counter
 from .points import input_columns, source_of
-from .text import TRUTH_VALUES, is_no_result
+from .text import TRUTH_VALUES, holds_numbers_as_text, is_no_result
 
 _DERIVATIVE = re.compile(r"d\s?(.+?)\s?[/_]\s?d\s?(.+)", re.IGNORECASE)
 _ROWS_A_CATEGORY = 3  # Text with fewer rows for each label than this is remarks, and not a category.
@@ -101,7 +101,7 @@ def _labels(column: Column, rows: Sequence[int]) -> list[str]:
 
 
 def _left_out(columns: list[Column], counters: list[Column], rows: Sequence[int]) -> tuple[list[str], list[str]]:
-    """Return notes, and a warning for each column of text that sorts the runs into groups and so may matter."""
+    """Return notes, and a warning for each column of text that may matter: it holds categories, or nearly numbers."""
     notes, warnings = [f"Left out the run numbers in column {column}." for column in counters], []
     if empty := [str(column) for column in columns if column.name and np.isnan(column.text_share)]:
         notes.append(f"Left out {listed(empty)}: no row has a number there.")
@@ -111,6 +111,11 @@ def _left_out(columns: list[Column], counters: list[Column], rows: Sequence[int]
             warnings.append(
                 f"Column {column} holds categories ({listed(labels, 4)}) and is left out. If it matters, it shows as "
                 "noise: add its name to --inputs."
+            )
+        elif column.text_share == 1 and holds_numbers_as_text(column.cells):
+            warnings.append(
+                f"Column {column} is left out, because cells such as '{max(column.cells, key=len)}' are not plain "
+                "numbers. If it matters, write them without brackets or units, and with any sign in front."
             )
         else:
             notes.append(f"Left out column {column}" + (", which holds text." if column.text_share == 1 else "."))

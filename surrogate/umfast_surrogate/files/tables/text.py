@@ -19,6 +19,7 @@ from .workbook import MARKS, read_sheets
 _SAMPLED_ROWS = 200  # The layout of a table is judged on this many of its first rows.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
+_DECORATED = re.compile(rf"[(<>~$€£]? ?{_NUMBER.pattern} ?[^0-9]{{0,6}}")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal, or a whole number with one separator
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,' ])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?P<rest>[.,][0-9]*)?")
 _COMMENT = re.compile(r"sep=.$|\s*#(?![A-Z/0]+[!?]?([,;\t]|$)|[,;\t])")  # not #N/A, nor a column named #
@@ -56,6 +57,11 @@ def _clean(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _THOUSANDS.fullmatch(cell))
+
+
+def holds_numbers_as_text(cells: Sequence[str]) -> bool:
+    """Say whether most cells are numbers with something added, such as (0.5), 0.5-, 5 % or 3.2 m."""
+    return 2 * sum(bool(_DECORATED.fullmatch(cell)) for cell in cells) > len(cells)
 
 
 def is_no_result(cell: str) -> bool:

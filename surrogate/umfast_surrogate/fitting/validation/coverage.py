@@ -133,7 +133,7 @@ def coverage_warnings(fit: Fit) -> list[str]:
     if not reason:
         return []
     remedy = (
-        "Add rows there, or predict only near the runs."
+        "Add rows there, or predict only near the runs. If such a column is an output, name it with --output."
         if fit.inputs.inferred
         else "Add rows there (umfast design), or declare narrower --inputs."
     )
