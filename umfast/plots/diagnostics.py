@@ -84,7 +84,7 @@ def _slices(surrogate: Surrogate, k: int) -> Figure:
 
 def _distribution(surrogate: Surrogate, k: int) -> Figure:
     figure, (axes,) = panels()
-    work = surrogate.predictor.mean_work + 100 * (len(surrogate.inputs) + len(surrogate.output_names))
+    work = surrogate.predictor.emulator.work.mean + 100 * (len(surrogate.inputs) + len(surrogate.output_names))
     draws = int(np.clip(_DRAWING_WORK / work, 2**10, 2**15))
     values = surrogate.mean(validation_points(surrogate.inputs, draws, seed=1))[:, k]
     low, *marks, high = np.quantile(values, [0.001, 0.05, 0.5, 0.95, 0.999])

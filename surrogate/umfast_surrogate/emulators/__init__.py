@@ -1,1 +1,46 @@
-"""Things that predict. They nest, and together they make a surrogate."""
+"""What predicts outputs from inputs. Each kind saves, loads, describes and prices itself, and is registered here."""
+
+from ..inputs.joint import Inputs
+from ..stored import Tree
+from .base import Emulator
+from .blend import Blend
+from .clipped import Clipped
+from .encoded import Encoded
+from .low_rank import LowRank
+from .noisy import Noisy
+from .polynomial import Polynomial
+from .process import Process
+from .projected import Projected
+from .reduced import Reduced
+from .series import Series
+from .transformed import Transformed
+from .trended import Trended
+
+EMULATORS: dict[str, type[Emulator]] = {
+    cls.kind: cls
+    for cls in (
+        Blend,
+        Clipped,
+        Encoded,
+        LowRank,
+        Noisy,
+        Polynomial,
+        Process,
+        Projected,
+        Reduced,
+        Series,
+        Transformed,
+        Trended,
+    )
+}
+
+
+def read_emulator(tree: Tree, inputs: Inputs, outputs: int) -> Emulator:
+    """Return the emulator whose `tree` this is, with every array checked."""
+    return EMULATORS[tree["type"]].restored(tree, inputs, outputs, _read_part)
+
+
+def _read_part(tree: Tree, inputs: Inputs, outputs: int) -> Emulator:
+    if tree["type"] == Reduced.kind:
+        raise ValueError("a reduction is not the outermost emulator")
+    return read_emulator(tree, inputs, outputs)

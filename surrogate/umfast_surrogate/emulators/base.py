@@ -1,9 +1,37 @@
 """What every emulator offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
 
 from ..common import Array
+from ..gp.tuning import History
+from ..inputs.joint import Inputs
+from ..methods.record import Method
+from ..stored import Tree
+
+Reader = Callable[[Tree, Inputs, int], "Emulator"]  # It reads an emulator of these inputs and so many outputs.
+
+
+class Work(NamedTuple):
+    """The rough cost of predicting at one point.
+
+    `mean` is in the time of one pair of a node and an input in a Gaussian process, and `variance` in operations.
+    """
+
+    mean: float
+    variance: float
+
+
+class Description(NamedTuple):
+    """A regressor within an emulator, in plain words. `learned` says what the wrappers around it do."""
+
+    outputs: list[int]
+    weight: float
+    kind: str
+    learned: Sequence[str] = ()
 
 
 class Emulator(ABC):
@@ -13,31 +41,89 @@ class Emulator(ABC):
     where `basis` is None. That keeps the Jacobian of a field from ever being formed.
     """
 
+    kind: ClassVar[str]  # It is the emulator's name in a file.
     basis: Array | None = None
     parts: tuple["Emulator", ...] = ()
 
     @abstractmethod
     def mean(self, t: Array) -> Array:
-        """(points, outputs)."""
+        """Return the predictions, (points, outputs)."""
 
     @abstractmethod
     def variance(self, t: Array, noise_only: bool = False) -> Array:
-        """Of a new run's outputs, noise included: (points, outputs)."""
+        """Return the variance of a new run's outputs, noise included: (points, outputs)."""
 
     @abstractmethod
     def covariance(self, t: Array, mix: Array) -> Array:
-        """Of the sum of the outputs weighted by `mix` (points, outputs): (points, points)."""
+        """Return the covariance (points, points) of the sum of the outputs, weighted by `mix` (points, outputs)."""
 
     @abstractmethod
     def slopes(self, t: Array) -> Array:
-        """(points, coefficients, inputs). t may be complex, for a complex step."""
+        """Return the derivatives, (points, coefficients, inputs). t may be complex, for a complex step."""
+
+    @property
+    @abstractmethod
+    def work(self) -> Work:
+        """What a prediction costs, the parts' share included."""
+
+    @abstractmethod
+    def describe(self, inputs: Inputs) -> list[Description]:
+        """Describe each regressor that it is or holds."""
+
+    @abstractmethod
+    def fields(self) -> Tree:
+        """Return what a file holds of it: arrays, JSON values, and its parts' trees."""
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Emulator":
+        """Return the emulator with these `fields`, or raise ValueError. `read` restores its parts."""
+
+    def tree(self) -> Tree:
+        return {"type": self.kind, **self.fields()}
 
     def average(self) -> tuple[Array, Array] | None:
-        """The posterior mean and variance of each output's average over [-1, 1]^d, where they have a closed form."""
+        """Return the mean and variance of each output's average over [-1, 1]^d, where they have a closed form."""
         return None
 
+    def keeps_sign(self, outputs: int) -> Array:
+        """Say which outputs are predicted through a logarithm or a like power, and so cannot cross 0."""
+        return np.zeros(outputs, bool)
+
     def walk(self) -> Iterator["Emulator"]:
-        """Itself, and all that it is made of."""
+        """Yield itself, and all that it is made of."""
         yield self
         for part in self.parts:
             yield from part.walk()
+
+
+class OfAMethod(Emulator):
+    """A regressor that belongs to one of the methods that users can name. `history` tells how it was tuned."""
+
+    history: History
+
+    @property
+    @abstractmethod
+    def method(self) -> Method: ...
+
+
+def read_history(tree: Tree) -> History:
+    return [(int(nodes), float(misfit)) for nodes, misfit in tree["history"]]
+
+
+class Wrapper(Emulator):
+    """An emulator that changes what goes into another one, or what comes out of it."""
+
+    def __init__(self, inner: Emulator) -> None:
+        self.inner, self.parts = inner, (inner,)
+
+    @property
+    def work(self) -> Work:
+        return self.inner.work
+
+    def keeps_sign(self, outputs: int) -> Array:
+        return self.inner.keeps_sign(outputs)
+
+    def _inner_described(self, inputs: Inputs, *sentences: str) -> list[Description]:
+        """Describe the inner emulator, with these sentences on what is done around it."""
+        return [own._replace(learned=[*sentences, *own.learned]) for own in self.inner.describe(inputs)]

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common import Array
-from .base import Emulator
+from ..inputs.joint import Inputs
+from ..stored import Tree, indices, shaped
+from .base import Description, Emulator, Reader, Work
 
 
 class Member(NamedTuple):
@@ -19,6 +21,8 @@ class Member(NamedTuple):
 
 class Blend(Emulator):
     """`constant` plus the weighted members. Variances have the same weights, since members err alike."""
+
+    kind = "blend"
 
     def __init__(self, constant: Array, members: Sequence[Member]) -> None:
         self.constant, self.members = constant, members
@@ -58,8 +62,41 @@ class Blend(Emulator):
             variance[outputs] += weights * average[1]
         return mean, variance
 
+    def keeps_sign(self, outputs: int) -> Array:
+        share = np.zeros(outputs)
+        for emulator, own, weights in self.members:
+            share[own] += weights * emulator.keeps_sign(len(own))
+        return share > 1 - 1e-9
+
+    @property
+    def work(self) -> Work:
+        works = [part.work for part in self.parts]
+        return Work(sum(work.mean for work in works), sum(work.variance for work in works))
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        return [
+            own._replace(outputs=outputs[own.outputs].tolist(), weight=own.weight * float(weights.max()))
+            for emulator, outputs, weights in self.members
+            for own in emulator.describe(inputs)
+        ]
+
+    def fields(self) -> Tree:
+        members = [
+            {"outputs": outputs, "weights": weights, "emulator": emulator.tree()}
+            for emulator, outputs, weights in self.members
+        ]
+        return {"constant": self.constant, "members": members}
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Blend":
+        members = []
+        for part in tree["members"]:
+            own = indices(part["outputs"], outputs)
+            members.append(Member(read(part["emulator"], inputs, len(own)), own, shaped(part["weights"], len(own))))
+        return cls(shaped(tree["constant"], outputs), members)
+
 
 def blended(constant: Array, members: Sequence[Member]) -> Emulator:
-    """A blend, or its only member if that is all of it."""
+    """Return a blend, or its only member if that is all of it."""
     whole = len(members) == 1 and np.array_equal(members[0].outputs, range(len(constant)))
     return members[0].emulator if whole and not constant.any() else Blend(constant, members)

@@ -4,14 +4,19 @@ import numpy as np
 
 from ..common import Array
 from ..inputs.encoding import Encoding
-from .base import Emulator
+from ..inputs.joint import Inputs
+from ..stored import Tree
+from .base import Description, Emulator, Reader, Wrapper
 
 
-class Encoded(Emulator):
+class Encoded(Wrapper):
     """`inner` sees the encoding's columns. The derivative by a category is 0."""
 
+    kind = "encoded"
+
     def __init__(self, encoding: Encoding, inner: Emulator) -> None:
-        self.encoding, self.inner, self.parts = encoding, inner, (inner,)
+        super().__init__(inner)
+        self.encoding = encoding
 
     def mean(self, t: Array) -> Array:
         return self.inner.mean(self.encoding.encode(t))
@@ -31,3 +36,14 @@ class Encoded(Emulator):
         slopes[:, :, copied] = by_columns[:, :, : len(copied)]
         slopes[:, :, categories] = 0.0
         return slopes
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        return self.inner.describe(self.encoding.columns)
+
+    def fields(self) -> Tree:
+        return {"inner": self.inner.tree()}
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Encoded":
+        encoding = Encoding(inputs)
+        return cls(encoding, read(tree["inner"], encoding.columns, outputs))

@@ -1,11 +1,13 @@
 """A canonical low-rank approximation as an emulator: a sum of products of functions of one input each."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from ..common import Array
-from .base import Emulator
+from ..inputs.joint import Inputs
+from ..stored import Tree, indices, shaped
+from .base import Description, Emulator, Reader, Work
 
 _MARGIN = 1.25  # The cosines span this multiple of the runs' range, so that they can follow a slope at its ends.
 _PIECE = 4096  # So many points are evaluated at a time.
@@ -36,6 +38,8 @@ class LowRank(Emulator):
     coefficients: Array
     roots: Array
     noise: float
+
+    kind = "low-rank"
 
     def _angles(self, t: Array) -> dict[int, Array]:
         u = (t - self.centres) / self.widths
@@ -78,3 +82,24 @@ class LowRank(Emulator):
         for j, own, others in zip(self.inputs, self.coefficients, self._factors(t)[2]):
             slopes[:, 0, j] -= sines[j] @ (rates * own) * others / self.widths[j]
         return slopes
+
+    @property
+    def work(self) -> Work:
+        return Work(4 * self.coefficients.size, 2 * self.roots.size)
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        return [Description([0], 1.0, f"low-rank approximation of rank {len(np.unique(self.terms))}")]
+
+    def fields(self) -> Tree:
+        return asdict(self)
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "LowRank":
+        coefficients = shaped(tree["coefficients"], None, None)
+        factors, cosines = coefficients.shape
+        if outputs != 1 or not factors:
+            raise ValueError("a low-rank approximation has several outputs or no factor")
+        centres, widths = (shaped(tree[name], len(inputs)) for name in ("centres", "widths"))
+        terms, own = (shaped(tree[name], factors, dtype=np.int64) for name in ("terms", "inputs"))
+        roots = shaped(tree["roots"], factors, cosines, cosines)
+        return cls(centres, widths, terms, indices(own, len(inputs)), coefficients, roots, float(tree["noise"]))

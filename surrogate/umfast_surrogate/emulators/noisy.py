@@ -1,12 +1,14 @@
 """An emulator of a stochastic simulator, whose noise varies with the inputs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from ..common import Array
-from .base import Emulator
+from ..inputs.joint import Inputs
+from ..stored import Tree, indices, shaped
+from .base import Description, Emulator, Reader, Wrapper
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,12 @@ class NoiseModel:
     heights: Array
     widening: Array
 
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs) -> "NoiseModel":
+        columns = indices(tree["columns"], len(inputs) + 1)
+        knots = shaped(tree["knots"], len(columns), None)
+        return cls(columns, knots, shaped(tree["heights"], *knots.shape), shaped(tree["widening"], len(knots[0])))
+
     def variance(self, mean: Array, t: Array) -> Array:
         features = np.column_stack([mean, t])[:, self.columns].T
         return np.exp(sum(map(np.interp, features, self.knots, self.heights)))
@@ -30,11 +38,14 @@ class NoiseModel:
         return np.exp(np.interp(mean, self.knots[0], np.log(self.widening)))
 
 
-class Noisy(Emulator):
+class Noisy(Wrapper):
     """The mean and its doubt are those of `inner`. Each output's noise is that of its model, where it has one."""
 
+    kind = "noisy"
+
     def __init__(self, inner: Emulator, models: Sequence[NoiseModel | None]) -> None:
-        self.inner, self.models, self.parts = inner, models, (inner,)
+        super().__init__(inner)
+        self.models = models
 
     def mean(self, t: Array) -> Array:
         return self.inner.mean(t)
@@ -62,3 +73,16 @@ class Noisy(Emulator):
         covariance = self.inner.covariance(t, mix * self._noise(t)[2])
         np.fill_diagonal(covariance, (mix**2 * self.variance(t)).sum(axis=1))
         return covariance
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        return self._inner_described(inputs, "The noise varies with the inputs.")
+
+    def fields(self) -> Tree:
+        return {"models": [model and asdict(model) for model in self.models], "inner": self.inner.tree()}
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Noisy":
+        if len(tree["models"]) != outputs:
+            raise ValueError("the noise models do not match the outputs")
+        models = [model and NoiseModel.restored(model, inputs) for model in tree["models"]]
+        return cls(read(tree["inner"], inputs, outputs), models)

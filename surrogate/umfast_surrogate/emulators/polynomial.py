@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..common import Array
-from .base import Emulator
+from ..inputs.joint import Inputs
+from ..stored import Tree, indices, shaped
+from .base import Description, Emulator, Reader, Work
 
-_CHUNK = 2**16  # terms times points that stay in the cache
+_CHUNK = 2**16  # So many terms times points stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Basis:
 
     @classmethod
     def orthonormal_under(cls, u: Array, masses: Array, top: int) -> "Basis":
-        """By Stieltjes's procedure, for columns of points u with these masses."""
+        """Return the basis for columns of points u with these masses, by Stieltjes's procedure."""
         centres, widths = np.zeros((2, top + 1, u.shape[1]))
         before, current = np.zeros_like(u), np.ones_like(u)
         for k in range(top):
@@ -34,7 +36,7 @@ class Basis:
         return cls(centres, widths)
 
     def tables(self, u: Array, top: int, sloped: bool) -> Array:
-        """The polynomials and, if `sloped`, their derivatives: (1 or 2, degrees * inputs, points)."""
+        """Return the polynomials and, if `sloped`, their derivatives: (1 or 2, degrees * inputs, points)."""
         table = np.zeros((1 + sloped, top + 1, *u.T.shape), u.dtype)
         table[0, 0] = 1.0
         for k in range(top):
@@ -54,11 +56,11 @@ class Terms:
         self._rows = np.take_along_axis(degrees, self._inputs, 1) * degrees.shape[1] + self._inputs
 
     def values(self, tables: Array) -> Array:
-        """(terms, points)."""
+        """Return the terms' values, (terms, points)."""
         return tables[0][self._rows].prod(axis=1)
 
     def slopes(self, tables: Array) -> Array:
-        """(terms, inputs, points)."""
+        """Return the terms' derivatives, (terms, inputs, points)."""
         plain, sloped = tables[:, self._rows]
         slopes = np.zeros((*self.degrees.shape, tables.shape[2]), tables.dtype)
         for factor, inputs in enumerate(self._inputs.T):
@@ -78,6 +80,8 @@ class Polynomial(Emulator):
     coefficients: Array
     root: Array
     scales: Array
+
+    kind = "polynomial"
 
     @cached_property
     def _terms(self) -> Terms:
@@ -108,3 +112,28 @@ class Polynomial(Emulator):
     def slopes(self, t: Array) -> Array:
         pieces = (self._terms.slopes(self._tables(piece, sloped=True)) for piece in self._pieces(t, t.shape[1]))
         return np.vstack([np.tensordot(self.coefficients, slopes, (0, 0)).transpose(2, 0, 1) for slopes in pieces])
+
+    @property
+    def work(self) -> Work:
+        return Work(4 * len(self.degrees), 2 * self.root.size)
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        kind = f"polynomial of {len(self.degrees)} terms, up to degree {self.degrees.sum(axis=1).max()}"
+        return [Description(list(range(len(self.scales))), 1.0, kind)]
+
+    def fields(self) -> Tree:
+        own = {name: getattr(self, name) for name in ("degrees", "coefficients", "root", "scales")}
+        return {"centres": self.basis_functions.centres, "widths": self.basis_functions.widths, **own}
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Polynomial":
+        centres = shaped(tree["centres"], None, len(inputs))
+        degrees = shaped(tree["degrees"], None, len(inputs), dtype=np.int64)
+        indices(degrees.ravel(), len(centres))
+        return cls(
+            Basis(centres, shaped(tree["widths"], *centres.shape)),
+            degrees,
+            shaped(tree["coefficients"], len(degrees), outputs),
+            shaped(tree["root"], len(degrees), len(degrees)),
+            shaped(tree["scales"], outputs),
+        )

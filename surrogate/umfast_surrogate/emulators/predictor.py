@@ -10,33 +10,11 @@ from ..common import Array
 from ..gp.linalg.threads import in_pieces, serial_blas
 from ..inputs.joint import Inputs
 from ..inputs.points import checked
-from ..transforms import Power, Unbiased
-from .base import Emulator
+from .base import Emulator, OfAMethod
 from .blend import Blend
-from .encoded import Encoded
-from .low_rank import LowRank
-from .noisy import Noisy
-from .polynomial import Polynomial
 from .process import Process
-from .projected import Projected
-from .series import Series
-from .transformed import OnOutputs, Transformed
 
-_CHUNK = 2**19  # numbers in the standard coordinates of one batch, which then stay in the cache
-
-
-def _keeps_sign(emulator: Emulator, outputs: int) -> Array:
-    if isinstance(emulator, Transformed) and isinstance(emulator.transform, Power):
-        return np.full(outputs, emulator.transform.keeps_sign)
-    unbiased = isinstance(emulator, Transformed) and isinstance(emulator.transform, Unbiased)
-    if isinstance(emulator, Transformed | Projected | Encoded | Noisy) and (
-        unbiased or not isinstance(emulator, OnOutputs)
-    ):
-        return _keeps_sign(emulator.inner, outputs)
-    weights = np.zeros(outputs)
-    for member, own, own_weights in emulator.members if isinstance(emulator, Blend) else ():
-        weights[own] += own_weights * _keeps_sign(member, len(own))
-    return weights > 1 - 1e-9
+_CHUNK = 2**19  # One batch has so many standard coordinates, which then stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -56,13 +34,9 @@ class Predictor:
         return [part for part in self.emulator.walk() if isinstance(part, Process)]
 
     @cached_property
-    def tuned_parts(self) -> list[Process | Series]:
+    def tuned_parts(self) -> list[OfAMethod]:
         """The processes and the series, the one with the most weight first."""
-        return [part for part in self.emulator.walk() if isinstance(part, Process | Series)]
-
-    @property
-    def _series_work(self) -> float:
-        return sum(len(part.degrees) / 2 for part in self.tuned_parts if isinstance(part, Series))
+        return [part for part in self.emulator.walk() if isinstance(part, OfAMethod)]
 
     @property
     def constant(self) -> bool:
@@ -71,32 +45,16 @@ class Predictor:
     @cached_property
     def keeps_sign(self) -> Array:
         """Which outputs are predicted behind a logarithm or a like power, and so cannot cross 0."""
-        return _keeps_sign(self.emulator, len(self.scale))
+        return self.emulator.keeps_sign(len(self.scale))
 
     @cached_property
     def extrapolates(self) -> bool:
         """Whether it can predict beyond bounded inputs' ranges, where a lattice's kernel or series has no meaning."""
-        return all(isinstance(part, Process) and part.layout.method.any_points for part in self.tuned_parts)
+        return all(part.method.any_points for part in self.tuned_parts)
 
     @property
     def differentiable(self) -> bool:
-        return all(process.layout.method.gradients for process in self.processes)
-
-    @property
-    def mean_work(self) -> float:
-        """The rough number of pairs of a node and an input behind one mean."""
-        terms = sum(4 * len(part.degrees) for part in self.emulator.walk() if isinstance(part, Polynomial))
-        terms += sum(4 * part.coefficients.size for part in self.emulator.walk() if isinstance(part, LowRank))
-        return (
-            terms
-            + self._series_work
-            + sum(process.layout.design.size * len(process.layout.bounded) for process in self.processes)
-        )
-
-    @property
-    def variance_work(self) -> float:
-        """The rough number of operations in one standard deviation."""
-        return 20 * self._series_work + sum(process.layout.cost.variance for process in self.processes)
+        return all(part.method.gradients for part in self.tuned_parts)
 
     def checked(self, points: Any) -> Array:
         """Return users' points as x. A predictor that cannot pass an inferred range gets them at its edge."""

@@ -2,14 +2,19 @@
 
 from ..common import Array
 from ..inputs.joint import Inputs
-from .base import Emulator
+from ..inputs.spec import parse_spec
+from ..stored import Tree, shaped
+from .base import Description, Emulator, Reader, Wrapper
 
 
-class Projected(Emulator):
+class Projected(Wrapper):
     """`inner` sees t @ directions, as the standard coordinates of `inputs`."""
 
+    kind = "projected"
+
     def __init__(self, directions: Array, inputs: Inputs, inner: Emulator) -> None:
-        self.directions, self.inputs, self.inner, self.parts = directions, inputs, inner, (inner,)
+        super().__init__(inner)
+        self.directions, self.inputs = directions, inputs
 
     def mean(self, t: Array) -> Array:
         return self.inner.mean(t @ self.directions)
@@ -26,3 +31,14 @@ class Projected(Emulator):
     def average(self) -> tuple[Array, Array] | None:
         """A rotation of normal inputs leaves their distribution as it is."""
         return self.inner.average() if len(self.directions) == len(self.inputs) else None
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        return self.inner.describe(self.inputs)
+
+    def fields(self) -> Tree:
+        return {"directions": self.directions, "inputs": str(self.inputs), "inner": self.inner.tree()}
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Projected":
+        own = parse_spec(tree["inputs"])
+        return cls(shaped(tree["directions"], len(inputs), len(own)), own, read(tree["inner"], own, outputs))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common import Array
-from .base import Emulator
+from ..inputs.joint import Inputs
+from ..stored import Tree, shaped
+from .base import Description, Emulator, Reader, Work
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Reduced(Emulator):
     output's variance outside the basis.
     """
 
+    kind = "reduced"
+
     def __init__(
         self, core: Emulator, kept: int, trend: Trend, centre: Array, basis: Array | None, truncation: Array
     ) -> None:
@@ -48,7 +52,7 @@ class Reduced(Emulator):
         self.centre, self.basis, self.truncation = centre, basis, truncation
 
     def scaled(self, factors: Array) -> "Reduced":
-        """With each output multiplied by its factor. Without a basis, they must all be 1."""
+        """Return it with each output multiplied by its factor. Without a basis, they must all be 1."""
         basis = None if self.basis is None else self.basis * factors
         return Reduced(self.core, self.kept, self.trend, self.centre * factors, basis, self.truncation * factors**2)
 
@@ -79,3 +83,25 @@ class Reduced(Emulator):
         slopes = self.trend.slopes(t)
         slopes[:, :, : self.kept] += self.core.slopes(t[:, : self.kept])
         return slopes
+
+    @property
+    def work(self) -> Work:
+        return self.core.work
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        """The outputs in these descriptions are the coefficients."""
+        return self.core.describe(inputs)
+
+    def fields(self) -> Tree:
+        own = {name: getattr(self, name) for name in ("kept", "centre", "basis", "truncation")}
+        return {**own, "linear": self.trend.linear, "quadratic": self.trend.quadratic, "core": self.core.tree()}
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Reduced":
+        basis = None if tree["basis"] is None else shaped(tree["basis"], None, outputs)
+        count, kept = outputs if basis is None else len(basis), len(inputs.leading(int(tree["kept"])))
+        trend = Trend(shaped(tree["linear"], count, None), shaped(tree["quadratic"], None, count, None))
+        if trend.linear.shape[1] not in (0, len(inputs)) or max(trend.quadratic.shape[::2]) > len(inputs):
+            raise ValueError("the trend does not match the inputs")
+        core = read(tree["core"], inputs.leading(kept), count)
+        return cls(core, kept, trend, shaped(tree["centre"], outputs), basis, shaped(tree["truncation"], outputs))

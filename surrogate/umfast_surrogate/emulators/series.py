@@ -1,25 +1,30 @@
 """A Chebyshev series as an emulator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
 from ..common import Array
 from ..gp.tuning import History
+from ..inputs.joint import Inputs
+from ..methods import CHEBYSHEV
+from ..methods.record import Method
+from ..series.neighbours import TOP_DEGREE
 from ..series.terms import Terms, chebyshev_tables
-from .base import Emulator
+from ..stored import Tree, indices, shaped
+from .base import Description, OfAMethod, Reader, Work, read_history
 
 _NUMBERS_AT_ONCE = 2**22  # The size of one block of terms by points, in a covariance.
 
 
 @dataclass(frozen=True)
-class Series(Emulator):
+class Series(OfAMethod):
     """A Gaussian process for one output on [-1, 1]^d: a sum of orthonormal Chebyshev terms, and white noise.
 
     The `coefficients` are independent and normal, with the `variances` given. `noise` is the variance of the model's
-    own noise, and `truncation` that of the terms that were left out. `history` tells how the terms were found.
+    own noise, and `truncation` that of the terms that were left out.
     """
 
     degrees: Array
@@ -28,6 +33,12 @@ class Series(Emulator):
     noise: float
     truncation: float
     history: History
+
+    kind = "series"
+
+    @property
+    def method(self) -> Method:
+        return CHEBYSHEV
 
     @cached_property
     def _terms(self) -> Terms:
@@ -76,3 +87,24 @@ class Series(Emulator):
         by_degree[::2] = np.where(even, 2**0.5, 1.0) / (1 - even**2)
         averages = by_degree[self._terms.factors[1]].prod(axis=1)
         return np.array([averages @ self.coefficients]), np.array([averages**2 @ self.variances])
+
+    @property
+    def work(self) -> Work:
+        return Work(len(self.degrees) / 2, 10 * len(self.degrees))
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        kind = f"Chebyshev series of {len(self.degrees)} terms, up to degree {self.degrees.sum(axis=1).max()}"
+        return [Description([0], 1.0, kind)]
+
+    def fields(self) -> Tree:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Series":
+        degrees = shaped(tree["degrees"], None, len(inputs), dtype=np.int16)
+        indices(degrees.ravel(), TOP_DEGREE + 1)
+        coefficients, variances = (shaped(tree[name], len(degrees)) for name in ("coefficients", "variances"))
+        noise, truncation = float(tree["noise"]), float(tree["truncation"])
+        if outputs != 1 or not min(variances.min(), noise, truncation) >= 0:
+            raise ValueError("a series has several outputs or a negative variance")
+        return cls(degrees, coefficients, variances, noise, truncation, read_history(tree))

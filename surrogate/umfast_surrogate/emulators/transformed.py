@@ -5,13 +5,37 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..common import Array
+from ..inputs.joint import Inputs
+from ..stored import Tree, shaped
+from ..transforms import TRANSFORMS
 from ..transforms.base import InputMap, OutputMap, Transform
-from .base import Emulator
+from .base import Description, Emulator, Reader, Wrapper
 
 
-class Transformed(Emulator):
+class Transformed(Wrapper):
+    """`inner` was fitted to runs that went through the transform."""
+
+    kind = "transformed"
+
     def __init__(self, transform: Transform, inner: Emulator) -> None:
-        self.transform, self.inner, self.parts = transform, inner, (inner,)
+        super().__init__(inner)
+        self.transform = transform
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        return self._inner_described(inputs, *self.transform.describe(inputs))
+
+    def fields(self) -> Tree:
+        arrays = {name: getattr(self.transform, name) for name in self.transform.stored}
+        return {"transform": self.transform.kind, **arrays, "inner": self.inner.tree()}
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> Emulator:
+        kind, lengths = TRANSFORMS[tree["transform"]], {"inputs": len(inputs), "outputs": outputs}
+        arrays = {
+            name: shaped(tree[name], lengths[length] if isinstance(length, str) else length)
+            for name, length in kind.stored.items()
+        }
+        return behind([kind.restored(arrays, inputs)], read(tree["inner"], inputs, outputs))
 
 
 class OnInputs(Transformed):
@@ -65,6 +89,9 @@ class OnOutputs(Transformed):
             return None
         anywhere, (mean, variance) = np.zeros((1, 0)), average
         return self.transform.inverse(anywhere, mean), variance * self.transform.slope(anywhere, mean)[0] ** 2
+
+    def keeps_sign(self, outputs: int) -> Array:
+        return self.transform.keeps_sign(self.inner.keeps_sign(outputs))
 
 
 def stretch(transform: OutputMap, t: Array, z: Array, variance: Array) -> Array:

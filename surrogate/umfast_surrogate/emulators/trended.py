@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ..common import Array
+from ..inputs.joint import Inputs
 from ..runs import Runs
-from .base import Emulator
+from ..stored import Tree, indices, read_runs, shaped
+from .base import Description, Emulator, Reader, Work
 from .trend_process import TrendModel, TrendProcess
 
 
@@ -20,6 +22,8 @@ class Trended(Emulator):
     degrees: Array
     profile: str
     parameters: Array
+
+    kind = "trended"
 
     @cached_property
     def model(self) -> TrendModel:
@@ -49,3 +53,31 @@ class Trended(Emulator):
 
     def slopes(self, t: Array) -> Array:
         return self._process.slopes(t @ self.rotation) @ self.rotation.T
+
+    @property
+    def work(self) -> Work:
+        observations = self.model.kernel.size
+        return Work(
+            self.runs.points.size + 4 * len(self.degrees), observations * (observations + 2 * len(self.degrees))
+        )
+
+    def describe(self, inputs: Inputs) -> list[Description]:
+        kind = f"dense process with the kernel {self.profile} and a trend of {len(self.degrees)} terms"
+        return [Description([0], 1.0, kind)]
+
+    def fields(self) -> Tree:
+        runs = {name: getattr(self.runs, name) for name in ("points", "data", "orders")}
+        return {
+            "runs": runs,
+            **{name: getattr(self, name) for name in ("rotation", "degrees", "profile", "parameters")},
+        }
+
+    @classmethod
+    def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Trended":
+        degrees = shaped(tree["degrees"], None, len(inputs), dtype=np.int64)
+        indices(degrees.ravel(), 3)
+        runs, parameters = read_runs(tree["runs"], len(inputs), 1), shaped(tree["parameters"], len(inputs) + 3)
+        emulator = cls(runs, shaped(tree["rotation"], len(inputs), len(inputs)), degrees, tree["profile"], parameters)
+        if outputs != 1 or abs(parameters).max() > 60 or not np.isfinite(emulator.mean(runs.points[:1])).all():
+            raise ValueError("a process with a trend has several outputs or cannot be conditioned")
+        return emulator

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..emulators import read_emulator
 from ..fitting.result import Origin
 from ..inference.approximation import Approximation, Patchwork
 from ..inference.conclusion import Conclusion
@@ -18,10 +19,8 @@ from ..inference.target import Target
 from ..inference.verdict import Goodness
 from ..inputs.spec import parse_spec
 from ..runs import Runs, values_or_whole_gradient
+from ..stored import Tree, indices, read_runs, shaped
 from ..transforms.base import in_standard_coordinates
-from .checks import Tree, indices, read_runs, shaped
-from .emulator_readers import read_emulator
-from .emulator_trees import emulator_tree
 from .surrogate_trees import ORIGIN, taken, written
 
 _FRAME, _ROUND = ("centre", "axes"), ("purpose", "runs", "error", "inverse_temperature")
@@ -30,7 +29,7 @@ _GOODNESS = ("chi_squared", "predicted", "predicted_sd", "noise_factors")
 
 def _part_tree(part: Approximation) -> Tree:
     if isinstance(part, WholeForward):
-        return {"emulator": emulator_tree(part.emulator), **written(part, ("observed", "scales", "offset"))}
+        return {"emulator": part.emulator.tree(), **written(part, ("observed", "scales", "offset"))}
     assert isinstance(part, LocalEmulator)
     if isinstance(part, WholeDensity):
         return {"parameters": part.patch.parameters}

@@ -10,10 +10,10 @@ import numpy as np
 from ..common import Array, UmfastError
 from ..fitting.result import Fit
 from ..inference.conclusion import Conclusion
+from ..stored import Tree
 from . import posterior_trees, surrogate_trees, version_1
 from .archive import read_archive, read_archive_file, write_archive, write_archive_file
 from .atomic import PathLike
-from .checks import Tree
 
 _SURROGATE, _POSTERIOR = "umfast-surrogate", "umfast-posterior"
 _READERS: dict[str, dict[int, Callable[[Tree], Fit | Conclusion]]] = {

@@ -2,15 +2,14 @@
 
 from dataclasses import replace
 
+from ..emulators import read_emulator
 from ..emulators.predictor import Predictor
 from ..fitting.options import Noise, Options
 from ..fitting.result import Fit, Level, Origin, Record
 from ..fitting.validation.assessment import Assessment
 from ..inputs.spec import parse_spec
-from .checks import Tree, indices, read_runs, shaped
-from .design_trees import design_tree, read_design
-from .emulator_readers import read_emulator
-from .emulator_trees import emulator_tree
+from ..methods.design_trees import design_tree, read_design
+from ..stored import Tree, indices, read_runs, shaped
 
 # Plain JSON values, which have the same names in the file and in their classes.
 ORIGIN = ("name", "input_sizes", "output_sizes", "config", "output_names", "version", "chosen", "model_outputs")
@@ -44,7 +43,7 @@ def tree_of(fit: Fit) -> Tree:
         "options": {**written(fit.options, _OPTIONS), "noise": written(fit.options.noise, _NOISE)},
         "design": design_tree(fit.design),
         "runs": written(fit.runs, _RUNS),
-        "emulator": emulator_tree(fit.predictor.emulator),
+        "emulator": fit.predictor.emulator.tree(),
         "calibration": written(fit.predictor, ("scale", "floor")),
         "assessment": written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
         "record": written(fit.record, (*_RECORD, "reliability")),

@@ -16,8 +16,8 @@ from ..inputs.spec import parse_spec
 from ..methods import METHODS
 from ..runs import Runs
 from ..runs.matching import find_points
+from ..stored import Tree, indices, read_runs, shaped
 from . import surrogate_trees
-from .checks import Tree, indices, read_runs, shaped
 
 _CHARTS = {"chebyshev": "cosine", "tent": "fold", "periodic": "line"}
 

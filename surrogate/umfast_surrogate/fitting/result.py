@@ -13,11 +13,10 @@ from .. import __version__
 from ..common import Array, UmfastError, listed
 from ..designs.base import Design
 from ..emulators.predictor import Predictor
-from ..emulators.process import Process
 from ..emulators.projected import Projected
 from ..emulators.reduced import Reduced
 from ..inputs.joint import Inputs
-from ..methods import CHEBYSHEV, DENSE
+from ..methods import DENSE
 from ..runs import Runs
 from .options import Options
 from .validation.assessment import Assessment
@@ -150,7 +149,7 @@ class Fit:
     def method(self) -> str:
         """The method of the process with the most weight. A polynomial on its own counts as dense."""
         for part in self.predictor.tuned_parts[:1]:
-            return part.layout.method.name if isinstance(part, Process) else CHEBYSHEV.name
+            return part.method.name
         return self.design.method if self.predictor.constant else DENSE.name
 
     @property

@@ -7,9 +7,9 @@ import numpy as np
 from ..designs import validation_count, validation_points
 from ..designs.any_size import sized_within
 from ..designs.base import Design
-from ..files.design_trees import design_tree, read_design_from_json
 from ..fitting import planning
 from ..methods import METHODS
+from ..methods.design_trees import design_tree, read_design_from_json
 from ..runs.matching import digest, find_points
 from .base import MOST_CHECK_RUNS, Job, Plan, Proposal
 from .fitting import MOST_CHECKED_NODES, FitRequest, FittingStrategy

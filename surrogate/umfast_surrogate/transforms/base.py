@@ -127,6 +127,10 @@ class OutputMap(Transform):
         """Return dy/dt at fixed z, (points, outputs, inputs)."""
         return 0.0
 
+    def keeps_sign(self, inner: Array) -> Array:
+        """Say which outputs y cannot cross 0, given which z cannot."""
+        return np.zeros_like(inner)
+
     def apply(self, runs: Runs) -> Runs:
         t, data = runs.points, np.empty_like(runs.data)
         data[:, 0] = z = self.forward(t, runs.values)

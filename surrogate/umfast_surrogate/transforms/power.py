@@ -38,9 +38,8 @@ class Power(OutputMap, Learnable):
         spread = np.log(abs(values)).std(axis=0)
         return cls(np.array([power]), np.sign(values[0]) * size, np.where(spread > 0, np.minimum(spread, 1), 1.0))
 
-    @property
-    def keeps_sign(self) -> bool:
-        return bool(self.parameters[0] <= _KEEPS_SIGN)
+    def keeps_sign(self, inner: Array) -> Array:
+        return np.full(len(inner), self.parameters[0] <= _KEEPS_SIGN)
 
     @property
     def _power(self) -> float:

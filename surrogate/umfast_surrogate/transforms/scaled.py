@@ -54,5 +54,8 @@ class Unbiased(Scaled):
 
     kind = "unbiased"
 
+    def keeps_sign(self, inner: Array) -> Array:
+        return inner
+
     def describe(self, inputs: Inputs) -> list[str]:
         return ["The prediction is corrected from the median to the mean."]

@@ -129,7 +129,7 @@ def analyze(surrogate: Fit, outputs: list[str] | None = None, seed: int = 0) -> 
     """
     chosen, inputs = select_outputs(surrogate, outputs, _MOST_OUTPUTS), surrogate.inputs
     rng = random_stream(seed, "integration")
-    cost = (min(len(inputs), _MOST_INDICES) + 2) * (surrogate.predictor.mean_work + 20 * len(inputs))
+    cost = (min(len(inputs), _MOST_INDICES) + 2) * (surrogate.predictor.emulator.work.mean + 20 * len(inputs))
     size = 2 ** int(np.clip(np.log2(2e9 / cost), 8, 13))
     replicates = [_replicate(surrogate, chosen, size, rng) for _ in range(REPLICATES)]
     sampled = {key: replicated([r[key] for r in replicates]) for key in replicates[0]}

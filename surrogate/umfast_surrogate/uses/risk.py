@@ -122,7 +122,7 @@ class Risk:
         The regression uses the values stored for the measured runs, which spares a factorisation.
         """
         surrogate, measured = self._surrogate, self._surrogate.measured
-        if len(points) * len(grid) * surrogate.predictor.variance_work <= _STD_WORK:
+        if len(points) * len(grid) * surrogate.predictor.emulator.work.variance <= _STD_WORK:
             return np.array([self._log_std_at(self._at(points, place)) for place in grid])
         if len(measured) >= _FEWEST_EXACT:
             known, exact = measured.points, _logarithm(surrogate.assessment.std[:, self._output])

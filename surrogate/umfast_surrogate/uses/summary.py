@@ -2,70 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-
-from ..emulators.base import Emulator
-from ..emulators.blend import Blend
-from ..emulators.clipped import Clipped
-from ..emulators.encoded import Encoded
-from ..emulators.low_rank import LowRank
-from ..emulators.noisy import Noisy
-from ..emulators.polynomial import Polynomial
-from ..emulators.process import Process
 from ..emulators.projected import Projected
-from ..emulators.series import Series
-from ..emulators.transformed import Transformed
-from ..emulators.trended import Trended
 from ..fitting.result import Fit
-from ..inputs.joint import Inputs
-
-
-def _members(
-    emulator: Emulator, inputs: Inputs, outputs: list[int], weight: float, said: list[str]
-) -> list[dict[str, Any]]:
-    """Return the processes and polynomials at the bottom, each with what the transforms above it do."""
-    match emulator:
-        case Blend():
-            return [
-                found
-                for member, own, weights in emulator.members
-                for found in _members(member, inputs, [outputs[k] for k in own], weight * float(weights.max()), said)
-            ]
-        case Transformed():
-            return _members(emulator.inner, inputs, outputs, weight, said + emulator.transform.describe(inputs))
-        case Projected():
-            return _members(emulator.inner, emulator.inputs, outputs, weight, said)
-        case Encoded():
-            return _members(emulator.inner, emulator.encoding.columns, outputs, weight, said)
-        case Clipped():
-            bounds = f"The output is kept between {emulator.low.min():g} and {emulator.high.max():g}."
-            return _members(emulator.inner, inputs, outputs, weight, [*said, bounds])
-        case Noisy():
-            return _members(emulator.inner, inputs, outputs, weight, [*said, "The noise varies with the inputs."])
-        case LowRank():
-            kind = f"low-rank approximation of rank {len(np.unique(emulator.terms))}"
-        case Process():
-            method = emulator.layout.method
-            kind = f"{method.name} process" + (
-                f" with the kernel {emulator.layout.profile}" if method.any_points else ""
-            )
-        case Series():
-            kind = (
-                f"Chebyshev series of {len(emulator.degrees)} terms, up to degree {emulator.degrees.sum(axis=1).max()}"
-            )
-        case Trended():
-            kind = f"dense process with the kernel {emulator.profile} and a trend of {len(emulator.degrees)} terms"
-        case Polynomial():
-            kind = f"polynomial of {len(emulator.degrees)} terms, up to degree {emulator.degrees.sum(axis=1).max()}"
-    return [{"outputs": outputs, "weight": weight, "kind": kind, "learned": said}]
-
-
-def members(fit: Fit) -> list[dict[str, Any]]:
-    """`outputs` are indices: of the outputs, or of a reduction's components."""
-    reduction, count = fit.reduction, len(fit.output_names)
-    if reduction is None:
-        return _members(fit.predictor.emulator, fit.inputs, list(range(count)), 1.0, [])
-    return _members(reduction.core, fit.inputs, list(range(len(reduction.trend.linear))), 1.0, [])
 
 
 def _reduction(fit: Fit) -> dict[str, Any] | None:
@@ -90,13 +28,14 @@ def _noise_share(fit: Fit) -> float | None:
 
 def summary(fit: Fit) -> dict[str, Any]:
     record, assessment, processes = fit.record, fit.assessment, fit.predictor.processes
+    described = fit.predictor.emulator.describe(fit.inputs)
     layout = processes[0].layout if processes and processes[0] is fit.predictor.tuned_parts[0] else None
     return {
         "name": fit.origin.name,
         "method": fit.method,
         "design": fit.design.name,
         "kernel": layout.profile if layout and layout.method.any_points else None,
-        "members": members(fit),
+        "members": [own._asdict() | {"learned": list(own.learned)} for own in described],
         "runs": fit.total_runs,
         "nodes": fit.nodes,
         "gradients": fit.uses_gradients,

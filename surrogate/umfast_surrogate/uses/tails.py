@@ -37,7 +37,7 @@ class Tail:
 
     def _std(self, z: Array, weights: Array) -> Array:
         """Return the standard deviations, or if those would cost too much, their typical size under the `weights`."""
-        if len(z) * self.predictor.variance_work <= _STD_WORK or not weights.any():
+        if len(z) * self.predictor.emulator.work.variance <= _STD_WORK or not weights.any():
             return self.predictor.std(self._points(z if weights.any() else z[:1]))[:, self.output]
         rows = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(_FEW) + 0.5) / _FEW)
         return np.sqrt(np.mean(self.predictor.std(self._points(z[rows]))[:, self.output] ** 2, keepdims=True))

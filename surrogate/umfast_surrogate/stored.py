@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array
-from ..runs import Runs
+from .common import Array
+from .runs import Runs
 
 Tree = dict[str, Any]
 
 
 def shaped(array: Array, *shape: int | None, finite: bool = True, dtype: type = np.float64) -> Array:
-    """None stands for any length."""
+    """Return the array if it has this shape, in which None stands for any length."""
     fits = array.ndim == len(shape) and all(want in (None, have) for want, have in zip(shape, array.shape))
     if not fits or array.dtype != dtype or (finite and not np.isfinite(array).all()):
         raise ValueError(f"an array of shape {array.shape} is not the finite one of shape {shape} that is needed")

@@ -11,9 +11,9 @@ from ..designs.filling import Filling
 from ..designs.lattice import Lattice, PolarLattice, SingleLattice
 from ..designs.sobol import Net
 from ..inputs.joint import Inputs
-from ..methods import METHODS
+from ..stored import Tree, shaped
 from ..transforms import Warp
-from .checks import Tree, shaped
+from . import METHODS
 
 
 def _lattice_tree(design: Lattice) -> Tree:

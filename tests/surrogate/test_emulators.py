@@ -1,0 +1,43 @@
+"""What every registered kind of emulator must do. The stored files supply an example of each."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import umfast
+from helpers import FIXTURES, draw
+from umfast_surrogate.emulators import EMULATORS
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return [umfast.load(path) for path in sorted(FIXTURES.glob("*.npz"))]
+
+
+def kinds(surrogate):
+    return [part.kind for part in surrogate.predictor.emulator.walk()]
+
+
+@pytest.mark.parametrize("kind", EMULATORS)
+def test_every_kind_saves_loads_pickles_describes_itself_and_has_a_cost(kind, stored, tmp_path):
+    holders = [surrogate for surrogate in stored if kind in kinds(surrogate)]
+    assert holders, f"Add a file that holds a '{kind}' emulator to tests/fixtures."
+    surrogate = holders[-1]
+    x = draw(surrogate, 4)
+    surrogate.save(tmp_path / "s.npz")
+    for twin in (umfast.load(tmp_path / "s.npz"), pickle.loads(pickle.dumps(surrogate))):
+        assert kinds(twin) == kinds(surrogate) and twin.info()["members"] == surrogate.info()["members"] != []
+        np.testing.assert_array_equal(twin.mean(x), surrogate.mean(x))
+        np.testing.assert_array_equal(twin.std(x), surrogate.std(x))
+    assert all(min(part.work) > 0 for part in surrogate.predictor.emulator.walk() if part.kind == kind)
+
+
+def test_a_file_with_a_reduction_inside_another_emulator_is_damaged(tmp_path):
+    surrogate = umfast.load(FIXTURES / "v2-components.npz")
+    unbounded = np.full(len(surrogate.output_names), np.inf)
+    clipped = EMULATORS["clipped"](surrogate.predictor.emulator, -unbounded, unbounded)
+    replace(surrogate, predictor=replace(surrogate.predictor, emulator=clipped)).save(tmp_path / "s.npz")
+    with pytest.raises(umfast.UmfastError, match="damaged: a reduction is not the outermost"):
+        umfast.load(tmp_path / "s.npz")
