@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.designs.base import Design
-from umfast_surrogate.fitting.candidates.lattice import LatticeProcess
-from umfast_surrogate.fitting.fit import Problem, task_of
+from umfast_surrogate.fitting.holdout import Holdout
 from umfast_surrogate.fitting.options import Options
+from umfast_surrogate.fitting.problem import Problem, task_of
+from umfast_surrogate.fitting.regressors.lattice import LatticeProcess
 from umfast_surrogate.fitting.result import Origin
-from umfast_surrogate.fitting.task import Holdout
 from umfast_surrogate.gp.likelihood import Likelihood
 from umfast_surrogate.gp.linalg.threads import serial_blas
 from umfast_surrogate.methods.placement import place

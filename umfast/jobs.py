@@ -7,8 +7,8 @@ from typing import Any
 from umfast_client.execution.source import Source
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import design_size
-from umfast_surrogate.fitting.fit import Problem
 from umfast_surrogate.fitting.options import MANY_OUTPUTS, Options
+from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.fitting.result import Fit, Origin
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.protocol.calls import Signature, plain_config

@@ -11,9 +11,9 @@ from umfast_client.execution.source import Source
 from umfast_client.loop import JobSettings, run_job
 from umfast_client.sources.levels import at_levels
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.fitting.fit import Problem
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.planning import FEWEST_RUNS, checked_budget
+from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.protocol.calls import Config
 from umfast_surrogate.strategies.fitting import FitRequest
 from umfast_surrogate.strategies.levels import Levels

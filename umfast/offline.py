@@ -16,11 +16,11 @@ from umfast_surrogate.files.atomic import require_writable
 from umfast_surrogate.files.tables.header import folded_names
 from umfast_surrogate.files.tables.results import Results, read_results
 from umfast_surrogate.files.tables.text import Table, read_table
-from umfast_surrogate.fitting.fit import Problem, with_warnings
 from umfast_surrogate.fitting.given import fit_data as fit_given_runs
 from umfast_surrogate.fitting.given import inferred_inputs
 from umfast_surrogate.fitting.options import Noise, Options, failure_marks
-from umfast_surrogate.fitting.result import Origin, default_output_names
+from umfast_surrogate.fitting.problem import Problem
+from umfast_surrogate.fitting.result import Origin, default_output_names, with_warnings
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.named import named_columns
 from umfast_surrogate.inputs.spec import given_inputs

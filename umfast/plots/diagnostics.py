@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from umfast_surrogate.common import listed
 from umfast_surrogate.designs import validation_points
-from umfast_surrogate.fitting.fit import convergence
+from umfast_surrogate.fitting.convergence import convergence
 from umfast_surrogate.fitting.validation.assessment import Z95
 from umfast_surrogate.surrogate import Surrogate
 from umfast_surrogate.uses.analysis import analyze, select_outputs

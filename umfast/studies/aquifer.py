@@ -14,9 +14,11 @@ from umfast_server.models.darcy.aquifer import SIZE, Medium, log_conductivity
 from umfast_server.models.darcy.tracking import Path as ParticlePath
 from umfast_surrogate.common import Array
 from umfast_surrogate.emulators.reduced import Reduced
-from umfast_surrogate.fitting.fit import Problem, task_of
-from umfast_surrogate.fitting.reduction.fields import Reducer, relative_error
+from umfast_surrogate.fitting.problem import Problem, task_of
+from umfast_surrogate.fitting.selection.contest import contest
 from umfast_surrogate.fitting.validation.assessment import Z95
+from umfast_surrogate.fitting.wrappers.by_bands import by_bands
+from umfast_surrogate.fitting.wrappers.reduced import Reducer, relative_error
 from umfast_surrogate.surrogate import Surrogate
 
 from ..fitting import fit
@@ -60,10 +62,10 @@ def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
         base.options,
         None,
     )
-    t = base.inputs.to_standard(x)
+    t, fitter = base.inputs.to_standard(x), by_bands(contest)
     rows = []
     for (components, inputs), published in PAPER.items():
-        emulator = reducer.fit(components, inputs).emulator
+        emulator = reducer.fit(fitter, components, inputs).emulator
         assert isinstance(emulator, Reduced) and emulator.basis is not None
         projected = emulator.centre + (heads - emulator.centre) @ emulator.basis.T @ emulator.basis
         predicted = emulator.mean(t)
@@ -79,9 +81,9 @@ def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
     )
     report.table(header, rows)
     report.figure("fields", figures.fields(x[0], heads[0], projected[0], predicted[0]))
-    emulators = [reducer.fit(8, inputs).emulator for inputs in budget.inputs]
+    emulators = [reducer.fit(fitter, 8, inputs).emulator for inputs in budget.inputs]
     errors = {
-        "leave-one-out": [reducer.leave_one_out(8, inputs)[-1] for inputs in budget.inputs],
+        "leave-one-out": [reducer.leave_one_out(fitter, 8, inputs)[-1] for inputs in budget.inputs],
         "fresh fields": [relative_error(emulator.mean(t), heads) for emulator in emulators],
     }
     report.figure("error-against-inputs", figures.error_against_inputs(budget.inputs, errors))

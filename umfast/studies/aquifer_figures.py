@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from umfast_server.models.darcy.aquifer import INLET_HEAD, SIZE, Medium, log_conductivity
 from umfast_server.models.darcy.tracking import Path
 from umfast_surrogate.common import Array
-from umfast_surrogate.fitting.reduction.fields import relative_error
 from umfast_surrogate.fitting.validation.assessment import Z95
+from umfast_surrogate.fitting.wrappers.reduced import relative_error
 
 from ..plots.canvas import draw_field, panels
 

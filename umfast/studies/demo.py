@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from umfast_server.models import built_in
 from umfast_surrogate.designs import validation_points
-from umfast_surrogate.fitting.fit import Problem, fit_runs
+from umfast_surrogate.fitting.pipeline import fit_runs
+from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.protocol.calls import Request
 from umfast_surrogate.surrogate import Surrogate
 

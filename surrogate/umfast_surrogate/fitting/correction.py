@@ -7,7 +7,6 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
 from ..common import Array
-from ..emulators.blend import Member, blended
 from ..emulators.process import Process
 from ..emulators.transformed import behind
 from ..gp.kernels.dense import PROFILES, DenseKernel
@@ -18,7 +17,7 @@ from ..gp.solver import BlockSolver
 from ..methods import DENSE
 from ..methods.record import Layout, Points
 from ..transforms import Scaled
-from .task import Candidate, Task
+from .task import Candidate, Task, stacked
 
 _FACTOR_OBSERVATIONS, _MOST_SLOPED = 600, 40  # A factor is estimated from so many, with gradients up to so many inputs.
 _FEWEST_FOR_KERNEL = 5  # With fewer runs, the factor is that of ordinary least squares.
@@ -124,6 +123,4 @@ def correction_from_few(task: Task, coarse: Array) -> tuple[Array, Candidate]:
     """Return each output's factor, and a correction with one plain kernel that is tuned together with it."""
     outputs = np.arange(coarse.shape[1])[:, None]
     factors, candidates = zip(*(_one_output(task.for_outputs(own), coarse[:, own[0]]) for own in outputs))
-    members = [Member(candidate.emulator, own, np.ones(1)) for candidate, own in zip(candidates, outputs)]
-    predicted, variance = (np.hstack([candidate[part] for candidate in candidates]) for part in (1, 2))
-    return np.array(factors), Candidate(blended(np.zeros(len(outputs)), members), predicted, variance)
+    return np.array(factors), stacked(task, list(zip(outputs, candidates)))

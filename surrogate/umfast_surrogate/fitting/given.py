@@ -15,11 +15,12 @@ from ..inputs.joint import Inputs
 from ..methods import AUTO, DENSE, METHODS
 from ..runs import Runs, first_orders, values_or_whole_gradient
 from ..runs.matching import distinct_rows, find_points
-from .fit import Problem, fit_runs, with_failures, with_warnings
 from .levels import fit_levels
 from .options import MANY_INPUTS, MANY_OUTPUTS, POLYNOMIAL, Options
+from .pipeline import fit_runs
+from .problem import Problem
 from .recognition import recognise, recognise_filling
-from .result import Fit, Level
+from .result import Fit, Level, with_failures, with_warnings
 from .validation.coverage import coverage_warnings
 from .validation.failure_values import suspect_warnings
 

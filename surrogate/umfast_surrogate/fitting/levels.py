@@ -11,12 +11,15 @@ from ..emulators.transformed import behind
 from ..runs import Runs
 from ..runs.matching import find_points
 from ..transforms import Scaled
-from .candidates.averaging import averaged
-from .candidates.bounds import clipped
 from .correction import correction_from_few, has_few_values, proportion, smoothest_factors
-from .fit import Problem, candidate_of, finished, task_of, with_warnings
-from .result import Fit, Level, Record
-from .task import Candidate, Holdout, Task
+from .holdout import Holdout
+from .pipeline import fitter_for
+from .problem import Problem, task_of
+from .result import Fit, Level, with_warnings
+from .selection.averaging import averaged
+from .task import Candidate, Task
+from .validation.finishing import finished
+from .wrappers.bounded import clipped
 
 _MOST_UNEXPLAINED = 0.5  # of the finest level's variance, for a coarse level to get more runs
 _UNRELATED = 0.8  # the same, for runs that have been made to be tried at all
@@ -96,7 +99,7 @@ def _correction(problem: Problem, level: Level, task: Task, coarse: Array) -> tu
         return correction_from_few(task, coarse[:, 0])
     factors, asked = smoothest_factors(task, coarse), replace(task.transform_options, output="auto")
     rest = replace(task, runs=replace(task.runs, data=task.runs.data - factors * coarse), transform_options=asked)
-    return factors, candidate_of(problem, level.design, rest)
+    return factors, fitter_for(problem, level.design)(rest)
 
 
 def _corrected(problem: Problem, level: Level, task: Task, base: _Stage) -> Candidate:
@@ -126,15 +129,15 @@ def fit_levels(problem: Problem, levels: list[Level]) -> Fit:
         if shares and min(shares) < _UNRELATED:
             candidates.append(clipped(task, _corrected(problem, level, task, stages[int(np.argmin(shares))])))
         if not (candidates and has_few_values(task)):  # So few runs would choose by chance, and a factor can be 0.
-            candidates.append(candidate_of(problem, level.design, task))
+            candidates.append(fitter_for(problem, level.design)(task))
         stages.append(
             _Stage(level, task, averaged(task, sorted(candidates, key=lambda candidate: candidate.squared_error(task))))
         )
     finest, parts = stages[-1], list(stages[-1].candidate.emulator.walk())
     kept = [stage.level for stage in stages if any(part is stage.candidate.emulator for part in parts)]
     coarser = tuple(replace(level, used=any(level is other for other in kept)) for level in levels[:-1])
-    record = Record(other_runs=finest.level.other_runs)
-    fit = finished(problem, finest.level.design, finest.level.runs, finest.task, finest.candidate, record)
+    fit = finished(problem, finest.level.design, finest.level.runs, finest.task, finest.candidate)
+    fit = replace(fit, record=replace(fit.record, other_runs=finest.level.other_runs))
     dropped = [
         f"The level {level} was dropped: it is too unlike the finest{', or too costly,' * (not level.table)} to help."
         for level in coarser

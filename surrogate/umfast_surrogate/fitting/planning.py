@@ -16,10 +16,10 @@ from ..inputs.joint import Inputs
 from ..methods import DENSE
 from ..runs import Runs
 from ..transforms import Scaled, Warp
-from .candidates.dense import DENSE_OBSERVATIONS, KernelRace
-from .fit import Problem, task_of
 from .options import DENSE_FIELD_NODES, Options
-from .reduction.active_subspace import rotation
+from .problem import Problem, task_of
+from .regressors.dense import DENSE_OBSERVATIONS, KernelRace
+from .wrappers.projected import rotation
 
 FEWEST_RUNS = 8
 _SERIES_RUNS = 200  # From about this many runs with gradients, a series on a lattice is as accurate as a dense process.

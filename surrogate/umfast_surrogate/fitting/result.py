@@ -189,3 +189,18 @@ class Fit:
     @property
     def uses_gradients(self) -> bool:
         return bool(self.runs.orders.any() or self.record.adjoint_solves)
+
+
+def with_warnings(fit: Fit, first: list[str]) -> Fit:
+    return replace(fit, record=replace(fit.record, warnings=[*first, *fit.record.warnings]))
+
+
+def with_failures(fit: Fit, failures: list[dict]) -> Fit:
+    """Record the runs that gave no result."""
+    if not failures:
+        return fit
+    count = f"{len(failures)} runs" if len(failures) > 1 else "1 run"
+    warning = (
+        f"{count} failed; umfast info lists them. There the surrogate guesses from the others, with no known error."
+    )
+    return replace(fit, record=replace(fit.record, failures=failures, warnings=[*fit.record.warnings, warning]))

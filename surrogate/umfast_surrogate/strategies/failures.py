@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..common import Array, shown
-from ..fitting.fit import with_failures, with_warnings
-from ..fitting.result import Fit
+from ..fitting.result import Fit, with_failures, with_warnings
 from ..fitting.validation.failure_values import suspect_warnings
 from .base import Failure
 

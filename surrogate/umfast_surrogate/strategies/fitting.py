@@ -8,8 +8,10 @@ import numpy as np
 from ..common import Array
 from ..designs import validation_points
 from ..designs.base import Design
-from ..fitting.fit import Problem, fit_runs, nodes_of, trend_request
+from ..fitting.pipeline import fit_runs
+from ..fitting.problem import Problem, nodes_of
 from ..fitting.result import Fit
+from ..fitting.wrappers.reduced import trend_request
 from ..runs import Runs
 from ..runs.matching import distinct_rows, find_points, without_repeats
 from ..surrogate import Surrogate

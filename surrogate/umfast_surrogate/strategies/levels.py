@@ -11,9 +11,8 @@ from ..designs.any_size import sized_within
 from ..designs.base import Design
 from ..designs.lattice import Lattice
 from ..fitting import planning
-from ..fitting.fit import with_warnings
 from ..fitting.levels import fit_levels, helpful, split
-from ..fitting.result import Level
+from ..fitting.result import Level, with_warnings
 from ..protocol.calls import Config
 from ..runs import Runs
 from ..runs.matching import find_points

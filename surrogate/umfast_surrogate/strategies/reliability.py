@@ -9,10 +9,9 @@ from ..common import Array, UmfastError
 from ..designs import random_stream
 from ..emulators.blend import Member, blended
 from ..emulators.predictor import Predictor
-from ..fitting.fit import with_failures
 from ..fitting.options import Options
 from ..fitting.planning import filling_design
-from ..fitting.result import Fit, Origin, Record
+from ..fitting.result import Fit, Origin, Record, with_failures
 from ..fitting.validation.assessment import assess
 from ..gp.linalg.threads import serial_blas
 from ..inputs.joint import Inputs

@@ -10,15 +10,16 @@ import umfast
 from benchmarks import ensembles
 from helpers import differences, true_error, wave
 from umfast_surrogate.designs.base import Scattered
-from umfast_surrogate.fitting.candidates import dense
-from umfast_surrogate.fitting.candidates.fine_detail import finest_detail
-from umfast_surrogate.fitting.candidates.inducing import on_inducing_points
-from umfast_surrogate.fitting.candidates.low_rank import low_rank_candidate
-from umfast_surrogate.fitting.candidates.noise_regression import noise_model
-from umfast_surrogate.fitting.candidates.training import Training
-from umfast_surrogate.fitting.fit import Problem, finished, task_of
 from umfast_surrogate.fitting.options import Options
-from umfast_surrogate.fitting.result import Origin, Record
+from umfast_surrogate.fitting.problem import Problem, task_of
+from umfast_surrogate.fitting.regressors import dense
+from umfast_surrogate.fitting.regressors.fine_detail import finest_detail
+from umfast_surrogate.fitting.regressors.inducing import on_inducing_points
+from umfast_surrogate.fitting.regressors.low_rank import low_rank_candidate
+from umfast_surrogate.fitting.result import Origin
+from umfast_surrogate.fitting.selection.noise_regression import noise_model
+from umfast_surrogate.fitting.tuning.training import Training
+from umfast_surrogate.fitting.validation.finishing import finished
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.runs import Runs
 
@@ -115,7 +116,7 @@ def task_for(function, count, noise):
     runs = Runs.of_values(x, (function(x) + noise * rng.normal(size=count))[:, None])
     design = Scattered("dense", count, x)
     task = task_of(problem, design, runs)
-    return task, lambda candidate: umfast.Surrogate.of(finished(problem, design, runs, task, candidate, Record()))
+    return task, lambda candidate: umfast.Surrogate.of(finished(problem, design, runs, task, candidate))
 
 
 def test_inducing_points_give_the_exact_process():

@@ -8,9 +8,9 @@ import pytest
 import umfast
 from helpers import Counted, differences, draw, true_error, wave, wave_gradient
 from umfast import UmfastError
-from umfast_surrogate.fitting import planning, task
-from umfast_surrogate.fitting.candidates import dense as dense_candidates
+from umfast_surrogate.fitting import holdout, planning
 from umfast_surrogate.fitting.options import KERNELS
+from umfast_surrogate.fitting.regressors import dense as dense_candidates
 
 pytestmark = pytest.mark.filterwarnings("ignore:Poor fit")
 SQUARE = "uniform(-1,1)*2"
@@ -25,7 +25,7 @@ def small_dense(monkeypatch):
     """The sizes at which a lattice takes over, scaled down."""
     for module in (dense_candidates, planning):
         monkeypatch.setattr(module, "DENSE_OBSERVATIONS", 150)
-    monkeypatch.setattr(task, "_MOST_IN_FOLDS", 100)
+    monkeypatch.setattr(holdout, "_MOST_IN_FOLDS", 100)
 
 
 @pytest.mark.parametrize("gradient", [None, wave_gradient])

@@ -8,12 +8,12 @@ import umbridge
 import umfast
 from helpers import Counted, differences, draw, serving, true_error
 from umfast import UmfastError
-from umfast_surrogate.fitting.candidates import lattice as lattice_candidate
-from umfast_surrogate.fitting.candidates import training
-from umfast_surrogate.fitting.candidates.objective import Objective
-from umfast_surrogate.fitting.fit import Problem, task_of
 from umfast_surrogate.fitting.options import Options
+from umfast_surrogate.fitting.problem import Problem, task_of
+from umfast_surrogate.fitting.regressors import lattice as lattice_candidate
 from umfast_surrogate.fitting.result import Origin
+from umfast_surrogate.fitting.tuning import training
+from umfast_surrogate.fitting.tuning.objective import Objective
 from umfast_surrogate.inputs.encoding import Encoding
 from umfast_surrogate.inputs.spec import as_inputs
 from umfast_surrogate.methods import DENSE, placement

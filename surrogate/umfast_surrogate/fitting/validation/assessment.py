@@ -66,7 +66,7 @@ def range_of(error: float, residuals: Array, errors: Array, pooled: bool, even: 
     return error / factor / (_GAP if even else 1), error * factor
 
 
-def calibration(residuals: Array, variance: Array, bounded: bool = False) -> tuple[Array, Array]:
+def error_bar_scales(residuals: Array, variance: Array, bounded: bool = False) -> tuple[Array, Array]:
     """Return the scale and floor of `Predictor` whose intervals hold 95 % of these residuals."""
     if len(residuals) < 2:
         return np.ones(residuals.shape[1]), np.zeros(residuals.shape[1])

@@ -12,7 +12,7 @@ from ...runs import Runs
 from ...transforms import Boxed, Window
 from ...transforms.base import InputMap, Transform, applied
 from ..task import Candidate, Task
-from .training import Stage, Training, Tuned
+from ..tuning.training import Stage, Training, Tuned
 
 _SEARCH = Stage(each=6e8, total=3e10, enough=1e-3)
 _APPROACH = Stage(each=5e9, total=2e11, enough=1e-2)

@@ -1,7 +1,7 @@
 """Simultaneous reduction of inputs and outputs (ESGPMR; Crevillen-Garcia and others, 2018)."""
 
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -14,16 +14,15 @@ from ...inputs.joint import Inputs
 from ...methods import METHODS
 from ...runs import Runs
 from ...transforms import Scaled
-from ..candidates.output_groups import fit_outputs
-from ..candidates.selection import CandidateSet
+from ..holdout import Holdout
 from ..options import Noise, Options
-from ..task import Candidate, Holdout, Task
+from ..problem import Problem, task_of
+from ..task import Candidate, Fitter, Task
 from ..validation.assessment import unit_sizes
-from .active_subspace import screened
 
 _MOST_COMPONENTS = 64
-_PARTNERS = 256  # leading inputs that each interacting input is paired with
-_OWN_KERNELS = 16  # up to this many components are fitted one by one
+_PARTNERS = 256  # Each interacting input is paired with this many leading inputs.
+_OWN_KERNELS = 16  # Up to this many components are fitted one by one.
 
 
 def relative_error(predicted: Array, true: Array) -> float:
@@ -32,7 +31,7 @@ def relative_error(predicted: Array, true: Array) -> float:
     return float(np.mean(np.linalg.norm(predicted - true, axis=1) / norms))
 
 
-def trend_points(inputs: Inputs, options: Options) -> tuple[Array, Array]:
+def _trend_points(inputs: Inputs, options: Options) -> tuple[Array, Array]:
     """Return the centre and a step from it along each interacting input; and each input's step."""
     steps = np.where(inputs.bounded, 0.5, 1.0)
     return inputs.from_standard(np.eye(min(options.interactions, len(inputs)) + 1, len(inputs), -1) * steps), steps
@@ -47,6 +46,21 @@ def _scales(terms: Array, target: Array) -> Array:
     return 1 + change * (change**2 > 6 * doubt)
 
 
+def _screened(t: Array, values: Array, count: int) -> Array:
+    """Return the inputs whose linear or square term explains more of the values than chance would, the best first."""
+    terms = np.hstack([t, t**2])
+    terms = (terms - terms.mean(axis=0)) / np.maximum(terms.std(axis=0), 1e-300)
+    residuals, found = values - values.mean(axis=0), list[int]()
+    by_chance = 2 * np.log(100 * terms.shape[1]) / len(t)
+    while len(found) < min(2 * count, len(t) // 4):
+        explained = ((terms.T @ residuals) ** 2).sum(axis=1) / len(t)
+        if not explained.max() > by_chance * (residuals**2).sum():
+            break
+        found.append(int(explained.argmax()))
+        residuals = residuals - terms[:, found] @ np.linalg.lstsq(terms[:, found], residuals)[0]
+    return np.array(list(dict.fromkeys(term % t.shape[1] for term in found))[:count], dtype=np.int64)
+
+
 def _principal(centred: Array) -> tuple[Array, Array]:
     return np.linalg.svd(centred, full_matrices=False)[1:]
 
@@ -57,7 +71,7 @@ def _outside(centred: Array, basis: Array) -> Array:
 
 
 class Reducer:
-    """Holds what all choices of (components, leading inputs) share: the principal components and the trend."""
+    """It holds what all choices of (components, leading inputs) share: the principal components and the trend."""
 
     def __init__(self, task: Task, design: Design, options: Options, adjoints: Array | None) -> None:
         inputs, runs = task.inputs, task.runs
@@ -86,7 +100,6 @@ class Reducer:
         self._data[:, 0] -= self._centre
         if self._basis is not None:
             self._data = self._data @ self._basis.T
-        self.adjoint_solves = 0
         self._trend = Trend(np.zeros((self.components, 0)), np.zeros((0, self.components, 0)))
         if adjoints is not None and self.kept < len(inputs):
             self._measure_trend(adjoints)
@@ -98,9 +111,8 @@ class Reducer:
 
     def _measure_trend(self, adjoints: Array) -> None:
         """Measure the trend: its linear term from gradients at the centre, and its quadratic one from their change."""
-        points, steps = trend_points(self._inputs, self._options)
+        points, steps = _trend_points(self._inputs, self._options)
         slopes, first = adjoints / self._inputs.slopes(points)[0][:, None], len(points) - 1
-        self.adjoint_solves = slopes.shape[0] * slopes.shape[1]
         quadratic = (slopes[1:] - slopes[0])[:, :, :_PARTNERS] / steps[:first, None, None]
         quadratic[:, :, :first] /= 2  # a pair of interacting inputs appears twice
         self._trend = Trend(np.nan_to_num(slopes[0]), np.nan_to_num(quadratic))
@@ -109,7 +121,7 @@ class Reducer:
     def _ranking(self) -> Array:
         """Rank the inputs by what the runs show and then by slope, unless their given order already does so."""
         t, values, given = self._runs.points[self._good], self._data[self._good, 0], np.arange(len(self._inputs))
-        found = screened(t, values - sum(self._trend.parts(t)), self.kept)
+        found = _screened(t, values - sum(self._trend.parts(t)), self.kept)
         squares = (self._trend.linear**2).sum(axis=0)
         steepest = np.argsort(-squares, kind="stable")
         in_order = squares[: self.kept].sum() >= squares[steepest[: self.kept]].sum() / 2
@@ -143,7 +155,7 @@ class Reducer:
         by_input = np.where(np.isin(np.arange(t.shape[1]), columns), scales[:, :1], scales[:, 1:2])
         return Trend(linear * by_input, quadratic * scales[:, 2:]), (terms * scales).sum(axis=-1)
 
-    def _core(self, components: int, kept: int, holdout: Holdout) -> tuple[Reduced, Array, Array]:
+    def _core(self, fitter: Fitter, components: int, kept: int, holdout: Holdout) -> tuple[Reduced, Array, Array]:
         """Fit the components, and return also their predictions and variances at the measured runs."""
         task, options, drops = self._task, self._options, kept < len(self._inputs)
         trend, explained = self._scaled_trend(components, kept)
@@ -151,11 +163,12 @@ class Reducer:
         runs = Runs(self._runs.points[:, columns], self._data[:, :, :components].copy(), self._runs.orders[:, columns])
         runs.data[:, 0] -= explained
         inputs, asked = self._inputs.chosen(columns), task.transform_options.for_inputs(columns)
-        allowed = CandidateSet.of(options.layout(self._design, self._inputs, self._runs.orders), options)
-        task = replace(task, inputs=inputs, runs=runs, holdout=holdout, transform_options=asked)
-        if drops:  # what the dropped inputs do is noise, which hides what finer candidates would find
-            task = replace(task, noise=Noise(starting=options.noise.starting), transform_options=asked.only_fixed())
-        core = fit_outputs(task, allowed.lean() if drops else allowed, _OWN_KERNELS, 3 if drops else 6)
+        allowed = replace(task.allowed, noise_model=False, most_alone=_OWN_KERNELS)
+        task = replace(task, inputs=inputs, runs=runs, holdout=holdout, allowed=allowed, transform_options=asked)
+        if drops:  # What the dropped inputs do is noise, which hides what finer regressors would find.
+            noise = Noise(starting=options.noise.starting)
+            task = replace(task, allowed=allowed.lean(), noise=noise, transform_options=asked.only_fixed())
+        core = fitter(task)
         basis = None if self._basis is None else self._basis[:components]
         centred = self._runs.values[self._good] - self._centre
         truncation = np.zeros(len(self._centre)) if basis is None else np.mean(_outside(centred, basis) ** 2, axis=0)
@@ -172,9 +185,9 @@ class Reducer:
         without = _principal(self._runs.values[others] - self._centre)[1][:components]
         return predicted - _outside(predicted - self._centre, without)
 
-    def fit(self, components: int, kept: int) -> Candidate:
+    def fit(self, fitter: Fitter, components: int, kept: int) -> Candidate:
         folds = self._task.holdout.folds
-        reduced, coefficients, variance = self._core(components, kept, self._task.holdout)
+        reduced, coefficients, variance = self._core(fitter, components, kept, self._task.holdout)
         predicted = reduced.outputs(coefficients)
         if reduced.basis is not None and folds:
             parts = np.split(predicted, np.cumsum([len(fold) for fold in folds])[:-1])
@@ -182,10 +195,10 @@ class Reducer:
         reduced = reduced.scaled(self._units)
         return Candidate(reduced, predicted * self._units, reduced.output_variance(variance))
 
-    def leave_one_out(self, components: int, kept: int) -> Array:
+    def leave_one_out(self, fitter: Fitter, components: int, kept: int) -> Array:
         """Return the error with 1, 2, ... of the components: relative for fields, else over the std."""
         rows = np.flatnonzero(self._good)
-        reduced, coefficients, _ = self._core(components, kept, Holdout((rows,), blind=False))
+        reduced, coefficients, _ = self._core(fitter, components, kept, Holdout((rows,), blind=False))
         errors, values = coefficients - self._data[rows, 0, :components], self._runs.values[rows]
         if reduced.basis is None:
             ratios = np.sqrt(np.mean(errors**2, axis=0)) / np.maximum(values.std(axis=0), 1e-300)
@@ -195,9 +208,9 @@ class Reducer:
         norms = np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
         return np.mean(np.sqrt(np.maximum(squares, 0)) / norms, axis=0)
 
-    def search(self, tolerance: float) -> tuple[int, int, float]:
+    def search(self, fitter: Fitter, tolerance: float) -> tuple[int, int, float]:
         """Return the fewest components and then leading inputs that meet the tolerance, or the best, and the error."""
-        errors = cache(self.leave_one_out)
+        errors = cache(partial(self.leave_one_out, fitter))
         most, kept = self.components, self.kept
 
         def error(components: int, kept: int) -> float:
@@ -214,3 +227,24 @@ class Reducer:
             middle = (kept + too_few) // 2
             kept, too_few = (middle, too_few) if error(components, middle) < tolerance else (kept, middle)
         return components, kept, error(components, kept)
+
+
+def reduced(fitter: Fitter, problem: Problem, design: Design) -> Fitter:
+    """Fit the outputs' principal components, in the leading inputs. With a tolerance, keep as few as meet it."""
+
+    def fit(task: Task) -> Candidate:
+        if problem.drops_inputs(design.size):
+            task = replace(task, runs=task.runs.values_only())
+        reducer, tolerance = Reducer(task, design, problem.options, problem.adjoints), problem.options.tolerance
+        if tolerance is None or not problem.searches(design.size, len(task.runs.orders) > 1):
+            return reducer.fit(fitter, reducer.components, reducer.kept)
+        components, kept, error = reducer.search(fitter, tolerance)
+        return replace(reducer.fit(fitter, components, kept), search_error=error)
+
+    return fit
+
+
+def trend_request(problem: Problem, design: Design, runs: Runs) -> tuple[Array, Array | None]:
+    """Return the points, and the weights of the outputs or None, of the Jacobians for a trend in dropped inputs."""
+    reducer = Reducer(task_of(problem, design, runs.values_only()), design, problem.options, None)
+    return _trend_points(problem.inputs, problem.options)[0], reducer.component_weights

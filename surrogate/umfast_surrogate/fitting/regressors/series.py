@@ -8,7 +8,6 @@ import numpy as np
 from ...common import Array
 from ...designs.lattice import Lattice
 from ...emulators.base import Emulator
-from ...emulators.blend import Member, blended
 from ...emulators.series import Series
 from ...emulators.transformed import behind
 from ...gp.linalg.threads import serial_blas
@@ -18,7 +17,7 @@ from ...series.equations import Observations
 from ...series.search import Solution, search
 from ...transforms import Amplitude, Power, Scaled
 from ...transforms.base import Transform, applied
-from ..task import Candidate, Task
+from ..task import Candidate, Task, stacked
 from .lattice import own_coordinates
 
 _FEWEST_NODES = 16
@@ -152,7 +151,7 @@ def series_candidate(task: Task, layout: Layout, learned: Transform | None) -> C
     task, outputs = replace(task, runs=task.runs.to_first_order()), np.arange(task.runs.data.shape[2])[:, None]
     most_waves = _MOST_WAVES * task.effort / len(outputs)
     with serial_blas():
-        parts = [_for_one_output(task.for_outputs(k), layout, _of_output(learned, k[0]), most_waves) for k in outputs]
-    members = [Member(part.emulator, k, np.ones(1)) for part, k in zip(parts, outputs)]
-    predicted, variance = np.hstack([part.predicted for part in parts]), np.hstack([part.variance for part in parts])
-    return Candidate(blended(np.zeros(len(outputs)), members), predicted, variance)
+        parts = [
+            (k, _for_one_output(task.for_outputs(k), layout, _of_output(learned, k[0]), most_waves)) for k in outputs
+        ]
+    return stacked(task, parts)

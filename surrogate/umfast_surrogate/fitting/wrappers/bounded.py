@@ -10,9 +10,9 @@ from ...emulators.clipped import Clipped
 from ...emulators.transformed import behind, undone
 from ...transforms import Logit, Scaled
 from ...transforms.base import OutputMap
-from ..task import Candidate, Holdout, Task
-from .averaging import averaged
-from .selection import CandidateSet, best_candidate
+from ..holdout import Holdout
+from ..selection.averaging import averaged
+from ..task import Candidate, Fitter, Task
 
 _FEWEST_INSIDE = 8  # With fewer runs between the bounds, there is nothing to continue beyond them.
 _ROUNDS = 3  # The censored runs that a fit gets wrong join the next, up to this many times.
@@ -24,12 +24,12 @@ def clipped(task: Task, candidate: Candidate) -> Candidate:
     """Cut the candidate off at the task's bounds, if it has any."""
     if task.bounds is None:
         return candidate
-    emulator, (_, predicted, variance) = Clipped(candidate.emulator, *task.bounds), candidate
+    emulator, predicted, variance = Clipped(candidate.emulator, *task.bounds), candidate.predicted, candidate.variance
     return Candidate(emulator, np.clip(predicted, *task.bounds), variance * emulator.share(predicted, variance) ** 2)
 
 
-def _behind_link(task: Task, allowed: CandidateSet, link: OutputMap) -> Candidate:
-    inner = best_candidate(replace(task, runs=link.apply(task.runs)), allowed)
+def _behind_link(task: Task, fitter: Fitter, link: OutputMap) -> Candidate:
+    inner = fitter(replace(task, runs=link.apply(task.runs)))
     points = task.runs.points[task.holdout.rows]
     return Candidate(behind([link], inner.emulator), *undone([link], points, inner.predicted, inner.variance))
 
@@ -48,38 +48,38 @@ def _imputed(mean: Array, covariance: Array, values: Array, outwards: Array) -> 
         if scores[k := int(scores.argmin())] > _CERTAIN:
             break
         shift = outwards[k] * np.exp(-0.5 * scores[k] ** 2 - log_ndtr(scores[k])) / np.sqrt(2 * np.pi)
-        imputed[k] = (
-            mean[k] + shift * std[k] if scores[k] > -30 else values[k]
-        )  # So far out, the shift loses its digits.
+        shift_has_digits = scores[k] > -30
+        imputed[k] = mean[k] + shift * std[k] if shift_has_digits else values[k]
         factor = (covariance[k] - factors[:, k] @ factors) / std[k] * (variance[k] > floor[k])
         mean = mean + factor * (imputed[k] - mean[k]) / std[k]
         factors, variance = np.vstack([factors, factor]), variance - factor**2
     return imputed
 
 
-def _on_rows(task: Task, allowed: CandidateSet, data: Array) -> Candidate:
+def _on_rows(task: Task, fitter: Fitter, data: Array) -> Candidate:
     """Fit the rows of `data` that have a value. The task's other held-out runs are predicted from those."""
     runs = replace(task.runs, data=data)
     if len(task.holdout.folds) > 1 or len(task.runs) == len(task.holdout.rows):
         holdout = Holdout.of(runs, np.zeros(len(runs), dtype=int), task.labels, on_lattice=False)
     else:
         holdout = Holdout(tuple(own for fold in task.holdout.folds if len(own := fold[runs.valued[fold]])))
-    inner, rows = best_candidate(replace(task, runs=runs, holdout=holdout), allowed), task.holdout.rows
+    inner, rows = fitter(replace(task, runs=runs, holdout=holdout)), task.holdout.rows
     predicted, variance = np.zeros((2, len(runs), 1))
     predicted[rows], variance[rows] = inner.emulator.mean(runs.points[rows]), inner.emulator.variance(runs.points[rows])
     predicted[holdout.rows], variance[holdout.rows] = inner.predicted, inner.variance
     return Candidate(inner.emulator, predicted[rows], variance[rows])
 
 
-def _censored(task: Task, allowed: CandidateSet, outwards: Array) -> Candidate:
+def _censored(task: Task, fitter: Fitter, outwards: Array) -> Candidate:
     """Fit a smooth function that goes on beyond the bounds, as in Tobit regression.
 
     `outwards` is -1 for a run on the lower bound, 1 for one on the upper, and 0 for the others.
     """
     t, values = task.runs.points, task.runs.values[:, 0]
     data = np.where(outwards[:, None, None] == 0, task.runs.data, np.nan)
-    task = replace(task, transform_options=replace(task.transform_options, output="none"))
-    candidate = _on_rows(task, allowed, data)
+    allowed = replace(task.allowed, fast=None, noise_model=False)
+    task = replace(task, allowed=allowed, transform_options=replace(task.transform_options, output="none"))
+    candidate = _on_rows(task, fitter, data)
     for _ in range(_ROUNDS):
         rows = np.flatnonzero((outwards != 0) & np.isnan(data[:, 0, 0]))
         mean = candidate.emulator.mean(t[rows])[:, 0]
@@ -90,11 +90,11 @@ def _censored(task: Task, allowed: CandidateSet, outwards: Array) -> Candidate:
         covariance = candidate.emulator.covariance(t[rows], np.ones((len(rows), 1)))
         data = data.copy()
         data[rows, 0, 0] = _imputed(mean, covariance, values[rows], outwards[rows])
-        candidate = _on_rows(task, allowed, data)
+        candidate = _on_rows(task, fitter, data)
     return candidate
 
 
-def within_bounds(task: Task, allowed: CandidateSet) -> Candidate:
+def _within_bounds(task: Task, fitter: Fitter) -> Candidate:
     """Return the average of the candidates that predicts the held-out runs best. Each keeps within the bounds."""
     assert task.bounds is not None
     (low, high), data = task.bounds, task.runs.data.copy()
@@ -104,11 +104,21 @@ def within_bounds(task: Task, allowed: CandidateSet) -> Candidate:
     links_allowed = task.runs.has_values and not (task.noise.in_users_units or task.transform_options.fixes_output)
     if links_allowed and np.isfinite(task.bounds).sum() == 1:  # The distance from the bound may then get a power.
         bound = low if np.isfinite(low) else high
-        candidates.append(_behind_link(free, allowed, Scaled(bound, np.ones(1))))
+        candidates.append(_behind_link(free, fitter, Scaled(bound, np.ones(1))))
     else:
-        candidates.append(best_candidate(free, allowed))
-    if outwards.any() and allowed.profiles and (free.runs.valued & (outwards == 0)).sum() >= _FEWEST_INSIDE:
-        candidates.append(_censored(free, replace(allowed, fast=None, noise_model=False), outwards))
+        candidates.append(fitter(free))
+    if outwards.any() and task.allowed.profiles and (free.runs.valued & (outwards == 0)).sum() >= _FEWEST_INSIDE:
+        candidates.append(_censored(free, fitter, outwards))
     elif links_allowed and not outwards.any() and np.isfinite(task.bounds).all():
-        candidates.append(_behind_link(free, allowed, Logit(low, high)))
+        candidates.append(_behind_link(free, fitter, Logit(low, high)))
     return averaged(task, [clipped(task, candidate) for candidate in candidates])
+
+
+def bounded(fitter: Fitter) -> Fitter:
+    """Keep an output within its declared bounds. Such an output must be the only one of its task."""
+
+    def fit(task: Task) -> Candidate:
+        has_bounds = task.bounds is not None and np.isfinite(task.bounds).any()
+        return _within_bounds(task, fitter) if has_bounds else fitter(task)
+
+    return fit

@@ -1,6 +1,7 @@
 """A sparse polynomial behind given transforms."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,12 +14,13 @@ from ...emulators.transformed import behind, undone
 from ...gp.linalg.threads import side_by_side
 from ...inputs.joint import Inputs
 from ...transforms.base import InputMap, Transform, applied
-from ..task import Candidate, Task, groups_of
+from ..holdout import groups_of
+from ..task import Candidate, Task
 from .term_search import TOP_DEGREE, Equations, search_terms
 
 _QUADRATURE = 48
 _SEARCH_EQUATIONS, _FIT_EQUATIONS = 1300, 20_000
-_WORTH_THREADS = 300  # equations
+_WORTH_THREADS = 300  # With fewer equations, starting threads costs more than it saves.
 # A polynomial with this multiple of the least error adds nothing to an average. With gradients it errs where they do.
 _HOPELESS, _HOPELESS_WITH_GRADIENTS = 3.0, 1.5
 
@@ -128,4 +130,4 @@ class PolynomialFit:
             return self._whole
         jobs = [partial(self._without_fold, own, fold) for own, fold in zip(self._by_fold, task.holdout.folds)]
         means = side_by_side(jobs) if task.observations > _WORTH_THREADS else [job() for job in jobs]
-        return self._whole._replace(predicted=np.vstack(means))
+        return replace(self._whole, predicted=np.vstack(means))

@@ -19,7 +19,7 @@ from ...gp.sites import Hyperparameters, Sites
 from ...methods.record import Layout, Points
 from ...transforms.base import applied
 from ..task import Candidate
-from .training import Training, Tuned
+from ..tuning.training import Training, Tuned
 
 _POOL, _MOST_POINTS = 4000, 2000  # The inducing points are chosen among the first runs. A run costs 2 * 2000^2 steps.
 _NEGLIGIBLE = 0.003  # Points are added until the prior variance that they miss is this share of the noise.

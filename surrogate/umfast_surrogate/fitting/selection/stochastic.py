@@ -28,15 +28,16 @@ def _noise_share(task: Task, candidate: Candidate) -> Array:
 
 
 def is_noisy(task: Task, candidates: list[Candidate]) -> bool:
-    """Ask the best Gaussian process. A polynomial takes whatever it cannot fit for noise."""
+    """Say whether the best Gaussian process finds noise. A polynomial takes whatever it cannot fit for noise."""
     processes = [own for own in candidates if any(isinstance(part, Process) for part in own.emulator.walk())]
     if len(task.holdout.rows) < _FEWEST_RUNS or not processes or task.noise.values is not None:
         return False
     errors = [candidate.squared_error(task) for candidate in candidates]
     best = min(processes, key=lambda candidate: candidate.squared_error(task))
     # The noise is no larger than the least error, so a process that does far worse has mistaken something for it.
-    credible = _LEAST_ERROR**2 < min(errors) > best.squared_error(task) * _MOSTLY_NOISE
-    return credible and bool(np.median(_noise_share(task, best)) > _MOSTLY_NOISE)
+    credible = best.squared_error(task) * _MOSTLY_NOISE < min(errors)
+    above_rounding = min(errors) > _LEAST_ERROR**2
+    return credible and above_rounding and bool(np.median(_noise_share(task, best)) > _MOSTLY_NOISE)
 
 
 def _unbiased(task: Task, candidate: Candidate) -> Candidate:
@@ -44,7 +45,7 @@ def _unbiased(task: Task, candidate: Candidate) -> Candidate:
     powers = (part.transform for part in candidate.emulator.walk() if isinstance(part, OnOutputs))
     if not any(isinstance(transform, Power) for transform in powers):
         return candidate
-    values, (_, predicted, variance) = task.held_out_values, candidate
+    values, predicted, variance = task.held_out_values, candidate.predicted, candidate.variance
     lines, signs = [], np.sign(values[0])
     for k, sign in enumerate(signs):
         terms = np.column_stack([np.full(len(values), sign), predicted[:, k]])
@@ -63,7 +64,7 @@ def _models(task: Task, candidate: Candidate) -> list[NoiseModel | None]:
 
 
 def _with_models(task: Task, candidate: Candidate, models: list[NoiseModel | None]) -> Candidate:
-    """A model has been fitted to the whole of the residuals, of which the doubt in the mean is a part."""
+    """Give the candidate these noise models, less the part of the residuals that is the mean's own uncertainty."""
     if not any(models):
         return candidate
     t, variance = task.runs.points[task.holdout.rows], candidate.variance.copy()

@@ -16,9 +16,9 @@ from ...transforms import Embedding, Raw
 from ...transforms.base import Transform
 from ...transforms.embedding import has_indicators
 from ..task import Candidate, Task
+from ..tuning.training import Solved, Stage, Training, Tuned
 from .fine_detail import finest_detail
 from .inducing import on_inducing_points
-from .training import Solved, Stage, Training, Tuned
 
 T = TypeVar("T")
 DENSE_OBSERVATIONS = 8400  # The most that `auto` fits densely. Of more runs, it takes those that add the most.

@@ -18,7 +18,8 @@ from ...methods.placement import Placement, any_points, place
 from ...methods.record import Layout, Points
 from ...runs import Runs
 from ...transforms.base import InputMap, Learnable, Transform, applied, in_standard_coordinates
-from ..task import Task, groups_of
+from ..holdout import groups_of
+from ..task import Task
 from ..transform_options import TransformChain
 from .objective import Objective
 

@@ -7,9 +7,9 @@ from ...common import Array
 from ...emulators.blend import Member, blended
 from ..task import Candidate, Task
 
-_WORTH_KEEPING = 0.04  # of the squared error, for one more member to predict with
+_WORTH_KEEPING = 0.04  # One more member must remove this share of the squared error, since it slows predictions.
 _FOLDS = 8
-_FEWEST = 8  # measured runs; with fewer, the first candidate is taken
+_FEWEST = 8  # With fewer measured runs, weights would be chance, and the first candidate is taken.
 
 
 def _best_weights(misses: Array) -> tuple[Array, float]:
@@ -23,7 +23,7 @@ def _best_weights(misses: Array) -> tuple[Array, float]:
 
 
 def _weights(misses: Array) -> Array:
-    """`misses` is (runs, candidates). Members join, the most useful first, while they earn their place."""
+    """Return the weights for `misses` (runs, candidates). Members join, the most useful first, while they pay."""
     squares = (misses**2).sum(axis=0)
     chosen, weights, error = [int(squares.argmin())], np.ones(1), squares.min()
     hopeful: list[int] = np.flatnonzero(squares < 1e4 * squares.min()).tolist()
@@ -43,7 +43,8 @@ def averaged(task: Task, candidates: list[Candidate]) -> Candidate:
     rows, values = task.holdout.rows, task.runs.values
     if len(candidates) == 1 or len(rows) < _FEWEST:
         return candidates[0]
-    predicted, variances = (np.stack(parts, axis=-1) for parts in list(zip(*candidates))[1:])
+    predicted = np.stack([candidate.predicted for candidate in candidates], axis=-1)
+    variances = np.stack([candidate.variance for candidate in candidates], axis=-1)
     misses = np.stack([task.misses(candidate.predicted) for candidate in candidates], axis=-1)
     mean, variance = np.empty((2, *predicted.shape[:2]))
     fold = np.unique(task.labels[rows], return_inverse=True)[1] % _FOLDS

@@ -1,0 +1,42 @@
+"""The regressors that may compete for a task."""
+
+from dataclasses import dataclass, replace
+
+from ..gp.kernels.dense import PROFILES
+from ..methods.record import Layout
+from ..runs import values_or_whole_gradient
+from .options import POLYNOMIAL, Options
+
+
+@dataclass(frozen=True)
+class Allowed:
+    """It allows the design's `fast` method, dense processes with the kernels `profiles`, and sparse `polynomials`.
+
+    With `every_run`, a dense process must take all the runs, however long that takes. With `noise_model`, noisy values
+    get their mean and a noise that may vary. Up to `most_alone` outputs are fitted one by one, by default as many as
+    are quick to fit, and more share the kernels of about so many `bands`.
+    """
+
+    fast: Layout | None
+    profiles: tuple[str, ...] = ()
+    polynomials: bool = False
+    every_run: bool = False
+    noise_model: bool = False
+    most_alone: int | None = None
+    bands: int = 6
+
+    @classmethod
+    def of(cls, layout: Layout, options: Options) -> "Allowed":
+        fast, noise_model = None if layout.method.any_points else layout, len(layout.orders) == 1
+        if fast and (options.named or not values_or_whole_gradient(layout.orders)):
+            return cls(fast, noise_model=noise_model)
+        profiles = tuple(profile for profile in PROFILES if options.kernel in (None, profile))
+        polynomials = options.kernel == POLYNOMIAL or (options.kernel is None and not options.noise.in_users_units)
+        return cls(fast, profiles, polynomials, every_run=options.named is not None, noise_model=noise_model)
+
+    def lean(self) -> "Allowed":
+        """Keep one regressor and half of the bands, for runs that are mostly noise to them."""
+        profiles = () if self.fast else ("se",) if len(self.profiles) > 1 else self.profiles
+        return replace(
+            self, profiles=profiles, polynomials=self.polynomials and not (self.fast or profiles), bands=self.bands // 2
+        )

@@ -1,0 +1,51 @@
+"""A whole fit, from runs to a measured surrogate.
+
+A fitter takes a `Task` and returns a `Candidate`: an emulator, and what it predicted for runs that were held out. A
+wrapper takes a fitter and returns one. `fitter_for` nests them all.
+"""
+
+from ..common import UmfastError
+from ..designs import Padded
+from ..designs.base import Design
+from ..runs import Runs, values_or_whole_gradient
+from .problem import Problem, task_of
+from .result import Fit
+from .selection.contest import contest
+from .task import Fitter
+from .validation.finishing import finished
+from .wrappers.bounded import bounded
+from .wrappers.by_bands import by_bands
+from .wrappers.encoded import encoded
+from .wrappers.projected import projected, rotated
+from .wrappers.reduced import reduced
+
+
+def fit_runs(problem: Problem, design: Design, runs: Runs) -> Fit:
+    """Fit every run, whether it is a node of the design or not."""
+    fitter = fitter_for(problem, design, _reduces(problem, design, runs))
+    task = task_of(problem, design, runs)
+    return finished(problem, design, runs, task, fitter(task))
+
+
+def fitter_for(problem: Problem, design: Design, reduces: bool = False) -> Fitter:
+    """Nest the fitters, from the inside out. A wrapper passes on a task that does not need it."""
+    fitter: Fitter = contest  # Processes, series and polynomials compete, and the best are averaged.
+    fitter = bounded(fitter)  # An output keeps within its bounds.
+    fitter = by_bands(fitter)  # The outputs are fitted one by one, or in bands that share a kernel.
+    fitter = encoded(fitter)  # Categories become columns of numbers.
+    fitter = rotated(fitter)  # The inputs are turned as the lattice was.
+    if reduces:
+        return reduced(fitter, problem, design)  # Fields become components, and many inputs the leading ones.
+    if problem.drops_inputs(design.size):
+        return projected(fitter)  # Many inputs become the few directions that their gradients find.
+    return fitter
+
+
+def _reduces(problem: Problem, design: Design, runs: Runs) -> bool:
+    """Say whether there are too many inputs or outputs, and no gradients that could project the inputs instead."""
+    whole_gradients = len(runs.orders) > 1 and values_or_whole_gradient(runs.orders)
+    projects = whole_gradients and runs.complete.sum() > len(runs) / 2 and problem.can_project(design)
+    reduces = (problem.reduces(design.size) or isinstance(design, Padded)) and not projects
+    if reduces and not runs.has_values:
+        raise UmfastError("Reducing inputs or outputs needs the values, not only derivatives.")
+    return reduces

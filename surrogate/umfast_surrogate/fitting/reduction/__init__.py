@@ -1,1 +1,0 @@
-"""Dimension reduction: active subspaces of the inputs, and principal components of the outputs."""

@@ -1,0 +1,1 @@
+"""Finding the hyperparameters and the transforms of a Gaussian process."""

@@ -1,0 +1,56 @@
+"""From a candidate to a fit: its error bars are scaled, its error is measured, and it is checked for faults."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...designs.base import Design, Scattered
+from ...emulators.predictor import Predictor
+from ...methods import METHODS
+from ...runs import Runs
+from ..problem import Problem
+from ..result import Fit, Record
+from ..task import Candidate, Task
+from ..wrappers.reduced import relative_error
+from .advice import advice
+from .assessment import assess, error_bar_scales
+from .jumps import jumps
+
+_ON_NODES = (
+    "With no validation runs, the error was measured on design nodes that were left out in turn. "
+    "Between the nodes it can be larger."
+)
+
+
+def _record(problem: Problem, task: Task, candidate: Candidate) -> Record:
+    """Return what the fit records of a reduction, which is nothing if there was none."""
+    error, tolerance, adjoints = candidate.search_error, problem.options.tolerance, problem.adjoints
+    measures_a_field = candidate.emulator.basis is not None and len(candidate.predicted) > 0
+    return Record(
+        adjoint_solves=0 if adjoints is None else adjoints.shape[0] * adjoints.shape[1],
+        leave_one_out=error,
+        tolerance_met=None if error is None or tolerance is None else error < tolerance,
+        relative_error=relative_error(candidate.predicted, task.held_out_values) if measures_a_field else None,
+    )
+
+
+def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate: Candidate) -> Fit:
+    """Scale the candidate's error bars to the held-out runs, measure its error on them, and add the warnings."""
+    rows, misses = task.holdout.rows, candidate.predicted - task.held_out_values
+    scale, floor = error_bar_scales(misses, candidate.variance, task.bounds is not None)
+    std, pooled = np.hypot(scale * np.sqrt(candidate.variance), floor), candidate.emulator.basis is not None
+    on_design = bool((task.node[rows] >= 0).any()) and not isinstance(design, Scattered)
+    assessment = assess(
+        rows, runs.values[rows], task.weights[rows], candidate.predicted, std, pooled=pooled, even=on_design
+    )
+    predictor, record = Predictor(task.inputs, candidate.emulator, scale, floor), _record(problem, task, candidate)
+    fit = Fit(predictor, assessment, design, runs, problem.options, problem.origin, record)
+    on_lattice_nodes = on_design and not METHODS[design.method].any_points
+    warnings = [*([_ON_NODES] if on_lattice_nodes else []), *task.transform_options.warnings(runs, fit.output_names)]
+    warnings += advice(fit, found := jumps(fit))
+    if assessment.error_range and found:
+        low, high = assessment.error_range
+        assessment = replace(assessment, error_range=(low, math.hypot(high, max(jump.unseen_error for jump in found))))
+    record = replace(record, warnings=warnings, growth=[[design.size, assessment.error]])
+    return replace(fit, assessment=assessment, record=record)
