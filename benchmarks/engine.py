@@ -18,7 +18,7 @@ from umfast_surrogate.gp.linalg.threads import serial_blas
 from umfast_surrogate.methods.placement import place
 from umfast_surrogate.runs import Runs, first_orders
 
-from .holdout import RACE, duration, header, in_fresh_process, race, row, seconds, timed
+from .measure import RACE, duration, header, in_fresh_process, race, row, seconds, timed
 from .problems import BOREHOLE, DARCY_8, PISTON
 
 

@@ -12,16 +12,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from smt.design_space import DesignSpace
-from smt.surrogate_models import GEKPLS
 
 from umfast.plots.canvas import panels, save_figure
 from umfast_surrogate.common import Array
 
 from . import problems as p
-from .fastgps_peer import FastGP
 from .measure import duration, header, row, timed
-from .value_peers import sobol_points
 
 PROBLEMS = (p.DONUT, p.FUNNEL, p.ISHIGAMI, p.BOREHOLE, p.PISTON, p.DARCY_8, p.DARCY_32)
 SIZES = (64, 256, 1024)
@@ -35,6 +31,8 @@ def _umfast(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
 
 
 def _fastgps(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
+    from .fastgps_peer import FastGP
+
     def attempt(gradients: bool, smoothness: int, tent: bool) -> tuple[Array, float]:
         peer, x = FastGP(problem, nodes, gradients, smoothness, tent), problem.fresh[0]
         peer.fit(60)
@@ -52,6 +50,8 @@ def _fastgps(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
 
 def _sobol(problem: p.Problem, nodes: int) -> tuple[Array, Array, Array, Array]:
     """Nodes, values and gradients, then the fresh points, in standard coordinates."""
+    from .value_peers import sobol_points
+
     inputs, x = problem.inputs, sobol_points(problem.inputs, nodes, 0)
     batch = problem.run(x, True)
     gradients = batch.jacobians[:, 0] / inputs.slopes(x)[0]
@@ -59,6 +59,9 @@ def _sobol(problem: p.Problem, nodes: int) -> tuple[Array, Array, Array, Array]:
 
 
 def _gekpls(problem: p.Problem, nodes: int) -> Iterator[Attempt]:
+    from smt.design_space import DesignSpace
+    from smt.surrogate_models import GEKPLS
+
     def attempt(extra_points: int) -> tuple[Array, float]:
         t, values, gradients, fresh = _sobol(problem, nodes)
         space, components = DesignSpace(np.column_stack([t.min(axis=0), t.max(axis=0)])), min(3, t.shape[1])

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import uqtestfuns
 from scipy import stats
 
 from umfast_surrogate.common import Array
@@ -46,6 +45,8 @@ class Function:
 
     @cached_property
     def _function(self) -> Any:
+        import uqtestfuns
+
         maker = getattr(uqtestfuns, self.name)
         return maker(input_dimension=self.dimension) if self.dimension else maker()
 
