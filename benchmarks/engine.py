@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.designs.base import Design
+from umfast_surrogate.fitting.designing import layout_of, method_design
 from umfast_surrogate.fitting.holdout import Holdout
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.problem import Problem, task_of
@@ -24,7 +25,7 @@ from .problems import BOREHOLE, DARCY_8, PISTON
 
 def _sampled(method: str, nodes: int, gradients: bool) -> tuple[Problem, Design, Runs]:
     problem = Problem(BOREHOLE.inputs, Options(method=method, transform="none"), Origin("borehole", [8], [1]))
-    design, orders = problem.options.design(problem.inputs, nodes), first_orders(8, gradients)
+    design, orders = method_design(problem.inputs, problem.options, nodes), first_orders(8, gradients)
     points = design.points(problem.inputs)
     batches = [BOREHOLE.run(piece, True) for piece in np.array_split(points, 1 + nodes // 4096)]
     data = np.vstack([np.hstack([batch.values, batch.jacobians[:, 0]]) for batch in batches])
@@ -34,7 +35,7 @@ def _sampled(method: str, nodes: int, gradients: bool) -> tuple[Problem, Design,
 def _likelihood_seconds(method: str, nodes: int, gradients: bool, repeats: int) -> float:
     problem, design, runs = _sampled(method, nodes, gradients)
     task = task_of(problem, design, runs)
-    placement = place(problem.options.layout(design, problem.inputs, runs.orders), task.runs, task.node)
+    placement = place(layout_of(design, problem.inputs, problem.options, runs.orders), task.runs, task.node)
     likelihood = Likelihood(placement.sites, np.zeros(len(runs.orders)), has_values=True)
     observations = placement.observations(task.runs).for_many_solves()
     with serial_blas():  # as in a fit
@@ -45,7 +46,7 @@ def _whole_fit(nodes: int) -> Callable[[], Any]:
     """Tuning and solving, without transforms or a measured error, as fastgps has neither."""
     problem, design, runs = _sampled("chebyshev", nodes, True)
     task = replace(task_of(problem, design, runs), holdout=Holdout(()))
-    layout = problem.options.layout(design, problem.inputs, runs.orders)
+    layout = layout_of(design, problem.inputs, problem.options, runs.orders)
     return lambda: LatticeProcess(task, layout).candidate()
 
 

@@ -6,31 +6,26 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.designs import validation_count, validation_points
+from umfast_surrogate.designs import validation_points
 from umfast_surrogate.designs.base import Design
 from umfast_surrogate.files.atomic import atomic_write
 from umfast_surrogate.files.tables.points import with_labels
 from umfast_surrogate.files.tables.text import as_csv
 from umfast_surrogate.fitting import planning
+from umfast_surrogate.fitting.designing import require_fittable
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import as_inputs
 
-from .jobs import Size
-
 
 def planned(inputs: Inputs, options: Options, n: int | None, runs: int | None) -> tuple[Design, Array]:
     """Return the design, and its nodes followed by the validation points."""
-    size = Size.of(n, runs).rounded()
-    if size.total:
-        total = planning.checked_budget(size.count, validation_count(1, options.validate or 0))
-        nodes = planning.design_for_total(inputs, options, total, gradients=False)
-        validation = total - nodes.size
-    else:
-        nodes = options.design(inputs, size.count)
-        validation = validation_count(nodes.size, options.validate)
-    options.check(nodes, inputs, False)
-    return nodes, inputs.whole(np.vstack([nodes.points(inputs), validation_points(inputs, validation, options.seed)]))
+    size = planning.Size.of(n, runs).rounded()
+    planning.check_beforehand(inputs, options, size)
+    chosen = planning.plan(inputs, options, size, gradients=False)
+    require_fittable(chosen.design, inputs, options, gradients=False)
+    validation = validation_points(inputs, chosen.validation, options.seed)
+    return chosen.design, inputs.whole(np.vstack([chosen.design.points(inputs), validation]))
 
 
 def design(

@@ -15,7 +15,7 @@ from umfast_server.models.function import Function
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.options import Noise, Options, failure_marks
-from umfast_surrogate.fitting.planning import check_beforehand, first_points
+from umfast_surrogate.fitting.planning import Size, check_beforehand, first_points
 from umfast_surrogate.inputs.spec import as_inputs, given_inputs
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
@@ -23,7 +23,7 @@ from umfast_surrogate.surrogate import Surrogate
 from . import inferring
 from . import levels as levelled
 from .failure import search_further
-from .jobs import Size, grown_fit, new_fit
+from .jobs import fitting_strategy, grown_fit, new_fit
 from .progress import reporting, warned
 from .sources import Access, described_inputs
 
@@ -194,7 +194,7 @@ def fit(
     size = Size.of(_DEFAULT_NODES if n is None and runs is None else n, runs)
     inputs = given_inputs(inputs, correlation)
     if inputs is not None:  # a plain function is run as soon as it is opened
-        check_beforehand(inputs, options, runs)
+        check_beforehand(inputs, options, size)
     if save_to is not None:
         require_writable(save_to)
     with reporting(progress) as reporter:
@@ -202,13 +202,13 @@ def fit(
             model=model, gradient=gradient, executor=executor, concurrency=concurrency, token=token, timeout=timeout
         )
         opened = access.open(
-            source, config, inputs, reporter.note, first=partial(first_points, options=options, runs=runs)
+            source, config, inputs, reporter.note, first=partial(first_points, options=options, size=size)
         )
         settings, size = JobSettings(reporter, save_to, journal, max_failures), size.rounded(reporter.note)
         discretisation = _discretisation_error(calibration, opened)
         request = new_fit(opened, inputs or described_inputs(opened), options, size, discretisation, outputs)
         if levels is None:
-            surrogate = run_job(size.strategy(request), [opened], settings)
+            surrogate = run_job(fitting_strategy(request, size), [opened], settings)
         else:
             surrogate = levelled.fit_with_levels(opened, request, configs, counts, prices, settings)
     return warned(surrogate)
@@ -282,7 +282,7 @@ def grow(
             grown = levelled.grow_with_levels(opened, surrogate, runs, settings)
         else:
             size = size.rounded(reporter.note)
-            grown = run_job(size.strategy(grown_fit(opened, surrogate, size, tolerance)), [opened], settings)
+            grown = run_job(fitting_strategy(grown_fit(opened, surrogate, size, tolerance), size), [opened], settings)
     return warned(grown)
 
 

@@ -1,13 +1,13 @@
 """Matching a request to what a model offers, before any run."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from umfast_client.execution.source import Source
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.designs import design_size
 from umfast_surrogate.fitting.options import MANY_OUTPUTS, Options
+from umfast_surrogate.fitting.planning import Size
 from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.fitting.result import Fit, Origin
 from umfast_surrogate.inputs.joint import Inputs
@@ -20,29 +20,8 @@ from umfast_surrogate.strategies.fitting import FitRequest, FittingStrategy
 _LARGEST_JACOBIANS = 2**26  # The most numbers in the Jacobians of all nodes, which take half a gigabyte.
 
 
-@dataclass(frozen=True)
-class Size:
-    """How large a job is: the `total` of all its runs, or else its design's nodes, with validation runs besides."""
-
-    count: int
-    total: bool
-
-    @classmethod
-    def of(cls, nodes: int | None, runs: int | None) -> "Size":
-        if nodes is not None and runs is not None:
-            raise UmfastError("Give either the total of runs (--runs) or the design's nodes (-n), not both.")
-        if runs is not None:
-            return cls(runs, total=True)
-        if nodes is None:
-            raise UmfastError("Give the total of model runs, like --runs 200, or the design's nodes, like -n 256.")
-        return cls(nodes, total=False)
-
-    def rounded(self, note: Callable[[str], None] | None = None) -> "Size":
-        """Round nodes down to a power of two, and say so."""
-        return self if self.total else replace(self, count=design_size(self.count, note))
-
-    def strategy(self, request: FitRequest) -> FittingStrategy:
-        return ByRuns(request) if self.total else ByNodes(request)
+def fitting_strategy(request: FitRequest, size: Size) -> FittingStrategy:
+    return ByRuns(request) if size.total else ByNodes(request)
 
 
 def gradients_at_nodes(problem: Problem, size: Size, signature: Signature) -> bool:

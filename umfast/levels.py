@@ -12,14 +12,14 @@ from umfast_client.loop import JobSettings, run_job
 from umfast_client.sources.levels import at_levels
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.fitting.options import Options
-from umfast_surrogate.fitting.planning import FEWEST_RUNS, checked_budget
+from umfast_surrogate.fitting.planning import FEWEST_RUNS, Size, checked_budget
 from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.protocol.calls import Config
 from umfast_surrogate.strategies.fitting import FitRequest
 from umfast_surrogate.strategies.levels import Levels
 from umfast_surrogate.surrogate import Surrogate
 
-from .jobs import Size, gradients_at_nodes, require_same_model
+from .jobs import gradients_at_nodes, require_same_model
 from .sources import checked_config
 
 _LEAST_BUDGET = 2 * FEWEST_RUNS

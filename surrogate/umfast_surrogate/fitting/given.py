@@ -147,7 +147,7 @@ def _on_its_design(problem: Problem, runs: Runs, notify: Callable[[str], None]) 
 
 
 def _prepared(problem: Problem, given: Runs, notify: Callable[[str], None]) -> tuple[Problem, Design, Runs]:
-    runs = _used_kinds(problem.options.unmarked(given), problem.options, notify)
+    runs = _used_kinds(given.unmarked(problem.options.failed), problem.options, notify)
     runs = _with_flat_discrete_inputs(problem.inputs, runs)
     for text in problem.transform_options.beyond_bounds(runs, problem.output_names):
         raise UmfastError(f"{text} Widen the bounds, or mark those runs with --failed.")

@@ -1,29 +1,23 @@
-"""The choices behind a fit, and what follows from them before any model is run."""
+"""The choices that a user makes for a fit."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from ..common import Array, UmfastError
-from ..designs import Padded, random_stream
-from ..designs.base import Design
-from ..designs.lattice import Lattice
+from ..common import UmfastError
 from ..gp.kernels.dense import PROFILES
 from ..inputs.joint import Inputs
-from ..methods import AUTO, DENSE, METHODS, fast_method, named_method
-from ..methods.record import Layout, Method, Points
-from ..runs import Runs, first_orders
-from ..transforms.window import probable_ranges
+from ..methods import AUTO, named_method
+from ..methods.record import Method
 from .transform_options import TransformOptions
 
-MANY_INPUTS, MANY_OUTPUTS = 100, 50
+MANY_INPUTS, MANY_OUTPUTS = 100, 50  # More than these are reduced, because a fit to them all would be slow.
 POLYNOMIAL = "polynomial"
 KERNELS = (*PROFILES, POLYNOMIAL)
-DENSE_FIELD_NODES = 2048
 
 
 @dataclass(frozen=True)
@@ -87,13 +81,6 @@ class Options:
             if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
                 raise UmfastError(f"'{name}' must be a whole number from {least} to {most}, not {value}.")
 
-    def unmarked(self, runs: Runs) -> Runs:
-        """Return the runs, with no result where an output has a value that stands for failure."""
-        if not (self.failed and runs.has_values):
-            return runs
-        marked = np.asarray(np.isin(runs.values, self.failed).any(axis=1))
-        return replace(runs, data=np.where(marked[:, None, None], np.nan, runs.data))
-
     @property
     def named(self) -> Method | None:
         return named_method(self.method)
@@ -126,42 +113,3 @@ class Options:
 
     def reduces_outputs(self, outputs: int) -> bool:
         return self.components is not None or outputs > MANY_OUTPUTS
-
-    def design(self, inputs: Inputs, size: int, windowed: bool = True) -> Design:
-        """Return the design of `-n`. Unless it is `windowed`, it spans the inputs' bounds, as in version 0.1."""
-        kept, method = self.kept_inputs(len(inputs), size), self.named
-        self.require_suitable(inputs)
-        off_lattice = (kept < len(inputs) or inputs.copula) and size <= DENSE_FIELD_NODES
-        if method is None and (off_lattice or inputs.discrete_inputs):
-            method = DENSE
-        if kept < len(inputs) and method is not None and method.any_points:
-            kept = min(64, len(inputs) - 1)  # any leading inputs of it will do, so the budget does not change it
-        bounded = inputs.bounded[:kept]
-        design = (method or fast_method(bounded)).design(size, bounded, random_stream(self.seed, "design"))
-        design = replace(
-            design, window=probable_ranges(inputs.leading(kept)) if windowed and not inputs.discrete_inputs else None
-        )
-        if isinstance(design, Lattice):
-            warp = self.transform_options(inputs).for_inputs(slice(kept)).fixed_warp(inputs.leading(kept))
-            design = replace(design, warp=warp and warp.within(design.window))
-        return design if kept == len(inputs) else Padded(design.method, size, design, kept, self.seed)
-
-    def layout(self, design: Design, inputs: Inputs, orders: Array) -> Layout:
-        """Return the layout of the design's own method, on the inputs that it covers."""
-        method = METHODS[design.method]
-        if isinstance(design, Padded):
-            inputs, orders = inputs.leading(design.kept), orders[:1, : design.kept]
-            design = design.leading.resized(design.size)
-        points = Points(np.empty((design.size, 0)), design.size if len(orders) > 1 else 0)
-        return Layout(method, points if method.any_points else design, inputs.bounded, orders, self.smoothness)
-
-    def check(self, design: Design, inputs: Inputs, gradients: bool) -> None:
-        """Raise now, before the model is run, whatever fitting on this design would raise."""
-        self.transform_options(inputs)
-        layout = self.layout(design, inputs, first_orders(len(inputs), gradients))
-        if not layout.method.any_points:
-            layout.require_memory()
-        elif self.named is not None:  # left to choose, a fit takes as many of the points as it can
-            layout.require_memory(
-                f"Use the method {fast_method(layout.bounded).name} on its own design, or go without gradients"
-            )

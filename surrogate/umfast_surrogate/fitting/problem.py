@@ -14,6 +14,7 @@ from ..runs import Runs
 from ..runs.matching import find_points
 from ..transforms.base import in_standard_coordinates
 from .allowed import Allowed
+from .designing import layout_of
 from .holdout import Holdout
 from .options import Options
 from .result import Origin
@@ -99,7 +100,7 @@ def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
         labels=labels,
         weights=weights,
         holdout=holdout,
-        allowed=Allowed.of(options.layout(design, inputs, orders), options),
+        allowed=Allowed.of(layout_of(design, inputs, options, orders), options),
         noise=options.noise,
         transform_options=problem.transform_options,
         bounds=problem.bounds,

@@ -15,8 +15,8 @@ from ..designs.lattice import Lattice
 from ..inputs.joint import Inputs
 from ..inputs.spec import parse_spec
 from ..methods import METHODS
+from .designing import filling_design, method_design
 from .options import Options
-from .planning import filling_design
 
 _SEEDS_TRIED = 100
 _ROUNDING = 6e-3  # how far rounding may move a node, in standard coordinates
@@ -36,7 +36,7 @@ def _first_nodes(method: str, bounded: tuple[bool, ...], count: int) -> Array:
 
 def _likely_seeds(maker: Options, inputs: Inputs, size: int, is_near: Callable[[Array], Array]) -> list[int]:
     """Return the seeds whose first nodes lie near the points, or all if a window, warp or reduction moves the nodes."""
-    design = maker.design(inputs, size)
+    design = method_design(inputs, maker, size)
     if isinstance(design, Padded) or design.window is not None or (isinstance(design, Lattice) and design.warp):
         return list(range(_SEEDS_TRIED))
     nodes = _first_nodes(design.method, tuple(inputs.bounded.tolist()), min(_FIRST, size))
@@ -53,9 +53,9 @@ def _candidates(
     for seed in dict.fromkeys([options.seed, *range(_SEEDS_TRIED)]):
         for maker, seeds in zip(makers, likely):
             if seed in seeds:
-                yield (seeded := replace(maker, seed=seed)), (design := seeded.design(inputs, size))
+                yield (seeded := replace(maker, seed=seed)), (design := method_design(inputs, seeded, size))
                 if design.window is not None:
-                    yield seeded, seeded.design(inputs, size, windowed=False)
+                    yield seeded, method_design(inputs, seeded, size, windowed=False)
 
 
 def _match(tree: KDTree, nodes: Array, reach: float) -> Array:

@@ -1,5 +1,6 @@
 """Model runs: points, and the derivatives observed at them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -90,6 +91,13 @@ class Runs:
         """Return the runs in the inputs that the mask keeps, without any derivative by the others."""
         kinds = ~self.orders[:, ~kept].any(axis=1)
         return Runs(self.points[:, kept], self.data[:, kinds], self.orders[kinds][:, kept], self.noise)
+
+    def unmarked(self, marks: Sequence[float]) -> "Runs":
+        """Return the runs, with no result where an output has one of the values that mark a failure."""
+        if not (marks and self.has_values):
+            return self
+        marked = np.asarray(np.isin(self.values, marks).any(axis=1))
+        return replace(self, data=np.where(marked[:, None, None], np.nan, self.data))
 
     def values_only(self) -> "Runs":
         return replace(Runs.of_values(self.points, self.values), noise=self.noise)

@@ -4,7 +4,9 @@ from ..common import UmfastError
 from ..designs import validation_count
 from ..designs.any_size import sized_within
 from ..designs.base import Design, Scattered
-from ..fitting.planning import is_space_filling
+from ..fitting.designing import is_space_filling, require_fittable
+from ..fitting.planning import Size, plan
+from . import released_jobs
 from .base import Job, Plan
 from .fitting import MOST_CHECKED_NODES, FitRequest, FittingStrategy
 
@@ -13,12 +15,12 @@ class ByNodes(FittingStrategy):
     def __init__(self, request: FitRequest) -> None:
         super().__init__(request, float("inf"), min(MOST_CHECKED_NODES, request.size))
         self._design = self._planned_design()
-        self.options.check(self._design, self.inputs, request.gradients)
+        require_fittable(self._design, self.inputs, self.options, request.gradients)
 
     def _planned_design(self) -> Design:
         previous, size = self.previous, self.request.size
         if previous is None:
-            return self.options.design(self.inputs, size)
+            return plan(self.inputs, self.options, Size(size, total=False), self.request.gradients).design
         if isinstance(previous.design, Scattered):
             raise UmfastError("These runs are not a design of umfast, so they have no nodes to double. Use --runs.")
         if is_space_filling(previous.design):
@@ -35,10 +37,8 @@ class ByNodes(FittingStrategy):
 
     def _sample_and_fit(self, job: Job) -> Plan[None]:
         largest = self._design
-        if not self.previous and self.has_begun(
-            job, wide := self.options.design(self.inputs, largest.size, windowed=False)
-        ):
-            largest = wide
+        if not self.previous:
+            largest = released_jobs.begun_lattice(job, self.problem, largest.size) or largest
         yield from self.check_gradients(job, largest, largest.size)
         for design in self.doubling.nested_designs(largest):
             wanted = validation_count(design.size, self.options.validate)

@@ -1,16 +1,16 @@
 """The strategy of `--runs`: a space-filling design, or a first batch of one and then a lattice that suits the model."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..designs import validation_count, validation_points
 from ..designs.any_size import sized_within
 from ..designs.base import Design
 from ..fitting import planning
+from ..fitting.designing import Survey, filling_design, is_space_filling, require_fittable
 from ..methods import METHODS
 from ..methods.design_trees import design_tree, read_design_from_json
-from ..runs.matching import digest, find_points
+from ..runs.matching import find_points
+from . import released_jobs
 from .base import MOST_CHECK_RUNS, Job, Plan, Proposal
 from .fitting import MOST_CHECKED_NODES, FitRequest, FittingStrategy
 
@@ -30,14 +30,19 @@ class ByRuns(FittingStrategy):
         inputs, options, previous = self.inputs, self.options, self.previous
         self._asked_validation = validation_count(1, options.validate or 0)
         self._total = planning.checked_budget(total, self.adjoint_runs + self._asked_validation)
-        self._fills = total <= planning.dense_runs(inputs, options, total, request.gradients)
-        if previous and planning.is_space_filling(previous.design):
+        self._plan = self._planned()
+        self._fills = is_space_filling(self._plan.design) and not self._plan.survey_runs
+        if previous and is_space_filling(previous.design):
             self._filling, self._filled = previous.design, previous.nodes
         else:
-            self._filling, self._filled = planning.filling_design(inputs, options, total, beside=bool(previous)), 0
-        options.check(planning.design_for_total(inputs, options, total, request.gradients), inputs, request.gradients)
+            self._filling, self._filled = filling_design(inputs, options, total, beside=bool(previous)), 0
+        require_fittable(self._plan.design, inputs, options, request.gradients)
         choices = options.seed, options.method, options.transform, options.leading, len(self.runs)
         self._key = f"lattice {inputs} {choices}"
+
+    def _planned(self, survey: Survey | None = None, spent: int = 0) -> planning.DesignPlan:
+        size = planning.Size(self._total, total=True)
+        return planning.plan(self.inputs, self.options, size, self.request.gradients, survey, spent)
 
     def _amount(self) -> str:
         return f"in {'up to ' * bool(self.doubling.tolerance)}{self._total} runs{' in all' * bool(self.previous)}"
@@ -53,11 +58,10 @@ class ByRuns(FittingStrategy):
             return (yield from self._resume_lattice(job, begun))
         if previous and not METHODS[previous.design.method].any_points:
             return (yield from self._extend_lattice(job, previous.design))
-        if not self._fills and (self.options.named or self.problem.drops_inputs(self._total)):
-            first_nodes = self._new_lattice(job, None)
-            yield from self.check_gradients(job, first_nodes, min(_SHARED_NODES, self._total // 4))
-            return (yield from self._start_lattice(job, None))
-        return (yield from self._fill_first(job))
+        if self._fills or self._plan.survey_runs:
+            return (yield from self._fill_first(job))
+        yield from self.check_gradients(job, self._new_design(job), min(_SHARED_NODES, self._total // 4))
+        return (yield from self._run_lattice(job, self._new_design(job), least=self._filled))
 
     def _stored_filling(self, job: Job) -> int:
         """Return how far an interrupted job has run the space-filling sequence, as far as the total allows."""
@@ -69,38 +73,24 @@ class ByRuns(FittingStrategy):
 
     def _fill_first(self, job: Job) -> Plan[bool]:
         """Fill the space. With a large total, the first batch of that may lead on to a lattice."""
-        first_batch = max(
-            min(planning.survey_size(self.inputs, self.request.gradients), self._total // 4), self._filled
-        )
+        first_batch = max(self._plan.survey_runs, self._filled)
         certain = self._left(job) - self._asked_validation - MOST_CHECK_RUNS * self.gradient_checks
         stored = self._stored_filling(job)
         yield from self.check_gradients(job, self._filling, certain if self._fills else first_batch, stored)
         self._filled = self._filled if self.previous else len(self.runs)
-        survey = self._earlier_survey(job, first_batch)
-        if survey or not self._fills:
+        if not self._fills:
+            nodes = self._filling.resized(first_batch).points(self.inputs)
+            survey = released_jobs.earlier_survey(job, self.problem, nodes, self.runs.points)
             if (yield from self._fill(job, max(first_batch, 0 if survey else stored), last=False)):
                 return True
-            job.begin("Choosing the design from the first runs")
-            survey = survey or planning.survey(replace(self.problem, progress=job.step), self._filled_design, self.runs)
-            room = self._left(job) - planning.validation_share(self._total, self.options)
-            if survey.wants_lattice(self._total * len(self.runs.orders)) and room >= max(
-                self._filled, planning.FEWEST_RUNS
-            ):
-                return (yield from self._start_lattice(job, survey))
+            design = self._new_design(job, survey or self.surveyed(job, self._filled_design))
+            if not is_space_filling(design):
+                return (yield from self._run_lattice(job, design, least=self._filled))
         return (yield from self._fill(job, self._filled + self._left(job) - self._asked_validation, last=True))
 
     @property
     def _filled_design(self) -> Design:
         return self._filling.resized(self._filled)
-
-    def _earlier_survey(self, job: Job, first_batch: int) -> planning.Survey | None:
-        """Return the survey with which version 0.1 began this job, if it did."""
-        if not job.stored_count():
-            return None
-        nodes = self._filling.resized(first_batch).points(self.inputs)
-        points = np.vstack([nodes, self.runs.points[find_points(self.runs.points, nodes) < 0]])
-        kept = job.recall(f"survey {digest(self.inputs.to_standard(points))} {self.inputs} {self.options.transform}")
-        return kept and planning.Survey(kept["bends"], kept["rough"], kept["turn"])
 
     def _fill(self, job: Job, size: int, last: bool) -> Plan[bool]:
         """Run the space-filling sequence up to `size`, and return whether a fit on the way has met the tolerance."""
@@ -112,15 +102,13 @@ class ByRuns(FittingStrategy):
                 return True
         return False
 
-    def _new_lattice(self, job: Job, survey: planning.Survey | None) -> Design:
-        """Return the largest that the total allows. It spans the inputs' bounds only if version 0.1 began it so."""
+    def _new_design(self, job: Job, survey: Survey | None = None) -> Design:
+        """Return the design for the runs that are left."""
         first_nodes = 0 if survey else len(self.runs)  # Those that checked the gradient, if there was no first batch.
-        room = first_nodes + self._left(job) - planning.validation_share(self._total, self.options)
-        wide = planning.lattice_design(self.inputs, self.options, room, survey, windowed=False)
-        return wide if self.has_begun(job, wide) else planning.lattice_design(self.inputs, self.options, room, survey)
-
-    def _start_lattice(self, job: Job, survey: planning.Survey | None) -> Plan[bool]:
-        return (yield from self._run_lattice(job, self._new_lattice(job, survey), least=self._filled))
+        design = self._planned(survey, spent=self._total - self._left(job) - first_nodes).design
+        if is_space_filling(design):
+            return design
+        return released_jobs.begun_lattice(job, self.problem, design.size, survey) or design
 
     def _resume_lattice(self, job: Job, begun: dict) -> Plan[bool]:
         """Go on with the lattice of an interrupted job. If the total has changed, count all its runs first."""
@@ -137,7 +125,7 @@ class ByRuns(FittingStrategy):
             yield from self.add_runs(nodes[job.stored(nodes)])
         others = validation_points(self.inputs, 2 * begun["total"] - lattice.size, self.seed)
         others = others[job.stored(others) & (find_points(others, self.runs.points) < 0)]
-        self.runs = self.runs.joined(self.options.unmarked((yield Proposal("Reading stored runs", others)).runs))
+        self.runs = self.runs.joined((yield Proposal("Reading stored runs", others)).runs.unmarked(self.options.failed))
         return (yield from self._extend_lattice(job, lattice))
 
     def _extend_lattice(self, job: Job, lattice: Design) -> Plan[bool]:

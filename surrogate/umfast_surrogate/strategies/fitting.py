@@ -8,9 +8,11 @@ import numpy as np
 from ..common import Array
 from ..designs import validation_points
 from ..designs.base import Design
+from ..fitting.designing import Survey
 from ..fitting.pipeline import fit_runs
 from ..fitting.problem import Problem, nodes_of
 from ..fitting.result import Fit
+from ..fitting.survey import survey
 from ..fitting.wrappers.reduced import trend_request
 from ..runs import Runs
 from ..runs.matching import distinct_rows, find_points, without_repeats
@@ -20,7 +22,6 @@ from .doubling import Doubling
 from .failures import with_all_failures
 
 MOST_CHECKED_NODES = 3
-_RECOGNISED_BY = 8  # A stored run among this many first nodes shows that a design has been begun.
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,10 @@ class FittingStrategy(Strategy[Surrogate]):
         self._announce(job)
         yield from self._sample_and_fit(job)
 
-    def has_begun(self, job: Job, design: Design) -> bool:
-        """Say whether an interrupted job has run any of the design's first nodes."""
-        first = design.resized(min(design.size, _RECOGNISED_BY))
-        return bool(job.stored_count() and job.stored(first.points(self.inputs)).any())
+    def surveyed(self, job: Job, design: Design) -> Survey:
+        """Return what the runs so far say of a lattice."""
+        job.begin("Choosing the design from the first runs")
+        return survey(replace(self.problem, progress=job.step), design, self.runs)
 
     def check_gradients(self, job: Job, design: Design, certain: int, stored: int = 0) -> Plan[None]:
         """Propose a few nodes on their own, so that the cost of the gradient check is known before the rest is spent.
@@ -113,7 +114,7 @@ class FittingStrategy(Strategy[Surrogate]):
             count = max(self.gradient_checks, stored, min(certain, job.slots() - self.gradient_checks))
             enough = next(size for size in design.sizes() if size >= count)
             nodes = design.resized(min(design.size, enough)).points(self.inputs)[:count]
-            self.runs = self.options.unmarked((yield Proposal("Checking the gradient", nodes, len(nodes))).runs)
+            self.runs = (yield Proposal("Checking the gradient", nodes, len(nodes))).runs.unmarked(self.options.failed)
 
     def runs_off(self, design: Design) -> int:
         """Return the number of runs so far that are not nodes of the design."""
@@ -135,7 +136,7 @@ class FittingStrategy(Strategy[Surrogate]):
         title += f" and {len(fresh)} validation points" if len(fresh) else ""
         made = (yield Proposal(title, np.vstack([nodes, fresh]), len(nodes) * self.request.gradients)).runs
         runs = made[: len(nodes)].joined(others).joined(made[len(nodes) :]) if len(others) else made
-        self.runs = self.options.unmarked(runs)
+        self.runs = runs.unmarked(self.options.failed)
 
     def fit(self, job: Job, design: Design) -> Plan[bool]:
         """Fit the runs so far, and return whether the job can stop early."""

@@ -11,6 +11,7 @@ from ..designs.any_size import sized_within
 from ..designs.base import Design
 from ..designs.lattice import Lattice
 from ..fitting import planning
+from ..fitting.designing import filling_design, is_space_filling
 from ..fitting.levels import fit_levels, helpful, split
 from ..fitting.result import Level, with_warnings
 from ..protocol.calls import Config
@@ -46,13 +47,13 @@ class Levels(Strategy[Surrogate]):
             raise UmfastError(f"The levels have {self._held} runs already; give totals, old and new.")
         not_held = [runs_not_held(held, own) if own else 0 for held, own in zip(self._held, self.earlier)]
         self.budget = Budget(runs, not_held) if len(runs) > 1 else Budget([np.inf] * count, not_held, runs[0], costs)
-        self._filling = planning.filling_design(self.inputs, problem.options, planning.FEWEST_RUNS)
+        self._filling = filling_design(self.inputs, problem.options, planning.FEWEST_RUNS)
         self._levels: list[Level] = []
 
     def _run(self, level: int, points: Array) -> Plan[Results]:
         title = f"Level {json.dumps(self._configs[level])}: running {len(points)} points"
         results = yield Proposal(title, points, len(points) * self._request.gradients, level)
-        return replace(results, runs=self._request.problem.options.unmarked(results.runs))
+        return replace(results, runs=results.runs.unmarked(self._request.problem.options.failed))
 
     def _first_batches(self, job: Job, count: int) -> Plan[tuple[list[Runs], list[float]]]:
         """Run the same first points at every level. Return those runs, and the levels' costs."""
@@ -90,17 +91,13 @@ class Levels(Strategy[Surrogate]):
     def _lattice(self, level: int, count: int, shared: int) -> Design | None:
         """Return a lattice for the coarsest level if it has too many runs for a dense fit, or has had one before."""
         options, previous = self._request.problem.options, self._previous[level]
-        room = count - max(shared, planning.validation_share(count, options))
+        spent = max(shared - (validation := planning.validation_share(count, options)), 0)
         if previous and isinstance(previous.design, Lattice):
-            room = min(room, count - len(previous.runs) + previous.design.size)
+            room = min(count - validation - spent, count - len(previous.runs) + previous.design.size)
             return sized_within(previous.design, max(room, previous.design.size), previous.design.size)
-        # Without a survey's warps, a lattice pays only beyond what a dense process can take.
-        if previous or count * (1 + self._request.gradients * len(self.inputs)) <= planning.DENSE_OBSERVATIONS:
-            return None
-        fits_densely = room < count / 2 or count <= planning.dense_runs(
-            self.inputs, options, count, self._request.gradients
-        )
-        return None if fits_densely else planning.lattice_design(self.inputs, options, room)
+        size = planning.Size(count, total=True)
+        design = planning.plan(self.inputs, options, size, self._request.gradients, spent=spent).design
+        return None if previous or is_space_filling(design) else design
 
     def _begin(self, job: Job) -> Plan[None]:
         """Run one point at every level, which checks its gradient and keeps the model's start-up out of the timing."""

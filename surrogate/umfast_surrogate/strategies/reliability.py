@@ -9,8 +9,8 @@ from ..common import Array, UmfastError
 from ..designs import random_stream
 from ..emulators.blend import Member, blended
 from ..emulators.predictor import Predictor
+from ..fitting.designing import filling_design
 from ..fitting.options import Options
-from ..fitting.planning import filling_design
 from ..fitting.result import Fit, Origin, Record, with_failures
 from ..fitting.validation.assessment import assess
 from ..gp.linalg.threads import serial_blas

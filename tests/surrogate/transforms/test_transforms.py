@@ -8,6 +8,7 @@ import umbridge
 import umfast
 from helpers import Counted, differences, draw, serving, true_error
 from umfast import UmfastError
+from umfast_surrogate.fitting.designing import layout_of, method_design
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.problem import Problem, task_of
 from umfast_surrogate.fitting.regressors import lattice as lattice_candidate
@@ -90,14 +91,14 @@ def test_a_transform_is_undone_and_carries_gradients(transform):
 def test_the_gradient_of_the_likelihood_by_the_transforms(method, output, gradients):
     inputs = as_inputs("uniform(-1,1)*3" if method == "chebyshev" else "uniform(-1,1), normal(0,1)*2")
     options = Options(method=method, transform=output)
-    design = options.design(inputs, 16)
+    design = method_design(inputs, options, 16)
     runs = runs_at(np.vstack([design.points(inputs), np.random.default_rng(0).uniform(-1, 1, (3, 3))]))
     runs.data[[2, 17], 1:], runs.data[5] = np.nan, np.nan
     runs = runs if gradients else runs.values_only()
     task = task_of(Problem(inputs, options, Origin("f", [3], [2])), design, runs)
     chain = task.transform_options.output_chain(task.runs)
     chain = task.transform_options.with_warp(chain, inputs) if method == "dense" else chain
-    placement = place(options.layout(design, inputs, runs.orders), task.runs, task.node)
+    placement = place(layout_of(design, inputs, options, runs.orders), task.runs, task.node)
     objective = Objective(placement, task.runs, chain, np.full(placement.sites.kernel.kind_count, np.nan))
     parameters = objective.starts(1e-2)[0] + np.random.default_rng(1).uniform(0.1, 0.3, len(objective.bounds))
     np.testing.assert_allclose(objective(parameters)[1], differences(objective.value, parameters, 1e-3), atol=1e-6)
