@@ -9,7 +9,6 @@ import numpy as np
 from ..common import Array, UmfastError
 from ..designs import design_size, validation_count, validation_points
 from ..designs.base import MAX_NODES, Design
-from ..designs.lattice import Lattice
 from ..inputs.joint import Inputs
 from .designing import (
     DENSE_FIELD_NODES,
@@ -29,6 +28,7 @@ _SERIES_RUNS = 200  # From about this many runs with gradients, a series on a la
 _POLAR_LAG = 1.6
 _WORTH_ROTATING = 16  # With more inputs it does so at once, because rotating them onto the active subspace gains most.
 _SURVEY_OBSERVATIONS, _SURVEY_RUNS = 1200, (48, 256)  # A survey this large finds the warps in a second or two.
+_FEWEST_FOR_SURVEY = 16  # From fewer runs, warps would be chance.
 _MOST_FOR_ROUGH = 8  # A rough model does better off a lattice until it has this multiple of what a dense fit can take.
 
 
@@ -70,30 +70,28 @@ def plan(
     inputs: Inputs, options: Options, size: Size, gradients: bool, survey: Survey | None = None, spent: int = 0
 ) -> DesignPlan:
     """Choose the design. Of a total, `spent` runs have gone or will go to other points than a lattice's."""
-    total, kinds = size.count, 1 + gradients * len(inputs)
-    too_rough = bool(survey and survey.rough and total * kinds <= _MOST_FOR_ROUGH * DENSE_OBSERVATIONS)
-    if not size.total:
-        design = filling_design(inputs, options, total) if too_rough else lattice_design(inputs, options, total, survey)
-        surveys = isinstance(design, Lattice) and not (options.named or survey)
-        return DesignPlan(design, validation_count(total, options.validate), surveys * _survey_of_nodes(total, options))
-    most_dense, room = (
-        _most_dense_runs(inputs, options, total, gradients),
-        total - spent - validation_share(total, options),
+    count, kinds = size.count, 1 + gradients * len(inputs)
+    has_a_choice = not (options.named or inputs.discrete_inputs) and options.kept_inputs(len(inputs), count) == len(
+        inputs
     )
-    has_a_choice = not options.named and options.kept_inputs(len(inputs), total) == len(inputs)
-    surveys = has_a_choice and total > most_dense and not survey
-    if surveys:  # Without a survey's coordinates, a lattice pays only beyond what a dense process can take.
-        most_dense = max(most_dense, DENSE_OBSERVATIONS // kinds)
-    if total <= most_dense or (has_a_choice and (too_rough or room < max(spent, FEWEST_RUNS))):
-        design = filling_design(inputs, options, total - validation_count(1, options.validate or 0))
+    too_rough = survey is not None and survey.rough and count * kinds <= _MOST_FOR_ROUGH * DENSE_OBSERVATIONS
+    if size.total:
+        nodes, most_dense = (
+            count - spent - validation_share(count, options),
+            _most_dense_runs(inputs, options, count, gradients),
+        )
+        survey_runs = min(int(np.clip(_SURVEY_OBSERVATIONS // kinds, *_SURVEY_RUNS)), count // 4) * (count > most_dense)
+        if has_a_choice and not survey:  # In plain coordinates, a lattice pays only beyond what a dense fit can take.
+            most_dense = max(most_dense, DENSE_OBSERVATIONS // kinds)
+        fills = count <= most_dense or too_rough or (has_a_choice and nodes < max(spent, FEWEST_RUNS))
+        filled = count - validation_count(1, options.validate or 0)
     else:
-        design = lattice_design(inputs, options, room, survey)
-    survey_runs = min(int(np.clip(_SURVEY_OBSERVATIONS // kinds, *_SURVEY_RUNS)), total // 4)
-    return DesignPlan(design, total - design.size, surveys * survey_runs)
-
-
-def _survey_of_nodes(nodes: int, options: Options) -> int:
-    return 0
+        nodes, filled, fills = count, count, too_rough
+        survey_runs = min(validation_count(count, options.validate), _SURVEY_RUNS[1])
+    design = filling_design(inputs, options, filled) if fills else lattice_design(inputs, options, nodes, survey)
+    validation = count - design.size if size.total else validation_count(count, options.validate)
+    surveys = has_a_choice and not survey and survey_runs >= _FEWEST_FOR_SURVEY
+    return DesignPlan(design, validation, survey_runs if surveys else 0)
 
 
 def _most_dense_runs(inputs: Inputs, options: Options, runs: int, gradients: bool) -> float:

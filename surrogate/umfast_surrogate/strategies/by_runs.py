@@ -37,8 +37,7 @@ class ByRuns(FittingStrategy):
         else:
             self._filling, self._filled = filling_design(inputs, options, total, beside=bool(previous)), 0
         require_fittable(self._plan.design, inputs, options, request.gradients)
-        choices = options.seed, options.method, options.transform, options.leading, len(self.runs)
-        self._key = f"lattice {inputs} {choices}"
+        self._key = self.journal_key("lattice")
 
     def _planned(self, survey: Survey | None = None, spent: int = 0) -> planning.DesignPlan:
         size = planning.Size(self._total, total=True)
@@ -60,8 +59,21 @@ class ByRuns(FittingStrategy):
             return (yield from self._extend_lattice(job, previous.design))
         if self._fills or self._plan.survey_runs:
             return (yield from self._fill_first(job))
-        yield from self.check_gradients(job, self._new_design(job), min(_SHARED_NODES, self._total // 4))
+        yield from self._check_gradients(job, self._new_design(job), min(_SHARED_NODES, self._total // 4))
         return (yield from self._run_lattice(job, self._new_design(job), least=self._filled))
+
+    def _check_gradients(self, job: Job, design: Design, certain: int, stored: int = 0) -> Plan[None]:
+        """Propose a few nodes on their own, so that the cost of the gradient check is known before the rest is spent.
+
+        The first `certain` nodes will be needed whatever happens, and may fill the free slots. The first `stored` have
+        been paid for, and so come before the check.
+        """
+        if self.request.gradients and self.gradient_checks:
+            certain = min(certain, self.doubling.first_size) if self.doubling.tolerance else certain
+            count = max(self.gradient_checks, stored, min(certain, job.slots() - self.gradient_checks))
+            enough = next(size for size in design.sizes() if size >= count)
+            nodes = design.resized(min(design.size, enough)).points(self.inputs)[:count]
+            self.runs = (yield Proposal("Checking the gradient", nodes, len(nodes))).runs.unmarked(self.options.failed)
 
     def _stored_filling(self, job: Job) -> int:
         """Return how far an interrupted job has run the space-filling sequence, as far as the total allows."""
@@ -76,7 +88,7 @@ class ByRuns(FittingStrategy):
         first_batch = max(self._plan.survey_runs, self._filled)
         certain = self._left(job) - self._asked_validation - MOST_CHECK_RUNS * self.gradient_checks
         stored = self._stored_filling(job)
-        yield from self.check_gradients(job, self._filling, certain if self._fills else first_batch, stored)
+        yield from self._check_gradients(job, self._filling, certain if self._fills else first_batch, stored)
         self._filled = self._filled if self.previous else len(self.runs)
         if not self._fills:
             nodes = self._filling.resized(first_batch).points(self.inputs)
@@ -114,7 +126,7 @@ class ByRuns(FittingStrategy):
         """Go on with the lattice of an interrupted job. If the total has changed, count all its runs first."""
         lattice, filled = read_design_from_json(begun["design"], self.inputs), begun["filled"]
         first = self._filling.resized(filled) if filled else lattice
-        yield from self.check_gradients(job, first, min(first.size, _SHARED_NODES))
+        yield from self._check_gradients(job, first, min(first.size, _SHARED_NODES))
         if begun["total"] == self._total:
             if filled and (yield from self._fill(job, filled, last=False)):
                 return True

@@ -98,23 +98,15 @@ class FittingStrategy(Strategy[Surrogate]):
         self._announce(job)
         yield from self._sample_and_fit(job)
 
+    def journal_key(self, subject: str) -> str:
+        """Return the name under which a design is remembered. A job with other choices would plan another."""
+        options, earlier = self.options, len(self.previous.runs) if self.previous else 0
+        return f"{subject} {self.inputs} {options.seed, options.method, options.transform, options.leading, earlier}"
+
     def surveyed(self, job: Job, design: Design) -> Survey:
         """Return what the runs so far say of a lattice."""
         job.begin("Choosing the design from the first runs")
         return survey(replace(self.problem, progress=job.step), design, self.runs)
-
-    def check_gradients(self, job: Job, design: Design, certain: int, stored: int = 0) -> Plan[None]:
-        """Propose a few nodes on their own, so that the cost of the gradient check is known before the rest is spent.
-
-        The first `certain` nodes will be needed whatever happens, and may fill the free slots. The first `stored` have
-        been paid for, and so come before the check.
-        """
-        if self.request.gradients and self.gradient_checks:
-            certain = min(certain, self.doubling.first_size) if self.doubling.tolerance else certain
-            count = max(self.gradient_checks, stored, min(certain, job.slots() - self.gradient_checks))
-            enough = next(size for size in design.sizes() if size >= count)
-            nodes = design.resized(min(design.size, enough)).points(self.inputs)[:count]
-            self.runs = (yield Proposal("Checking the gradient", nodes, len(nodes))).runs.unmarked(self.options.failed)
 
     def runs_off(self, design: Design) -> int:
         """Return the number of runs so far that are not nodes of the design."""
