@@ -6,7 +6,7 @@ import numpy as np
 
 import umfast
 from umfast_server.models import built_in
-from umfast_surrogate.reliability.sampling import descend, sample_of
+from umfast_surrogate.reliability.sampling import sample_of, subset_simulation
 
 from .limit_states import KINDS, NAMED, RP63, LimitState, at_scores, generated
 from .measure import SEEDS, duration, header, in_fresh_processes, row, timed
@@ -109,7 +109,7 @@ def with_gradients() -> None:
     def margin(z: np.ndarray) -> np.ndarray:
         return _HEAD - model.values(np.column_stack([np.full(len(z), _RATE), z]), model.settings(_DARCY))[:, 0]
 
-    sample = sample_of([descend(margin, _DARCY["terms"], 2000, rng)], margin, 56_000, rng)
+    sample = sample_of([subset_simulation(margin, _DARCY["terms"], 2000, rng)], margin, 56_000, rng)
     reference = sample.expectation(margin(sample.z) < 0)[0]
     header("with gradients", "probability", "umfast", "time", "converged", "target")
     cases = ("darcy, 32 terms", reference, partial(_darcy, reference), 0.15)

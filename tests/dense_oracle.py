@@ -63,10 +63,10 @@ def shared(factor, share):
 class Oracle:
     """`function(t, order)` gives a derivative of the data's function. `holes` are nodes left out.
 
-    `others` are points off the design, with values; the first `sloped` of them have first derivatives too.
+    `others` are points off the design, with values; the first `with_gradients` of them have first derivatives too.
     """
 
-    def __init__(self, layout, t, theta, function, relative, holes=(), others=(), sloped=0):
+    def __init__(self, layout, t, theta, function, relative, holes=(), others=(), with_gradients=0):
         self.layout, self.theta, self.method = layout, theta, layout.method.name
         design, self.orders, self.size = layout.design, layout.orders, t.shape[1]
         self.mirrored, self.nodes = [], t
@@ -82,7 +82,7 @@ class Oracle:
         # An observation is the average of a derivative over some signed images of a point.
         self.observed = [([(self.nodes, 1)], order) for order in self.orders]
         for order in self.orders if len(others) else []:
-            points = others[: sloped if order.any() else None]
+            points = others[: with_gradients if order.any() else None]
             if order.sum() < 2 and not order[self.size :].any() and len(points):
                 self.observed.append(self._functional(points, order))
                 y.append(function(points, order[: self.size]) * self._stretch(points, order))

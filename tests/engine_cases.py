@@ -30,7 +30,7 @@ def function(t, order):
 class Case:
     """`kinds` has a u for each uniform input and an n for each normal one.
 
-    There are `others` runs off the design, of which the first `sloped` have derivatives.
+    There are `others` runs off the design, of which the first `with_gradients` have derivatives.
     """
 
     method: str
@@ -39,7 +39,7 @@ class Case:
     orders: bool | list
     holes: tuple = ()
     others: int = 0
-    sloped: int = 0
+    with_gradients: int = 0
     smoothness: int = 2
     profile: str = "se"
 
@@ -63,7 +63,7 @@ class Fit:
         t = np.vstack([self.nodes, self.others])
         data = np.stack([function(t, order) for order in orders], axis=1)[:, :, None]
         data[list(case.holes)] = np.nan
-        data[case.size + case.sloped :, orders.any(axis=1)] = np.nan
+        data[case.size + case.with_gradients :, orders.any(axis=1)] = np.nan
         self.runs, node = Runs(t, data, orders), np.append(np.arange(case.size), np.full(case.others, -1))
         sites = Points(t, 0) if method.any_points else design
         self.layout = Layout(method, sites, self.inputs.bounded, orders, case.smoothness, case.profile)
@@ -90,4 +90,6 @@ class Fit:
         parameters, case = self.parameters if parameters is None else parameters, self.case
         size, noise = len(self.kernel.bounds), np.array(NOISE)
         noise[self.used] = np.exp(parameters[size:])
-        return Oracle(self.layout, self.nodes, parameters[:size], function, noise, case.holes, self.others, case.sloped)
+        return Oracle(
+            self.layout, self.nodes, parameters[:size], function, noise, case.holes, self.others, case.with_gradients
+        )

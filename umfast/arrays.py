@@ -8,7 +8,7 @@ import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError, listed
 from umfast_surrogate.files.tables.columns import are_run_numbers, names_a_counter
-from umfast_surrogate.files.tables.results import Results
+from umfast_surrogate.files.tables.results import GivenRuns
 from umfast_surrogate.files.tables.text import Table
 from umfast_surrogate.fitting.result import default_output_names
 from umfast_surrogate.inputs.discrete import label_text
@@ -113,7 +113,7 @@ def _points(points: Any, inputs: Inputs | None) -> tuple[Array, Inputs, list[str
     return checked(inputs, column_stack(columns) if by_position else columns), inputs, list(columns), notes
 
 
-def _without_empty_outputs(results: Results) -> Results:
+def _without_empty_outputs(results: GivenRuns) -> GivenRuns:
     filled = np.asarray(np.isfinite(results.runs.data).any(axis=(0, 1)))
     if filled.all() or not filled.any():
         return results
@@ -130,7 +130,7 @@ def array_results(
     derivatives: Mapping[tuple[int, ...], Any],
     inputs: Inputs | None,
     noise: Any,
-) -> Results:
+) -> GivenRuns:
     """`noise` is None, or the standard deviation of each row or value."""
     table, inputs, given, notes = _points(points, inputs)
     runs = _runs(table, values, _in_the_inputs_order(gradients, given, inputs), derivatives)
@@ -139,7 +139,7 @@ def array_results(
         if levels.shape[1] not in (1, runs.data.shape[2]):
             raise UmfastError(f"The noise must have one column, or one for each output, not {levels.shape[1]}.")
         runs = replace(runs, noise=np.broadcast_to(levels, runs.values.shape).copy())
-    return _without_empty_outputs(Results(runs, inputs, _output_names(values), notes=notes))
+    return _without_empty_outputs(GivenRuns(runs, inputs, _output_names(values), notes=notes))
 
 
 def _cell(value: Any) -> str:

@@ -221,14 +221,14 @@ def reliability(
         _require_suitable(inputs := inputs or described_inputs(opened))
         origin = origin_of(opened, inputs).with_outputs(outputs, inputs)
         _require_few_outputs(count := sum(origin.output_sizes))
-        sloped = gradients and opened.signature.differentiable
-        request = ReliabilityRequest(inputs, origin, Limit.of(below, above, count), runs, sloped, seed)
+        with_gradients = gradients and opened.signature.differentiable
+        request = ReliabilityRequest(inputs, origin, Limit.of(below, above, count), runs, with_gradients, seed)
         return _warned(run_job(LimitSearch(request), [opened], JobSettings(reporter, save_to, journal)))
 
 
 def search_further(previous: Surrogate, source: Source, runs: Any, settings: JobSettings) -> Surrogate:
     """Do what `grow` does for a surrogate that was fitted for a failure probability."""
-    found, gradients = previous.record.reliability or {}, len(previous.runs.orders) > 1
+    found, gradients = previous.record.reliability or {}, previous.runs.has_derivatives
     if runs is None or _checked_runs(runs) < previous.total_runs:
         raise UmfastError(f"This surrogate grows by --runs, the total of old and new. It has {previous.total_runs}.")
     require_same_model(source, previous.origin, gradients)

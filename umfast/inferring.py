@@ -207,7 +207,7 @@ def infer(
 
 def infer_further(previous: Posterior, source: Source, runs: int | None, settings: JobSettings) -> Posterior:
     """Do what `grow` does for a posterior."""
-    target, gradients = previous.estimate.target, len(previous.estimate.runs.orders) > 1
+    target, gradients = previous.estimate.target, previous.estimate.runs.has_derivatives
     if runs is None or require_budget(runs, len(target.inputs)) < previous.total_runs:
         raise UmfastError(
             f"A posterior grows by --runs, the total of old and new. It has {previous.total_runs} already."

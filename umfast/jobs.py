@@ -93,6 +93,6 @@ def grown_fit(source: Source, previous: Fit, size: Size, tolerance: float | None
     require_same_model(source, previous.origin, previous.uses_gradients, bool(previous.record.adjoint_solves))
     origin = replace(previous.origin, from_table=False)
     problem = Problem(previous.inputs, replace(previous.options, tolerance=tolerance), origin)
-    gradients = len(previous.runs.orders) > 1
+    gradients = previous.runs.has_derivatives
     adjoints = _offers_adjoints(problem.options, source.signature, gradients)
     return FitRequest(problem, size.count, gradients, adjoints, previous.record.discretisation_variance, previous)

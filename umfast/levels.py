@@ -95,7 +95,7 @@ def fit_with_levels(
 
 
 def grow_with_levels(finest: Source, previous: Surrogate, runs: Any, settings: JobSettings) -> Surrogate:
-    counts, gradients = level_runs(runs, len(previous.levels) + 1), len(previous.runs.orders) > 1
+    counts, gradients = level_runs(runs, len(previous.levels) + 1), previous.runs.has_derivatives
     costs = [level.cost for level in previous.levels if level.cost is not None]
     if len(counts) == 1 and not costs:
         raise UmfastError("This surrogate's levels have no known costs. Give --runs for each level, like 4096,64.")

@@ -14,7 +14,7 @@ from umfast_client.reporter import Reporter
 from umfast_surrogate.common import UmfastError, UmfastWarning, listed
 from umfast_surrogate.files.atomic import require_writable
 from umfast_surrogate.files.tables.header import folded_names
-from umfast_surrogate.files.tables.results import Results, read_results
+from umfast_surrogate.files.tables.results import GivenRuns, read_results
 from umfast_surrogate.files.tables.text import Table, read_table
 from umfast_surrogate.fitting.given import fit_data as fit_given_runs
 from umfast_surrogate.fitting.given import inferred_inputs
@@ -43,7 +43,7 @@ def _described(inputs: Inputs) -> str:
 
 
 def _fitted(
-    fine: Results, coarse: list[tuple[str, Results]], options: Options, name: str, reporter: Reporter, tell: Tell
+    fine: GivenRuns, coarse: list[tuple[str, GivenRuns]], options: Options, name: str, reporter: Reporter, tell: Tell
 ) -> Surrogate:
     """`tell` gets the notes on what was left out."""
     tables = [*(results for _, results in coarse), fine]
@@ -55,7 +55,7 @@ def _fitted(
     ]:
         tell(note)
     outputs = fine.output_names or default_output_names(runs.data.shape[2], inputs)
-    reporter.note(f"Read {len(runs)} runs{', with derivatives' * (len(runs.orders) > 1)}.")
+    reporter.note(f"Read {len(runs)} runs{', with derivatives' * (runs.has_derivatives)}.")
     reporter.note(f"Inputs: {_described(inputs)}.")
     reporter.note(f"Outputs: {listed(outputs)}.")
     if inputs.inferred:
@@ -84,7 +84,7 @@ def _tables(given: Any) -> list[Table] | None:
     ]
 
 
-def _coarse_results(given: Any, name: str, fine: Results, inputs: Inputs) -> Results:
+def _coarse_results(given: Any, name: str, fine: GivenRuns, inputs: Inputs) -> GivenRuns:
     """Read a coarse table, or points and values, with the same inputs and outputs as the fine runs."""
     if tables := _tables(given):
         results = read_results(tables, inputs)
@@ -102,10 +102,10 @@ def _coarse_results(given: Any, name: str, fine: Results, inputs: Inputs) -> Res
     return results
 
 
-def _coarse_levels(coarse: Any, fine: Results) -> list[tuple[str, Results]]:
+def _coarse_levels(coarse: Any, fine: GivenRuns) -> list[tuple[str, GivenRuns]]:
     is_one_pair = isinstance(coarse, tuple) and len(coarse) == 2 and np.ndim(coarse[1]) == 1 and len(coarse[1]) > 3
     given = list(coarse) if isinstance(coarse, list | tuple) and not is_one_pair else [coarse]
-    levels: dict[str, Results] = {}
+    levels: dict[str, GivenRuns] = {}
     inputs = fine.inputs
     for number, level in enumerate(given, 1):
         name = Path(level).name if _is_path(level) and Path(level).name not in levels else f"coarse table {number}"

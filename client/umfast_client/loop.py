@@ -13,7 +13,7 @@ from umfast_surrogate.files.atomic import PathLike
 from umfast_surrogate.protocol.calls import Batch, Request
 from umfast_surrogate.runs import Outcome, Runs, first_orders
 from umfast_surrogate.runs.matching import find_points
-from umfast_surrogate.strategies.base import FINEST, Failure, Proposal, Result, Results, Strategy
+from umfast_surrogate.strategies.base import FINEST, FailedRun, Proposal, Result, Results, Strategy
 
 from .budget import Account
 from .execution.runner import MAX_FAILURES, Runner, Wanted
@@ -120,15 +120,15 @@ class _RunningJob:
 
     def run(self, proposal: Proposal) -> Results:
         """Run as much of a proposal as the budget allows. A level's first gradients are checked on the way."""
-        level, points, sloped = proposal.level % len(self._runners), proposal.points, proposal.with_gradients
+        level, points, with_gradients = proposal.level % len(self._runners), proposal.points, proposal.with_gradients
         runner, admitted = self._runners[level], self._admit(level, points)
         if proposal.retry:
             runner.store.forget_failures(runner.view.whole(points))
         parts = [
             points[rows] if admitted.all() else points[rows][admitted[rows]]
-            for rows in (slice(sloped), slice(sloped, None))
+            for rows in (slice(with_gradients), slice(with_gradients, None))
         ]
-        wanted = [(parts[0], Request(jacobian=bool(sloped), sens=proposal.sens)), (parts[1], Request())]
+        wanted = [(parts[0], Request(jacobian=bool(with_gradients), sens=proposal.sens)), (parts[1], Request())]
         if level in self._unchecked and len(parts[0]):
             self._unchecked.remove(level)
             self._check_gradients(level, wanted, proposal.title)
@@ -151,7 +151,7 @@ class _RunningJob:
             if self._admit(level, line.nearby, keep_stored=False).all():
                 line.confirm(runner.run(line.nearby, Request()).values)
 
-    def failures(self) -> list[Failure]:
+    def failures(self) -> list[FailedRun]:
         """Return the runs of every level that have no result. Impossible points are an explorer's findings."""
         *coarse, finest = (runner.store.failures(not self._strategy.explores) for runner in self._runners)
         for runner, failures in zip(self._runners, coarse):
@@ -169,14 +169,14 @@ class _RunningJob:
 
 def _results(proposal: Proposal, admitted: Array, answers: list[tuple[Batch, Array]], seconds: float | None) -> Results:
     """Put the answers for the admitted points, with and without gradients, back in the proposal's order."""
-    (sloped, sloped_outcomes), (plain, plain_outcomes) = answers
+    (first, first_outcomes), (plain, plain_outcomes) = answers
     points, rows, adjoints = proposal.points, np.flatnonzero(admitted), None
     orders = first_orders(points.shape[1], bool(proposal.with_gradients) and proposal.sens is None)
     data = np.full((len(points), len(orders), plain.values.shape[1]), np.nan)
     outcomes = np.full(len(points), Outcome.OVER_BUDGET)
-    data[rows, 0], outcomes[rows] = np.vstack([sloped.values, plain.values]), np.append(sloped_outcomes, plain_outcomes)
+    data[rows, 0], outcomes[rows] = np.vstack([first.values, plain.values]), np.append(first_outcomes, plain_outcomes)
     if len(orders) > 1:
-        data[rows[: len(sloped.values)], 1:] = sloped.jacobians.transpose(0, 2, 1)
+        data[rows[: len(first.values)], 1:] = first.jacobians.transpose(0, 2, 1)
     if proposal.with_gradients:
-        adjoints = sloped.jacobians
+        adjoints = first.jacobians
     return Results(Runs(points, data, orders), outcomes, adjoints, seconds)

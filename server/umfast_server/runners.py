@@ -15,7 +15,7 @@ Departure = Callable[[], Awaitable[object]]  # returns once the client has gone
 Job = tuple[int, Call, Any]  # a model's index, the call, and the future for its reply
 
 
-class Runner(ABC):
+class Caller(ABC):
     """A bounded queue of calls, of which `lanes` run at a time."""
 
     def __init__(self, lanes: int) -> None:
@@ -46,7 +46,7 @@ class Runner(ABC):
             self._waiting -= 1
 
 
-class ThreadRunner(Runner):
+class ThreadRunner(Caller):
     """One thread. It is a daemon, so that a model which runs for hours does not hold up a shutdown."""
 
     def __init__(self, models: Sequence[Any]) -> None:

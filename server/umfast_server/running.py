@@ -13,7 +13,7 @@ import uvicorn
 from umfast_surrogate.common import UmfastError
 
 from .app import App
-from .service import Service, Target
+from .service import Offering, Service
 
 
 def _bind(host: str, port: int) -> tuple[socket.socket, str]:
@@ -30,7 +30,7 @@ def _bind(host: str, port: int) -> tuple[socket.socket, str]:
 
 @contextmanager
 def _prepared(
-    targets: Sequence[Target], host: str, port: int, workers: int, token: str | None
+    targets: Sequence[Offering], host: str, port: int, workers: int, token: str | None
 ) -> Iterator[tuple[uvicorn.Server, socket.socket, str]]:
     listener, url = _bind(host, port)
     with listener, closing(Service(targets, workers)) as service:
@@ -51,7 +51,7 @@ def _prepared(
 
 
 def run(
-    targets: Sequence[Target], host: str, port: int, workers: int, token: str | None, ready: Callable[[str], None]
+    targets: Sequence[Offering], host: str, port: int, workers: int, token: str | None, ready: Callable[[str], None]
 ) -> None:
     """Serve until SIGINT or SIGTERM, giving calls under way 5 s to finish. `ready` is told the URL."""
     with _prepared(targets, host, port, workers, token) as (server, listener, url):
@@ -68,7 +68,7 @@ def run(
 
 @contextmanager
 def in_background(
-    targets: Sequence[Target], workers: int = 1, token: str | None = None, host: str = "127.0.0.1", port: int = 0
+    targets: Sequence[Offering], workers: int = 1, token: str | None = None, host: str = "127.0.0.1", port: int = 0
 ) -> Iterator[str]:
     """Serve from a thread, by default on a free loopback port, and give the URL."""
     with _prepared(targets, host, port, workers, token) as (server, listener, url):

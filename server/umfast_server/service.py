@@ -15,7 +15,7 @@ from umfast_surrogate.protocol.calls import Config, Signature
 from . import arguments, limits
 from .calls import Call, ProtocolError, Reply, json_reply
 from .models.base import ArrayModel
-from .runners import Departure, Runner, ThreadRunner
+from .runners import Caller, Departure, ThreadRunner
 from .workers import Loader, WorkerRunner
 
 # route: (the feature that it needs, how its body becomes a call)
@@ -31,7 +31,7 @@ _INLINE = ("__call__", "gradient", "apply_jacobian")
 
 
 @dataclass(frozen=True)
-class Target:
+class Offering:
     """Models that come from one place. `load` makes them again in a worker process.
 
     With `isolate` they run in a worker process even when there is only one worker.
@@ -45,7 +45,7 @@ class Target:
 @dataclass
 class Served:
     model: Any
-    runner: Runner
+    runner: Caller
     index: int  # among its runner's models
     support: dict[str, bool]
     signatures: OrderedDict[bytes, Signature] = field(default_factory=OrderedDict)
@@ -81,7 +81,7 @@ def _support(model: Any) -> dict[str, bool]:
 class Service:
     """Users' models that stay in this process share one thread, since they may share state."""
 
-    def __init__(self, targets: Sequence[Target], workers: int = 1) -> None:
+    def __init__(self, targets: Sequence[Offering], workers: int = 1) -> None:
         if not 1 <= workers <= 256:
             raise UmfastError(f"The number of workers must be from 1 to 256, not {workers}.")
         names = [model.name for target in targets for model in target.models]
@@ -95,11 +95,11 @@ class Service:
         self.served: dict[str, Served] = {}
         shared: list[Any] = []
         shared_runner = ThreadRunner(shared)
-        self._runners: list[Runner] = [shared_runner]
+        self._runners: list[Caller] = [shared_runner]
         for target in targets:
             first = 0
             if target.isolate or workers > 1:
-                runner: Runner = WorkerRunner(target.load, workers)
+                runner: Caller = WorkerRunner(target.load, workers)
             elif all(getattr(model, "thread_safe", False) for model in target.models):
                 runner = ThreadRunner(target.models)
             else:

@@ -16,7 +16,7 @@ from umfast_surrogate.common import UmfastError
 from umfast_surrogate.protocol.calls import describe_error
 
 from .models import BUILT_IN, built_in
-from .service import Target
+from .service import Offering
 
 
 @cache
@@ -113,6 +113,6 @@ class Recipe:
         confidence = [Confidence(f"{name}-confidence", found, self.control, self.output)] if self.control else []
         return [*models, *confidence]
 
-    def target(self) -> Target:
+    def target(self) -> Offering:
         """The user's code is isolated when it can be imported again, so that a crash spares the server."""
-        return Target(self(), self, isolate=names_code(self.source))
+        return Offering(self(), self, isolate=names_code(self.source))

@@ -23,7 +23,7 @@ from typing import Any
 from umfast_surrogate.common import UmfastError
 
 from .calls import Call, Reply, error_reply
-from .runners import Job, Runner
+from .runners import Caller, Job
 
 Loader = Callable[[], Sequence[Any]]
 
@@ -147,7 +147,7 @@ def _settle(job: Job, reply: Reply) -> None:
         job[2].set_result(reply)
 
 
-class WorkerRunner(Runner):
+class WorkerRunner(Caller):
     """A worker that dies is replaced."""
 
     def __init__(self, load: Loader, lanes: int) -> None:

@@ -259,7 +259,7 @@ class Posterior(Conclusion):
         return {
             "name": self.origin.name,
             **self.verdict(),
-            "gradients": len(runs.orders) > 1,
+            "gradients": runs.has_derivatives,
             "impossible_runs": int(np.isinf(self.estimate.target.from_model(runs.values)).sum()) - len(self.failures),
             "failures": self.failures,
             "modes": len(self.estimate.approximation.parts),

@@ -24,7 +24,7 @@ from umfast_surrogate.surrogate import Surrogate
 from ..fitting import fit
 from ..progress import reporting
 from . import aquifer_figures as figures
-from .report import Report, poor_on_purpose
+from .report import StudyReport, poor_on_purpose
 
 # Table 1 of Crevillen-Garcia and others (2018): (components, inputs) -> (reduced-rank error, predicted error)
 PAPER = {(4, 6): (0.060, 0.100), (8, 8): (0.035, 0.043), (15, 12): (0.009, 0.010)}
@@ -32,7 +32,7 @@ _FRESH, _CHUNK = 256, 500
 
 
 @dataclass(frozen=True)
-class Budget:
+class AquiferSize:
     paper_nodes: int
     nodes: int
     best: dict[str, Any]
@@ -40,18 +40,18 @@ class Budget:
     samples: int
 
 
-FULL = Budget(
+FULL = AquiferSize(
     256,
     1024,
     {"n": 2048, "components": 160, "leading": 16, "interactions": 96},
     (1, 2, 4, 6, 8, 12, 16, 22, 30),
     50_000,
 )
-QUICK = Budget(64, 128, {"n": 128, "components": 20, "leading": 6, "interactions": 8}, (2, 6), 1000)
+QUICK = AquiferSize(64, 128, {"n": 128, "components": 20, "leading": 6, "interactions": 8}, (2, 6), 1000)
 
 
 @poor_on_purpose()
-def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
+def _paper_form(report: StudyReport, budget: AquiferSize, x: Array, heads: Array) -> None:
     """Every reduction here is fitted to the same runs."""
     base = fit(
         "aquifer", n=budget.paper_nodes, method="dense", gradients=False, components=15, leading=1, progress=True
@@ -90,7 +90,7 @@ def _paper_form(report: Report, budget: Budget, x: Array, heads: Array) -> None:
 
 
 @poor_on_purpose()
-def _with_adjoints(report: Report, budget: Budget, x: Array, heads: Array) -> Surrogate:
+def _with_adjoints(report: StudyReport, budget: AquiferSize, x: Array, heads: Array) -> Surrogate:
     fits = {
         "default": fit("aquifer", n=budget.nodes, progress=True),
         "best": fit("aquifer", **budget.best, progress=True),
@@ -141,7 +141,7 @@ def _sample_times(
 
 
 @poor_on_purpose()
-def _travel_times(report: Report, budget: Budget, field: Surrogate) -> None:
+def _travel_times(report: StudyReport, budget: AquiferSize, field: Surrogate) -> None:
     direct = fit("aquifer-travel-time", n=budget.nodes, config={"log": True}, progress=True)
     with reporting(True) as reporter:
         times, seconds = _sample_times(budget.samples, field, direct, reporter)
@@ -178,7 +178,7 @@ def _travel_times(report: Report, budget: Budget, field: Surrogate) -> None:
 
 
 def run_study(folder: Path, quick: bool) -> Path:
-    budget, report = QUICK if quick else FULL, Report(folder, "Flow and travel time in a random aquifer")
+    budget, report = QUICK if quick else FULL, StudyReport(folder, "Flow and travel time in a random aquifer")
     x = np.random.default_rng(1).standard_normal((_FRESH, SIZE**2))
     heads = built_in("aquifer").values(x, {})
     report.section("The problem", "Water crosses a square whose log conductivity is a random field of 2601 terms.")

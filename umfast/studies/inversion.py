@@ -14,7 +14,7 @@ from ..launch import launched
 from ..plots.canvas import draw_field, panels
 from ..plots.posterior import posterior_figures
 from .heads_problem import HeadsProblem
-from .report import Report
+from .report import StudyReport
 
 _RUNS, _DRAWS = 240, 4000
 _CHAIN_RUNS, _QUICK_CHAIN_RUNS = 400_000, 40_000
@@ -45,7 +45,7 @@ def _fields_figure(problem: HeadsProblem, draws: dict[str, Array]) -> Figure:
 
 
 def run_study(folder: Path, quick: bool) -> Path:
-    report, problem = Report(folder, "A permeability field from heads at nine wells"), HeadsProblem()
+    report, problem = StudyReport(folder, "A permeability field from heads at nine wells"), HeadsProblem()
     with launched("darcy-heads") as server:
         started = time.perf_counter()
         posterior = infer(

@@ -23,7 +23,7 @@ from ..plots.calibration import decay_figure
 from ..progress import reporting
 from ..sources import Access
 from . import pressure_figures as figures
-from .report import Report, poor_on_purpose
+from .report import StudyReport, poor_on_purpose
 
 THRESHOLD, WANTED = 0.5e-3, 0.9
 CAUTIOUS_RATE = 0.016  # At this rate, the head exceeds the threshold about once in ten thousand.
@@ -31,7 +31,7 @@ _TABLE_RATES, _TABLE_THRESHOLDS = (0.0, 0.005), (0.0, 0.5e-3, 1e-3, 2e-3)
 
 
 @dataclass(frozen=True)
-class Budget:
+class PressureSize:
     """Brute force takes `samples` at the level, half as many at `fine` and a 64th at `finest`.
 
     `level_runs` at `levels` cost no more than `nodes` at the level. A rare excess is sought in `tail_runs`, and
@@ -49,7 +49,7 @@ class Budget:
     tail_samples: int
 
 
-FULL = Budget(
+FULL = PressureSize(
     {"terms": 32, "cells": 32},
     {"terms": 256, "cells": 64},
     {"terms": 256, "cells": 128},
@@ -60,7 +60,7 @@ FULL = Budget(
     tail_runs=200,
     tail_samples=2**18,
 )
-QUICK = Budget(
+QUICK = PressureSize(
     {"terms": 8, "cells": 16},
     {"terms": 32, "cells": 16},
     {"terms": 64, "cells": 32},
@@ -98,7 +98,7 @@ def _confidence_map(estimator: Risk | BruteForce, rates: Array, thresholds: Arra
     return np.array([[confidence(rate, threshold) for threshold in thresholds] for rate in rates])
 
 
-def _compare(report: Report, risks: dict[str, Risk], brute: BruteForce) -> None:
+def _compare(report: StudyReport, risks: dict[str, Risk], brute: BruteForce) -> None:
     estimators: dict[str, Risk | BruteForce] = {"brute force": brute, **risks}
     rates, thresholds = np.linspace(0, risks["umfast"].range[1], 64), np.linspace(-2e-3, 3e-3, 41)
     maps = {name: _confidence_map(estimator, rates, thresholds) for name, estimator in estimators.items()}
@@ -126,7 +126,9 @@ def _compare(report: Report, risks: dict[str, Risk], brute: BruteForce) -> None:
     report.figure("confidence-map", figures.confidence_maps(maps, rates, thresholds))
 
 
-def _advise(report: Report, risks: dict[str, Risk], brute: BruteForce, fine: BruteForce, budget: Budget) -> None:
+def _advise(
+    report: StudyReport, risks: dict[str, Risk], brute: BruteForce, fine: BruteForce, budget: PressureSize
+) -> None:
     settings = {
         "brute force": brute.setting(THRESHOLD, WANTED),
         "umfast": risks["umfast"].setting(THRESHOLD, WANTED),
@@ -151,7 +153,7 @@ def _advise(report: Report, risks: dict[str, Risk], brute: BruteForce, fine: Bru
     )
 
 
-def _rare_excess(report: Report, found: Reliability, brute: BruteForce) -> None:
+def _rare_excess(report: StudyReport, found: Reliability, brute: BruteForce) -> None:
     """Compare the chance of too high a head at a cautious rate with its count among many solves."""
     excesses, (low, high) = round(len(brute.heads) * (1 - brute.confidence(CAUTIOUS_RATE, THRESHOLD))), found.interval
     counted, runs = excesses / len(brute.heads), found.surrogate.total_runs
@@ -175,7 +177,7 @@ def _rare_excess(report: Report, found: Reliability, brute: BruteForce) -> None:
 
 
 def run_study(folder: Path, quick: bool) -> Path:
-    budget, report = QUICK if quick else FULL, Report(folder, "Pressure management")
+    budget, report = QUICK if quick else FULL, StudyReport(folder, "Pressure management")
     with launched("darcy", "--workers", 1 if quick else 2) as server:
         calibration = calibrate(server.url, budget.level, ["terms", "cells"], progress=True)
         bound, stored = calibration.info()["bound"], calibration if calibration.bound() is not None else None

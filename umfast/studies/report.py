@@ -25,7 +25,7 @@ def poor_on_purpose() -> Iterator[None]:
         yield
 
 
-class Report:
+class StudyReport:
     def __init__(self, folder: Path, title: str) -> None:
         self.folder, self._title = make_folder(folder), title
         self.results: dict[str, Any] = {}

@@ -67,7 +67,7 @@ class Runner:
     def _earlier_rows(self, points: Array, request: Request) -> Array:
         """Return for each point the earlier run that answers the request, or -1."""
         earlier = self._earlier
-        if earlier is None or request.sens is not None or (request.jacobian and len(earlier.orders) == 1):
+        if earlier is None or request.sens is not None or (request.jacobian and not earlier.has_derivatives):
             return np.full(len(points), -1)
         rows = find_points(points, earlier.points)
         return np.where((earlier.complete if request.jacobian else earlier.valued)[rows], rows, -1)

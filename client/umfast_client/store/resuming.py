@@ -46,14 +46,16 @@ def journal_stem(output: PathLike | None, folder: PathLike | None) -> Path | Non
 def _still_true(runs: list[StoredRun], model: Verifier) -> list[StoredRun] | None:
     """Make one stored run again. Return the runs themselves if it agrees, their values if only that does, or None."""
     valued = [run for run in runs if (run.value.size, run.point.size) == model.shape]
-    sloped = [run for run in valued if run.name == WHOLE_JACOBIAN and run.jacobian.size and model.differentiable]
-    if not (latest := (sloped or valued)[-_LAST_RUNS:]):
+    with_gradients = [
+        run for run in valued if run.name == WHOLE_JACOBIAN and run.jacobian.size and model.differentiable
+    ]
+    if not (latest := (with_gradients or valued)[-_LAST_RUNS:]):
         return runs
     row = model.still_gives(np.array([run.point for run in latest]), np.array([run.value for run in latest]))
     if row is None:
         return None
     point, _, value, jacobian = latest[row]
-    if sloped and not model.still_gives_jacobian(point, value, jacobian):
+    if with_gradients and not model.still_gives_jacobian(point, value, jacobian):
         return [run._replace(jacobian=np.zeros(0)) for run in runs]
     return runs
 

@@ -25,7 +25,7 @@ class Work(NamedTuple):
     variance: float
 
 
-class Description(NamedTuple):
+class Summary(NamedTuple):
     """A regressor within an emulator, in plain words. `learned` says what the wrappers around it do."""
 
     outputs: list[int]
@@ -67,7 +67,7 @@ class Emulator(ABC):
         """What a prediction costs, the parts' share included."""
 
     @abstractmethod
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         """Describe each regressor that it is or holds."""
 
     @abstractmethod
@@ -124,6 +124,6 @@ class Wrapper(Emulator):
     def keeps_sign(self, outputs: int) -> Array:
         return self.inner.keeps_sign(outputs)
 
-    def _inner_described(self, inputs: Inputs, *sentences: str) -> list[Description]:
+    def _inner_described(self, inputs: Inputs, *sentences: str) -> list[Summary]:
         """Describe the inner emulator, with these sentences on what is done around it."""
         return [own._replace(learned=[*sentences, *own.learned]) for own in self.inner.describe(inputs)]

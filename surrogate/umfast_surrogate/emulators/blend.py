@@ -8,7 +8,7 @@ import numpy as np
 from ..common import Array
 from ..inputs.joint import Inputs
 from ..stored import Tree, indices, shaped
-from .base import Description, Emulator, Reader, Work
+from .base import Emulator, Reader, Summary, Work
 
 
 class Member(NamedTuple):
@@ -73,7 +73,7 @@ class Blend(Emulator):
         works = [part.work for part in self.parts]
         return Work(sum(work.mean for work in works), sum(work.variance for work in works))
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         return [
             own._replace(outputs=outputs[own.outputs].tolist(), weight=own.weight * float(weights.max()))
             for emulator, outputs, weights in self.members

@@ -5,7 +5,7 @@ import numpy as np
 from ..common import Array
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
-from .base import Description, Emulator, Reader, Wrapper
+from .base import Emulator, Reader, Summary, Wrapper
 
 _REACH = 2.0  # A prediction's doubt counts as far as this many standard deviations reach inside the bounds.
 _LEAST_SHARE = 1e-3  # Of its standard deviation, a prediction that lies far beyond a bound keeps this share.
@@ -42,7 +42,7 @@ class Clipped(Wrapper):
     def keeps_sign(self, outputs: int) -> Array:
         return np.zeros(outputs, bool)  # What the inner emulator keeps may be the side of a bound other than 0.
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         return self._inner_described(inputs, f"The output is kept between {self.low.min():g} and {self.high.max():g}.")
 
     def fields(self) -> Tree:

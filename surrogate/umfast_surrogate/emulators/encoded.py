@@ -6,7 +6,7 @@ from ..common import Array
 from ..inputs.encoding import Encoding
 from ..inputs.joint import Inputs
 from ..stored import Tree
-from .base import Description, Emulator, Reader, Wrapper
+from .base import Emulator, Reader, Summary, Wrapper
 
 
 class Encoded(Wrapper):
@@ -37,7 +37,7 @@ class Encoded(Wrapper):
         slopes[:, :, categories] = 0.0
         return slopes
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         return self.inner.describe(self.encoding.columns)
 
     def fields(self) -> Tree:

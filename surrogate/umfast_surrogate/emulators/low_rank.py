@@ -7,7 +7,7 @@ import numpy as np
 from ..common import Array
 from ..inputs.joint import Inputs
 from ..stored import Tree, indices, shaped
-from .base import Description, Emulator, Reader, Work
+from .base import Emulator, Reader, Summary, Work
 
 _MARGIN = 1.25  # The cosines span this multiple of the runs' range, so that they can follow a slope at its ends.
 _PIECE = 4096  # So many points are evaluated at a time.
@@ -87,8 +87,8 @@ class LowRank(Emulator):
     def work(self) -> Work:
         return Work(4 * self.coefficients.size, 2 * self.roots.size)
 
-    def describe(self, inputs: Inputs) -> list[Description]:
-        return [Description([0], 1.0, f"low-rank approximation of rank {len(np.unique(self.terms))}")]
+    def describe(self, inputs: Inputs) -> list[Summary]:
+        return [Summary([0], 1.0, f"low-rank approximation of rank {len(np.unique(self.terms))}")]
 
     def fields(self) -> Tree:
         return asdict(self)

@@ -8,7 +8,7 @@ import numpy as np
 from ..common import Array
 from ..inputs.joint import Inputs
 from ..stored import Tree, indices, shaped
-from .base import Description, Emulator, Reader, Wrapper
+from .base import Emulator, Reader, Summary, Wrapper
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Noisy(Wrapper):
         np.fill_diagonal(covariance, (mix**2 * self.variance(t)).sum(axis=1))
         return covariance
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         return self._inner_described(inputs, "The noise varies with the inputs.")
 
     def fields(self) -> Tree:

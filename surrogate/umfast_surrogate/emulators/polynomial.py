@@ -8,7 +8,7 @@ import numpy as np
 from ..common import Array
 from ..inputs.joint import Inputs
 from ..stored import Tree, indices, shaped
-from .base import Description, Emulator, Reader, Work
+from .base import Emulator, Reader, Summary, Work
 
 _CHUNK = 2**16  # So many terms times points stay in the cache.
 
@@ -35,9 +35,9 @@ class Basis:
             before, current = current, following / widths[k + 1]
         return cls(centres, widths)
 
-    def tables(self, u: Array, top: int, sloped: bool) -> Array:
-        """Return the polynomials and, if `sloped`, their derivatives: (1 or 2, degrees * inputs, points)."""
-        table = np.zeros((1 + sloped, top + 1, *u.T.shape), u.dtype)
+    def tables(self, u: Array, top: int, derivatives: bool) -> Array:
+        """Return the polynomials and, if `derivatives`, their derivatives: (1 or 2, degrees * inputs, points)."""
+        table = np.zeros((1 + derivatives, top + 1, *u.T.shape), u.dtype)
         table[0, 0] = 1.0
         for k in range(top):
             following = (u - self.centres[k]).T * table[:, k] - self.widths[k, :, None] * table[:, k - 1]
@@ -46,7 +46,7 @@ class Basis:
         return table.reshape(len(table), (top + 1) * u.shape[1], len(u))
 
 
-class Terms:
+class Products:
     """Products of the basis's polynomials. `degrees` is (terms, inputs), and mostly 0."""
 
     def __init__(self, degrees: Array) -> None:
@@ -61,10 +61,12 @@ class Terms:
 
     def slopes(self, tables: Array) -> Array:
         """Return the terms' derivatives, (terms, inputs, points)."""
-        plain, sloped = tables[:, self._rows]
+        values, derivatives = tables[:, self._rows]
         slopes = np.zeros((*self.degrees.shape, tables.shape[2]), tables.dtype)
         for factor, inputs in enumerate(self._inputs.T):
-            slopes[np.arange(len(inputs)), inputs] = sloped[:, factor] * np.delete(plain, factor, axis=1).prod(axis=1)
+            slopes[np.arange(len(inputs)), inputs] = derivatives[:, factor] * np.delete(values, factor, axis=1).prod(
+                axis=1
+            )
         return slopes
 
 
@@ -84,11 +86,11 @@ class Polynomial(Emulator):
     kind = "polynomial"
 
     @cached_property
-    def _terms(self) -> Terms:
-        return Terms(self.degrees)
+    def _terms(self) -> Products:
+        return Products(self.degrees)
 
-    def _tables(self, t: Array, sloped: bool = False) -> Array:
-        return self.basis_functions.tables(t, int(self.degrees.max()), sloped)
+    def _tables(self, t: Array, derivatives: bool = False) -> Array:
+        return self.basis_functions.tables(t, int(self.degrees.max()), derivatives)
 
     def _pieces(self, t: Array, width: int = 1) -> list[Array]:
         return np.array_split(t, 1 + len(t) // max(64, _CHUNK // (len(self.degrees) * width)))
@@ -110,16 +112,16 @@ class Polynomial(Emulator):
         return (white.T @ white + np.eye(len(t))) * (mix * self.scales @ mix.T)
 
     def slopes(self, t: Array) -> Array:
-        pieces = (self._terms.slopes(self._tables(piece, sloped=True)) for piece in self._pieces(t, t.shape[1]))
+        pieces = (self._terms.slopes(self._tables(piece, derivatives=True)) for piece in self._pieces(t, t.shape[1]))
         return np.vstack([np.tensordot(self.coefficients, slopes, (0, 0)).transpose(2, 0, 1) for slopes in pieces])
 
     @property
     def work(self) -> Work:
         return Work(4 * len(self.degrees), 2 * self.root.size)
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         kind = f"polynomial of {len(self.degrees)} terms, up to degree {self.degrees.sum(axis=1).max()}"
-        return [Description(list(range(len(self.scales))), 1.0, kind)]
+        return [Summary(list(range(len(self.scales))), 1.0, kind)]
 
     def fields(self) -> Tree:
         own = {name: getattr(self, name) for name in ("degrees", "coefficients", "root", "scales")}

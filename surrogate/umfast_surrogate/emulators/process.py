@@ -7,7 +7,7 @@ import numpy as np
 from ..common import Array, UmfastError
 from ..gp.border import Border
 from ..gp.linalg.memory import memory_limit
-from ..gp.posterior import Posterior
+from ..gp.posterior import ProcessPosterior
 from ..gp.sites import Hyperparameters, Sites
 from ..gp.tuning import History
 from ..inputs.joint import Inputs
@@ -15,7 +15,7 @@ from ..methods import METHODS
 from ..methods.design_trees import design_tree, read_design
 from ..methods.record import Layout, Method, Points
 from ..stored import Tree, indices, shaped
-from .base import Description, OfAMethod, Reader, Work, read_history
+from .base import OfAMethod, Reader, Summary, Work, read_history
 
 _NO_VARIANCE = "The mean works here, but standard deviations need a machine with more memory"
 
@@ -25,7 +25,7 @@ class Process(OfAMethod):
     """It predicts outputs that share one kernel."""
 
     layout: Layout
-    posterior: Posterior
+    posterior: ProcessPosterior
     history: History
 
     kind = "process"
@@ -67,16 +67,16 @@ class Process(OfAMethod):
     def work(self) -> Work:
         return Work(self.layout.design.size * len(self.layout.bounded), self.layout.cost.variance)
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         kernel = f" with the kernel {self.layout.profile}" if self.method.any_points else ""
-        return [Description(list(range(len(self.posterior.scales))), 1.0, f"{self.method.name} process{kernel}")]
+        return [Summary(list(range(len(self.posterior.scales))), 1.0, f"{self.method.name} process{kernel}")]
 
     def fields(self) -> Tree:
         layout, posterior = self.layout, self.posterior
         design, border = layout.design, posterior.sites.border
         return {
             "method": layout.method.name,
-            "design": {"points": design.t, "sloped": design.sloped}
+            "design": {"points": design.t, "sloped": design.with_gradients}
             if isinstance(design, Points)
             else design_tree(design),
             "orders": layout.orders,
@@ -101,7 +101,7 @@ class Process(OfAMethod):
         relative, absolute = (shaped(tree[name], kernel.kind_count) for name in ("relative", "absolute"))
         hyper = Hyperparameters(theta, relative, absolute, tree["scale"], float(tree["nugget"]))
         means, scales = (shaped(tree[name], outputs) for name in ("means", "scales"))
-        posterior = Posterior(sites, hyper, means, scales, shaped(tree["weights"], outputs, sites.size))
+        posterior = ProcessPosterior(sites, hyper, means, scales, shaped(tree["weights"], outputs, sites.size))
         return cls(layout, posterior, read_history(tree))
 
 
@@ -109,7 +109,7 @@ def _read_layout(tree: Tree, inputs: Inputs) -> Layout:
     method, orders = METHODS[tree["method"]], shaped(tree["orders"], None, len(inputs), dtype=np.int64)
     if method.any_points:
         points = Points(shaped(tree["design"]["points"], None, len(inputs)), int(tree["design"]["sloped"]))
-        if not 0 <= points.sloped <= points.size or not points.size:
+        if not 0 <= points.with_gradients <= points.size or not points.size:
             raise ValueError("there are more gradients than points")
         return Layout(method, points, inputs.bounded, orders, tree["smoothness"], tree["profile"])
     design = read_design(tree["design"], inputs)

@@ -4,7 +4,7 @@ from ..common import Array
 from ..inputs.joint import Inputs
 from ..inputs.spec import parse_spec
 from ..stored import Tree, shaped
-from .base import Description, Emulator, Reader, Wrapper
+from .base import Emulator, Reader, Summary, Wrapper
 
 
 class Projected(Wrapper):
@@ -32,7 +32,7 @@ class Projected(Wrapper):
         """A rotation of normal inputs leaves their distribution as it is."""
         return self.inner.average() if len(self.directions) == len(self.inputs) else None
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         return self.inner.describe(self.inputs)
 
     def fields(self) -> Tree:

@@ -7,7 +7,7 @@ import numpy as np
 from ..common import Array
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
-from .base import Description, Emulator, Reader, Work
+from .base import Emulator, Reader, Summary, Work
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Reduced(Emulator):
     def work(self) -> Work:
         return self.core.work
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         """The outputs in these descriptions are the coefficients."""
         return self.core.describe(inputs)
 

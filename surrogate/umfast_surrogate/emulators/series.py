@@ -14,7 +14,7 @@ from ..methods.record import Method
 from ..series.neighbours import TOP_DEGREE
 from ..series.terms import Terms, chebyshev_tables
 from ..stored import Tree, indices, shaped
-from .base import Description, OfAMethod, Reader, Work, read_history
+from .base import OfAMethod, Reader, Summary, Work, read_history
 
 _NUMBERS_AT_ONCE = 2**22  # The size of one block of terms by points, in a covariance.
 
@@ -44,9 +44,9 @@ class Series(OfAMethod):
     def _terms(self) -> Terms:
         return Terms(self.degrees)
 
-    def _by_pieces(self, t: Array, out: Array, evaluate: Callable[[Array], Array], sloped: bool = False) -> Array:
+    def _by_pieces(self, t: Array, out: Array, evaluate: Callable[[Array], Array], derivatives: bool = False) -> Array:
         def fill(rows: slice) -> None:
-            out[rows, 0] = evaluate(chebyshev_tables(t[rows], self._terms.top, sloped))
+            out[rows, 0] = evaluate(chebyshev_tables(t[rows], self._terms.top, derivatives))
 
         self._terms.for_pieces(fill, len(t))
         return out
@@ -78,7 +78,7 @@ class Series(OfAMethod):
         def gradients(tables: Array) -> Array:
             return self._terms.values_and_gradients(self.coefficients, tables)[1:].T
 
-        return self._by_pieces(t, np.empty((len(t), 1, t.shape[1]), t.dtype), gradients, sloped=True)
+        return self._by_pieces(t, np.empty((len(t), 1, t.shape[1]), t.dtype), gradients, derivatives=True)
 
     def average(self) -> tuple[Array, Array]:
         """The average of T_k is 1 / (1 - k^2) for even k, and 0 for odd k."""
@@ -92,9 +92,9 @@ class Series(OfAMethod):
     def work(self) -> Work:
         return Work(len(self.degrees) / 2, 10 * len(self.degrees))
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         kind = f"Chebyshev series of {len(self.degrees)} terms, up to degree {self.degrees.sum(axis=1).max()}"
-        return [Description([0], 1.0, kind)]
+        return [Summary([0], 1.0, kind)]
 
     def fields(self) -> Tree:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -9,7 +9,7 @@ from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
 from ..transforms import TRANSFORMS
 from ..transforms.base import InputMap, OutputMap, Transform
-from .base import Description, Emulator, Reader, Wrapper
+from .base import Emulator, Reader, Summary, Wrapper
 
 
 class Transformed(Wrapper):
@@ -21,7 +21,7 @@ class Transformed(Wrapper):
         super().__init__(inner)
         self.transform = transform
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         return self._inner_described(inputs, *self.transform.describe(inputs))
 
     def fields(self) -> Tree:
@@ -35,7 +35,7 @@ class Transformed(Wrapper):
             name: shaped(tree[name], lengths[length] if isinstance(length, str) else length)
             for name, length in kind.stored.items()
         }
-        return behind([kind.restored(arrays, inputs)], read(tree["inner"], inputs, outputs))
+        return transformed([kind.restored(arrays, inputs)], read(tree["inner"], inputs, outputs))
 
 
 class OnInputs(Transformed):
@@ -102,7 +102,7 @@ def stretch(transform: OutputMap, t: Array, z: Array, variance: Array) -> Array:
     return (transform.inverse(t, z + step) - transform.inverse(t, z - step)) / (2 * step)
 
 
-def behind(transforms: Sequence[Transform], inner: Emulator) -> Emulator:
+def transformed(transforms: Sequence[Transform], inner: Emulator) -> Emulator:
     """Wrap `inner`, which was fitted to runs that went through the transforms in this order."""
     for transform in reversed(transforms):
         inner = OnInputs(transform, inner) if isinstance(transform, InputMap) else OnOutputs(transform, inner)
@@ -110,7 +110,7 @@ def behind(transforms: Sequence[Transform], inner: Emulator) -> Emulator:
 
 
 def undone(transforms: Sequence[Transform], t: Array, z: Array, variance: Array) -> tuple[Array, Array]:
-    """Return what `behind` would make of an inner mean z and its variance at the points t."""
+    """Return what `transformed` would make of an inner mean z and its variance at the points t."""
     stages = []
     for transform in transforms:
         if isinstance(transform, InputMap):

@@ -11,7 +11,7 @@ from ..gp.kernels.dense import PROFILES, DenseKernel
 from ..gp.solver import BlockSolver, batches
 from ..gp.tuning import Descent, descend
 from ..runs import Runs
-from .polynomial import Basis, Terms
+from .polynomial import Basis, Products
 
 _EVALUATIONS, _TUNING_WORK = (7, 25), 6e8  # A tuning takes so many likelihoods, each of which costs the size cubed.
 _SCATTER_MARGIN = 16.0  # A measured scatter comes from few runs, so its variance may be too low by this factor.
@@ -32,8 +32,8 @@ def separable_trend(size: int) -> Array:
 class _OwnNoises(DenseKernel):
     """Each observation is a kind of its own, so that each can have its own noise."""
 
-    def __init__(self, points: Array, sloped: int, profile: str) -> None:
-        super().__init__(points, sloped, PROFILES[profile])
+    def __init__(self, points: Array, with_gradients: int, profile: str) -> None:
+        super().__init__(points, with_gradients, PROFILES[profile])
         self.order_of, self.kinds = self.kinds, np.arange(self.size)
 
 
@@ -75,30 +75,30 @@ class _Solution:
 class TrendModel:
     """`runs` are in local coordinates, and the trend's terms have the `degrees` (terms, inputs), up to 2.
 
-    Run i's noise has the standard deviation level * doubts[i]. The parameters are the kernel's, then the logarithms of
-    a common noise, of that level squared, and of the prior variance of the trend's coefficients.
+    Run i's noise has the standard deviation level * noise_scales[i]. The parameters are the kernel's, then the
+    logarithms of a common noise, of that level squared, and of the prior variance of the trend's coefficients.
     """
 
-    def __init__(self, runs: Runs, doubts: Array, degrees: Array, profile: str = "multiquadric") -> None:
-        sloped = runs.complete & (len(runs.orders) > 1)
-        order = np.argsort(~sloped, kind="stable")
-        runs, doubts, size = runs[order], doubts[order], runs.points.shape[1]
-        self.kernel = kernel = _OwnNoises(runs.points, int(sloped.sum()), profile)
+    def __init__(self, runs: Runs, noise_scales: Array, degrees: Array, profile: str = "multiquadric") -> None:
+        with_gradients = runs.complete & (runs.has_derivatives)
+        order = np.argsort(~with_gradients, kind="stable")
+        runs, noise_scales, size = runs[order], noise_scales[order], runs.points.shape[1]
+        self.kernel = kernel = _OwnNoises(runs.points, int(with_gradients.sum()), profile)
         self.data = kernel.arrange(runs.data)
         self._basis = Basis(np.zeros((3, size)), np.sqrt(np.arange(3.0))[:, None] * np.ones(size))
-        self._terms = Terms(degrees)
-        slopes = self.trend_slopes(runs.points[: kernel.sloped])
+        self._terms = Products(degrees)
+        slopes = self.trend_slopes(runs.points[: kernel.with_gradients])
         self.columns = np.hstack([self.trend_columns(runs.points), slopes.reshape(len(slopes), -1)])
         reach = 1 + (runs.points**2).sum(axis=1)
-        self.pattern = doubts[kernel.node_of] ** 2 / np.where(kernel.order_of, reach[kernel.node_of], 1.0)
+        self.pattern = noise_scales[kernel.node_of] ** 2 / np.where(kernel.order_of, reach[kernel.node_of], 1.0)
 
     def trend_columns(self, u: Array) -> Array:
-        columns = self._terms.values(self._basis.tables(u, 2, sloped=False))
+        columns = self._terms.values(self._basis.tables(u, 2, derivatives=False))
         columns[0] *= _FREE_CONSTANT
         return columns
 
     def trend_slopes(self, u: Array) -> Array:
-        return self._terms.slopes(self._basis.tables(u, 2, sloped=True))
+        return self._terms.slopes(self._basis.tables(u, 2, derivatives=True))
 
     def _centres(self) -> Array:
         size = self.kernel.points.shape[1]
@@ -109,7 +109,9 @@ class TrendModel:
         rows = np.vstack([solution.white / np.sqrt(solution.scale), solution.span])
         by_theta, by_noise, _ = solution.solver.gradient(rows)
         by_floor = by_noise * solution.floor * solution.prior
-        by_theta[: len(by_theta) if self.kernel.sloped else 0] += np.bincount(self.kernel.order_of, by_floor)[1:]
+        by_theta[: len(by_theta) if self.kernel.with_gradients else 0] += np.bincount(self.kernel.order_of, by_floor)[
+            1:
+        ]
         by_breadth = (solution.span**2).sum() - solution.ridge / solution.scale
         gradient = np.concatenate([by_theta, [by_floor.sum(), solution.level * by_noise @ self.pattern, by_breadth]])
         pull = (parameters - self._centres()) / np.append(np.full(len(by_theta), 2.0**2), np.full(3, 10.0**2))

@@ -9,7 +9,7 @@ from ..common import Array
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from ..stored import Tree, indices, read_runs, shaped
-from .base import Description, Emulator, Reader, Work
+from .base import Emulator, Reader, Summary, Work
 from .trend_process import TrendModel, TrendProcess
 
 
@@ -28,7 +28,7 @@ class Trended(Emulator):
     @cached_property
     def model(self) -> TrendModel:
         data = self.runs.data.copy()
-        if len(self.runs.orders) > 1:
+        if self.runs.has_derivatives:
             data[:, 1:, 0] = data[:, 1:, 0] @ self.rotation
         rotated = Runs(self.runs.points @ self.rotation, data, self.runs.orders)
         return TrendModel(rotated, np.zeros(len(rotated)), self.degrees, self.profile)
@@ -61,9 +61,9 @@ class Trended(Emulator):
             self.runs.points.size + 4 * len(self.degrees), observations * (observations + 2 * len(self.degrees))
         )
 
-    def describe(self, inputs: Inputs) -> list[Description]:
+    def describe(self, inputs: Inputs) -> list[Summary]:
         kind = f"dense process with the kernel {self.profile} and a trend of {len(self.degrees)} terms"
-        return [Description([0], 1.0, kind)]
+        return [Summary([0], 1.0, kind)]
 
     def fields(self) -> Tree:
         runs = {name: getattr(self.runs, name) for name in ("points", "data", "orders")}

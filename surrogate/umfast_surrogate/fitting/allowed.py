@@ -27,7 +27,7 @@ class Allowed:
 
     @classmethod
     def of(cls, layout: Layout, options: Options) -> "Allowed":
-        fast, noise_model = None if layout.method.any_points else layout, len(layout.orders) == 1
+        fast, noise_model = None if layout.method.any_points else layout, not layout.has_derivatives
         if fast and (options.named or not values_or_whole_gradient(layout.orders)):
             return cls(fast, noise_model=noise_model)
         profiles = tuple(profile for profile in PROFILES if options.kernel in (None, profile))

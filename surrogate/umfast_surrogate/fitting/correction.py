@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from ..common import Array
 from ..emulators.process import Process
-from ..emulators.transformed import behind
+from ..emulators.transformed import transformed
 from ..gp.kernels.dense import PROFILES, DenseKernel
 from ..gp.likelihood import Observations
 from ..gp.posterior import Conditioned
@@ -19,7 +19,10 @@ from ..methods.record import Layout, Points
 from ..transforms import Scaled
 from .task import Candidate, Task, stacked
 
-_FACTOR_OBSERVATIONS, _MOST_SLOPED = 600, 40  # A factor is estimated from so many, with gradients up to so many inputs.
+_FACTOR_OBSERVATIONS, _MOST_WITH_GRADIENTS = (
+    600,
+    40,
+)  # A factor is estimated from so many, with gradients up to so many inputs.
 _FEWEST_FOR_KERNEL = 5  # With fewer runs, the factor is that of ordinary least squares.
 _FEW_AN_INPUT, _MOST_FEW = 8, 40  # With fewer values than both, choices among kernels and transforms are chance.
 _MOST_INPUTS, _MOST_OUTPUTS = 12, 16  # Beyond these, the search below would be slow.
@@ -41,12 +44,12 @@ def proportion(fine: Array, coarse: Array) -> tuple[Array, float]:
 def smoothest_factors(task: Task, coarse: Array) -> Array:
     """Return each output's factor that leaves the smoothest correction, by generalised least squares."""
     runs, size = task.runs, len(task.inputs)
-    sloped = len(runs.orders) > 1 and size <= _MOST_SLOPED
-    data = np.concatenate([runs.data, coarse], axis=2)[:, : None if sloped else 1]
+    with_gradients = runs.has_derivatives and size <= _MOST_WITH_GRADIENTS
+    data = np.concatenate([runs.data, coarse], axis=2)[:, : None if with_gradients else 1]
     rows = np.flatnonzero(np.isfinite(data).all(axis=(1, 2)))[: _FACTOR_OBSERVATIONS // data.shape[1]]
     if len(rows) < _FEWEST_FOR_KERNEL:
         return proportion(runs.data, coarse)[0]
-    kernel, found = DenseKernel(runs.points[rows], len(rows) * sloped, PROFILES["multiquadric"]), []
+    kernel, found = DenseKernel(runs.points[rows], len(rows) * with_gradients, PROFILES["multiquadric"]), []
     observed = np.vstack([kernel.arrange(data[rows]), kernel.kinds == 0])
     for width, noise in product(np.geomspace(0.003, 10, 8) / size, (1e-9, 1e-2)):
         theta = np.full(size, np.log(width))
@@ -115,7 +118,7 @@ def _one_output(task: Task, coarse: Array) -> tuple[float, Candidate]:
         )
         variance.append(unit**2 * whole.posterior.scales * whole.left_out(groups)[1].ravel())
     process = Process(layout, whole.posterior, [(len(t), misfit / len(t))])
-    emulator = behind([Scaled(np.zeros(1), np.array([unit]))], process)
+    emulator = transformed([Scaled(np.zeros(1), np.array([unit]))], process)
     return factor, Candidate(emulator, np.concatenate(predicted)[:, None], np.concatenate(variance)[:, None])
 
 

@@ -64,7 +64,7 @@ def _with_flat_discrete_inputs(inputs: Inputs, runs: Runs) -> Runs:
     rows = (whole[:, None] == runs.orders).all(axis=2)
     if (
         not inputs.discrete_inputs
-        or len(runs.orders) == 1
+        or not runs.has_derivatives
         or not rows[np.append(True, ~inputs.discrete)].any(axis=1).all()
     ):
         return runs

@@ -60,7 +60,7 @@ class Holdout:
         elif on_lattice:
             rows = _last(np.flatnonzero(valued), counts, min(64, points // 5))
         else:
-            most = np.clip(points // 5, *_HELD_OUT) if len(runs.orders) == 1 else _HELD_OUT[0]
+            most = np.clip(points // 5, *_HELD_OUT) if not runs.has_derivatives else _HELD_OUT[0]
             rows = _last(np.flatnonzero(valued), counts, min(int(most), points // 3))
         folds = min(_FOLDS, -(-_FOLDS * len(rows) // points)) if counts.sum() <= _MOST_IN_FOLDS else 1
         distinct = list(dict.fromkeys(labels[rows].tolist()))  # copies of a run stay together

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from ..common import Array
 from ..emulators.blend import Blend, Member
-from ..emulators.transformed import behind
+from ..emulators.transformed import transformed
 from ..runs import Runs
 from ..runs.matching import find_points
 from ..transforms import Scaled
@@ -67,8 +67,8 @@ class _Stage:
         data[rows >= 0, :kinds] = own.data[rows[rows >= 0], :kinds]
         if (lost := np.isnan(data[:, 0, 0])).any():
             data[lost, 0] = self.candidate.emulator.mean(t[lost])
-        if (unsloped := np.isnan(data[:, -1, 0]) & finer.runs.complete).any():
-            data[unsloped, 1:] = self.candidate.emulator.slopes(t[unsloped]).transpose(0, 2, 1)
+        if (lacks_gradient := np.isnan(data[:, -1, 0]) & finer.runs.complete).any():
+            data[lacks_gradient, 1:] = self.candidate.emulator.slopes(t[lacks_gradient]).transpose(0, 2, 1)
         return data
 
     def left_out_at(self, points: Array) -> tuple[Array, Array]:
@@ -106,7 +106,7 @@ def _corrected(problem: Problem, level: Level, task: Task, base: _Stage) -> Cand
     coarse = base.data_at(task, level.runs.points)
     factors, correction = _correction(problem, level, replace(task, bounds=None), coarse)
     nothing, outputs = np.zeros(len(factors)), np.arange(len(factors))
-    parts = behind([Scaled(nothing, factors)], base.candidate.emulator), correction.emulator
+    parts = transformed([Scaled(nothing, factors)], base.candidate.emulator), correction.emulator
     predicted, variance = base.left_out_at(level.runs.points[task.holdout.rows])
     return Candidate(
         Blend(nothing, [Member(part, outputs, nothing + 1) for part in parts]),

@@ -43,7 +43,7 @@ def fitter_for(problem: Problem, design: Design, reduces: bool = False) -> Fitte
 
 def _reduces(problem: Problem, design: Design, runs: Runs) -> bool:
     """Say whether there are too many inputs or outputs, and no gradients that could project the inputs instead."""
-    whole_gradients = len(runs.orders) > 1 and values_or_whole_gradient(runs.orders)
+    whole_gradients = runs.has_derivatives and values_or_whole_gradient(runs.orders)
     projects = whole_gradients and runs.complete.sum() > len(runs) / 2 and problem.can_project(design)
     reduces = (problem.reduces(design.size) or isinstance(design, Padded)) and not projects
     if reduces and not runs.has_values:

@@ -87,7 +87,7 @@ def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
     node, labels = nodes_of(design, inputs, runs), runs.point_labels()
     standard = in_standard_coordinates(inputs, runs)
     on_lattice = not METHODS[design.method].any_points
-    if problem.drops_inputs(design.size) and len(runs.orders) > 1:  # Few of the derivatives will be fitted.
+    if problem.drops_inputs(design.size) and runs.has_derivatives:  # Few of the derivatives will be fitted.
         holdout = Holdout.of(standard.values_only(), node, labels, on_lattice).thinned(min(len(runs), 512))
     else:
         holdout = Holdout.of(standard, node, labels, on_lattice, METHODS[design.method].has_series)

@@ -16,7 +16,7 @@ _THIN_BORDER, _LARGE = 1 / 50, 8000  # a share of the observations, and their nu
 
 
 @dataclass(frozen=True)
-class Posterior:
+class ProcessPosterior:
     """Works in standard coordinates t and on standardised outputs.
 
     `means` and `scales` (outputs,) are the prior's; `weights` is K^-1 (y - mean). The Gram matrix
@@ -110,9 +110,9 @@ class Conditioned:
         self._solution = solution = Solution(observations, hyper)
         weights = solution.solver.weights(solution.white)
         hyper = replace(hyper, nugget=solution.nugget)
-        self.posterior = Posterior(observations.sites, hyper, solution.means, solution.scales, weights)
+        self.posterior = ProcessPosterior(observations.sites, hyper, solution.means, solution.scales, weights)
 
-    def keeping_factors(self) -> Posterior:
+    def keeping_factors(self) -> ProcessPosterior:
         """The posterior, spared a second factorisation for its variances."""
         solver = self._solution.solver
         if isinstance(solver, BorderSolver) and self.posterior.variance_sites.border is None:

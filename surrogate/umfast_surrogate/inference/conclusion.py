@@ -10,11 +10,11 @@ from ..common import Array, UmfastError
 from ..fitting.result import Origin
 from ..inputs.joint import Inputs
 from .approximation import Barrier, Patchwork
-from .calibration import Calibration
 from .estimate import Estimate
 from .exploration import CHECKING, Exploration, Round
 from .local.forward import LocalForward
 from .local.neighbourhood import Neighbourhood
+from .refinement import Refinement
 from .sampling import Cloud, equilibrated, log_integral, moved, resampled
 from .verdict import Goodness, doubts
 
@@ -115,10 +115,10 @@ def _goodness(estimate: Estimate, t: Array, rng: np.random.Generator) -> Goodnes
 
 
 def conclude(
-    calibration: Calibration, origin: Origin, seed: int, other_runs: int, failures: list[dict], guesses: Array
+    refinement: Refinement, origin: Origin, seed: int, other_runs: int, failures: list[dict], guesses: Array
 ) -> Conclusion:
     """Join the neighbourhoods by their masses. Their emulators are the very ones that were last judged."""
-    exploration, rng = calibration.exploration, calibration.rng
+    exploration, rng = refinement.exploration, refinement.rng
     if exploration.possible.sum() < _FEWEST_POSSIBLE:
         advice = (
             f"The last failure: {failures[-1]['reason']}" if failures else "Narrow the inputs to where the model works."
@@ -127,9 +127,9 @@ def conclude(
             f"Nearly all of the {len(exploration)} runs failed or were impossible, so there is nothing to infer from. "
             f"{advice}"
         )
-    while unfitted := [part for part in calibration.neighbourhoods() if part.emulator is None]:
+    while unfitted := [part for part in refinement.neighbourhoods() if part.emulator is None]:
         unfitted[0].refit()
-    parts = calibration.neighbourhoods()
+    parts = refinement.neighbourhoods()
     clouds = [_cautious_cloud(part, _PARTICLES // min(len(parts), 2), rng) for part in parts]
     emulators = Patchwork([part.emulator for part in parts if part.emulator])
     estimate = Estimate(exploration.target, exploration.runs, parts[0].frame, emulators)
@@ -144,7 +144,7 @@ def conclude(
     goodness = _goodness(estimate, t[:_PREDICTIONS], rng)
     names = origin.names(exploration.target.inputs)
     hidden = _share_behind_failures(exploration, estimate, cloud, rng)
-    found = doubts(calibration, dict(zip(parts, shares)), hidden, goodness, names)
+    found = doubts(refinement, dict(zip(parts, shares)), hidden, goodness, names)
     error = float(np.sqrt(shares**2 @ errors**2 + shares @ [(part.error or 0.0) ** 2 / 6 for part in parts]))
     return Conclusion(
         estimate,

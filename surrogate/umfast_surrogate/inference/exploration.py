@@ -69,7 +69,7 @@ class Exploration:
 
     @property
     def has_gradients(self) -> bool:
-        return len(self.runs.orders) > 1
+        return self.runs.has_derivatives
 
     @property
     def possible(self) -> Array:

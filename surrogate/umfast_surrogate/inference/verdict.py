@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..common import Array
-from .calibration import Calibration
 from .local.neighbourhood import Neighbourhood
+from .refinement import Refinement
 
 TRUSTED_ERROR = 0.5  # With this error of the log-density, in nats, about 0.8 of the draws would survive a correction.
 _TRUSTED_DISAGREEMENT = 0.2  # The optimistic and the cautious moments may differ by this many standard deviations.
@@ -33,8 +33,8 @@ class Goodness:
     noise_factors: Array | None
 
 
-def _misfit(calibration: Calibration, goodness: Goodness, names: list[str]) -> str:
-    data = calibration.exploration.target.data
+def _misfit(refinement: Refinement, goodness: Goodness, names: list[str]) -> str:
+    data = refinement.exploration.target.data
     assert data is not None and goodness.chi_squared is not None
     misses = abs(goodness.predicted - data.observed) / data.widths
     worst, chance = int(misses.argmax()), chdtrc(len(data), goodness.chi_squared)
@@ -43,7 +43,7 @@ def _misfit(calibration: Calibration, goodness: Goodness, names: list[str]) -> s
         finding = "it does so only far out in the prior's tails"
     searched = (
         ""
-        if calibration.search.is_trusted()
+        if refinement.search.is_trusted()
         else " A better mode may also have been missed: try more --runs, or --start."
     )
     return (
@@ -60,14 +60,14 @@ def _is_unresolved(part: Neighbourhood) -> bool:
 
 
 def doubts(
-    calibration: Calibration,
+    refinement: Refinement,
     shares: dict[Neighbourhood, float],
     behind_failures: float,
     goodness: Goodness | None,
     names: list[str],
 ) -> list[str]:
     """`shares` has each neighbourhood's share of the mass, and `behind_failures` the share that failed runs hide."""
-    search, found = calibration.search, []
+    search, found = refinement.search, []
     optimistic = max(part.log_mass for part in shares)
     parts = [part for part, share in shares.items() if max(share, np.exp(part.log_mass - optimistic)) > _MATTERS]
     errors = [np.inf if part.error is None else part.error for part in parts]
@@ -84,7 +84,7 @@ def doubts(
         )
         found.append(f"Its log-density {size} fresh runs. {_MORE_RUNS}.")
     if goodness is not None and search.fits_the_data() is False:
-        found.append(_misfit(calibration, goodness, names))
+        found.append(_misfit(refinement, goodness, names))
     elif not search.is_trusted():
         found.append(f"Another mode is possible: too few climbs have led back to the known ones. {_MORE_RUNS}.")
     if behind_failures > _MOST_BEHIND_FAILURES:

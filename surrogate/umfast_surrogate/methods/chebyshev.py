@@ -27,6 +27,6 @@ CHEBYSHEV = Method(
     check=_check,
     suits=lambda bounded: bool(bounded.all()),
     boxed=True,
-    doubts_noise=True,
+    takes_kinks_for_noise=True,
     has_series=True,
 )

@@ -10,7 +10,7 @@ from .record import Cost, Layout, Method, Points
 
 def _kernel(layout: Layout) -> DenseKernel:
     assert isinstance(layout.design, Points)
-    return DenseKernel(layout.design.t, layout.design.sloped, PROFILES[layout.profile], len(layout.orders) - 1)
+    return DenseKernel(layout.design.t, layout.design.with_gradients, PROFILES[layout.profile], len(layout.orders) - 1)
 
 
 def _cost(layout: Layout) -> Cost:

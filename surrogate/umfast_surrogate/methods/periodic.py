@@ -31,7 +31,7 @@ def _method(name: str, folded: bool) -> Method:
         cost=product_cost,
         check=_check,
         boxed=True,
-        doubts_noise=True,
+        takes_kinks_for_noise=True,
     )
 
 

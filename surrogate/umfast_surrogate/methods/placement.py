@@ -71,9 +71,9 @@ class Placement:
 
 def any_points(layout: Layout, runs: Runs) -> tuple[Layout, Array]:
     """The layout on the runs that have a value, and their rows: those with a whole gradient first."""
-    sloped = runs.complete & (len(runs.orders) > 1)
-    rows = np.concatenate([np.flatnonzero(sloped), np.flatnonzero(runs.valued & ~sloped)])
-    return replace(layout, design=Points(runs.points[rows], int(sloped.sum()))), rows
+    with_gradients = runs.complete & (runs.has_derivatives)
+    rows = np.concatenate([np.flatnonzero(with_gradients), np.flatnonzero(runs.valued & ~with_gradients)])
+    return replace(layout, design=Points(runs.points[rows], int(with_gradients.sum()))), rows
 
 
 def place(layout: Layout, runs: Runs, node: Array, bordered: bool = True) -> Placement:

@@ -10,7 +10,7 @@ from .record import Cost, Layout, Method
 
 def _kernel(layout: Layout) -> PolarKernel:
     assert isinstance(layout.design, PolarLattice)
-    return PolarKernel(geometry.polar(layout.design, layout.bounded, len(layout.orders) > 1))
+    return PolarKernel(geometry.polar(layout.design, layout.bounded, layout.has_derivatives))
 
 
 def _cost(layout: Layout) -> Cost:

@@ -32,7 +32,7 @@ class Method:
     any_points: whether it needs no design. Such a method can learn warps, and has no holes and no border.
     gradients: whether it uses derivatives, and gives them.
     whole_gradient: whether the only derivatives that it takes are all first ones.
-    doubts_noise: whether its likelihood is apt to take a kink for noise.
+    takes_kinks_for_noise: whether its likelihood is apt to take a kink for noise.
     has_series: whether a sparse Chebyshev series is fitted on its design too.
     """
 
@@ -46,23 +46,23 @@ class Method:
     any_points: bool = False
     gradients: bool = True
     whole_gradient: bool = False
-    doubts_noise: bool = False
+    takes_kinks_for_noise: bool = False
     has_series: bool = False
 
 
 @dataclass(frozen=True)
 class Points:
-    """What takes a design's place for a method on any points: the first `sloped` of them have derivatives."""
+    """What takes a design's place for a method on any points: the first `with_gradients` of them have derivatives."""
 
     t: Array
-    sloped: int
+    with_gradients: int
 
     @property
     def size(self) -> int:
         return len(self.t)
 
     def resized(self, size: int) -> "Points":
-        return Points(self.t[:size], min(size, self.sloped))
+        return Points(self.t[:size], min(size, self.with_gradients))
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,14 @@ class Layout:
         return replace(self, design=self.design.resized(size))
 
     @property
+    def has_derivatives(self) -> bool:
+        """Whether more than one kind of observation is made at a point."""
+        return len(self.orders) > 1
+
+    @property
     def observations(self) -> int:
-        sloped = self.design.sloped if isinstance(self.design, Points) else self.design.size
-        return self.design.size + sloped * (len(self.orders) - 1)
+        with_gradients = self.design.with_gradients if isinstance(self.design, Points) else self.design.size
+        return self.design.size + with_gradients * (len(self.orders) - 1)
 
     @property
     def cost(self) -> Cost:

@@ -12,7 +12,7 @@ from ..inputs.joint import Inputs
 from ..runs import Runs
 from .learning import REACH, nearer_to_a_failed_run
 from .limit import Limit, Margins
-from .sampling import SMALLEST, Sample, descend, sample_of
+from .sampling import SMALLEST, Sample, sample_of, subset_simulation
 
 Answer = dict[str, Any]  # It is JSON data, as the file stores it and `info` returns it.
 
@@ -81,8 +81,8 @@ def _importance(inputs: Inputs, z: Array, weights: Array) -> dict[str, float]:
 def _mass_near_failed_runs(inputs: Inputs, runs: Runs, rng: np.random.Generator) -> float:
     if runs.valued.all():
         return 0.0
-    descent = descend(nearer_to_a_failed_run(inputs, runs), len(inputs), _PARTICLES, rng)
-    return descent.probability if descent.reached else 0.0
+    simulation = subset_simulation(nearer_to_a_failed_run(inputs, runs), len(inputs), _PARTICLES, rng)
+    return simulation.probability if simulation.reached else 0.0
 
 
 def _interval(sample: Sample, mean: Array, std: Array) -> tuple[float, float]:
@@ -114,9 +114,9 @@ def answer(
 ) -> Answer:
     """Estimate the failure probability. If no failure is found, it is an upper bound that the runs' reach limits."""
     events = [margins.least(), margins.least(-_DEVIATIONS)]
-    descents = [descend(event, len(inputs), _PARTICLES, rng) for event in events]
-    expected, suspected = descents
-    sample = sample_of(descents[:: 1 if expected.reached else -1], events[not expected.reached], _DRAWS, rng)
+    simulations = [subset_simulation(event, len(inputs), _PARTICLES, rng) for event in events]
+    expected, suspected = simulations
+    sample = sample_of(simulations[:: 1 if expected.reached else -1], events[not expected.reached], _DRAWS, rng)
     mean, std = margins.mean_and_std(sample.z)
     failing = mean.min(axis=1) < 0
     probability, error = sample.expectation(failing)

@@ -13,7 +13,7 @@ from ..runs import Runs
 from ..transforms.base import in_standard_coordinates
 from .limit import Limit, Margins
 from .limit_state import LimitState
-from .sampling import SMALLEST, Margin, descend, normals_around
+from .sampling import SMALLEST, Margin, normals_around, subset_simulation
 
 REACH = 5.5  # The first runs go out to this distance in scores, since draws of the inputs never meet a rare failure.
 _SUSPICION = 3.0  # Whatever lies within this many standard deviations of the limit could be failure.
@@ -76,11 +76,11 @@ class Learner:
                 state.note_misses(fresh.outputs(slice(k, k + 1)))
             state.fit(standard[runs.valued].outputs(slice(k, k + 1)))
         self._fitted, self._near_failed = len(runs), nearer_to_a_failed_run(self._inputs, runs)
-        self._suspect = suspect = descend(self.margins.least(-_SUSPICION), size, _PARTICLES, rng)
+        self._suspect = suspect = subset_simulation(self.margins.least(-_SUSPICION), size, _PARTICLES, rng)
         mean, std = self._mean_and_std(suspect.z)
         shares = [np.mean((mean + deviations * std).min(axis=1) < 0) for deviations in (0, 2, -_SUSPICION)]
         self.estimate = suspect.probability * np.array(shares)
-        self._unknown = None if runs.valued.all() else descend(self._near_failed, size, _PARTICLES, rng)
+        self._unknown = None if runs.valued.all() else subset_simulation(self._near_failed, size, _PARTICLES, rng)
 
     @property
     def _failed_runs_matter(self) -> bool:
@@ -106,7 +106,9 @@ class Learner:
         def elsewhere(z: Array) -> Array:
             return np.arcsinh(hopeful(z)) + 100 * np.maximum((z @ axes).max(axis=1) - _AWAY, 0)
 
-        z = descend(elsewhere, failing.shape[1], _POOL, rng, least=max(self.estimate[0], SMALLEST), end=-np.inf).z
+        z = subset_simulation(
+            elsewhere, failing.shape[1], _POOL, rng, least=max(self.estimate[0], SMALLEST), end=-np.inf
+        ).z
         return rng.permutation(np.unique(z, axis=0))[:count]
 
     def next_points(self, count: int, rng: np.random.Generator) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common import Array
 from ..emulators.base import Emulator
-from ..emulators.transformed import behind
+from ..emulators.transformed import transformed
 from ..emulators.trend_process import full_trend, separable_trend
 from ..emulators.trended import Trended
 from ..runs import Runs
@@ -135,7 +135,7 @@ class LimitState:
     @property
     def emulator(self) -> Emulator:
         """The emulator of the output in its own units."""
-        return behind([self._best.transform], self._best.emulator)
+        return transformed([self._best.transform], self._best.emulator)
 
     def mean(self, t: Array) -> Array:
         return self._best.emulator.mean(t)[:, 0]

@@ -42,7 +42,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Descent:
+class SubsetSimulation:
     """A subset simulation. `z` are draws given the last level, which has the `probability`, and `margins` are theirs.
 
     `sample` has the points of all levels.
@@ -58,9 +58,9 @@ class Descent:
         return bool((self.margins < 0).all())
 
 
-def descend(
+def subset_simulation(
     margin: Margin, size: int, count: int, rng: np.random.Generator, least: float = SMALLEST, end: float = 0.0
-) -> Descent:
+) -> SubsetSimulation:
     """Run a subset simulation with `count` points, down to margins under `end` or to the probability `least`."""
     z = rng.standard_normal((count, size))
     values, probability, step = margin(z), 1.0, 0.6
@@ -81,7 +81,7 @@ def descend(
             step = min(step * np.exp(taken.mean() - _ACCEPTED), 1.0)
     error = np.sqrt(len(weights) * (1 / _KEPT - 1) * _CORRELATION / count)
     every = np.vstack([*left_behind, z]), np.concatenate([*weights, np.full(count, probability / count)])
-    return Descent(z, values, probability, Sample(*every, float(error)))
+    return SubsetSimulation(z, values, probability, Sample(*every, float(error)))
 
 
 def normals_around(cloud: Array, rng: np.random.Generator) -> Array:
@@ -106,12 +106,12 @@ def draws_around(clouds: Sequence[Array], count: int, rng: np.random.Generator) 
     return Sample(z, np.exp(-log_sum_exp(log_ratios, axis=1)) / count)
 
 
-def sample_of(descents: Sequence[Descent], margin: Margin, count: int, rng: np.random.Generator) -> Sample:
-    """Return `count` draws around the descents' ends, unless the first descent's own points are more precise.
+def sample_of(simulations: Sequence[SubsetSimulation], margin: Margin, count: int, rng: np.random.Generator) -> Sample:
+    """Return `count` draws around the simulations' ends, unless the first simulation's own points are more precise.
 
     They are in very many inputs, where the clusters' centres are too uncertain. A pilot on `margin` tells.
     """
-    clouds, own = [descent.z for descent in descents], descents[0].sample
+    clouds, own = [simulation.z for simulation in simulations], simulations[0].sample
     pilot = draws_around(clouds, count // 8, rng)
     weights = pilot.weights * (margin(pilot.z) < 0)
     value, error = pilot.expectation(weights > 0)

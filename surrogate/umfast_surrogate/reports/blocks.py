@@ -9,7 +9,7 @@ Result = dict[str, Any]
 MOST_ROWS = 12  # A longer list is left to --json.
 
 
-class Table:
+class TextTable:
     """Rows of text. Unless the first is a `header`, each row begins with its own name."""
 
     def __init__(self, *rows: Sequence[str], header: bool = True) -> None:
@@ -28,7 +28,7 @@ class Table:
         return "<table>" + "".join(f"<tr>{cells}</tr>" for cells in rows).replace("+-", "±") + "</table>"
 
 
-Blocks = Iterator[str | Table]
+Blocks = Iterator[str | TextTable]
 
 
 def short(text: str, most: int = 300) -> str:
@@ -40,7 +40,7 @@ def as_text(blocks: Blocks) -> str:
 
 
 def as_html(blocks: Blocks) -> str:
-    parts = (block.html() if isinstance(block, Table) else f"<p>{escape(block)}</p>" for block in blocks if block)
+    parts = (block.html() if isinstance(block, TextTable) else f"<p>{escape(block)}</p>" for block in blocks if block)
     return f"<div>{''.join(parts)}</div>"
 
 

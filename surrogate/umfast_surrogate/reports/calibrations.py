@@ -2,7 +2,7 @@
 
 import json
 
-from .blocks import Blocks, Result, Table
+from .blocks import Blocks, Result, TextTable
 
 
 def _listed_calibration(result: Result) -> Blocks:
@@ -12,7 +12,7 @@ def _listed_calibration(result: Result) -> Blocks:
         yield "The differences do not decay plausibly, so there is no bound. Are the levels from coarse to fine?"
         return
     rows = ((json.dumps(rung["level"]), f"{rung['bound']:.3g}") for rung in result["ladder"])
-    yield Table(("level", "bound on the RMSE"), *rows)
+    yield TextTable(("level", "bound on the RMSE"), *rows)
 
 
 def calibration(result: Result) -> Blocks:
@@ -36,5 +36,5 @@ def calibration(result: Result) -> Blocks:
         (", ".join(f"{key} {value:g}" for key, value in rung["level"].items()), f"{rung['bound']:.3g}")
         for rung in result["ladder"]
     )
-    yield Table(("level", "bound on the RMSE"), *rows)
+    yield TextTable(("level", "bound on the RMSE"), *rows)
     yield f"At the level asked for, the bound is {result['bound']:.3g}."

@@ -2,7 +2,7 @@
 
 import json
 
-from .blocks import Blocks, Result, Table, short
+from .blocks import Blocks, Result, TextTable, short
 
 
 def posterior(info: Result) -> Blocks:
@@ -28,13 +28,13 @@ def posterior(info: Result) -> Blocks:
         for name, of in info["summary"].items()
     )
     levels = next(iter(info["summary"].values()))["quantiles"]
-    yield Table(("input", "mean", "sd", "mode", *(f"{100 * float(level):g}%" for level in levels)), *rows)
+    yield TextTable(("input", "mean", "sd", "mode", *(f"{100 * float(level):g}%" for level in levels)), *rows)
 
 
 def posterior_details(info: Result) -> Blocks:
     """Yield all that `umfast info` says of a posterior."""
     yield from posterior(info)
-    yield Table(
+    yield TextTable(
         ("inputs", short(info["inputs"])),
         ("config", json.dumps(info["config"])),
         ("made by", f"umfast {info['version']}, seed {info['seed']}"),

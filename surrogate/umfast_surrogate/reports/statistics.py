@@ -2,7 +2,7 @@
 
 import math
 
-from .blocks import Blocks, Result, Table
+from .blocks import Blocks, Result, TextTable
 from .surrogates import WORTH_TELLING
 
 
@@ -21,7 +21,7 @@ def analysis(result: Result) -> Blocks:
             ("noise variance", figure(output["noise_variance"])),
             ("noise share", figure(output["noise_share"], ".3f")),
         ]
-        yield Table(*moments, *(noise if noisy else []), *quantiles, header=False)
+        yield TextTable(*moments, *(noise if noisy else []), *quantiles, header=False)
         if noisy:
             yield "The variance, quantiles and indices are those of the mean at given inputs. The noise comes on top."
         yield ""
@@ -29,7 +29,7 @@ def analysis(result: Result) -> Blocks:
             (name, figure(part, ".4f"), figure(output["total"][name], ".4f"))
             for name, part in output["first_order"].items()
         )
-        yield Table(("input", "first-order index", "total index"), *indices)
+        yield TextTable(("input", "first-order index", "total index"), *indices)
         yield ""
     if result["correlated"]:
         yield (
@@ -52,7 +52,7 @@ def risk(result: Result) -> Blocks:
         for point in result["curve"]
         for error in [point["sampling_error"]]
     )
-    yield Table((control, "confidence", "error-aware", "sampling error"), *rows)
+    yield TextTable((control, "confidence", "error-aware", "sampling error"), *rows)
     for key, kind in (("setting", "confidence"), ("error_aware_setting", "error-aware confidence")):
         if result[key] is None:
             yield f"No {control} in its range gives {wanted} {kind}."

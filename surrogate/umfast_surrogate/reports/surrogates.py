@@ -2,7 +2,7 @@
 
 import json
 
-from .blocks import MOST_ROWS, Blocks, Result, Table, short
+from .blocks import MOST_ROWS, Blocks, Result, TextTable, short
 
 WORTH_TELLING = 0.001  # A smaller share of noise in the variance is not shown.
 
@@ -39,7 +39,7 @@ def reliability(info: Result) -> Blocks:
             (name, f"{info['importance'][name]:.2f}", *(f"{branch['point'][name]:.5g}" for branch in branches))
             for name in names
         )
-        yield Table(
+        yield TextTable(
             ("input", "importance", *(f"design point ({of['output']}, {of['share']:.0%})" for of in branches)), *rows
         )
     elif not info["is_bound"] and info["probability"] > 0.5:
@@ -121,6 +121,6 @@ def details(info: Result) -> Blocks:
         "discretisation sd": ", ".join(f"{v**0.5:.3g}" for v in info["discretisation_variance"] or []),
         "made by": f"umfast {info['version']}, seed {info['seed']}",
     }
-    yield Table(*((key, short(text)) for key, text in rows.items() if text), header=False)
+    yield TextTable(*((key, short(text)) for key, text in rows.items() if text), header=False)
     yield from (f"Warning: {text}" for text in (info["reliability"] or {}).get("doubts", []))
     yield from (f"Warning: {text}" for text in info["warnings"])

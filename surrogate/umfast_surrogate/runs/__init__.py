@@ -75,6 +75,11 @@ class Runs:
         return not self.orders[0].any()
 
     @property
+    def has_derivatives(self) -> bool:
+        """Whether more than one kind of observation is made at a point."""
+        return len(self.orders) > 1
+
+    @property
     def complete(self) -> Array:
         """Which runs delivered everything."""
         return np.asarray(np.isfinite(self.data).all(axis=(1, 2)))
@@ -135,8 +140,8 @@ def change_variables(data: Array, orders: Array, first: Array, second: Array) ->
     """
     data = data.copy()
     if orders.sum(axis=1).max() <= 1:
-        sloped = orders.any(axis=1)
-        data[:, sloped] *= first[:, orders[sloped].argmax(axis=1), None]
+        derivatives = orders.any(axis=1)
+        data[:, derivatives] *= first[:, orders[derivatives].argmax(axis=1), None]
         return data
     position = {tuple(order): a for a, order in enumerate(orders.tolist())}
     for j in np.flatnonzero(orders.any(axis=0)):

@@ -38,7 +38,7 @@ class DataVector(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Observations:
+class SeriesData:
     """One output's values and derivatives along the angles, with NaN where there is none.
 
     `at_nodes` is (nodes, kinds) in the lattice's own order. `at_points` is (kinds, points), for the `points` off it.
@@ -50,7 +50,7 @@ class Observations:
     at_points: Array
 
     @classmethod
-    def of(cls, lattice: Lattice, pieces: Iterable[tuple[Runs, Array]]) -> "Observations":
+    def of(cls, lattice: Lattice, pieces: Iterable[tuple[Runs, Array]]) -> "SeriesData":
         """Gather runs in the lattice's coordinates. With each piece comes each run's place in the sequence, or -1."""
         places, at_nodes, points, at_points = np.argsort(lattice.order[:, 0]), np.empty((0, 0)), [], []
         for runs, node in pieces:
@@ -89,7 +89,7 @@ def _sines(points: Array) -> Array:
 class Equations:
     """The linear map from the coefficients of these terms to the observations that were made."""
 
-    def __init__(self, observations: Observations, terms: Terms) -> None:
+    def __init__(self, observations: SeriesData, terms: Terms) -> None:
         self.observations, self.terms, points = observations, terms, observations.points
         self._gradients = len(observations.at_points) > 1
         self._waves = Waves(terms, observations.lattice, self._gradients)

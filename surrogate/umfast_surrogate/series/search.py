@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common import Array
-from .equations import DataVector, Equations, Observations
+from .equations import DataVector, Equations, SeriesData
 from .neighbours import candidates, first_terms
 from .prior import VAGUE, DecayModel, Estimates
 from .terms import Terms
@@ -30,7 +30,7 @@ _MEAN_FIELD_STEPS = 20
 
 
 @dataclass(frozen=True)
-class Solution:
+class SeriesFit:
     """A series' posterior. `prior` and `noise` are variances: of each coefficient, and of each kind of observation."""
 
     equations: Equations
@@ -41,16 +41,16 @@ class Solution:
     predictive: Array  # The variance that the model expects of a left-out observation of each kind.
 
     @classmethod
-    def of(cls, equations: Equations, prior: Array, noise: Array, start: Array) -> "Solution":
+    def of(cls, equations: Equations, prior: Array, noise: Array, start: Array) -> "SeriesFit":
         coefficients, residuals = equations.solve(noise, prior, start, _TOLERANCE, _MOST_STEPS)
         squares, counts, predictive = equations.mean_squares, equations.observations.counts, noise
         for _ in range(_MEAN_FIELD_STEPS):
             predictive = noise + 1 / (1 / prior + squares @ (counts / predictive)) @ squares
         return cls(equations, prior, noise, coefficients, residuals, predictive)
 
-    def conditioned_on(self, observations: Observations) -> "Solution":
+    def conditioned_on(self, observations: SeriesData) -> "SeriesFit":
         """Return the posterior of the same terms, with the same prior, given other observations."""
-        return Solution.of(Equations(observations, self.equations.terms), self.prior, self.noise, self.coefficients)
+        return SeriesFit.of(Equations(observations, self.equations.terms), self.prior, self.noise, self.coefficients)
 
     @property
     def left_out(self) -> Array:
@@ -99,7 +99,7 @@ def _affordable(pool: Terms, ranked: Array, most_waves: float) -> float:
     return np.inf if waves[-1] < most_waves else max(1, int(np.searchsorted(waves, most_waves)))
 
 
-def search(observations: Observations, most_waves: float, least_noise: float = 0.0) -> Iterator[Solution]:
+def search(observations: SeriesData, most_waves: float, least_noise: float = 0.0) -> Iterator[SeriesFit]:
     """Yield ever better series, with at most one term for each observation and `most_waves` plane waves in all.
 
     The data should be of about unit size. `least_noise` is a variance that the values' noise is known to have.
@@ -111,7 +111,7 @@ def search(observations: Observations, most_waves: float, least_noise: float = 0
     history, rounds_at_full_size, rng = list[float](), 0, np.random.default_rng(0)
     for _ in range(_MOST_ROUNDS):
         noise[0] = max(noise[0], least_noise)
-        solution = Solution.of(Equations(observations, Terms(known[:size])), prior[:size], noise, coefficients[:size])
+        solution = SeriesFit.of(Equations(observations, Terms(known[:size])), prior[:size], noise, coefficients[:size])
         yield solution
         history.append(solution.misfit)
         stalled = len(history) > 2 * _PATIENCE and min(history[-_PATIENCE:]) > min(history[:-_PATIENCE]) - _PROGRESS

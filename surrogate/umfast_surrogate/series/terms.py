@@ -90,13 +90,13 @@ def _recur(x: Array, tables: Array) -> None:
             tables[1, k + 1, i] = 2 * x[i] * tables[1, k, i] - tables[1, k - 1, i] + 2 * tables[0, k, i]
 
 
-def chebyshev_tables(x: Array, top: int, sloped: bool = False) -> Array:
-    """Return the table of sqrt(2) T_k up to degree `top` and, if `sloped`, that of its derivative.
+def chebyshev_tables(x: Array, top: int, derivatives: bool = False) -> Array:
+    """Return the table of sqrt(2) T_k up to degree `top` and, if `derivatives`, that of its derivative.
 
     The points `x` are (points, inputs), and may be complex. The result is (1 or 2, rows, points).
     """
     x = np.ascontiguousarray(x.T)
-    tables = np.zeros((1 + sloped, max(top, 1) + 1, *x.shape), x.dtype)
+    tables = np.zeros((1 + derivatives, max(top, 1) + 1, *x.shape), x.dtype)
     tables[0, 0], tables[0, 1], tables[1:, 1] = 2**0.5, 2**0.5 * x, 2**0.5
     _recur(x.ravel(), tables.reshape(*tables.shape[:2], x.size))
     return tables.reshape(len(tables), -1, x.shape[1])

@@ -14,7 +14,7 @@ from ..runs import Runs
 FINEST = -1  # The level of a job that has only one.
 MOST_CHECK_RUNS = 4  # Checking the gradient at one point takes one more run, or this many after a mismatch.
 
-Failure = dict[str, Any]  # A failed run's "input" and "reason", and its "level" if that is not the finest.
+FailedRun = dict[str, Any]  # A failed run's "input" and "reason", and its "level" if that is not the finest.
 
 
 @dataclass(frozen=True)
@@ -125,5 +125,5 @@ class Strategy(ABC, Generic[Result]):
         """Yield proposals, each of which is answered with its results, and return when done."""
 
     @abstractmethod
-    def result(self, job: Job, failures: list[Failure]) -> Result:
+    def result(self, job: Job, failures: list[FailedRun]) -> Result:
         """Return what the finished plan has found, with the runs that are still without a result."""

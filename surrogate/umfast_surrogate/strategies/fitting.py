@@ -17,9 +17,9 @@ from ..fitting.wrappers.reduced import trend_request
 from ..runs import Runs
 from ..runs.matching import distinct_rows, find_points, without_repeats
 from ..surrogate import Surrogate
-from .base import MOST_CHECK_RUNS, Budget, Failure, Job, Plan, Proposal, Strategy
+from .base import MOST_CHECK_RUNS, Budget, FailedRun, Job, Plan, Proposal, Strategy
 from .doubling import Doubling
-from .failures import with_all_failures
+from .failed_runs import with_all_failures
 
 MOST_CHECKED_NODES = 3
 
@@ -147,7 +147,7 @@ class FittingStrategy(Strategy[Surrogate]):
             job.note(f"{len(fit.runs)} runs: error {fit.error or 0:.2g}.")
         return bool(record.tolerance_met) and not fit.predictor.constant  # Equal runs may have missed a peak.
 
-    def result(self, job: Job, failures: list[Failure]) -> Surrogate:
+    def result(self, job: Job, failures: list[FailedRun]) -> Surrogate:
         (fit,) = self._fits
         other_runs = max(job.spent() - len(fit.runs), self.previous.record.other_runs if self.previous else 0)
         variance = self.request.discretisation_variance

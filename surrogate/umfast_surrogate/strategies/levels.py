@@ -18,8 +18,8 @@ from ..protocol.calls import Config
 from ..runs import Runs
 from ..runs.matching import find_points
 from ..surrogate import Surrogate
-from .base import Budget, Failure, Job, Plan, Proposal, Results, Strategy
-from .failures import with_all_failures
+from .base import Budget, FailedRun, Job, Plan, Proposal, Results, Strategy
+from .failed_runs import with_all_failures
 from .fitting import FitRequest, runs_not_held
 
 _FIRST_SHARE, _MOST_FIRST = 6, 24  # The first batch is a sixth of the budget, up to this many runs.
@@ -137,7 +137,7 @@ class Levels(Strategy[Surrogate]):
             "With --costs, the budget is kept."
         ]
 
-    def result(self, job: Job, failures: list[Failure]) -> Surrogate:
+    def result(self, job: Job, failures: list[FailedRun]) -> Surrogate:
         request = self._request
         job.begin("Fitting")
         fit = with_warnings(fit_levels(replace(request.problem, progress=job.step), self._levels), self._overspent())

@@ -15,14 +15,14 @@ import numpy as np
 from ..common import Array
 from ..fitting.result import Origin
 from ..gp.linalg.threads import serial_blas
-from ..inference.calibration import Calibration
 from ..inference.conclusion import Conclusion, conclude
 from ..inference.exploration import STORED, Exploration, Wanted
+from ..inference.refinement import Refinement
 from ..inference.target import Target
 from ..posterior import Posterior
 from ..runs import Outcome, Runs
 from ..runs.matching import find_points, without_repeats
-from .base import Budget, Failure, Job, Plan, Proposal, Strategy
+from .base import Budget, FailedRun, Job, Plan, Proposal, Strategy
 
 _RETRIES = 2  # A failed run is tried again this often, each time after other runs have succeeded.
 
@@ -58,7 +58,7 @@ class Inference(Strategy[Posterior]):
         self._key, self._batches = _journal_key(request.target, request.seed), 0
         self._nothing = self._unseen = Runs.none(len(self.inputs), sum(self.origin.output_sizes), request.gradients)
         self._exploration = Exploration(request.target, self._nothing, request.runs)
-        self._calibration = Calibration(self._exploration, request.seed, request.guesses)
+        self._refinement = Refinement(self._exploration, request.seed, request.guesses)
         self._retries: dict[int, int] = {}
 
     def _earlier_points(self, job: Job) -> Array:
@@ -134,7 +134,7 @@ class Inference(Strategy[Posterior]):
         )
         yield from self._read_stored(job)
         exploration.budget = len(self._unseen) + job.left()
-        steps = self._calibration.steps()
+        steps = self._refinement.steps()
         while True:
             with serial_blas():  # Threads would round differently from one job to the next.
                 wanted = next(steps, None)
@@ -143,10 +143,10 @@ class Inference(Strategy[Posterior]):
             yield from self._answer(job, wanted)
         self._take_in_unseen()
 
-    def result(self, job: Job, failures: list[Failure]) -> Posterior:
+    def result(self, job: Job, failures: list[FailedRun]) -> Posterior:
         job.begin("Sampling the posterior")
         other_runs = job.spent() - len(self._exploration)
         with serial_blas():
             return Posterior.of(
-                conclude(self._calibration, self.origin, self.seed, other_runs, failures, self._request.guesses)
+                conclude(self._refinement, self.origin, self.seed, other_runs, failures, self._request.guesses)
             )

@@ -21,7 +21,7 @@ from ..reliability.limit import Limit
 from ..runs import Outcome, Runs
 from ..runs.matching import find_points, without_repeats
 from ..surrogate import Surrogate
-from .base import Budget, Failure, Job, Plan, Proposal, Strategy
+from .base import Budget, FailedRun, Job, Plan, Proposal, Strategy
 
 FEWEST_RESULTS = 4
 _BATCH, _GROWTH = 4, 1 / 8  # A batch has at least this many runs, and this share of those so far.
@@ -118,7 +118,7 @@ class LimitSearch(Strategy[Surrogate]):
             if not (yield from self._run(f"Running {len(points)} points near the limit state", points)):
                 return
 
-    def result(self, job: Job, failures: list[Failure]) -> Surrogate:
+    def result(self, job: Job, failures: list[FailedRun]) -> Surrogate:
         job.begin("Estimating the probability")
         states, runs, limit = self._learner.states, self._runs, self._request.limit
         names, outputs = self.origin.names(self.inputs), len(states)

@@ -51,7 +51,7 @@ class Amplitude(OutputMap, Learnable):
         data = np.nan_to_num(self.apply(runs).data)
         by_exponent = weight * np.isfinite(runs.data).sum(axis=(1, 2)) - np.einsum("iak,iak->i", adjoint.data, data)
         gradient = by_exponent @ runs.points
-        if len(runs.orders) > 1:
+        if runs.has_derivatives:
             gradient[: len(runs.orders) - 1] -= np.einsum("ijk,ik->j", adjoint.data[:, 1:], data[:, 0])
         return gradient, adjoint
 

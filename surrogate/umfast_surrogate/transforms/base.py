@@ -134,7 +134,7 @@ class OutputMap(Transform):
     def apply(self, runs: Runs) -> Runs:
         t, data = runs.points, np.empty_like(runs.data)
         data[:, 0] = z = self.forward(t, runs.values)
-        if len(runs.orders) > 1:
+        if runs.has_derivatives:
             drift = self.drift(t, z)  # A gradient may leave out the last inputs, which are discrete.
             gradients = runs.data[:, 1:].transpose(0, 2, 1)
             gradients = gradients - (drift[:, :, : gradients.shape[2]] if isinstance(drift, np.ndarray) else drift)

@@ -92,7 +92,7 @@ class Warp(Learnable, InputMap):
         return counts
 
     def log_jacobian(self, runs: Runs) -> float:
-        if len(runs.orders) == 1:
+        if not runs.has_derivatives:
             return 0.0
         return -float((self._derivative_counts(runs) * np.log(self.slope(runs.points))).sum())
 
@@ -101,11 +101,11 @@ class Warp(Learnable, InputMap):
         t, by_data = runs.points, adjoint.data
         above, below = (replace(self, parameters=self.parameters + step) for step in (_STEP, -_STEP))
         change = adjoint.points * (above.forward(t) - below.forward(t))
-        if len(runs.orders) > 1:
-            by_data, sloped = by_data.copy(), slice(len(runs.orders) - 1)
-            by_data[:, 1:] /= self.slope(t)[:, sloped, None]
+        if runs.has_derivatives:
+            by_data, partials = by_data.copy(), slice(len(runs.orders) - 1)
+            by_data[:, 1:] /= self.slope(t)[:, partials, None]
             by_log_slope = weight * self._derivative_counts(runs)
-            by_log_slope[:, sloped] -= np.nansum(by_data[:, 1:] * runs.data[:, 1:], axis=2)
+            by_log_slope[:, partials] -= np.nansum(by_data[:, 1:] * runs.data[:, 1:], axis=2)
             change += by_log_slope * np.log(above.slope(t) / below.slope(t))
         return change.sum(axis=0) / (2 * _STEP), Adjoint(None, by_data)
 

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from ..common import Array
 from ..emulators.predictor import Predictor
 from ..reliability.limit import threshold_std
-from ..reliability.sampling import SMALLEST, Sample, descend, sample_of
+from ..reliability.sampling import SMALLEST, Sample, sample_of, subset_simulation
 
 _PARTICLES = 400
 _STD_WORK = 1e10  # With more operations than this, standard deviations are exact at a few points only.
@@ -61,8 +61,8 @@ class Tail:
         def margin(z: Array) -> Array:
             return self.sign * threshold - outcome(z)
 
-        descent = descend(margin, len(self.predictor.inputs) + 1, _PARTICLES, rng)
-        return sample_of([descent], margin, count, rng) if descent.reached else descent.sample
+        simulation = subset_simulation(margin, len(self.predictor.inputs) + 1, _PARTICLES, rng)
+        return sample_of([simulation], margin, count, rng) if simulation.reached else simulation.sample
 
     def probability(self, sample: Sample, threshold: float) -> tuple[float, float]:
         """Return the probability of an output beyond the threshold, and its standard error."""
@@ -78,9 +78,9 @@ class Tail:
             return self.sign * self._mean(z)
 
         size = len(self.predictor.inputs) + 1
-        descent = descend(lambda z: -outcome(z), size, _PARTICLES, rng, least=4 * share, end=-np.inf)
-        edge = outcome(descent.z).min()
-        sample = sample_of([descent], lambda z: edge - outcome(z), count, rng)
+        simulation = subset_simulation(lambda z: -outcome(z), size, _PARTICLES, rng, least=4 * share, end=-np.inf)
+        edge = outcome(simulation.z).min()
+        sample = sample_of([simulation], lambda z: edge - outcome(z), count, rng)
         values = outcome(sample.z)
         order = np.argsort(-values)
         beyond = np.cumsum(sample.weights[order])

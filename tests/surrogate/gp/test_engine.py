@@ -28,7 +28,7 @@ from umfast_surrogate.methods.record import Layout
 from umfast_surrogate.runs import first_orders
 
 LATTICES = ("periodic", "tent", "chebyshev")
-AWKWARD = {"holes": (0, 5, 18), "others": 5, "sloped": 3}
+AWKWARD = {"holes": (0, 5, 18), "others": 5, "with_gradients": 3}
 
 
 @cases(
@@ -38,9 +38,9 @@ AWKWARD = {"holes": (0, 5, 18), "others": 5, "sloped": 3}
     *(Case("dense", k, 16, g, profile=p) for k in ("u", "unn") for g in (False, True) for p in PROFILES),
     *(Case("digital", "u" * d, n, False) for d, n in ((1, 2), (3, 64))),
     *(Case("tent", "uu", 16, s > 1, smoothness=s) for s in (1, 3, 4)),
-    *(Case(m, "uuu", 8, [[0, 0, 0], [0, 1, 0]], others=3, sloped=2) for m in LATTICES),
+    *(Case(m, "uuu", 8, [[0, 0, 0], [0, 1, 0]], others=3, with_gradients=2) for m in LATTICES),
     *(Case(m, "uu", 8, [[1, 0], [0, 1]]) for m in LATTICES),
-    *(Case(m, "uu", 8, [[0, 0], [1, 0], [2, 0], [1, 1]], smoothness=3, others=2, sloped=1) for m in LATTICES),
+    *(Case(m, "uu", 8, [[0, 0], [1, 0], [2, 0], [1, 1]], smoothness=3, others=2, with_gradients=1) for m in LATTICES),
     Case("periodic", "uu", 8, [[0, 2], [3, 0]], smoothness=4),
     *(Case(m, k, 32, True, holes=(0, 5, 18)) for m, k in (("chebyshev", "uu"), ("polar", "unn"))),
     *(Case(m, "uu", 32, g, **AWKWARD) for m in LATTICES for g in (False, True)),
@@ -100,7 +100,7 @@ def test_a_hundredth_of_a_large_design_with_gradients_can_be_missing():
 
 
 def test_a_fixed_noise_makes_the_scale_a_parameter():
-    fit = Fit(Case("chebyshev", "uu", 16, True, holes=(3,), others=3, sloped=1))
+    fit = Fit(Case("chebyshev", "uu", 16, True, holes=(3,), others=3, with_gradients=1))
     likelihood = Likelihood(fit.placement.sites, np.array([0.01, np.nan, np.nan]), has_values=True)
     parameters = likelihood.starts(1e-3)[0] + 0.3
     expected = differences(lambda p: likelihood.value(p, fit.observations), parameters, 1e-2)
@@ -109,7 +109,7 @@ def test_a_fixed_noise_makes_the_scale_a_parameter():
     assert hyper.absolute[0] * hyper.scale == pytest.approx(0.01)
 
 
-@cases(*(Case(m, "uu", 16, m != "digital", others=3, sloped=1) for m in ("chebyshev", "periodic", "digital")))
+@cases(*(Case(m, "uu", 16, m != "digital", others=3, with_gradients=1) for m in ("chebyshev", "periodic", "digital")))
 def test_bayesian_cubature_is_the_integral_of_the_posterior(case):
     """The limits are those of a scrambled net of 2048 points, which has an error of about 2048^-1.5 or 1 / 2048."""
     fit = Fit(case)
@@ -119,7 +119,9 @@ def test_bayesian_cubature_is_the_integral_of_the_posterior(case):
     assert variance == pytest.approx(fit.posterior.scales[0] * fit.posterior.latent_covariance(t).mean(), rel=0.02)
 
 
-@cases(*(Case(m, "uu", 16, g, others=3, sloped=3) for m in ("chebyshev", "polar", "dense") for g in (False, True)))
+@cases(
+    *(Case(m, "uu", 16, g, others=3, with_gradients=3) for m in ("chebyshev", "polar", "dense") for g in (False, True))
+)
 def test_leaving_a_run_out_is_refitting_without_it(case):
     fit = Fit(case)
     last = np.flatnonzero(fit.placement.run_of == len(fit.runs) - 1)

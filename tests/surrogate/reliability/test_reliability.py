@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 import umfast
 from helpers import Counted, differences
-from umfast_surrogate.reliability.sampling import descend, sample_of
+from umfast_surrogate.reliability.sampling import sample_of, subset_simulation
 
 PLANE = "normal(0,1)*2"
 SPREAD = np.linalg.norm([0.2, 0.1, 3 * 0.03])  # The standard deviation of the logarithm of `stress`.
@@ -47,7 +47,7 @@ def test_the_sampler_finds_both_sides_of_a_slab(size):
         return 4.5 - abs(z[:, 0])
 
     rng = np.random.default_rng(0)
-    sample = sample_of([descend(margin, size, 2000, rng)], margin, 16_000, rng)
+    sample = sample_of([subset_simulation(margin, size, 2000, rng)], margin, 16_000, rng)
     value, error = sample.expectation(margin(sample.z) < 0)
     assert abs(value - 2 * ndtr(-4.5)) < 4 * error < 1.2 * value
 

@@ -11,7 +11,7 @@ from umfast_surrogate.designs.any_size import sized_within
 from umfast_surrogate.designs.lattice import single_lattice
 from umfast_surrogate.emulators.series import Series
 from umfast_surrogate.runs import Runs, first_orders
-from umfast_surrogate.series.equations import Equations, Observations
+from umfast_surrogate.series.equations import Equations, SeriesData
 from umfast_surrogate.series.terms import Terms
 
 CUBE = "uniform(-1,1)*3"
@@ -43,7 +43,7 @@ def test_the_series_is_dense_least_squares(nodes, holes, extra, gradients):
     data[rng.choice(len(x), holes, replace=False), 1:] = np.nan
     noise, prior = rng.uniform(0.5, 2, len(orders)), rng.uniform(0.1, 10, len(degrees))
 
-    observations = Observations.of(lattice, [(Runs(x, data[:, :, None], orders), node)])
+    observations = SeriesData.of(lattice, [(Runs(x, data[:, :, None], orders), node)])
     found, _ = Equations(observations, Terms(degrees)).solve(noise, prior, np.zeros(len(degrees)), 0.0, 400)
 
     weights = np.column_stack([np.ones(len(x)), np.sqrt(1 - x**2)])[:, : len(orders)] / np.sqrt(noise)

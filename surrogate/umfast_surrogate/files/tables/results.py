@@ -19,7 +19,7 @@ _ROUNDING = 2e-3  # A table may have an input outside its range by this share of
 
 
 @dataclass(frozen=True)
-class Results:
+class GivenRuns:
     """`rows` are the runs' numbers in the table. `notes` and `warnings` tell what was left out.
 
     The categories of `inputs` are known. Its other inferred inputs have yet to get their ranges.
@@ -49,7 +49,7 @@ def _slope_columns(found: Roles) -> tuple[list[Column], Array]:
 
 def read_results(
     tables: Sequence[Table], inputs: Inputs | None, wanted: Sequence[str] = (), noise: Sequence[str] = ()
-) -> Results:
+) -> GivenRuns:
     """Read tables that lie side by side. See `roles` for the other arguments."""
     columns = joined_columns(tables, [*(inputs.all_names if inputs else ()), *wanted])
     found = roles(columns, inputs, wanted, noise)
@@ -65,4 +65,4 @@ def read_results(
     by_row = np.broadcast_to(sds, (len(sds), len(found.outputs))).copy() if found.noise else None
     runs = Runs(points, data.reshape(len(points), len(orders), -1), orders, by_row)
     rows = np.array([number for number, _ in columns[0].table.rows])
-    return Results(runs, inputs, [column.name for column in found.outputs], rows, found.notes, found.warnings)
+    return GivenRuns(runs, inputs, [column.name for column in found.outputs], rows, found.notes, found.warnings)

@@ -24,25 +24,25 @@ T = TypeVar("T")
 DENSE_OBSERVATIONS = 8400  # The most that `auto` fits densely. Of more runs, it takes those that add the most.
 
 
-class _Heat(NamedTuple):
-    """One stage of the race, for the likeliest `kernels`. Those more than `behind` the best do not start."""
+class _Round(NamedTuple):
+    """It tunes the likeliest `kernels`, except those whose misfit is over `most_deficit` above the best."""
 
     stage: Stage
     kernels: int
-    behind: float  # In log-likelihood per observation: 1 is about e times the error.
+    most_deficit: float  # In log-likelihood per observation: 1 is about e times the error.
 
 
 # Values alone say little about each hyperparameter, so they are tuned long and on many runs.
 _WITH_VALUES = (
-    _Heat(Stage(each=6e8, total=4e10, most=120), 6, np.inf),
-    _Heat(Stage(each=2.5e9, total=2e11, fewest=6, most=40), 3, 1.0),
-    _Heat(Stage(each=1.6e10, total=2e11, fewest=6, most=40), 2, 1.0),
+    _Round(Stage(each=6e8, total=4e10, most=120), 6, np.inf),
+    _Round(Stage(each=2.5e9, total=2e11, fewest=6, most=40), 3, 1.0),
+    _Round(Stage(each=1.6e10, total=2e11, fewest=6, most=40), 2, 1.0),
 )
 # A gradient shows every length scale at every run. Longer tuning than this gained under a tenth of the error.
 _WITH_GRADIENTS = (
-    _Heat(Stage(each=1.5e8, total=3e9, fewest=14, most=24), 6, np.inf),
-    _Heat(Stage(each=4e8, total=8e9, fewest=12, most=30, enough=1e-3), 3, 0.3),
-    _Heat(Stage(each=2e9, total=1.6e10, fewest=6, most=20, enough=1e-3), 2, 0.1),
+    _Round(Stage(each=1.5e8, total=3e9, fewest=14, most=24), 6, np.inf),
+    _Round(Stage(each=4e8, total=8e9, fewest=12, most=30, enough=1e-3), 3, 0.3),
+    _Round(Stage(each=2e9, total=1.6e10, fewest=6, most=20, enough=1e-3), 2, 0.1),
 )
 _FOLD = Stage(each=1.6e10, total=4e9, fewest=2, most=15)
 _WELL_DETERMINED = 8  # With gradients and this many observations for each hyperparameter, folds are not tuned again.
@@ -120,7 +120,7 @@ def _trainings(task: Task, profiles: Sequence[str]) -> list[Training]:
     return trainings
 
 
-def _leaders(kernels: list[TunedKernel], most: int, behind: float, hopeful: bool = False) -> list[TunedKernel]:
+def _leaders(kernels: list[TunedKernel], most: int, most_deficit: float, hopeful: bool = False) -> list[TunedKernel]:
     """Return the likeliest kernels in order. One in raw coordinates has a misfit of its own kind, and stays last.
 
     With `hopeful`, a tuning that was cut short is credited with the gain of its last steps once more.
@@ -132,7 +132,9 @@ def _leaders(kernels: list[TunedKernel], most: int, behind: float, hopeful: bool
 
     alike = [kernel for kernel in kernels if kernel.training.chain.fixed is kernels[0].training.chain.fixed]
     ranked = sorted(alike, key=misfit)
-    return [kernel for kernel in ranked[:most] if misfit(kernel) <= misfit(ranked[0]) + behind] + kernels[len(alike) :]
+    return [kernel for kernel in ranked[:most] if misfit(kernel) <= misfit(ranked[0]) + most_deficit] + kernels[
+        len(alike) :
+    ]
 
 
 def _on_the_most_useful(kernel: TunedKernel, room: int) -> Solved:
@@ -164,7 +166,7 @@ def _without_fold(kernel: TunedKernel, fold: Array) -> tuple[Array, tuple[Transf
 
 
 class KernelRace:
-    """Kernels that are tuned on ever more runs, while the unlikely ones drop out. The first heat is run at once."""
+    """Kernels that are tuned on ever more runs, while the unlikely ones drop out. The first round is run at once."""
 
     def __init__(self, task: Task, profiles: Sequence[str], rows: Array | None = None) -> None:
         """Tuning sees the `rows`; by default those that the task's holdout allows."""
@@ -172,7 +174,7 @@ class KernelRace:
         allowed = np.arange(count) if len(holdout.folds) > 1 else holdout.others(holdout.rows, count)
         self._task, self._rows = task, allowed if rows is None else rows
         self._gradients = task.mostly_gradients
-        first, *self._heats = _WITH_GRADIENTS if self._gradients else _WITH_VALUES
+        first, *self._rounds = _WITH_GRADIENTS if self._gradients else _WITH_VALUES
         task.progress("comparing kernels")
         trainings = _trainings(task, profiles)
         tuned = side_by_side([partial(training.tune, self._rows, first.stage) for training in trainings])
@@ -191,20 +193,20 @@ class KernelRace:
         tuned = side_by_side([partial(own.tune, self._rows, self._stage, lengths=lengths) for own in trainings])
         self._kernels[1:1] = [TunedKernel(*pair) for pair in zip(trainings, tuned)]
 
-    def _run_heats(self, count: int) -> None:
+    def _run_rounds(self, count: int) -> None:
         """Tune the kernels on ever more runs. Values alone skip a stage that would add nothing."""
-        heats, self._heats = self._heats[:count], self._heats[count:]
+        rounds, self._rounds = self._rounds[:count], self._rounds[count:]
         training = self._kernels[0].training
-        for heat, following in zip(heats, [*heats[1:], None]):
-            size = training.size(self._rows, heat.stage)[0]
+        for round_, following in zip(rounds, [*rounds[1:], None]):
+            size = training.size(self._rows, round_.stage)[0]
             outdone = following is not None and training.size(self._rows, following.stage)[0] > size
             if not self._gradients and (size == self._kernels[0].tuned.size or outdone):
                 continue
             self._task.progress(f"tuning on {size} runs")
-            kernels = _leaders(self._kernels, heat.kernels, heat.behind, hopeful=self._gradients)
-            jobs = [partial(kernel.training.tune, self._rows, heat.stage, kernel.tuned) for kernel in kernels]
+            kernels = _leaders(self._kernels, round_.kernels, round_.most_deficit, hopeful=self._gradients)
+            jobs = [partial(kernel.training.tune, self._rows, round_.stage, kernel.tuned) for kernel in kernels]
             self._kernels = [kernel.after(tuned) for kernel, tuned in zip(kernels, side_by_side(jobs))]
-            self._stage = heat.stage
+            self._stage = round_.stage
 
     def _try_short_length_scales(self) -> None:
         """Start the leader again if its residuals hold fine detail. From long length scales, it sees only noise."""
@@ -224,8 +226,8 @@ class KernelRace:
                 self._kernels.insert(0, TunedKernel(leader.training, tuned))
 
     def leader(self) -> TunedKernel:
-        """Return the likeliest kernel after one more heat, which is enough to show its transforms and smoothness."""
-        self._run_heats(1)
+        """Return the likeliest kernel after one more round, which is enough to show its transforms and smoothness."""
+        self._run_rounds(1)
         return _leaders(self._kernels, 1, np.inf)[0]
 
     def forecast_error(self) -> float:
@@ -244,7 +246,7 @@ class KernelRace:
     def candidates(self, every_run: bool) -> list[DenseCandidate]:
         """Finish the race, and condition its leaders: with `every_run` on all runs, as far as memory allows."""
         task, holdout, observations = self._task, self._task.holdout, int(_observations_by_run(self._task).sum())
-        self._run_heats(len(self._heats))
+        self._run_rounds(len(self._rounds))
         self._try_short_length_scales()
         room = observations if every_run else min(int(np.sqrt(memory_limit() / 8) / _STRETCH) - 8, DENSE_OBSERVATIONS)
         kernels = _leaders(self._kernels, len(self._kernels), 0.1 if self._gradients else 1.0)
@@ -257,7 +259,7 @@ class KernelRace:
             task.progress("cross-validating")
         refits = _run_all([partial(_without_fold, kernel, fold) for kernel in kernels for fold in folds], observations)
         candidates = []
-        if observations > _STRETCH * room and len(task.runs.orders) == 1 and len(holdout.rows):
+        if observations > _STRETCH * room and not task.runs.has_derivatives and len(holdout.rows):
             training, tuned = kernels[0].training, kernels[0].tuned
             if induced := on_inducing_points(training, tuned):
                 transforms = training.transforms(tuned)

@@ -12,9 +12,9 @@ from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
 
 from ...common import Array
 from ...emulators.process import Process
-from ...emulators.transformed import behind, undone
+from ...emulators.transformed import transformed, undone
 from ...gp.kernels.base import Expansion
-from ...gp.posterior import Posterior
+from ...gp.posterior import ProcessPosterior
 from ...gp.sites import Hyperparameters, Sites
 from ...methods.record import Layout, Points
 from ...transforms.base import applied
@@ -91,6 +91,8 @@ def on_inducing_points(training: Training, tuned: Tuned) -> InducedCandidate | N
     layout = replace(training.layout, design=Points(points, 0))
     sites = Sites(layout.kernel(), shares=1 / np.maximum(equations.nearest, 1e-6))
     hyper = Hyperparameters(theta, np.zeros(1), np.array([noise]))
-    process = Process(layout, Posterior(sites, hyper, means, scales, np.ascontiguousarray(coefficients)), tuned.history)
+    process = Process(
+        layout, ProcessPosterior(sites, hyper, means, scales, np.ascontiguousarray(coefficients)), tuned.history
+    )
     left_out = undone(transforms, task.runs.points[held_out], predicted, process.variance(runs.points[held_out]))
-    return InducedCandidate(Candidate(behind(transforms, process), *left_out), complete=rank <= _MOST_POINTS)
+    return InducedCandidate(Candidate(transformed(transforms, process), *left_out), complete=rank <= _MOST_POINTS)

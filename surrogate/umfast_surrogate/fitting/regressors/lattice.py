@@ -78,7 +78,11 @@ class LatticeProcess:
         """Finish a tuning. The likelihood is quick to call a kink in the derivatives noise, and then smooths over
         exact data. So noise that is fitted along with derivatives must beat an exact fit by a clear margin."""
         tuned, layout = self._refined(training, first), self._layout
-        if layout.method.doubts_noise and len(layout.orders) > 1 and tuned.hyper.relative.max() > _NOTICEABLE_NOISE:
+        if (
+            layout.method.takes_kinks_for_noise
+            and layout.has_derivatives
+            and tuned.hyper.relative.max() > _NOTICEABLE_NOISE
+        ):
             exact = self._refined(training, self._searched(training, exact=True))
             if exact.misfit < tuned.misfit + _CLEAR_MARGIN:
                 return exact

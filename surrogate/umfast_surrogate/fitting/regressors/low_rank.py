@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common import Array
 from ...emulators.low_rank import LowRank, angles, frequencies
-from ...emulators.transformed import behind, undone
+from ...emulators.transformed import transformed, undone
 from ...transforms import Scaled
 from ..task import Candidate, Task
 from .fine_detail import Detail, finest_detail
@@ -153,4 +153,4 @@ def low_rank_candidate(task: Task) -> Candidate | None:
     without = [search.on(u[own], y[own]).emulator(centres, widths) for own in others]
     predicted = np.vstack([emulator.mean(t[fold]) for emulator, fold in zip(without, holdout.folds)])
     emulator, points = search.on(u[valued], y[valued]).emulator(centres, widths), t[holdout.rows]
-    return Candidate(behind([scaled], emulator), *undone([scaled], points, predicted, emulator.variance(points)))
+    return Candidate(transformed([scaled], emulator), *undone([scaled], points, predicted, emulator.variance(points)))

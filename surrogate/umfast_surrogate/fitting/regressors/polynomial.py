@@ -10,13 +10,13 @@ from scipy.linalg import solve_triangular
 
 from ...common import Array
 from ...emulators.polynomial import Basis, Polynomial
-from ...emulators.transformed import behind, undone
+from ...emulators.transformed import transformed, undone
 from ...gp.linalg.threads import side_by_side
 from ...inputs.joint import Inputs
 from ...transforms.base import InputMap, Transform, applied
 from ..holdout import groups_of
 from ..task import Candidate, Task
-from .term_search import TOP_DEGREE, Equations, search_terms
+from .term_search import TOP_DEGREE, LeastSquaresSystem, search_terms
 
 _QUADRATURE = 48
 _SEARCH_EQUATIONS, _FIT_EQUATIONS = 1300, 20_000
@@ -56,10 +56,10 @@ class _LeastSquares:
         for transform in transforms:
             u = transform.forward(u) if isinstance(transform, InputMap) else u
         basis, runs = Basis.orthonormal_under(u, masses, TOP_DEGREE), applied(transforms, task.runs)
-        degrees = search_terms(Equations(basis, runs[_first(task, rows, _SEARCH_EQUATIONS)]))
+        degrees = search_terms(LeastSquaresSystem(basis, runs[_first(task, rows, _SEARCH_EQUATIONS)]))
         measured = task.holdout.rows
         self._rows = np.union1d(_first(task, np.arange(len(runs)), _FIT_EQUATIONS), measured)
-        equations = Equations(basis, runs[self._rows])
+        equations = LeastSquaresSystem(basis, runs[self._rows])
         self._q, triangle = np.linalg.qr(equations.columns(degrees).T)
         projections = self._q.T @ equations.targets
         self._targets, self._run_of = equations.targets, self._rows[equations.run_of]
@@ -111,7 +111,7 @@ class PolynomialFit:
         self._by_fold = by_fold or [transforms] * len(holdout.folds)
         rows = np.arange(count) if len(holdout.folds) > 1 else holdout.others(holdout.rows, count)
         whole = _LeastSquares(task, self._quadrature, transforms, rows)
-        self._whole = Candidate(behind(transforms, whole.polynomial), *whole.left_out(holdout.rows))
+        self._whole = Candidate(transformed(transforms, whole.polynomial), *whole.left_out(holdout.rows))
         self.error = self._whole.squared_error(task) ** 0.5
 
     @np.errstate(over="ignore", invalid="ignore")

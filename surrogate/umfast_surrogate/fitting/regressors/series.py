@@ -9,12 +9,12 @@ from ...common import Array
 from ...designs.lattice import Lattice
 from ...emulators.base import Emulator
 from ...emulators.series import Series
-from ...emulators.transformed import behind
+from ...emulators.transformed import transformed
 from ...gp.linalg.threads import serial_blas
 from ...gp.tuning import History
 from ...methods.record import Layout
-from ...series.equations import Observations
-from ...series.search import Solution, search
+from ...series.equations import SeriesData
+from ...series.search import SeriesFit, search
 from ...transforms import Amplitude, Power, Scaled
 from ...transforms.base import Transform, applied
 from ..task import Candidate, Task, stacked
@@ -28,7 +28,7 @@ _MOST_WAVES = 1e6  # A search among this many takes about five seconds, and a me
 _SEARCH_POINTS, _FINAL_POINTS = 512, 4096
 _RACE_TERMS, _RACE_SHARE = 2000, 1 / 6  # Transforms race up to this many terms, or this share of the observations.
 _FIRST_ROUNDS = 6  # No transform drops out before these rounds are over.
-_FAR_BEHIND = 30.0  # Then one drops out at this multiple of the least squared error.
+_DROPPED_AT = 30.0  # Then one drops out at this multiple of the least squared error.
 _SAME_POWER = 0.03  # A learned power this near to 0 or 1 is not tried beside them.
 _SAME_AMPLITUDE = 0.02  # Nor is an envelope that grows more slowly than this along every input.
 
@@ -51,16 +51,16 @@ class _Contestant:
         unit = transforms[-1].spread[0] if isinstance(transforms[-1], Scaled) else 1.0
         self._given_noise = None if task.noise.values is None else (task.noise.values / unit) ** 2
         observations = self._observations(self._searched, seen, _SEARCH_POINTS)
-        self._rounds: Iterator[Solution] = search(observations, most_waves, self._given_noise or 0.0)
+        self._rounds: Iterator[SeriesFit] = search(observations, most_waves, self._given_noise or 0.0)
         self._history: History = []
         self.finished = False
         self.advance()
 
-    def _observations(self, lattice: Lattice, rows: Array, most_points: int) -> Observations:
+    def _observations(self, lattice: Lattice, rows: Array, most_points: int) -> SeriesData:
         node = self._task.node[rows]
         rows = np.concatenate([rows[(node >= 0) & (node < lattice.size)], rows[node < 0][:most_points]])
         pieces = np.array_split(rows, 1 + len(rows) // _RUNS_AT_ONCE)
-        return Observations.of(
+        return SeriesData.of(
             lattice, ((applied(self._transforms, self._task.runs[piece]), self._task.node[piece]) for piece in pieces)
         )
 
@@ -87,7 +87,7 @@ class _Contestant:
         noise = solution.unexplained if self._given_noise is None else self._given_noise
         degrees, truncation = solution.equations.terms.degrees, max(solution.unexplained - noise, 0.0)
         series = Series(degrees, coefficients, solution.variances, noise, truncation, self._history)
-        return behind(self._transforms, series)
+        return transformed(self._transforms, series)
 
     def candidate(self) -> Candidate:
         """Finish the search, and then let every run join."""
@@ -132,7 +132,7 @@ def _for_one_output(task: Task, layout: Layout, learned: Transform | None, most_
             contestant.advance()
         if (rounds := rounds + 1) > _FIRST_ROUNDS:
             least = min(contestant.squared_error for contestant in contestants)
-            contestants = [contestant for contestant in contestants if contestant.squared_error <= _FAR_BEHIND * least]
+            contestants = [contestant for contestant in contestants if contestant.squared_error <= _DROPPED_AT * least]
     return min(contestants, key=lambda contestant: contestant.squared_error).candidate()
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...common import Array
-from ...emulators.polynomial import Basis, Terms
+from ...emulators.polynomial import Basis, Products
 from ...runs import Runs
 
 TOP_DEGREE = 24
@@ -13,36 +13,36 @@ _CAUTION = 0.05  # keeps out terms that are nearly combinations of the chosen on
 _PATIENCE = 25  # terms without a better score, besides half as many as are chosen
 
 
-class Equations:
+class LeastSquaresSystem:
     """Least squares for the runs' values and, after them, each derivative at the runs that have all."""
 
     def __init__(self, basis: Basis, runs: Runs) -> None:
-        self._sloped = np.flatnonzero(runs.complete if len(runs.orders) > 1 else [])
-        self._tables = basis.tables(runs.points, TOP_DEGREE, sloped=bool(len(self._sloped)))
-        self._sloped_tables = self._tables[:, :, self._sloped]
+        self._gradient_rows = np.flatnonzero(runs.complete if runs.has_derivatives else [])
+        self._tables = basis.tables(runs.points, TOP_DEGREE, derivatives=bool(len(self._gradient_rows)))
+        self._gradient_tables = self._tables[:, :, self._gradient_rows]
         # What is left to fit changes over about this much of each input that has derivatives.
         self._lengths = basis.widths[1, : len(runs.orders) - 1] / 3
-        derivatives = runs.data[self._sloped, 1:].transpose(1, 0, 2) * self._lengths[:, None, None]
+        derivatives = runs.data[self._gradient_rows, 1:].transpose(1, 0, 2) * self._lengths[:, None, None]
         self.targets = np.vstack([runs.values, derivatives.reshape(-1, runs.data.shape[2])])
-        self.run_of = np.concatenate([np.arange(len(runs)), np.tile(self._sloped, len(runs.orders) - 1)])
+        self.run_of = np.concatenate([np.arange(len(runs)), np.tile(self._gradient_rows, len(runs.orders) - 1)])
         self.inputs = runs.points.shape[1]
         levels = np.array([len(np.unique(column)) for column in runs.points.T])
-        levels[: len(self._lengths)] *= 2 if len(self._sloped) else 1
+        levels[: len(self._lengths)] *= 2 if len(self._gradient_rows) else 1
         self.top_degrees = np.minimum(levels - 1, TOP_DEGREE)  # any higher is free to do anything between the levels
 
     def columns(self, degrees: Array) -> Array:
         """Return the terms' values in each equation, (terms, equations)."""
-        terms = Terms(degrees)
-        if not len(self._sloped):
+        terms = Products(degrees)
+        if not len(self._gradient_rows):
             return terms.values(self._tables)
-        slopes = terms.slopes(self._sloped_tables)[:, : len(self._lengths)] * self._lengths[:, None]
+        slopes = terms.slopes(self._gradient_tables)[:, : len(self._lengths)] * self._lengths[:, None]
         return np.hstack([terms.values(self._tables), slopes.reshape(len(degrees), -1)])
 
 
 class _Candidates:
     """Each one's column, its squared length, and how much of that lies outside the span of the chosen terms."""
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: LeastSquaresSystem) -> None:
         self._equations, self._seen = equations, {bytes(equations.inputs)}
         identity = np.eye(equations.inputs, dtype=np.int8)
         self._moves = np.vstack([identity, 2 * identity, -identity])  # by two, so that even functions are found
@@ -77,7 +77,7 @@ class _Candidates:
         return int(gains.argmax()) if gains.max() > 0 else None
 
 
-def search_terms(equations: Equations) -> Array:
+def search_terms(equations: LeastSquaresSystem) -> Array:
     """Return the degrees (terms, inputs) with the best leave-one-out error, less a charge for having had a choice."""
     candidates, count = _Candidates(equations), len(equations.targets)
     chosen = [np.zeros(equations.inputs, np.int8)]

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from ...common import Array
 from ...emulators.noisy import NoiseModel, Noisy
 from ...emulators.process import Process
-from ...emulators.transformed import OnOutputs, behind
+from ...emulators.transformed import OnOutputs, transformed
 from ...transforms import Power, Unbiased
 from ..options import Noise
 from ..task import Candidate, Task
@@ -54,7 +54,7 @@ def _unbiased(task: Task, candidate: Candidate) -> Candidate:
         line = nnls(terms * weights[:, None], values[:, k] * weights)[0] if usable else np.zeros(2)
         lines.append(line if line[1] > 0 else [0.0, 1.0])
     offsets, factors = np.array(lines).T
-    emulator = behind([Unbiased(signs * offsets, factors)], candidate.emulator)
+    emulator = transformed([Unbiased(signs * offsets, factors)], candidate.emulator)
     return Candidate(emulator, signs * offsets + factors * predicted, factors**2 * variance)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...common import Array
 from ...emulators.base import Emulator
 from ...emulators.process import Process
-from ...emulators.transformed import behind, undone
+from ...emulators.transformed import transformed, undone
 from ...gp.linalg.threads import considerate_blas, serial_blas
 from ...gp.posterior import Conditioned
 from ...gp.sites import Hyperparameters
@@ -89,7 +89,7 @@ class Training:
             sizes = [size for size in design.sizes()[::-1] if size <= design.size]
             share = 1 - np.isfinite(self._runs.data[rows[node >= 0], :, 0]).sum() / layout.observations
         fewest = max(
-            _FEWEST_RUNS[len(layout.orders) > 1 and isinstance(design, Points)],
+            _FEWEST_RUNS[layout.has_derivatives and isinstance(design, Points)],
             _OBSERVATIONS_AN_INPUT * len(layout.bounded) / len(layout.orders),
         )
         for size in [size for size in sizes if size >= min(fewest, design.size)]:
@@ -213,7 +213,7 @@ class Solved:
         return Process(self.placement.layout, self.conditioned.keeping_factors(), self.history)
 
     def emulator(self) -> Emulator:
-        return behind(self.transforms, self._process())
+        return transformed(self.transforms, self._process())
 
     def left_out(self, rows: Array) -> tuple[Array, Array]:
         """Return the mean and variance at these runs of the task, each without the runs at its own point."""

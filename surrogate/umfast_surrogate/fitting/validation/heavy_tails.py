@@ -38,9 +38,9 @@ def tail_warnings(fit: Fit) -> list[str]:
         return []
     t, centre = inputs.to_standard(runs.points), np.median(runs.values, axis=0)
     tails = [(j, side) for j in np.flatnonzero(~inputs.bounded).tolist() for side in (-1.0, 1.0)]
-    beyond, doubts = np.nan_to_num(np.array([_tail(fit, t, *tail, centre) for tail in tails])).transpose(1, 0, 2)
+    beyond, variances = np.nan_to_num(np.array([_tail(fit, t, *tail, centre) for tail in tails])).transpose(1, 0, 2)
     within = (fit.assessment.rms / errors) ** 2
-    shares, unseen = beyond.sum(axis=0) / (within + beyond.sum(axis=0)), np.sqrt(doubts.sum(axis=0) / within)
+    shares, unseen = beyond.sum(axis=0) / (within + beyond.sum(axis=0)), np.sqrt(variances.sum(axis=0) / within)
     long = np.array([inputs.marginals[j].long_tailed for j, _ in tails])[beyond.argmax(axis=0)]
     hidden = (shares > _MOST_OF_IT) | ((shares > _HEAVY) & (unseen > _UNSEEN * errors))
     squares = (runs.values - centre) ** 2  # Where one run has most of the variance, no error can be measured.

@@ -7,7 +7,7 @@ from scipy.special import log_ndtr
 
 from ...common import Array
 from ...emulators.clipped import Clipped
-from ...emulators.transformed import behind, undone
+from ...emulators.transformed import transformed, undone
 from ...transforms import Logit, Scaled
 from ...transforms.base import OutputMap
 from ..holdout import Holdout
@@ -28,10 +28,10 @@ def clipped(task: Task, candidate: Candidate) -> Candidate:
     return Candidate(emulator, np.clip(predicted, *task.bounds), variance * emulator.share(predicted, variance) ** 2)
 
 
-def _behind_link(task: Task, fitter: Fitter, link: OutputMap) -> Candidate:
+def _with_link(task: Task, fitter: Fitter, link: OutputMap) -> Candidate:
     inner = fitter(replace(task, runs=link.apply(task.runs)))
     points = task.runs.points[task.holdout.rows]
-    return Candidate(behind([link], inner.emulator), *undone([link], points, inner.predicted, inner.variance))
+    return Candidate(transformed([link], inner.emulator), *undone([link], points, inner.predicted, inner.variance))
 
 
 def _imputed(mean: Array, covariance: Array, values: Array, outwards: Array) -> Array:
@@ -104,13 +104,13 @@ def _within_bounds(task: Task, fitter: Fitter) -> Candidate:
     links_allowed = task.runs.has_values and not (task.noise.in_users_units or task.transform_options.fixes_output)
     if links_allowed and np.isfinite(task.bounds).sum() == 1:  # The distance from the bound may then get a power.
         bound = low if np.isfinite(low) else high
-        candidates.append(_behind_link(free, fitter, Scaled(bound, np.ones(1))))
+        candidates.append(_with_link(free, fitter, Scaled(bound, np.ones(1))))
     else:
         candidates.append(fitter(free))
     if outwards.any() and task.allowed.profiles and (free.runs.valued & (outwards == 0)).sum() >= _FEWEST_INSIDE:
         candidates.append(_censored(free, fitter, outwards))
     elif links_allowed and not outwards.any() and np.isfinite(task.bounds).all():
-        candidates.append(_behind_link(free, fitter, Logit(low, high)))
+        candidates.append(_with_link(free, fitter, Logit(low, high)))
     return averaged(task, [clipped(task, candidate) for candidate in candidates])
 
 

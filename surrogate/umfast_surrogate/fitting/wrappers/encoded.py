@@ -14,7 +14,7 @@ from ..task import Candidate, Fitter, Task
 def _in_columns(task: Task, encoding: Encoding) -> Task:
     """Return the task in the encoding's columns. Derivatives by discrete inputs mean nothing, and are dropped."""
     runs, columns, continuous = task.runs, encoding.columns, np.flatnonzero(~task.inputs.discrete)
-    kinds = np.append(0, 1 + continuous) if len(runs.orders) > 1 else [0]
+    kinds = np.append(0, 1 + continuous) if runs.has_derivatives else [0]
     orders = first_orders(len(columns), True)[: len(kinds)]
     warps = np.zeros(len(columns))
     warps[: len(encoding.copied)] = task.transform_options.warp_parameters[encoding.copied]

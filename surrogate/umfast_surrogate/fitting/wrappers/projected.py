@@ -33,7 +33,7 @@ def _principal(runs: Runs, scales: Array, columns: Array) -> tuple[Array, Array]
 def rotation(task: Task) -> Array | None:
     """Return an orthogonal matrix that sorts the unbounded inputs by importance, and keeps the others."""
     normal = np.flatnonzero(~task.inputs.bounded)
-    if len(task.runs.orders) == 1 or len(normal) < 3 or not task.runs.complete.any() or task.noise.derivatives:
+    if not task.runs.has_derivatives or len(normal) < 3 or not task.runs.complete.any() or task.noise.derivatives:
         return None
     turn = np.eye(len(task.inputs))
     turn[np.ix_(normal, normal)] = _principal(task.runs, np.ones(len(normal)), normal)[1]
@@ -44,9 +44,9 @@ def _along(task: Task, directions: Array, inputs: Inputs, steps: Array | None = 
     """Return the task in the coordinates t @ directions. A unit step in one moves t by a column of `steps`."""
     runs, steps = task.runs, directions if steps is None else steps
     data = runs.data
-    if len(runs.orders) > 1:
+    if runs.has_derivatives:
         data = np.concatenate([data[:, :1], np.einsum("ijk,jl->ilk", data[:, 1:], steps, optimize=True)], axis=1)
-    orders = first_orders(len(inputs), len(runs.orders) > 1)
+    orders = first_orders(len(inputs), runs.has_derivatives)
     return replace(task, inputs=inputs, runs=Runs(runs.points @ directions, data, orders, runs.noise))
 
 

@@ -236,7 +236,7 @@ def reduced(fitter: Fitter, problem: Problem, design: Design) -> Fitter:
         if problem.drops_inputs(design.size):
             task = replace(task, runs=task.runs.values_only())
         reducer, tolerance = Reducer(task, design, problem.options, problem.adjoints), problem.options.tolerance
-        if tolerance is None or not problem.searches(design.size, len(task.runs.orders) > 1):
+        if tolerance is None or not problem.searches(design.size, task.runs.has_derivatives):
             return reducer.fit(fitter, reducer.components, reducer.kept)
         components, kept, error = reducer.search(fitter, tolerance)
         return replace(reducer.fit(fitter, components, kept), search_error=error)

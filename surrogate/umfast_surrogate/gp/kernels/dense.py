@@ -38,21 +38,21 @@ PROFILES = {
 
 
 class DenseKernel(Kernel):
-    """Observations are the values at `points`, then each derivative at the first `sloped` of them.
+    """Observations are the values at `points`, then each derivative at the first `with_gradients` of them.
 
     Derivatives are by the first `partials` inputs, and by default by all.
 
     theta is log(1 / length scale^2) for each input and then, in a product, the logit of each share.
     """
 
-    def __init__(self, points: Array, sloped: int, profile: Profile, partials: int | None = None) -> None:
-        self.points, self.sloped, self.profile = points, sloped, profile
+    def __init__(self, points: Array, with_gradients: int, profile: Profile, partials: int | None = None) -> None:
+        self.points, self.with_gradients, self.profile = points, with_gradients, profile
         self._nodes = np.ascontiguousarray(points.T)
         count, inputs = points.shape
         self._partials = partials = inputs if partials is None else partials
-        self.shape = (count + sloped * partials,)
-        self.kinds = np.repeat(np.arange(partials + 1), [count, *[sloped] * partials])
-        self.node_of = np.concatenate([np.arange(count), np.tile(np.arange(sloped), partials)])
+        self.shape = (count + with_gradients * partials,)
+        self.kinds = np.repeat(np.arange(partials + 1), [count, *[with_gradients] * partials])
+        self.node_of = np.concatenate([np.arange(count), np.tile(np.arange(with_gradients), partials)])
         spread = points.var(axis=0)
         unit = -np.log(np.where((spread > 1e-8) & (count > 3), spread, 1.0))  # a length of one standard deviation
         shares = np.zeros(inputs if profile.product else 0)
@@ -69,14 +69,14 @@ class DenseKernel(Kernel):
         """The first arguments of every loop."""
         inputs = len(self._nodes)
         shares = expit(theta[inputs:]) if self.profile.product else np.ones(inputs)
-        return self.profile.family, self._nodes, np.exp(theta[:inputs] / 2), shares, self.sloped
+        return self.profile.family, self._nodes, np.exp(theta[:inputs] / 2), shares, self.with_gradients
 
     def arrange(self, data: Array) -> Array:
-        derivatives = data[: self.sloped, 1:].T.reshape(data.shape[2], -1)
+        derivatives = data[: self.with_gradients, 1:].T.reshape(data.shape[2], -1)
         return np.hstack([data[:, 0].T, derivatives])
 
     def variances(self, theta: Array) -> tuple[Array, Array]:
-        if not self.sloped:
+        if not self.with_gradients:
             return np.ones(1), np.zeros((1, len(theta)))
         _, _, rates, shares, _ = self.constants(theta)
         slopes = rates**2 * shares * (5 / 3 if self.profile.rough else 1.0)

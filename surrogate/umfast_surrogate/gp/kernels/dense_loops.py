@@ -7,7 +7,7 @@ phi = exp. With A, D and E the first three derivatives of psi, the covariances a
     derivative a, value              phi' A_a
     derivative a, derivative b       -phi'' A_a A_b, less phi' D_a if a = b
 
-Observations are the values at all nodes, then each derivative at the first `sloped` nodes. There may be none by
+Observations are the values at all nodes, then each derivative at the first `with_gradients` nodes. There may be none by
 the last inputs, which the number of observations shows. `nodes` is (inputs, nodes), and the innermost loop always runs
 over nodes, for SIMD.
 """
@@ -138,57 +138,63 @@ def _node(nodes: Array, node: int) -> Array:
 
 
 @inlined
-def _partials(observations: int, size: int, sloped: int) -> int:
+def _partials(observations: int, size: int, with_gradients: int) -> int:
     """Return the number of inputs by which derivatives are observed."""
-    return (observations - size) // max(sloped, 1)
+    return (observations - size) // max(with_gradients, 1)
 
 
 @compiled
-def gram(family: int, nodes: Array, rates: Array, shares: Array, sloped: int, rows: Array, out: Array) -> None:
+def gram(family: int, nodes: Array, rates: Array, shares: Array, with_gradients: int, rows: Array, out: Array) -> None:
     """Fill the lower triangle in the rows of the nodes `rows`."""
     inputs, size = nodes.shape
     phi, psi = np.empty((4, size)), np.empty((4, inputs, size))
     for node in rows:
-        count, order = (size, 2) if node < sloped else (node + 1, 0)
+        count, order = (size, 2) if node < with_gradients else (node + 1, 0)
         phi0, phi1, phi2, _ = _fill(family, _node(nodes, node), nodes, rates, shares, count, order, phi, psi)
         row = out[node]
         for i in range(node + 1):
             row[i] = phi0[i]
-        for a in range(_partials(len(out), size, sloped) if node < sloped else 0):
-            row, left, curvature = out[size + a * sloped + node], psi[_A, a], psi[_D, a]
+        for a in range(_partials(len(out), size, with_gradients) if node < with_gradients else 0):
+            row, left, curvature = out[size + a * with_gradients + node], psi[_A, a], psi[_D, a]
             for i in range(size):
                 row[i] = phi1[i] * left[i]
             for b in range(a):
-                block, right = row[size + b * sloped :], psi[_A, b]
-                for i in range(sloped):
+                block, right = row[size + b * with_gradients :], psi[_A, b]
+                for i in range(with_gradients):
                     block[i] = -phi2[i] * left[i] * right[i]
-            block = row[size + a * sloped :]
+            block = row[size + a * with_gradients :]
             for i in range(node + 1):
                 block[i] = -phi2[i] * left[i] * left[i] - phi1[i] * curvature[i]
 
 
 @inner
 def _reverse_derivative_rows(
-    seed: Array, node: int, sloped: int, phis: tuple[Array, Array, Array, Array], psi: Array, by_sum: Array, by: Array
+    seed: Array,
+    node: int,
+    with_gradients: int,
+    phis: tuple[Array, Array, Array, Array],
+    psi: Array,
+    by_sum: Array,
+    by: Array,
 ) -> None:
     """Add one node's derivative rows to the gradients by the sum of psi, and by A and D."""
     _, phi1, phi2, phi3 = phis
     size = len(by_sum)
     by[:] = 0.0
-    for a in range(_partials(len(seed), size, sloped)):
-        row, left, by_left = seed[size + a * sloped + node], psi[_A, a], by[_A, a]
+    for a in range(_partials(len(seed), size, with_gradients)):
+        row, left, by_left = seed[size + a * with_gradients + node], psi[_A, a], by[_A, a]
         for i in range(size):
             by_sum[i] += row[i] * phi2[i] * left[i]
             by_left[i] += row[i] * phi1[i]
         for b in range(a + 1):
-            block, right, by_right = row[size + b * sloped :], psi[_A, b], by[_A, b]
-            count = sloped if b < a else node + 1
+            block, right, by_right = row[size + b * with_gradients :], psi[_A, b], by[_A, b]
+            count = with_gradients if b < a else node + 1
             for i in range(count):
                 by_sum[i] -= block[i] * phi3[i] * left[i] * right[i]
                 by_left[i] -= block[i] * phi2[i] * right[i]
             for i in range(count):
                 by_right[i] -= block[i] * phi2[i] * left[i]
-        block, curvature, by_curvature = row[size + a * sloped :], psi[_D, a], by[_D, a]
+        block, curvature, by_curvature = row[size + a * with_gradients :], psi[_D, a], by[_D, a]
         for i in range(node + 1):
             by_sum[i] -= block[i] * phi2[i] * curvature[i]
             by_curvature[i] = -block[i] * phi1[i]
@@ -196,7 +202,7 @@ def _reverse_derivative_rows(
 
 @compiled
 def gram_reverse(
-    family: int, nodes: Array, rates: Array, shares: Array, sloped: int, rows: Array, seed: Array
+    family: int, nodes: Array, rates: Array, shares: Array, with_gradients: int, rows: Array, seed: Array
 ) -> tuple[Array, Array, Array]:
     """The gradients of the sum of `seed` times what `gram` fills: by log rates, by logit shares and by nodes."""
     inputs, size = nodes.shape
@@ -205,21 +211,21 @@ def gram_reverse(
     by_rates, by_shares, by_nodes = np.empty(inputs), np.empty(inputs), np.empty((inputs, size))
     psi[:], by_rates[:], by_shares[:], by_nodes[:] = 1.0, 0.0, 0.0, 0.0
     for node in rows:
-        count, order = (size, 3) if node < sloped else (node + 1, 1)
+        count, order = (size, 3) if node < with_gradients else (node + 1, 1)
         phis = _fill(family, _node(nodes, node), nodes, rates, shares, count, order, phi, psi)
         row, phi1 = seed[node], phis[1]
         by_sum[:count] = 0.0
         for i in range(node + 1):
             by_sum[i] = row[i] * phi1[i]
-        if node < sloped:
-            _reverse_derivative_rows(seed, node, sloped, phis, psi, by_sum, by)
+        if node < with_gradients:
+            _reverse_derivative_rows(seed, node, with_gradients, phis, psi, by_sum, by)
         for j in range(inputs):
             a, d, e, inverse, by_a, by_d = psi[_A, j], psi[_D, j], psi[_E, j], psi[_R, j], by[_A, j], by[_D, j]
             by_rate = by_share = by_here = 0.0
             for i in range(count):
                 by_lag[i] = by_sum[i] * a[i]
                 by_share += by_sum[i] * (1 - inverse[i])
-            for i in range(count if node < sloped else 0):
+            for i in range(count if node < with_gradients else 0):
                 by_lag[i] += by_a[i] * d[i] + by_d[i] * e[i]
                 by_rate += by_a[i] * a[i] + 2 * by_d[i] * d[i]
                 by_share += inverse[i] * (by_a[i] * a[i] + by_d[i] * (d[i] - a[i] * a[i]))
@@ -235,43 +241,43 @@ def gram_reverse(
 
 
 @compiled
-def cross(family: int, nodes: Array, rates: Array, shares: Array, sloped: int, x: Array, out: Array) -> None:
+def cross(family: int, nodes: Array, rates: Array, shares: Array, with_gradients: int, x: Array, out: Array) -> None:
     """out[p]: the covariances of f(x[p]) with the observations."""
     inputs, size = nodes.shape
     phi, psi = np.empty((4, size)), np.empty((4, inputs, size))
     for p in range(len(x)):
-        phi0, phi1, _, _ = _fill(family, x[p], nodes, rates, shares, size, 1 if sloped else 0, phi, psi)
+        phi0, phi1, _, _ = _fill(family, x[p], nodes, rates, shares, size, 1 if with_gradients else 0, phi, psi)
         row = out[p]
         for i in range(size):
             row[i] = phi0[i]
-        for b in range(_partials(len(row), size, sloped)):
-            block, right = row[size + b * sloped :], psi[_A, b]
-            for i in range(sloped):
+        for b in range(_partials(len(row), size, with_gradients)):
+            block, right = row[size + b * with_gradients :], psi[_A, b]
+            for i in range(with_gradients):
                 block[i] = -phi1[i] * right[i]
 
 
 @compiled
 def sum_gradient(
-    family: int, nodes: Array, rates: Array, shares: Array, sloped: int, weights: Array, x: Array, out: Array
+    family: int, nodes: Array, rates: Array, shares: Array, with_gradients: int, weights: Array, x: Array, out: Array
 ) -> None:
     """out[p, k]: the gradient by x[p] of the sum of `cross` times weights[k]."""
     inputs, size = nodes.shape
     phi, psi, pull = np.empty((4, size), x.dtype), np.empty((4, inputs, size), x.dtype), np.empty(size, x.dtype)
     for p in range(len(x)):
-        _, phi1, phi2, _ = _fill(family, x[p], nodes, rates, shares, size, 2 if sloped else 1, phi, psi)
+        _, phi1, phi2, _ = _fill(family, x[p], nodes, rates, shares, size, 2 if with_gradients else 1, phi, psi)
         for k in range(len(weights)):
             row = weights[k]
             for i in range(size):
                 pull[i] = phi1[i] * row[i]
-            partials = _partials(len(row), size, sloped)
+            partials = _partials(len(row), size, with_gradients)
             for b in range(partials):
-                block, right = row[size + b * sloped :], psi[_A, b]
-                for i in range(sloped):
+                block, right = row[size + b * with_gradients :], psi[_A, b]
+                for i in range(with_gradients):
                     pull[i] -= phi2[i] * right[i] * block[i]
             for a in range(inputs):
-                block, left, curvature, total = row[size + a * sloped :], psi[_A, a], psi[_D, a], 0 * x[p, a]
+                block, left, curvature, total = row[size + a * with_gradients :], psi[_A, a], psi[_D, a], 0 * x[p, a]
                 for i in range(size):
                     total += pull[i] * left[i]
-                for i in range(sloped if a < partials else 0):
+                for i in range(with_gradients if a < partials else 0):
                     total -= phi1[i] * curvature[i] * block[i]
                 out[p, k, a] = total

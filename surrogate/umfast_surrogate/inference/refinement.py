@@ -23,7 +23,7 @@ _MOST_MODES = 8
 _MOST_IDLE = 12  # A phase ends after this many rounds or climbs in a row that needed no new run.
 
 
-class Calibration:
+class Refinement:
     """`guesses` are points in the user's units to climb from first."""
 
     def __init__(self, exploration: Exploration, seed: int, guesses: Array) -> None:

@@ -5,19 +5,19 @@ import numpy as np
 from ..common import Array, shown
 from ..fitting.result import Fit, with_failures, with_warnings
 from ..fitting.validation.failure_values import suspect_warnings
-from .base import Failure
+from .base import FailedRun
 
 
-def _without_a_value(fit: Fit) -> list[Failure]:
+def _without_a_value(fit: Fit) -> list[FailedRun]:
     """Return the input, and the config where it is a coarse level's, of every run that has no value."""
-    found: list[Failure] = [{"input": x} for x in fit.inputs.whole(fit.runs.points[~fit.runs.valued]).tolist()]
+    found: list[FailedRun] = [{"input": x} for x in fit.inputs.whole(fit.runs.points[~fit.runs.valued]).tolist()]
     for level in fit.levels if fit.options.failed else ():
         lost = fit.inputs.whole(level.runs.points[~level.runs.valued])
         found += [{"input": x, "level": level.config} for x in lost.tolist()]
     return found
 
 
-def _key(failure: Failure) -> tuple[object, ...]:
+def _key(failure: FailedRun) -> tuple[object, ...]:
     return repr(failure.get("level")), *failure["input"]
 
 
@@ -25,7 +25,7 @@ def _at(points: Array) -> str:
     return f"{len(points)} runs, as at {shown(np.asarray(points[0]))}"
 
 
-def with_all_failures(fit: Fit, failures: list[Failure], previous: Fit | None) -> Fit:
+def with_all_failures(fit: Fit, failures: list[FailedRun], previous: Fit | None) -> Fit:
     """Record this job's `failures`, those of the `previous` fit that were not tried again, and marked results."""
     reasons = {_key(failure): failure["reason"] for failure in (previous.record.failures if previous else [])}
     listed = set(map(_key, failures))
