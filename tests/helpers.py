@@ -57,6 +57,19 @@ def wave_gradient(x):
     return [2 * np.cos(2 * x[0]) + x[1], x[0]]
 
 
+class OfTwoInputs(umbridge.Model):
+    """The sizes and the one feature that most test models share."""
+
+    def get_input_sizes(self, config):
+        return [2]
+
+    def get_output_sizes(self, config):
+        return [1]
+
+    def supports_evaluate(self):
+        return True
+
+
 class TwoVectors(umbridge.Model):
     """([a, b], [], [c]) -> ([a b + c], [sin a, b c]), with a choice of features."""
 

@@ -9,14 +9,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import umbridge
 
 import umfast
+from helpers import OfTwoInputs
 
 SQUARE = "uniform(-1,1)*2"
 
 
-class Unreliable(umbridge.Model):
+class Unreliable(OfTwoInputs):
     """One point in thirty always fails, and one in ten fails once in every job.
 
     `stop_at` is the number of a call, or a call itself. There the model gets Ctrl-C, or sends itself signal `number`.
@@ -25,15 +25,6 @@ class Unreliable(umbridge.Model):
     def __init__(self, folder, seed, stop_at=None, number=None):
         super().__init__("unreliable")
         self.folder, self.seed, self.stop_at, self.number, self.calls = Path(folder), seed, stop_at, number, []
-
-    def get_input_sizes(self, config):
-        return [2]
-
-    def get_output_sizes(self, config):
-        return [1]
-
-    def supports_evaluate(self):
-        return True
 
     def supports_gradient(self):
         return True

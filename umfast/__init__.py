@@ -17,10 +17,12 @@ if TYPE_CHECKING:
     from umfast_surrogate.uses.analysis import analyze
     from umfast_surrogate.uses.risk import Risk
 
+    from .calibrating import calibrate
     from .designs import design
-    from .failure import reliability
-    from .fitting import calibrate, fit, grow
+    from .fitting import fit
+    from .growing import grow
     from .inferring import infer
+    from .limit_states import reliability
     from .offline import fit_data
     from .plotting import plot
     from .regressor import Regressor
@@ -54,9 +56,11 @@ _HOMES = {
     "umfast_surrogate.surrogate": ("Surrogate",),
     "umfast_surrogate.posterior": ("Posterior",),
     "umfast_surrogate.loading": ("load",),
-    "umfast.failure": ("reliability",),
+    "umfast.limit_states": ("reliability",),
     "umfast.inferring": ("infer",),
-    "umfast.fitting": ("calibrate", "fit", "grow"),
+    "umfast.fitting": ("fit",),
+    "umfast.calibrating": ("calibrate",),
+    "umfast.growing": ("grow",),
     "umfast.designs": ("design",),
     "umfast.offline": ("fit_data",),
     "umfast.plotting": ("plot",),

@@ -1,11 +1,10 @@
-"""The library's functions that run a model: fit, grow and calibrate."""
+"""The library's function that runs a model and fits a surrogate."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
-from umfast_client.calibration import ladder
 from umfast_client.calibration.bound import Bound
 from umfast_client.calibration.file import load_calibration
 from umfast_client.execution.runner import MAX_FAILURES
@@ -16,14 +15,11 @@ from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.options import Noise, Options, failure_marks
 from umfast_surrogate.fitting.planning import Size, check_beforehand, first_points
-from umfast_surrogate.inputs.spec import as_inputs, given_inputs
-from umfast_surrogate.posterior import Posterior
+from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.surrogate import Surrogate
 
-from . import inferring
 from . import levels as levelled
-from .failure import search_further
-from .jobs import fitting_strategy, grown_fit, new_fit
+from .jobs import fitting_strategy, new_fit
 from .progress import reporting, warned
 from .sources import Access, described_inputs
 
@@ -212,150 +208,3 @@ def fit(
         else:
             surrogate = levelled.fit_with_levels(opened, request, configs, counts, prices, settings)
     return warned(surrogate)
-
-
-def grow(
-    surrogate: Surrogate | Posterior,
-    source: Any,
-    n: int | None = None,
-    *,
-    runs: Any = None,
-    tolerance: float | None = None,
-    save_to: PathLike | None = None,
-    journal: PathLike | None = None,
-    max_failures: float = MAX_FAILURES,
-    progress: bool | None = None,
-    **access: Any,
-) -> Any:
-    """Add runs to a surrogate or a posterior. Every earlier run is kept.
-
-    Parameters
-    ----------
-    surrogate : Surrogate or Posterior
-        The result to grow. It is not changed.
-    source : str, list of str, umbridge.Model or callable
-        The same model, in any form that `fit` takes.
-    n : int, optional
-        The new total of lattice nodes, in place of `runs`.
-    runs : int or list of int, optional
-        The new total of runs, old and new together. A multi-fidelity surrogate may take one for each level.
-    tolerance : float, optional
-        The error at which a surrogate stops growing early.
-    save_to, journal, max_failures, progress
-        These are as for `fit`.
-    **access
-        The arguments `model`, `gradient`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
-
-    Returns
-    -------
-    Surrogate or Posterior
-        A new result of the same kind.
-
-    Raises
-    ------
-    UmfastError
-        If the total is below the runs already made, or the model is not the one that gave them.
-    """
-    has_levels = isinstance(surrogate, Surrogate) and bool(surrogate.levels)
-    if isinstance(surrogate, Surrogate) and any(level.table for level in surrogate.levels):
-        raise UmfastError(
-            "A surrogate from coarse tables cannot be grown. Add the new runs to its tables, and fit again."
-        )
-    if has_levels and (n is not None or tolerance is not None):
-        raise UmfastError("A multi-fidelity surrogate grows by --runs alone.")
-    if isinstance(surrogate, Surrogate) and surrogate.record.reliability and tolerance is not None:
-        raise UmfastError("A failure probability grows by --runs alone, and stops by itself. It takes no --tolerance.")
-    if isinstance(surrogate, Posterior) and tolerance is not None:
-        raise UmfastError("A posterior grows by --runs alone, and stops by itself. It takes no --tolerance.")
-    size = Size.of(n, runs)
-    if save_to is not None:
-        require_writable(save_to)
-    with reporting(progress) as reporter:
-        known = surrogate.origin
-        opened = Access(**access).open(source, known.config, surrogate.inputs, reporter.note, known=known)
-        settings = JobSettings(reporter, save_to, journal, max_failures)
-        if isinstance(surrogate, Posterior):
-            return inferring.warned(inferring.infer_further(surrogate, opened, runs, settings))
-        if surrogate.record.reliability:
-            return search_further(surrogate, opened, runs, settings)
-        if has_levels:
-            grown = levelled.grow_with_levels(opened, surrogate, runs, settings)
-        else:
-            size = size.rounded(reporter.note)
-            grown = run_job(fitting_strategy(grown_fit(opened, surrogate, size, tolerance), size), [opened], settings)
-    return warned(grown)
-
-
-def calibrate(
-    source: Any,
-    level: dict[str, Any] | None = None,
-    refine: Sequence[str] = (),
-    *,
-    levels: Sequence[dict[str, Any]] | None = None,
-    inputs: Any = None,
-    samples: int = 128,
-    doublings: int = 2,
-    seed: int = 0,
-    save_to: PathLike | None = None,
-    journal: PathLike | None = None,
-    progress: bool | None = None,
-    **access: Any,
-) -> Bound:
-    """Bound a solver's discretisation error, from how its output changes as it is refined.
-
-    For Bayesian calibration of a model's inputs, see `infer`.
-
-    Parameters
-    ----------
-    source : str, list of str, umbridge.Model or callable
-        The model, in any form that `fit` takes.
-    level : dict, optional
-        The config at which the bound is wanted. With `levels`, it holds the keys that they all share.
-    refine : list of str, optional
-        The config keys that refine the solver when they are doubled.
-    levels : list of dict, optional
-        In place of `refine`, three or more configs from coarse to fine.
-    inputs : str, list or dict, optional
-        The inputs' distributions, as for `fit`.
-    samples : int, default 128
-        The number of points that are solved at every level.
-    doublings : int, default 2
-        How often each key is doubled above `level`. Below it, each is halved up to three times.
-    seed : int, default 0
-        The seed of the points.
-    save_to : path, optional
-        The JSON file to write, which `fit` takes as `calibration`.
-    journal, progress
-        These are as for `fit`.
-    **access
-        The arguments `model`, `gradient`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
-
-    Returns
-    -------
-    Bound
-        The measured differences, and the bound that follows from them.
-
-    Raises
-    ------
-    UmfastError
-        If both or neither of `refine` and `levels` are given, or the model cannot be run at some level.
-    """
-    inputs = None if inputs is None else as_inputs(inputs)
-    keys = [refine] if isinstance(refine, str) else refine
-    if bool(keys) == (levels is not None):
-        raise UmfastError("Give either the keys to double, with --level and --refine, or a list of --levels.")
-    configs = None if levels is None else levelled.level_configs(levels, level, least=3)
-    with reporting(progress) as reporter:
-        opened = Access(**access).open(source, configs[-1] if configs else level, inputs, reporter.note)
-        return ladder.calibrate(
-            opened,
-            keys,
-            configs,
-            inputs=inputs,
-            samples=samples,
-            doublings=doublings,
-            seed=seed,
-            output=save_to,
-            journal=journal,
-            reporter=reporter,
-        )

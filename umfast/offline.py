@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,20 +13,18 @@ import numpy as np
 from umfast_client.reporter import Reporter
 from umfast_surrogate.common import UmfastError, UmfastWarning, listed
 from umfast_surrogate.files.atomic import require_writable
-from umfast_surrogate.files.tables.header import folded_names
 from umfast_surrogate.files.tables.results import GivenRuns, read_results
-from umfast_surrogate.files.tables.text import Table, read_table
 from umfast_surrogate.fitting.given import fit_data as fit_given_runs
 from umfast_surrogate.fitting.given import inferred_inputs
 from umfast_surrogate.fitting.options import Noise, Options, failure_marks
 from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.fitting.result import Origin, default_output_names, with_warnings
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.named import named_columns
 from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.surrogate import Surrogate
 
-from .arrays import array_results, as_table
+from .arrays import array_results
+from .given_tables import coarse_levels, is_path, names_of, tables_of
 from .progress import reporting, warned
 
 Tell = Callable[[str], None]
@@ -68,57 +66,6 @@ def _fitted(
     problem, cheaper = Problem(inputs, options, origin, progress=reporter.step), zip(dict(coarse), coarse_runs)
     fit = fit_given_runs(problem, runs, reporter.note, fine.rows, list(cheaper))
     return Surrogate.of(with_warnings(fit, fine.warnings))
-
-
-def _is_path(given: Any) -> bool:
-    return isinstance(given, str | os.PathLike)
-
-
-def _tables(given: Any) -> list[Table] | None:
-    """Return the tables that a path, a data frame or a list of those stands for, or None for anything else."""
-    parts = list(given) if isinstance(given, list | tuple) else [given]
-    if not parts or not all(_is_path(part) or named_columns(part) for part in parts):
-        return None
-    return [
-        read_table(part, len(parts) > 1) if _is_path(part) else as_table(named_columns(part) or {}) for part in parts
-    ]
-
-
-def _coarse_results(given: Any, name: str, fine: GivenRuns, inputs: Inputs) -> GivenRuns:
-    """Read a coarse table, or points and values, with the same inputs and outputs as the fine runs."""
-    if tables := _tables(given):
-        results = read_results(tables, inputs)
-    elif isinstance(given, list | tuple) and len(given) in (2, 3):
-        results = array_results(given[0], given[1], given[2] if len(given) > 2 else None, {}, inputs, None)
-    else:
-        raise UmfastError("Give each coarse level as a table, or as (points, values), in a list: coarse=[(X, y)].")
-    wanted, own = folded_names(fine.output_names), folded_names(results.output_names)
-    if wanted and set(wanted) <= set(own):
-        return replace(results, runs=results.runs.outputs(np.array([own.index(key) for key in wanted])))
-    if results.runs.data.shape[2] != fine.runs.data.shape[2] or set(wanted) & set(own):
-        theirs = listed(results.output_names) or results.runs.data.shape[2]
-        ours = listed(fine.output_names) or fine.runs.data.shape[2]
-        raise UmfastError(f"The outputs of {name} ({theirs}) are not those of the fine runs ({ours}).")
-    return results
-
-
-def _coarse_levels(coarse: Any, fine: GivenRuns) -> list[tuple[str, GivenRuns]]:
-    is_one_pair = isinstance(coarse, tuple) and len(coarse) == 2 and np.ndim(coarse[1]) == 1 and len(coarse[1]) > 3
-    given = list(coarse) if isinstance(coarse, list | tuple) and not is_one_pair else [coarse]
-    levels: dict[str, GivenRuns] = {}
-    inputs = fine.inputs
-    for number, level in enumerate(given, 1):
-        name = Path(level).name if _is_path(level) and Path(level).name not in levels else f"coarse table {number}"
-        levels[name] = _coarse_results(level, name, fine, inputs)
-        inputs = levels[name].inputs
-    return list(levels.items())
-
-
-def _names(given: Any) -> list[str]:
-    """Return one name or a list of them; nothing for anything else."""
-    if isinstance(given, str):
-        return [given]
-    return list(given) if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given) else []
 
 
 def fit_data(
@@ -187,18 +134,18 @@ def fit_data(
     """
     inputs, by_row = given_inputs(inputs, correlation, bare_names=True), np.ndim(noise) > 0 or isinstance(noise, str)
     chosen = Options(noise=Noise(None if by_row else noise, gradient_noise), failed=failure_marks(failed), **options)
-    only_names = (values is None or bool(_names(values))) and gradients is None and not derivatives
-    if _is_path(points) and _is_path(values) and os.path.isfile(values):
+    only_names = (values is None or bool(names_of(values))) and gradients is None and not derivatives
+    if is_path(points) and is_path(values) and os.path.isfile(values):
         points, values = [points, values], None
-    if _is_path(points) and not only_names:
+    if is_path(points) and not only_names:
         raise UmfastError("With a whole table, give the values and the noise as the names of its columns.")
-    if only_names and (tables := _tables(points)):
-        if by_row and not _names(noise):
+    if only_names and (tables := tables_of(points)):
+        if by_row and not names_of(noise):
             raise UmfastError("With a whole table, give the noise as one number, or as the names of its columns.")
-        results = read_results(tables, inputs, _names(values), _names(noise))
+        results = read_results(tables, inputs, names_of(values), names_of(noise))
     else:
         results = array_results(points, values, gradients, derivatives or {}, inputs, noise if by_row else None)
-    cheaper = _coarse_levels([] if coarse is None else coarse, results)
+    cheaper = coarse_levels([] if coarse is None else coarse, results)
     with reporting(progress) as reporter:
         surrogate = _fitted(
             results, cheaper, chosen, name, reporter, partial(warnings.warn, category=UmfastWarning, stacklevel=3)
@@ -221,8 +168,8 @@ def fit_table(files: TableFiles, inputs: Inputs | None, name: str | None, option
     require_writable(file)
     if file.exists() and any(table.exists() and file.samefile(table) for table in files.side_by_side + files.coarse):
         raise UmfastError(f"-o {file} is the table itself. Choose another name for the surrogate.")
-    results = read_results(_tables(files.side_by_side) or [], inputs, files.outputs, files.noise)
-    cheaper = _coarse_levels(files.coarse, results)
+    results = read_results(tables_of(files.side_by_side) or [], inputs, files.outputs, files.noise)
+    cheaper = coarse_levels(files.coarse, results)
     with reporting(True) as reporter:
         surrogate = _fitted(results, cheaper, options, name or file.stem, reporter, reporter.note)
     surrogate.save(file)

@@ -1,12 +1,13 @@
 """The library's function for plots."""
 
 from base64 import b64encode
-from typing import Any
+from typing import Any, cast
 
 from matplotlib.figure import Figure
 
 from umfast_client.calibration.bound import Bound
 from umfast_surrogate.common import UmfastError
+from umfast_surrogate.fitting.failure_probability import FailureProbability
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 
@@ -51,7 +52,7 @@ def plot(result: Any, output: str | None = None) -> dict[str, Figure]:
         case Posterior():
             return _Figures(posterior_figures(result))
         case Reliability():
-            return _Figures(reliability_figures(result.surrogate, result.info()))
+            return _Figures(reliability_figures(result.surrogate, cast(FailureProbability, result.info())))
         case Bound():
             return _Figures(decay=decay_figure(result))
     raise UmfastError(f"There is no plot of a {type(result).__name__}. Give a result of umfast, such as a surrogate.")

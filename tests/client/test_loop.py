@@ -15,7 +15,7 @@ import umbridge
 from scipy import stats
 
 import umfast
-from helpers import ROOT, Counted, wave, wave_gradient
+from helpers import ROOT, Counted, OfTwoInputs, wave, wave_gradient
 from jobs_under_test import STRATEGIES, Unreliable, run
 from umfast.sources import Access
 from umfast_client.execution import policy
@@ -152,19 +152,10 @@ def test_a_gradient_check_gets_no_run_that_is_spent(job, tmp_path):
     assert job(model, runs=40, save_to=tmp_path / "f.npz").total_runs == len(set(function.calls)) == 40
 
 
-class TwoLevels(umbridge.Model):
+class TwoLevels(OfTwoInputs):
     def __init__(self, spoil):
         super().__init__("levels")
         self.spoil, self.points = spoil, {True: set(), False: set()}
-
-    def get_input_sizes(self, config):
-        return [2]
-
-    def get_output_sizes(self, config):
-        return [1]
-
-    def supports_evaluate(self):
-        return True
 
     def supports_gradient(self):
         return True

@@ -40,7 +40,7 @@ def reliability(
 
     It takes few runs of a model, or none if SOURCE is a saved surrogate.
     """
-    from ..failure import names_a_file
+    from ..limit_states import names_a_file
 
     if file is None and not names_a_file(sources):
         raise umfast.UmfastError("Name a file with -o, so that the runs are kept.")

@@ -131,8 +131,8 @@ def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Fi
     is_field = surrogate.predictor.emulator.basis is not None
     (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or is_field else [0]
     drawers = {"distribution": _distribution, "slices": _slices, "sensitivities": _sensitivities}
-    if surrogate.record.reliability:  # The other figures would show it where it is not accurate.
-        return reliability_figures(surrogate, surrogate.record.reliability)
+    if surrogate.reliability:  # The other figures would show it where it is not accurate.
+        return reliability_figures(surrogate, surrogate.reliability)
     if surrogate.directions is not None:
         drawers["directions"] = _directions
     if surrogate.predictor.tuned_parts:

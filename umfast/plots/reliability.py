@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from umfast_surrogate.common import listed
-from umfast_surrogate.reliability.answer import Answer
+from umfast_surrogate.fitting.failure_probability import FailureProbability
 from umfast_surrogate.reliability.limit import Limit
 from umfast_surrogate.surrogate import Surrogate
 
@@ -14,10 +14,10 @@ from .canvas import literal, panels
 _GRID = 120
 
 
-def _limit(surrogate: Surrogate, found: Answer) -> Figure:
+def _limit(surrogate: Surrogate, found: FailureProbability) -> Figure:
     """Draw the plane of the two most important inputs, through the likeliest failure point."""
     inputs, runs, (figure, (axes,)) = surrogate.inputs, surrogate.runs, panels(size=(6.4, 5.4))
-    limit = Limit(np.array(list(found["thresholds"].values())), found["below"])
+    limit = Limit.of_answer(found)
     points = np.array([list(branch["point"].values()) for branch in found["branches"]]).reshape(-1, len(inputs))
     order = np.argsort([-found["importance"].get(name, 0.0) for name in inputs.names], kind="stable")
     at_runs, first = limit.margins(runs.values).min(axis=1), order[0]
@@ -56,7 +56,7 @@ def _limit(surrogate: Surrogate, found: Answer) -> Figure:
     return figure
 
 
-def _estimate(found: Answer) -> Figure:
+def _estimate(found: FailureProbability) -> Figure:
     figure, (axes,) = panels()
     runs, probability, surely, possibly = np.transpose(found["history"])
     axes.fill_between(runs, surely, possibly, alpha=0.3, label="from what surely fails to what could")
@@ -72,5 +72,5 @@ def _estimate(found: Answer) -> Figure:
     return figure
 
 
-def reliability_figures(surrogate: Surrogate, found: Answer) -> dict[str, Figure]:
+def reliability_figures(surrogate: Surrogate, found: FailureProbability) -> dict[str, Figure]:
     return {"limit": _limit(surrogate, found), "estimate": _estimate(found)}

@@ -1,7 +1,6 @@
 """Pressure management on `darcy`: the lowest extraction rate that keeps the head under a threshold."""
 
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +13,13 @@ from umfast_surrogate.common import Array
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Config, Request
-from umfast_surrogate.uses.risk import Risk, coarse_confidence
+from umfast_surrogate.uses.risk import QuickRisk
 
-from ..failure import Reliability, reliability
-from ..fitting import calibrate, fit
+from ..calibrating import calibrate
+from ..failure import Reliability
+from ..fitting import fit
 from ..launch import launched
+from ..limit_states import reliability
 from ..plots.calibration import decay_figure
 from ..progress import reporting
 from ..sources import Access
@@ -93,13 +94,13 @@ class BruteForce:
         return float(np.quantile((threshold - self._at_zero) / self._slopes, confidence))
 
 
-def _confidence_map(estimator: Risk | BruteForce, rates: Array, thresholds: Array) -> Array:
-    confidence = estimator.confidence if isinstance(estimator, BruteForce) else partial(coarse_confidence, estimator)
+def _confidence_map(estimator: QuickRisk | BruteForce, rates: Array, thresholds: Array) -> Array:
+    confidence = estimator.confidence if isinstance(estimator, BruteForce) else estimator.coarse_confidence
     return np.array([[confidence(rate, threshold) for threshold in thresholds] for rate in rates])
 
 
-def _compare(report: StudyReport, risks: dict[str, Risk], brute: BruteForce) -> None:
-    estimators: dict[str, Risk | BruteForce] = {"brute force": brute, **risks}
+def _compare(report: StudyReport, risks: dict[str, QuickRisk], brute: BruteForce) -> None:
+    estimators: dict[str, QuickRisk | BruteForce] = {"brute force": brute, **risks}
     rates, thresholds = np.linspace(0, risks["umfast"].range[1], 64), np.linspace(-2e-3, 3e-3, 41)
     maps = {name: _confidence_map(estimator, rates, thresholds) for name, estimator in estimators.items()}
     tables = {
@@ -127,7 +128,7 @@ def _compare(report: StudyReport, risks: dict[str, Risk], brute: BruteForce) -> 
 
 
 def _advise(
-    report: StudyReport, risks: dict[str, Risk], brute: BruteForce, fine: BruteForce, budget: PressureSize
+    report: StudyReport, risks: dict[str, QuickRisk], brute: BruteForce, fine: BruteForce, budget: PressureSize
 ) -> None:
     settings = {
         "brute force": brute.setting(THRESHOLD, WANTED),
@@ -216,7 +217,7 @@ def run_study(folder: Path, quick: bool) -> Path:
     report.table(["bound (m)", "measured (m)", "ratio"], [[bound, measured, bound and bound / measured]])
     report.figure("fields-by-level", figures.fields_by_level())
     report.figure("error-decay", decay_figure(calibration))
-    risks = {name: Risk(surrogate, "rate") for name, surrogate in surrogates.items()}
+    risks = {name: QuickRisk(surrogate, "rate") for name, surrogate in surrogates.items()}
     _compare(report, {name: risks[name] for name in ("umfast", "paper")}, brute)
     _advise(report, risks, brute, fine, budget)
     _rare_excess(report, rare, many)

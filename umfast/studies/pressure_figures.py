@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from umfast_server.models.darcy.wells import PLACES, Darcy
 from umfast_surrogate.common import Array
-from umfast_surrogate.uses.risk import Risk, coarse_confidence
+from umfast_surrogate.uses.risk import QuickRisk
 
 from ..plots.canvas import draw_field, panels
 
@@ -45,13 +45,13 @@ def fields_by_level() -> Figure:
     return figure
 
 
-def curves(risks: dict[str, Risk], brute: Callable[[float, float], float], thresholds: Sequence[float]) -> Figure:
+def curves(risks: dict[str, QuickRisk], brute: Callable[[float, float], float], thresholds: Sequence[float]) -> Figure:
     figure, axes = panels(len(thresholds), 2, (5, 3.3))
     rates = np.linspace(0, 0.016, 65)
     for panel, threshold in zip(axes, thresholds):
         panel.plot(rates[::4], [brute(rate, threshold) for rate in rates[::4]], "ko", markersize=4, label="brute force")
         for name, aware, style in (("umfast", False, "C0-"), ("umfast", True, "C0--"), ("paper", False, "C1:")):
-            confidence = [coarse_confidence(risks[name], rate, threshold, aware) for rate in rates]
+            confidence = [risks[name].coarse_confidence(rate, threshold, aware) for rate in rates]
             panel.plot(rates, confidence, style, label=f"{name}, error-aware" if aware else name)
         panel.set(xlabel=_RATE_LABEL, ylabel="confidence", title=f"threshold {1e3 * threshold:g} mm")
         panel.locator_params(axis="x", nbins=5)

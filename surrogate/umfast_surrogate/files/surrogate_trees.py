@@ -46,7 +46,7 @@ def tree_of(fit: Fit) -> Tree:
         "emulator": fit.predictor.emulator.tree(),
         "calibration": written(fit.predictor, ("scale", "floor")),
         "assessment": written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
-        "record": written(fit.record, (*_RECORD, "reliability")),
+        "record": written(fit.record, _RECORD) | {"reliability": fit.reliability},
         "levels": [
             written(level, (*_LEVEL, "table"))
             | {"design": design_tree(level.design), "runs": written(level.runs, _RUNS)}
@@ -82,7 +82,8 @@ def read(tree: Tree) -> Fit:
         runs=runs,
         options=Options(**taken(tree["options"], _OPTIONS), noise=Noise(**taken(tree["options"]["noise"], _NOISE))),
         origin=origin,
-        record=Record(**taken(tree["record"], _RECORD), reliability=tree["record"].get("reliability")),
+        record=Record(**taken(tree["record"], _RECORD)),
+        reliability=tree["record"].get("reliability"),
         levels=tuple(
             Level(
                 design=read_design(part["design"], inputs),

@@ -18,6 +18,7 @@ from ..emulators.reduced import Reduced
 from ..inputs.joint import Inputs
 from ..methods import DENSE
 from ..runs import Runs
+from .failure_probability import FailureProbability
 from .options import Options
 from .validation.assessment import Assessment
 
@@ -88,7 +89,7 @@ class Record:
     """How the fit went. `growth` has [nodes, error] for each size fitted, `failures` each input and reason.
 
     `other_runs` checked the gradient or carried adjoint solves. `selection_runs` chose among the fits of a
-    version 1 file. `reliability` is the failure probability that the runs were chosen for, if they were.
+    version 1 file.
     """
 
     growth: list[list[Any]] = field(default_factory=list)
@@ -101,7 +102,6 @@ class Record:
     leave_one_out: float | None = None
     relative_error: float | None = None
     discretisation_variance: list[float] | None = None
-    reliability: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,10 @@ class Level:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """`runs` holds every run, on the design or off it, in the user's units. `levels` are any coarser ones."""
+    """`runs` holds every run, on the design or off it, in the user's units. `levels` are any coarser ones.
+
+    `reliability` is the failure probability that the runs were chosen for, if they were.
+    """
 
     predictor: Predictor
     assessment: Assessment
@@ -136,6 +139,7 @@ class Fit:
     origin: Origin
     record: Record
     levels: tuple[Level, ...] = ()
+    reliability: FailureProbability | None = None
 
     @property
     def inputs(self) -> Inputs:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..common import Array
 from ..runs import Runs
-from ..runs.matching import find_points, without_repeats
+from ..runs.matching import find_points, new_points
 from ..transforms.base import in_standard_coordinates
 from .scores import Scores
 from .target import Target
@@ -97,8 +97,7 @@ class Exploration:
     def run_standard(self, t: Array, purpose: str) -> Steps[Array]:
         """Run these points, and return the rows of as many as the budget allows."""
         points = self.target.inputs.from_standard(t)
-        new = points[find_points(points, self.runs.points) < 0]
-        new = without_repeats(new)[: max(self.left, 0)]
+        new = new_points(points, self.runs.points)[: max(self.left, 0)]
         if len(new):
             yield Wanted(purpose, new)
         rows = find_points(points, self.runs.points)

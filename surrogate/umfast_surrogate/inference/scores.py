@@ -24,8 +24,9 @@ class Scores:
         return np.clip(z, -limit, limit)
 
     def to_standard(self, z: Array) -> Array:
+        """This avoids the user's units, in which a narrow input far from 0 would lose the digits of a small step."""
         inputs = self.target.inputs
-        t = z @ inputs.copula.root if inputs.copula else z.copy()
+        t = inputs.correlated_scores(z)
         for j in np.flatnonzero(inputs.bounded):
             law, level = inputs.marginals[j], ndtr(t[:, j])
             t[:, j] = 2 * level - 1 if law.kind.endswith("uniform") else law.to_standard(law.quantile(level))

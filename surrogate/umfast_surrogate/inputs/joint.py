@@ -176,9 +176,13 @@ class Inputs:
             u = ndtr(ndtri(np.clip(u, TAIL, 1 - TAIL)) @ self.copula.root)
         return self.marginal_quantile(u)
 
+    def correlated_scores(self, z: Array) -> Array:
+        """Return each input's own normal score, from independent ones."""
+        return z @ self.copula.root if self.copula else z.copy()
+
     def from_scores(self, z: Array) -> Array:
         """Map independent standard normal scores to the input distribution, exactly even in the far tails."""
-        scores = z @ self.copula.root if self.copula else z
+        scores = self.correlated_scores(z)
         x = self.from_standard(np.where(self.bounded, 0.0, scores))
         for j in np.flatnonzero(self.bounded):
             x[:, j] = self.marginals[j].quantile(ndtr(scores[:, j]))

@@ -1,20 +1,18 @@
 """A failure probability on a surrogate: its interval, design points, the inputs' importance, and a verdict."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from ..common import Array
+from ..fitting.failure_probability import FailureProbability
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .learning import REACH, nearer_to_a_failed_run
 from .limit import Limit, Margins
 from .sampling import SMALLEST, Sample, sample_of, subset_simulation
-
-Answer = dict[str, Any]  # It is JSON data, as the file stores it and `info` returns it.
 
 _PARTICLES, _DRAWS = 2000, 48_000  # These give a sampling error of 1 to 2 % in up to twenty inputs.
 _DEVIATIONS = 2.0  # The interval moves the surrogate, and the sampling estimate, by this many standard deviations.
@@ -73,7 +71,7 @@ def _importance(inputs: Inputs, z: Array, weights: Array) -> dict[str, float]:
 
     A limit through the origin changes the means alone, so their squares count too.
     """
-    scores = z @ inputs.copula.root if inputs.copula else z
+    scores = inputs.correlated_scores(z)
     changes = np.maximum(abs(weights @ scores**2 - 1), (weights @ scores) ** 2)
     return dict(zip(inputs.names, (changes / changes.sum()).tolist()))
 
@@ -111,7 +109,7 @@ def _doubts(probability: float, low: float, high: float, near_failed: float, sam
 
 def answer(
     margins: Margins, inputs: Inputs, limit: Limit, names: list[str], runs: Runs, rng: np.random.Generator
-) -> Answer:
+) -> FailureProbability:
     """Estimate the failure probability. If no failure is found, it is an upper bound that the runs' reach limits."""
     events = [margins.least(), margins.least(-_DEVIATIONS)]
     simulations = [subset_simulation(event, len(inputs), _PARTICLES, rng) for event in events]

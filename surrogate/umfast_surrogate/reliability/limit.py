@@ -10,6 +10,7 @@ import numpy as np
 
 from ..common import Array, UmfastError
 from ..emulators.predictor import Predictor
+from ..fitting.failure_probability import FailureProbability
 from .sampling import Margin
 
 
@@ -35,6 +36,11 @@ class Limit:
         if len(given := cls.check(below, above)) not in (1, outputs):
             raise UmfastError(f"There are {len(given)} thresholds for {outputs} outputs. Give one, or one for each.")
         return cls(np.resize(given, outputs), below is not None)
+
+    @classmethod
+    def of_answer(cls, found: FailureProbability) -> "Limit":
+        """Return the limit for which this probability was estimated."""
+        return cls(np.array(list(found["thresholds"].values())), found["below"])
 
     @property
     def sign(self) -> float:

@@ -64,3 +64,8 @@ def find_points(points: Array, known: Array) -> Array:
         close = (abs(known[near] - points) <= _SAME * np.minimum(abs(points), ranges)).all(axis=1)
         rows = np.where((rows < 0) & close, near, rows)
     return rows
+
+
+def new_points(points: Array, known: Array) -> Array:
+    """Return the distinct points that are not among the `known` ones, in the order in which they first appear."""
+    return without_repeats(points[find_points(points, known) < 0])

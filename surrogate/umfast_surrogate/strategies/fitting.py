@@ -15,7 +15,7 @@ from ..fitting.result import Fit
 from ..fitting.survey import survey
 from ..fitting.wrappers.reduced import trend_request
 from ..runs import Runs
-from ..runs.matching import distinct_rows, find_points, without_repeats
+from ..runs.matching import distinct_rows, find_points, new_points, without_repeats
 from ..surrogate import Surrogate
 from .base import MOST_CHECK_RUNS, Budget, FailedRun, Job, Plan, Proposal, Strategy
 from .doubling import Doubling
@@ -122,7 +122,7 @@ class FittingStrategy(Strategy[Surrogate]):
         others = self.runs[find_points(self.runs.points, nodes) < 0]
         fresh = self._fresh_validation_points(validation, others.points)
         if self.inputs.discrete.all():  # A design then repeats its points, and each is run once.
-            nodes, fresh = without_repeats(nodes), without_repeats(fresh[find_points(fresh, nodes) < 0])
+            nodes, fresh = without_repeats(nodes), new_points(fresh, nodes)
         new = len(nodes) - (len(self.runs) - len(others))
         title = f"Running {new} more nodes" if 0 < new < len(nodes) else f"Running {len(nodes)} nodes"
         title += f" and {len(fresh)} validation points" if len(fresh) else ""

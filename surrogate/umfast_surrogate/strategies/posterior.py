@@ -8,7 +8,6 @@ runs at once.
 import hashlib
 import json
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
@@ -20,11 +19,11 @@ from ..inference.exploration import STORED, Exploration, Wanted
 from ..inference.refinement import Refinement
 from ..inference.target import Target
 from ..posterior import Posterior
-from ..runs import Outcome, Runs
+from ..runs import Runs
 from ..runs.matching import find_points, without_repeats
-from .base import Budget, FailedRun, Job, Plan, Proposal, Strategy
-
-_RETRIES = 2  # A failed run is tried again this often, each time after other runs have succeeded.
+from . import released_jobs
+from .base import Budget, FailedRun, Job, Plan, Strategy
+from .batches import Batches
 
 
 @dataclass(frozen=True)
@@ -55,27 +54,16 @@ class Inference(Strategy[Posterior]):
         self.inputs, self.origin, self.seed = request.target.inputs, request.origin, request.seed
         self.earlier, self.gradient_checks = [previous.estimate.runs if previous else None], 0 if previous else 1
         self.budget = Budget([request.runs], [previous.other_runs if previous else 0])
-        self._key, self._batches = _journal_key(request.target, request.seed), 0
+        self._batches = Batches(_journal_key(request.target, request.seed), request.gradients)
         self._nothing = self._unseen = Runs.none(len(self.inputs), sum(self.origin.output_sizes), request.gradients)
         self._exploration = Exploration(request.target, self._nothing, request.runs)
         self._refinement = Refinement(self._exploration, request.seed, request.guesses)
-        self._retries: dict[int, int] = {}
 
     def _earlier_points(self, job: Job) -> Array:
         """Return the points of the result that is grown, and those that interrupted jobs have run."""
-        batches = [done["points"] for done in job.recall(self._key) or []]
-        for self._batches in count():
-            if (batch := job.recall(f"{self._key} {self._batches}")) is None:
-                break
-            batches.append(batch)
+        batches = [*released_jobs.earlier_rounds(job, self._batches.key), *self._batches.earlier(job)]
         previous = self.earlier[0] or self._nothing
         return without_repeats(np.vstack([previous.points, *batches]))
-
-    def _run(self, title: str, points: Array, retry: bool = False) -> Plan[tuple[Runs, Array]]:
-        """Return the runs that the budget allows, and which of them failed."""
-        results = yield Proposal(title, points, len(points) * self._request.gradients, retry=retry)
-        made = results.outcomes != Outcome.OVER_BUDGET
-        return results.runs[made], results.outcomes[made] == Outcome.FAILED
 
     def _read_stored(self, job: Job) -> Plan[None]:
         """Set aside the earlier runs, as far as they have a result or are known to be impossible."""
@@ -89,7 +77,9 @@ class Inference(Strategy[Posterior]):
             )
             answered |= (find_points(points, previous.points) >= 0) & (find_points(points, self._unseen.points) < 0)
         if answered.any():
-            self._unseen = self._unseen.joined((yield from self._run("Reading stored runs", points[answered]))[0])
+            self._unseen = self._unseen.joined(
+                (yield from self._batches.run("Reading stored runs", points[answered]))[0]
+            )
 
     def _answer(self, job: Job, wanted: Wanted) -> Plan[None]:
         """Add the wanted runs to the exploration: from those set aside, or else by running them."""
@@ -100,31 +90,21 @@ class Inference(Strategy[Posterior]):
         if len(new):
             if (rows < 0).all():
                 self._take_in_unseen()
-            job.remember(f"{self._key} {self._batches}", new)
-            self._batches += 1
+            self._batches.remember(job, new)
             title = f"Running {len(new)} point{'s' * (len(new) > 1)} ({wanted.purpose})"
-            runs, own_failed = yield from self._run(title, new)
+            runs, own_failed = yield from self._batches.run(title, new)
             known, failed = known.joined(runs), np.append(failed, own_failed)
         order = np.argsort(find_points(known.points, wanted.points))
         exploration.add(known[order], failed[order], wanted.purpose)
         exploration.budget = len(exploration) + len(self._unseen) + job.left()
-        if len(new) and not failed.all():
-            yield from self._retry(np.arange(len(exploration) - len(known)))
+        if len(new) and not failed.all():  # The model has been seen to work, so earlier failures may have passed.
+            earlier = np.flatnonzero(exploration.failed[: len(exploration) - len(known)])
+            if again := (yield from self._batches.retry(exploration.runs.points[earlier])):
+                exploration.add(*again, STORED)
 
     def _take_in_unseen(self) -> None:
         self._exploration.add(self._unseen, np.zeros(len(self._unseen), bool), STORED)
         self._unseen = self._nothing
-
-    def _retry(self, rows: Array) -> Plan[None]:
-        """Try again those of these runs that failed, since the model has been seen to work."""
-        exploration = self._exploration
-        rows = np.array([row for row in rows[exploration.failed[rows]] if self._retries.get(row, 0) < _RETRIES], int)
-        if len(rows):
-            self._retries |= {row: self._retries.get(row, 0) + 1 for row in rows.tolist()}
-            runs, failed = yield from self._run(
-                f"Trying {len(rows)} failed runs again", exploration.runs.points[rows], True
-            )
-            exploration.add(runs, failed, STORED)
 
     def plan(self, job: Job) -> Plan[None]:
         request, exploration = self._request, self._exploration

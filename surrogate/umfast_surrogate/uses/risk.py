@@ -8,7 +8,7 @@ beyond those points, and gets a sample of its own tail.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -199,6 +199,7 @@ class Risk:
         rng = random_stream(self._seed, "integration")
         sample = self._tail(rough, sign, error_aware).sample(threshold, _SETTING_DRAWS, rng)
 
+        @cache
         def fine_surplus(control: float) -> float:
             return surplus(self._tail(control, sign, error_aware).probability(sample, threshold)[0])
 
@@ -327,6 +328,8 @@ class Risk:
         return Report(result, statistics.risk)
 
 
-def coarse_confidence(risk: Risk, control: float, threshold: float, error_aware: bool = False) -> float:
-    """Return the confidence to about 1e-4, with no sample of a tail. That is enough for a figure, and far quicker."""
-    return risk._tabulated(control, threshold, error_aware)[0]
+class QuickRisk(Risk):
+    """It answers from the tabulated points alone, to about 1e-4. That is enough for a figure, and far quicker."""
+
+    def coarse_confidence(self, control: float, threshold: float, error_aware: bool = False) -> float:
+        return self._tabulated(control, threshold, error_aware)[0]

@@ -66,7 +66,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "config": fit.origin.config,
         "seed": fit.options.seed,
         "version": fit.origin.version,
-        "reliability": record.reliability,
+        "reliability": fit.reliability,
         "failures": record.failures,
         "warnings": record.warnings,
     }

@@ -14,25 +14,19 @@ import pytest
 import umbridge
 
 import umfast
-from helpers import serving, wave, wave_gradient
+from helpers import OfTwoInputs, serving, wave, wave_gradient
 
 SQUARE = "uniform(-1,1)*2"
 QUICK = {"n": 32, "method": "chebyshev"}
 
 
-class Script(umbridge.Model):
+class Script(OfTwoInputs):
     def __init__(self):
         super().__init__("script")
 
     def get_input_sizes(self, config):
         config.pop("scale", None)
         return [2]
-
-    def get_output_sizes(self, config):
-        return [1]
-
-    def supports_evaluate(self):
-        return True
 
     def supports_gradient(self):
         return True

@@ -9,7 +9,7 @@ import pytest
 import umbridge
 
 import umfast
-from helpers import FIXTURES, differences, draw, serving, true_error
+from helpers import FIXTURES, OfTwoInputs, differences, draw, serving, true_error
 from mock_server import MockServer
 from umfast_client.calibration.file import load_calibration
 from umfast_surrogate.fitting import planning
@@ -22,21 +22,15 @@ def fine(x):
     return np.sin(7 * x[0]) * np.cos(5 * x[1])
 
 
-class CountsDown(umbridge.Model):
+class CountsDown(OfTwoInputs):
     """Its error halves with each step down. Fidelities past 7 act as 7, but 9 is noise and 10 has two outputs."""
 
     def __init__(self):
         super().__init__("down")
         self.calls = Counter()
 
-    def get_input_sizes(self, config):
-        return [2]
-
     def get_output_sizes(self, config):
         return [1 + (config["fidelity"] == 10)]
-
-    def supports_evaluate(self):
-        return True
 
     def __call__(self, parameters, config):
         (x,), fidelity = parameters, config["fidelity"]

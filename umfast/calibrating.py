@@ -1,0 +1,89 @@
+"""The library's function that bounds a solver's discretisation error."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from umfast_client.calibration import ladder
+from umfast_client.calibration.bound import Bound
+from umfast_surrogate.common import UmfastError
+from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.inputs.spec import as_inputs
+
+from . import levels as levelled
+from .progress import reporting
+from .sources import Access
+
+
+def calibrate(
+    source: Any,
+    level: dict[str, Any] | None = None,
+    refine: Sequence[str] = (),
+    *,
+    levels: Sequence[dict[str, Any]] | None = None,
+    inputs: Any = None,
+    samples: int = 128,
+    doublings: int = 2,
+    seed: int = 0,
+    save_to: PathLike | None = None,
+    journal: PathLike | None = None,
+    progress: bool | None = None,
+    **access: Any,
+) -> Bound:
+    """Bound a solver's discretisation error, from how its output changes as it is refined.
+
+    For Bayesian calibration of a model's inputs, see `infer`.
+
+    Parameters
+    ----------
+    source : str, list of str, umbridge.Model or callable
+        The model, in any form that `fit` takes.
+    level : dict, optional
+        The config at which the bound is wanted. With `levels`, it holds the keys that they all share.
+    refine : list of str, optional
+        The config keys that refine the solver when they are doubled.
+    levels : list of dict, optional
+        In place of `refine`, three or more configs from coarse to fine.
+    inputs : str, list or dict, optional
+        The inputs' distributions, as for `fit`.
+    samples : int, default 128
+        The number of points that are solved at every level.
+    doublings : int, default 2
+        How often each key is doubled above `level`. Below it, each is halved up to three times.
+    seed : int, default 0
+        The seed of the points.
+    save_to : path, optional
+        The JSON file to write, which `fit` takes as `calibration`.
+    journal, progress
+        These are as for `fit`.
+    **access
+        The arguments `model`, `gradient`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
+
+    Returns
+    -------
+    Bound
+        The measured differences, and the bound that follows from them.
+
+    Raises
+    ------
+    UmfastError
+        If both or neither of `refine` and `levels` are given, or the model cannot be run at some level.
+    """
+    inputs = None if inputs is None else as_inputs(inputs)
+    keys = [refine] if isinstance(refine, str) else refine
+    if bool(keys) == (levels is not None):
+        raise UmfastError("Give either the keys to double, with --level and --refine, or a list of --levels.")
+    configs = None if levels is None else levelled.level_configs(levels, level, least=3)
+    with reporting(progress) as reporter:
+        opened = Access(**access).open(source, configs[-1] if configs else level, inputs, reporter.note)
+        return ladder.calibrate(
+            opened,
+            keys,
+            configs,
+            inputs=inputs,
+            samples=samples,
+            doublings=doublings,
+            seed=seed,
+            output=save_to,
+            journal=journal,
+            reporter=reporter,
+        )

@@ -1,0 +1,185 @@
+"""The library's function for failure probabilities."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from numbers import Integral
+from os import PathLike as Path
+from typing import Any
+
+import numpy as np
+
+from umfast_client.execution.source import Source
+from umfast_client.loop import JobSettings, run_job
+from umfast_server.models.function import Function
+from umfast_surrogate.common import UmfastError
+from umfast_surrogate.designs import random_stream
+from umfast_surrogate.files.atomic import PathLike, require_writable
+from umfast_surrogate.fitting.failure_probability import FailureProbability
+from umfast_surrogate.fitting.result import output_indices
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.spec import given_inputs
+from umfast_surrogate.loading import load
+from umfast_surrogate.posterior import Posterior
+from umfast_surrogate.reliability.answer import answer
+from umfast_surrogate.reliability.learning import first_points
+from umfast_surrogate.reliability.limit import Limit, Margins
+from umfast_surrogate.strategies.reliability import LimitSearch, ReliabilityRequest
+from umfast_surrogate.surrogate import Surrogate
+
+from .failure import Reliability, warned
+from .jobs import origin_of, require_same_model
+from .progress import reporting
+from .sources import Access, described_inputs
+
+_RUNS = 12, 2000  # Fewer runs cannot find a limit, and with more each round's dense fit would take minutes.
+_MOST_INPUTS, _MOST_OUTPUTS = 256, 16  # Each output gets its own process, with a length scale for each input.
+
+
+def _checked_runs(runs: Any) -> int:
+    if not (isinstance(runs, Integral) and _RUNS[0] <= int(runs) <= _RUNS[1]):
+        raise UmfastError(f"A failure probability takes {_RUNS[0]} to {_RUNS[1]} runs, not {runs!r}.")
+    return int(runs)
+
+
+def _require_few_outputs(count: int) -> None:
+    if count > _MOST_OUTPUTS:
+        raise UmfastError(f"A system has at most {_MOST_OUTPUTS} outputs, not {count}. Name them with --output.")
+
+
+def _require_suitable(inputs: Inputs) -> None:
+    inputs.require_continuous(
+        "The search for a limit state", "Make a surrogate with umfast fit, and give its file to umfast reliability."
+    )
+    if len(inputs) > _MOST_INPUTS:
+        raise UmfastError(
+            f"A limit can be sought in at most {_MOST_INPUTS} inputs, not {len(inputs)}. Make a surrogate with umfast "
+            "fit, and give its file to umfast reliability."
+        )
+
+
+def _only(source: Any) -> Any:
+    return source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
+
+
+def names_a_file(source: Any) -> bool:
+    """Say whether the source is the path of a saved result, and not a model."""
+    return isinstance(_only(source), str | Path) and str(_only(source)).endswith(".npz")
+
+
+def _saved_surrogate(source: Any) -> Surrogate | None:
+    """Return the surrogate that `source` is or names, or None if it is a model."""
+    found = load(_only(source)) if names_a_file(source) else source
+    if isinstance(found, Posterior):
+        raise UmfastError("That is a posterior. A failure probability needs a model or a surrogate.")
+    return found if isinstance(found, Surrogate) else None
+
+
+def _on_a_surrogate(surrogate: Surrogate, below: Any, above: Any, outputs: Any, seed: int) -> FailureProbability:
+    names = surrogate.output_names
+    chosen = np.arange(len(names)) if outputs is None else output_indices(names, outputs)
+    _require_few_outputs(len(chosen))
+    limit, spreads = Limit.of(below, above, len(chosen)), np.nanstd(surrogate.runs.values[:, chosen], axis=0)
+    margins = Margins.of_surrogate(surrogate.predictor, chosen, limit, np.where(spreads > 0, spreads, 1.0))
+    rng = random_stream(seed, "integration")
+    return answer(margins, surrogate.inputs, limit, [names[k] for k in chosen], surrogate.runs, rng)
+
+
+def _searched(request: ReliabilityRequest, source: Source, settings: JobSettings) -> Reliability:
+    surrogate = run_job(LimitSearch(request), [source], settings)
+    assert surrogate.reliability is not None
+    return Reliability(surrogate, surrogate.reliability)
+
+
+def reliability(
+    source: Any,
+    inputs: Any = None,
+    runs: int = 200,
+    *,
+    below: float | Sequence[float] | None = None,
+    above: float | Sequence[float] | None = None,
+    outputs: str | Sequence[str | int] | None = None,
+    correlation: Any = None,
+    model: str | None = None,
+    config: dict[str, Any] | None = None,
+    gradients: bool = True,
+    gradient: Function | None = None,
+    seed: int = 0,
+    save_to: PathLike | None = None,
+    journal: PathLike | None = None,
+    executor: Executor | None = None,
+    concurrency: int | None = None,
+    token: str | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+) -> Reliability:
+    """Estimate the probability that an output passes a threshold, by active learning of the limit state.
+
+    Parameters
+    ----------
+    source : str, list of str, umbridge.Model, callable or Surrogate
+        The model, in any form that `fit` takes. A surrogate or its file needs no runs.
+    inputs : str, list or dict, optional
+        The inputs' distributions, as for `fit`.
+    runs : int, default 200
+        The most model runs, from 12 to 2000. The job stops early once it has converged.
+    below, above : float or list of float
+        Failure is an output under, or over, this threshold. Give one of the two. Each output may have its own.
+    outputs : str or list, optional
+        The names or indices of the outputs to watch, by default all. The system fails if any one of them does.
+    save_to : path, optional
+        The surrogate file to write. The same call resumes, and with more `runs` it goes on.
+    correlation, model, config, gradients, gradient, seed
+        These are as for `fit`.
+    journal, executor, concurrency, token, timeout, progress
+        These are as for `fit` too.
+
+    Returns
+    -------
+    Reliability
+        The probability, its interval, and the surrogate behind it.
+
+    Raises
+    ------
+    UmfastError
+        If an argument is invalid, a model's input is discrete, or too few of the first runs give a result.
+
+    Warns
+    -----
+    UmfastWarning
+        If the estimate has not converged. Its interval still holds.
+    """
+    Limit.check(below, above)
+    if surrogate := _saved_surrogate(source):
+        if inputs is not None or correlation is not None or save_to is not None:
+            raise UmfastError("A saved surrogate keeps its inputs and stays as it is, so it takes no --inputs or -o.")
+        return warned(Reliability(surrogate, _on_a_surrogate(surrogate, below, above, outputs, seed)))
+    inputs, runs = given_inputs(inputs, correlation), _checked_runs(runs)
+    if inputs is not None:
+        _require_suitable(inputs)
+    if save_to is not None:
+        require_writable(save_to)
+    with reporting(progress) as reporter:
+        access = Access(
+            model=model, gradient=gradient, executor=executor, concurrency=concurrency, token=token, timeout=timeout
+        )
+        opened = access.open(source, config, inputs, reporter.note, first=lambda given: first_points(given, True, seed))
+        _require_suitable(inputs := inputs or described_inputs(opened))
+        origin = origin_of(opened, inputs).with_outputs(outputs, inputs)
+        _require_few_outputs(count := sum(origin.output_sizes))
+        with_gradients = gradients and opened.signature.differentiable
+        request = ReliabilityRequest(inputs, origin, Limit.of(below, above, count), runs, with_gradients, seed)
+        return warned(_searched(request, opened, JobSettings(reporter, save_to, journal)))
+
+
+def search_further(previous: Surrogate, source: Source, runs: Any, settings: JobSettings) -> Surrogate:
+    """Do what `grow` does for a surrogate that was fitted for a failure probability."""
+    found, gradients = previous.reliability, previous.runs.has_derivatives
+    assert found is not None
+    if runs is None or _checked_runs(runs) < previous.total_runs:
+        raise UmfastError(f"This surrogate grows by --runs, the total of old and new. It has {previous.total_runs}.")
+    require_same_model(source, previous.origin, gradients)
+    limit = Limit.of_answer(found)
+    request = ReliabilityRequest(
+        previous.inputs, previous.origin, limit, runs, gradients, previous.options.seed, previous
+    )
+    return warned(_searched(request, source, settings)).surrogate
