@@ -24,11 +24,15 @@ _SPREAD_INPUTS = 64  # Of many inputs, so many get a design. Any leading part of
 
 @dataclass(frozen=True)
 class Survey:
-    """What a first batch of runs shows: the coordinates that suit a lattice, and whether the model is too rough."""
+    """What a first batch of runs shows: the coordinates that suit a lattice, and the `error` of a dense fit.
+
+    A model is `unsuited` to a lattice if it is rough, or needs a correlation or warps that no lattice can have.
+    """
 
     warp_parameters: list[float]
-    rough: bool
+    unsuited: bool
     rotation: list[list[float]] | None = None
+    error: float = 0.0
 
 
 def method_design(inputs: Inputs, options: Options, size: int, windowed: bool = True) -> Design:

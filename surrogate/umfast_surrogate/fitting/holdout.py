@@ -11,6 +11,7 @@ from ..runs import Runs
 _FOLDS = 5
 _FEWEST_OFF_DESIGN = 2  # An error is divided by the measured runs' standard deviation, which takes two.
 _ENOUGH_VALIDATION = 24  # The largest of this many misses is about their 95 % quantile.
+_AMPLE_VALIDATION = 160  # So many runs measure an error to about a tenth of itself.
 _MOST_IN_FOLDS = 2400  # A fit of more observations is tuned once, on runs that are not measured.
 _MOST_LEFT_OUT = 2500  # Leaving out more derivatives than this would be slow.
 _HELD_OUT = 512, 4096  # Of many runs, this range is measured. It takes thousands to compare fits under heavy noise.
@@ -40,10 +41,11 @@ class Holdout:
         return np.delete(np.arange(count), fold) if self.blind else np.arange(count)
 
     @classmethod
-    def of(cls, runs: Runs, node: Array, labels: Array, on_lattice: bool, spare_gradients: bool = False) -> "Holdout":
+    def of(cls, runs: Runs, node: Array, labels: Array, on_lattice: bool, for_a_series: bool = False) -> "Holdout":
         """Choose the runs that measure the error: those off a lattice if there are any, as its nodes are untypical.
 
-        With `spare_gradients`, runs that have one are not held out if others suffice: a series needs them to choose.
+        A series chooses its terms without the held-out runs. So `for_a_series`, runs with a gradient are not held out
+        if others suffice, and neither is the survey that comes first among many values.
         """
         valued = runs.valued & runs.has_values
         off_design = valued & ~np.isin(labels, labels[node >= 0])
@@ -51,8 +53,10 @@ class Holdout:
         points = len(np.unique(labels[valued]))
         if on_lattice and off_design.sum() >= _FEWEST_OFF_DESIGN:
             validation = off_design & (counts == 1)
-            enough = spare_gradients and validation.sum() >= _ENOUGH_VALIDATION
-            rows = _last(np.flatnonzero(validation if enough else off_design), counts, 100_000)
+            enough = for_a_series and validation.sum() >= _ENOUGH_VALIDATION
+            rows = np.flatnonzero(validation if enough else off_design)
+            spares_survey = for_a_series and not runs.has_derivatives
+            rows = _last(rows, counts, max(len(rows) // 2, _AMPLE_VALIDATION) if spares_survey else len(rows))
         elif points < _FOLDS:
             return cls(())
         elif counts.sum() <= _MOST_IN_FOLDS and not on_lattice:

@@ -23,13 +23,17 @@ from .options import Options
 from .regressors.dense import DENSE_OBSERVATIONS
 
 FEWEST_RUNS = 8
-_SERIES_RUNS = 200  # From about this many runs with gradients, a series on a lattice is as accurate as a dense process.
+# From about so many runs, without and with gradients, a series on a lattice can be more accurate than a dense process.
+_SERIES_RUNS = 1400, 200
+_SLOW_CONVERGENCE = (
+    0.01  # If a survey of values has a larger error, no series catches up while a dense fit is affordable.
+)
 # `polar` catches up with a dense process once it has this multiple of the runs that the latter can take.
 _POLAR_LAG = 1.6
 _WORTH_ROTATING = 16  # With more inputs it does so at once, because rotating them onto the active subspace gains most.
 _SURVEY_OBSERVATIONS, _SURVEY_RUNS = 1200, (48, 256)  # A survey this large finds the warps in a second or two.
 _FEWEST_FOR_SURVEY = 16  # From fewer runs, warps would be chance.
-_MOST_FOR_ROUGH = 8  # A rough model does better off a lattice until it has this multiple of what a dense fit can take.
+_MOST_UNSUITED = 8  # An unsuited model keeps off a lattice up to this multiple of what a dense fit can take.
 
 
 @dataclass(frozen=True)
@@ -74,19 +78,20 @@ def plan(
     has_a_choice = not (options.named or inputs.discrete_inputs) and options.kept_inputs(len(inputs), count) == len(
         inputs
     )
-    too_rough = survey is not None and survey.rough and count * kinds <= _MOST_FOR_ROUGH * DENSE_OBSERVATIONS
+    unsuited = survey is not None and survey.unsuited and count * kinds <= _MOST_UNSUITED * DENSE_OBSERVATIONS
     if size.total:
         nodes, most_dense = (
             count - spent - validation_share(count, options),
             _most_dense_runs(inputs, options, count, gradients),
         )
         survey_runs = min(int(np.clip(_SURVEY_OBSERVATIONS // kinds, *_SURVEY_RUNS)), count // 4) * (count > most_dense)
-        if has_a_choice and not survey:  # In plain coordinates, a lattice pays only beyond what a dense fit can take.
+        promising = survey is not None and (gradients or survey.error < _SLOW_CONVERGENCE)
+        if has_a_choice and not promising:  # A lattice then pays only beyond what a dense fit can take.
             most_dense = max(most_dense, DENSE_OBSERVATIONS // kinds)
-        fills = count <= most_dense or too_rough or (has_a_choice and nodes < max(spent, FEWEST_RUNS))
+        fills = count <= most_dense or unsuited or (has_a_choice and nodes < max(spent, FEWEST_RUNS))
         filled = count - validation_count(1, options.validate or 0)
     else:
-        nodes, filled, fills = count, count, too_rough
+        nodes, filled, fills = count, count, unsuited
         survey_runs = min(validation_count(count, options.validate), _SURVEY_RUNS[1])
     design = filling_design(inputs, options, filled) if fills else lattice_design(inputs, options, nodes, survey)
     validation = count - design.size if size.total else validation_count(count, options.validate)
@@ -102,12 +107,10 @@ def _most_dense_runs(inputs: Inputs, options: Options, runs: int, gradients: boo
         return np.inf
     if options.kept_inputs(len(inputs), runs) < len(inputs):
         return np.inf if gradients else DENSE_FIELD_NODES
-    if not gradients:
-        return DENSE_OBSERVATIONS
-    affordable = DENSE_OBSERVATIONS // (len(inputs) + 1)
+    affordable = DENSE_OBSERVATIONS // (1 + gradients * len(inputs))
     if inputs.bounded.all():
-        return min(affordable, _SERIES_RUNS)
-    return affordable if len(inputs) > _WORTH_ROTATING else _POLAR_LAG * affordable
+        return min(affordable, _SERIES_RUNS[gradients])
+    return affordable if not gradients or len(inputs) > _WORTH_ROTATING else _POLAR_LAG * affordable
 
 
 def validation_share(runs: int, options: Options) -> int:

@@ -9,9 +9,10 @@ from ..transforms import Scaled, Warp
 from .designing import Survey
 from .problem import Problem, task_of
 from .regressors.dense import KernelRace
-from .wrappers.projected import rotation
+from .wrappers.projected import rotation, turned
 
 _SLIGHT_WARP = 0.03  # A learned warp below this is chance, and would only fill in the terms that a symmetry removes.
+_AXES_MATTER = 0.5  # A gain of this much in log-likelihood per observation is about 1.6 times in error.
 _MOST_OUTPUTS = 16  # Of more outputs, so many evenly spaced ones stand for all.
 
 
@@ -20,10 +21,20 @@ def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     task, inputs = task_of(problem, design, runs), problem.inputs
     varying, fixed = np.flatnonzero(Scaled.to_unit_size(task.runs).spread), task.transform_options.warp_parameters
     if not len(varying) or not task.holdout.folds:
-        return Survey(np.where(inputs.bounded, np.nan_to_num(fixed), 0.0).tolist(), rough=False)
+        return Survey(np.where(inputs.bounded, np.nan_to_num(fixed), 0.0).tolist(), unsuited=False)
     task = task.for_outputs(varying[:: -(-len(varying) // _MOST_OUTPUTS)])
-    turn, best = rotation(task), KernelRace(task, tuple(PROFILES), np.arange(len(runs))).leader()
+    rows, turn = np.arange(len(runs)), rotation(task)
+    best = KernelRace(task, tuple(PROFILES), rows).leader()
+    profile = best.training.layout.profile
     warps = next((own.parameters for own in best.tuned.learned if isinstance(own, Warp)), np.nan_to_num(fixed))
     warps = np.where(np.isnan(fixed) & (abs(warps) < _SLIGHT_WARP), 0.0, warps)
-    unsuited = PROFILES[best.training.layout.profile].rough or bool(inputs.copula)  # A lattice ignores correlation.
-    return Survey(np.where(inputs.bounded, warps, 0.0).tolist(), unsuited, None if turn is None else turn.tolist())
+    unsuited = PROFILES[profile].rough or bool(inputs.copula)  # A lattice ignores correlation.
+    if turn is not None:  # A rotation mixes the inputs, which loses their own warps and any product structure.
+        rival = KernelRace(turned(task, turn), (profile,), rows).leader()
+        if best.tuned.misfit < rival.tuned.misfit - _AXES_MATTER:
+            turn, unsuited = None, True
+    predicted = best.training.condition(best.tuned).left_out(task.holdout.rows)[0]
+    error = float(np.sqrt(np.mean(task.misses(predicted) ** 2)))
+    return Survey(
+        np.where(inputs.bounded, warps, 0.0).tolist(), unsuited, None if turn is None else turn.tolist(), error
+    )

@@ -64,6 +64,11 @@ def _rotated_inputs(inputs: Inputs) -> Inputs:
     return Inputs(tuple(name for name, _ in pairs), tuple(law for _, law in pairs))
 
 
+def turned(task: Task, turn: Array) -> Task:
+    """Return the task after a `rotation` of its unbounded inputs."""
+    return _along(task, turn, _rotated_inputs(task.inputs))
+
+
 def rotated(fitter: Fitter) -> Fitter:
     """Fit in the coordinates of a lattice that has been rotated onto the active directions."""
 
@@ -71,10 +76,11 @@ def rotated(fitter: Fitter) -> Fitter:
         fast = task.allowed.fast
         if not (fast and isinstance(fast.design, Lattice) and fast.design.rotation is not None):
             return fitter(task)
-        turn, inputs = fast.design.rotation, _rotated_inputs(task.inputs)
+        turn = fast.design.rotation
         allowed = replace(task.allowed, fast=replace(fast, design=replace(fast.design, rotation=None)))
-        candidate = fitter(replace(_along(task, turn, inputs), allowed=allowed))
-        return replace(candidate, emulator=Projected(turn, inputs, candidate.emulator))
+        inner = replace(turned(task, turn), allowed=allowed)
+        candidate = fitter(inner)
+        return replace(candidate, emulator=Projected(turn, inner.inputs, candidate.emulator))
 
     return fit
 
