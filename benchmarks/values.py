@@ -11,6 +11,7 @@ import umfast
 
 from .measure import SEEDS, duration, header, in_fresh_processes, row, timed
 from .public_suite import SUITE, Function
+from .simulators import SMOOTH_FAMILIES, Simulator
 
 GAINS = {100: 4.0, 400: 2.5}
 FLOOR = 1e-6
@@ -81,7 +82,19 @@ def _times() -> None:
         row(f"WingWeight, 10 inputs, {runs} runs", duration(time), f"{limit} s", met=time <= limit)
 
 
+def _thousands_of_runs() -> None:
+    """Fit a generated model of each smooth family. Seeds under 1000 were used in development."""
+    header("4000 runs", "design", "time", "reported / true", "error")
+    for simulator in map(Simulator, range(1002, 1002 + len(SMOOTH_FAMILIES))):
+        time, surrogate = timed(partial(simulator.fit, runs=4000, gradients=False))
+        error = simulator.error(surrogate.mean(simulator.fresh[0]))
+        row(
+            str(simulator), surrogate.info()["design"], duration(time), f"{surrogate.error / error:.2f}", f"{error:.1e}"
+        )
+
+
 def run() -> None:
     for runs in GAINS:
         _suite(runs)
     _times()
+    _thousands_of_runs()

@@ -184,9 +184,9 @@ def test_several_vectors_with_the_cheaper_derivative(features):
 
 
 def test_auto_keeps_the_better_fit_of_the_same_runs():
-    auto, fast = (umfast.fit("piston", n=32, method=method) for method in ("auto", "chebyshev"))
+    auto, fast = (umfast.fit("piston", n=32, method=own, transform="inputs=none") for own in ("auto", "chebyshev"))
     assert auto.method == "dense" and auto.error < fast.error
-    np.testing.assert_array_equal(auto.runs.data, fast.runs.data)
+    np.testing.assert_array_equal(auto.runs.values, fast.runs.values)
     assert (auto.info()["validation_runs"], auto.info()["runs"]) == (40, 32 + 40 + 3)
 
 

@@ -11,7 +11,6 @@ from umfast import UmfastError
 from umfast_surrogate.fitting.designing import layout_of, method_design
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.problem import Problem, task_of
-from umfast_surrogate.fitting.regressors import lattice as lattice_candidate
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.fitting.tuning import training
 from umfast_surrogate.fitting.tuning.objective import Objective
@@ -239,10 +238,7 @@ def test_a_logarithm_that_the_runs_rule_out_loses_none_of_them():
 
 
 @pytest.mark.parametrize(("function", "learned"), [(power_law, True), (lambda x: 3 + x[0] * x[2] + x[1], False)])
-def test_on_a_huge_design_validation_runs_judge_the_transform_and_few_variances_calibrate(
-    monkeypatch, function, learned
-):
-    monkeypatch.setattr(lattice_candidate, "_HUGE", 512)
+def test_a_lattice_keeps_a_transform_only_if_it_pays_and_few_variances_calibrate(monkeypatch, function, learned):
     monkeypatch.setattr(placement, "_LARGEST_BORDERED", 256)
     monkeypatch.setattr(training, "_VARIANCE_WORK", 1)
     s = umfast.fit(function, DECADES, 512, method="chebyshev", noise=0)  # which rules out the series

@@ -35,8 +35,8 @@ class _Round(NamedTuple):
 # Values alone say little about each hyperparameter, so they are tuned long and on many runs.
 _WITH_VALUES = (
     _Round(Stage(each=6e8, total=4e10, most=120), 6, np.inf),
-    _Round(Stage(each=2.5e9, total=2e11, fewest=6, most=40), 3, 1.0),
-    _Round(Stage(each=1.6e10, total=2e11, fewest=6, most=40), 2, 1.0),
+    _Round(Stage(each=2.5e9, total=2e11, fewest=6, most=40, enough=5e-3), 3, 1.0),
+    _Round(Stage(each=1.6e10, total=1e11, fewest=6, most=40, enough=1e-2), 2, 1.0),
 )
 # A gradient shows every length scale at every run. Longer tuning than this gained under a tenth of the error.
 _WITH_GRADIENTS = (
@@ -48,10 +48,8 @@ _FOLD = Stage(each=1.6e10, total=4e9, fewest=2, most=15)
 _WELL_DETERMINED = 8  # With gradients and this many observations for each hyperparameter, folds are not tuned again.
 _SLOWEST_FALL, _FASTEST_FALL = 0.7, 2.0  # The powers of the runs between which a fall in the noise is extrapolated.
 _STRETCH = 1.15  # A few more runs than there is room for cost less to fit than to choose among.
-# The shares of the room that are filled in turn, each with the runs that the fit so far predicts worst. One step is
-# enough while there is room for over half of the runs.
-_THREE_STEPS, _TWO_STEPS = (0.4, 0.7, 1.0), (0.4, 1.0)
-_LAST_STEPS = 6
+_FIRST_SHARE = 0.4  # The first runs fill this share of the room, and those that they predict worst the rest.
+_LAST_STEPS = 6  # So many steps show how fast a tuning still gains.
 _EMBEDDED_KERNELS, _EMBEDDING_RUNS = 3, 100  # The categories' first positions come from predictions at so many runs.
 _SPARE_LENGTH = 30.0  # Along an input with this length scale, a function hardly changes.
 _DETAIL_RUNS = 200, 20_000  # Fewer runs cannot show fine detail under a smooth fit, and more are not needed.
@@ -120,21 +118,21 @@ def _trainings(task: Task, profiles: Sequence[str]) -> list[Training]:
     return trainings
 
 
-def _leaders(kernels: list[TunedKernel], most: int, most_deficit: float, hopeful: bool = False) -> list[TunedKernel]:
+def _leaders(kernels: list[TunedKernel], most: int, most_deficit: float, cut_short: bool = False) -> list[TunedKernel]:
     """Return the likeliest kernels in order. One in raw coordinates has a misfit of its own kind, and stays last.
 
-    With `hopeful`, a tuning that was cut short is credited with the gain of its last steps once more.
+    A tuning that was `cut_short` is credited with the gain of its last steps once more. Smooth kernels start slowly,
+    and a survey would otherwise take a smooth model for a rough one.
     """
 
     def misfit(kernel: TunedKernel) -> float:
         last = kernel.tuned.descent.values[-_LAST_STEPS:]
-        return last[-1] - hopeful * (last[0] - last[-1])
+        return last[-1] - cut_short * (last[0] - last[-1])
 
     alike = [kernel for kernel in kernels if kernel.training.chain.fixed is kernels[0].training.chain.fixed]
     ranked = sorted(alike, key=misfit)
-    return [kernel for kernel in ranked[:most] if misfit(kernel) <= misfit(ranked[0]) + most_deficit] + kernels[
-        len(alike) :
-    ]
+    near = [kernel for kernel in ranked[:most] if misfit(kernel) <= misfit(ranked[0]) + most_deficit]
+    return near + kernels[len(alike) :]
 
 
 def _on_the_most_useful(kernel: TunedKernel, room: int) -> Solved:
@@ -145,16 +143,14 @@ def _on_the_most_useful(kernel: TunedKernel, room: int) -> Solved:
     if counts.sum() <= _STRETCH * room:
         return training.condition(tuned)
     others = np.setdiff1d(np.flatnonzero(counts), held_out)
-    first, *later = _TWO_STEPS if counts.sum() < 2 * room else _THREE_STEPS
     room -= min(int(counts[held_out].sum()), room // 3)
-    rows = others[np.cumsum(counts[others]) <= first * room]
-    for share in later:
-        others = np.setdiff1d(others, rows)
-        misses = training.condition(tuned, rows).emulator().mean(task.runs.points[others]) - values[others]
-        squares = (misses**2 / np.nanvar(values, axis=0)).sum(axis=1)
-        # They are drawn in proportion to their squared errors: the very worst lie side by side, and one mends them all.
-        worst = others[np.argsort(-squares / np.random.default_rng(0).exponential(size=len(others)))]
-        rows = np.concatenate([rows, worst[np.cumsum(counts[worst]) <= share * room - counts[rows].sum()]])
+    rows = others[np.cumsum(counts[others]) <= _FIRST_SHARE * room]
+    others = np.setdiff1d(others, rows)
+    misses = training.condition(tuned, rows).emulator().mean(task.runs.points[others]) - values[others]
+    squares = (misses**2 / np.nanvar(values, axis=0)).sum(axis=1)
+    # They are drawn in proportion to their squared errors: the very worst lie side by side, and one mends them all.
+    worst = others[np.argsort(-squares / np.random.default_rng(0).exponential(size=len(others)))]
+    rows = np.concatenate([rows, worst[np.cumsum(counts[worst]) <= room - counts[rows].sum()]])
     return training.condition(tuned, np.concatenate([rows, held_out[np.cumsum(counts[held_out]) <= room / 2]]))
 
 
@@ -203,7 +199,7 @@ class KernelRace:
             if not self._gradients and (size == self._kernels[0].tuned.size or outdone):
                 continue
             self._task.progress(f"tuning on {size} runs")
-            kernels = _leaders(self._kernels, round_.kernels, round_.most_deficit, hopeful=self._gradients)
+            kernels = _leaders(self._kernels, round_.kernels, round_.most_deficit, cut_short=self._gradients)
             jobs = [partial(kernel.training.tune, self._rows, round_.stage, kernel.tuned) for kernel in kernels]
             self._kernels = [kernel.after(tuned) for kernel, tuned in zip(kernels, side_by_side(jobs))]
             self._stage = round_.stage

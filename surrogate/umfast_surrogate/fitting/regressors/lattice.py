@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...common import Array
 from ...designs.base import Design
 from ...designs.lattice import Lattice
 from ...methods.record import Layout
@@ -15,11 +14,9 @@ from ..task import Candidate, Task
 from ..tuning.training import Stage, Training, Tuned
 
 _SEARCH = Stage(each=6e8, total=3e10, enough=1e-3)
-_APPROACH = Stage(each=5e9, total=2e11, enough=1e-2)
 _REFINEMENT = Stage(each=4e10, total=4e11, enough=1e-2)
 _LARGE = 4096  # From this many nodes on, the search takes only an eighth of those that the refinement does.
-_HUGE = 2**17  # From this many on, a stage between the two pays, and the error may be mostly rounding.
-_JUDGES = 64  # This many validation runs tell whether a huge design's output transform pays.
+_ROUGH_RUNS = 256  # This many validation runs give a rough error.
 _WITH_BORDER = Stage(each=np.inf, total=0, fewest=12)
 _THICK_BORDER, _MOST_WITH_BORDER = 0.2, 600  # A border of this share of at most so many observations joins the tuning.
 _NOTICEABLE_NOISE = 1e-4  # A fitted noise above this share of the variance is compared with an exact fit,
@@ -59,17 +56,14 @@ class LatticeProcess:
         chain = task.transform_options.output_chain(applied(maps, task.runs), linear_only)
         return Training(task, self._layout, replace(chain, fixed=(*maps, *chain.fixed)))
 
-    def _on_an_eighth(self, training: Training, stage: Stage) -> Stage:
-        """Limit a stage to an eighth of the nodes that the refinement takes."""
-        return replace(stage, each=min(stage.each, training.size(self._rows, _REFINEMENT)[1] / 7 / self._task.effort))
-
     def _searched(self, training: Training, exact: bool = False) -> Tuned:
-        large = self._layout.design.size >= _LARGE
-        return training.tune(self._rows, self._on_an_eighth(training, _SEARCH) if large else _SEARCH, exact=exact)
+        stage = _SEARCH
+        if self._layout.design.size >= _LARGE:
+            an_eighth = training.size(self._rows, _REFINEMENT)[1] / 7 / self._task.effort
+            stage = replace(stage, each=min(stage.each, an_eighth))
+        return training.tune(self._rows, stage, exact=exact)
 
     def _refined(self, training: Training, tuned: Tuned) -> Tuned:
-        if self._layout.design.size >= _HUGE:
-            tuned = training.tune(self._rows, self._on_an_eighth(training, _APPROACH), tuned)
         if training.size(self._rows, _REFINEMENT)[0] > tuned.size:
             tuned = training.tune(self._rows, _REFINEMENT, tuned)
         return tuned
@@ -88,30 +82,19 @@ class LatticeProcess:
                 return exact
         return tuned
 
-    def _squared_error(self, training: Training, tuned: Tuned, rows: Array) -> float:
-        """Measure the process on the design's nodes alone at the first held-out `rows`, which are off the design."""
-        predicted = training.condition(tuned, bordered=False).emulator().mean(self._task.runs.points[rows])
-        return float(np.mean(self._task.misses(predicted) ** 2))
-
     def rough_squared_error(self) -> float | None:
         """Return the error after the first tuning, or None where no runs off the design can measure it."""
-        rows = self._task.holdout.rows[: 4 * _JUDGES]
-        off_design = len(rows) and (self._task.node[rows] < 0).all()
-        return self._squared_error(self._training, self._first, rows) if off_design else None
+        task, rows = self._task, self._task.holdout.rows[:_ROUGH_RUNS]
+        if not len(rows) or (task.node[rows] >= 0).any():
+            return None
+        predicted = self._training.condition(self._first, bordered=False).emulator().mean(task.runs.points[rows])
+        return float(np.mean(task.misses(predicted) ** 2))
 
     def _chosen(self) -> tuple[Training, Tuned]:
-        """Tune in full, and keep a learned transform of the output only where it pays.
-
-        On a huge design the error may be mostly rounding, unseen by the likelihood. So a few validation runs judge.
-        """
-        task, training = self._task, self._training
-        tuned, judges = self._tuned(training, self._first), task.holdout.rows[:_JUDGES]
-        if not training.chain.learned or task.transform_options.fixes_output:
+        """Tune in full, and keep a learned transform only where it pays, because it rules out Bayesian cubature."""
+        training, tuned = self._training, self._tuned(self._training, self._first)
+        if not training.chain.learned or self._task.transform_options.fixes_output:
             return training, tuned
-        if self._layout.design.size >= _HUGE and (task.node[judges] < 0).sum() == _JUDGES:
-            to_beat, linear = self._squared_error(training, tuned, judges), self._new_training(linear_only=True)
-            rival = self._tuned(linear, self._searched(linear))
-            return (linear, rival) if self._squared_error(linear, rival, judges) <= to_beat else (training, tuned)
         if training.gain_of_transforms(self._rows, tuned) < _WORTH_A_TRANSFORM:
             return self._new_training(linear_only=True), tuned.without_transforms()
         return training, tuned

@@ -27,8 +27,6 @@ _MOST_WAVES = 1e6  # A search among this many takes about five seconds, and a me
 # At most this many runs off the lattice join the search, and then the final fit. Each costs as much as a wave a term.
 _SEARCH_POINTS, _FINAL_POINTS = 512, 4096
 _RACE_TERMS, _RACE_SHARE = 2000, 1 / 6  # Transforms race up to this many terms, or this share of the observations.
-_FIRST_ROUNDS = 6  # No transform drops out before these rounds are over.
-_DROPPED_AT = 30.0  # Then one drops out at this multiple of the least squared error.
 _SAME_POWER = 0.03  # A learned power this near to 0 or 1 is not tried beside them.
 _SAME_AMPLITUDE = 0.02  # Nor is an envelope that grows more slowly than this along every input.
 
@@ -126,13 +124,9 @@ def _for_one_output(task: Task, layout: Layout, learned: Transform | None, most_
         _Contestant(task, layout.design, (*maps, transform), most_waves)
         for transform in _output_transforms(task, learned)
     ]
-    rounds = 1
     while len(contestants) > 1 and (racing := [contestant for contestant in contestants if contestant.in_the_race]):
         for contestant in racing:
             contestant.advance()
-        if (rounds := rounds + 1) > _FIRST_ROUNDS:
-            least = min(contestant.squared_error for contestant in contestants)
-            contestants = [contestant for contestant in contestants if contestant.squared_error <= _DROPPED_AT * least]
     return min(contestants, key=lambda contestant: contestant.squared_error).candidate()
 
 

@@ -22,7 +22,7 @@ _DENSE_FLOOR = 1e-7  # Rounding keeps dense processes above this error, so they 
 _LATTICE_FLOOR = 1e-10  # The same, for a lattice's process.
 _SMALL = 2400  # With at most this many observations, a candidate is quicker to fit than to forecast.
 _LOW_RANK_RUNS, _LOW_RANK_ERROR = 1000, 0.02  # A low-rank approximation can win with more runs, and a larger error.
-_FOR_NOISE = "se", "matern52"
+_FOR_NOISE = "se", "matern52"  # Under noise, the other kernels gain nothing.
 _OUT_OF_REACH = 4.0  # A lattice's process whose rough error is this multiple of another's is not finished.
 
 
@@ -30,6 +30,7 @@ def _least_error(task: Task, candidates: Sequence[Candidate]) -> float:
     return min((candidate.squared_error(task) for candidate in candidates), default=np.inf) ** 0.5
 
 
+@serial_blas()
 def _plain_polynomials(task: Task) -> list[PolynomialFit]:
     """Fit polynomials with only the transforms that the user fixed: in normal scores, and in the inputs as they are."""
     asked, inputs = task.transform_options, task.inputs
@@ -74,7 +75,14 @@ def _validated(task: Task, polynomials: list[PolynomialFit], rivals: list[Candid
     return candidates
 
 
-def _dense(task: Task, to_beat: float) -> list[DenseCandidate]:
+@serial_blas()
+def _exact(task: Task, polynomials: list[PolynomialFit]) -> list[Candidate]:
+    """Return the polynomials' candidates if one has an error that no dense process can reach, and else none."""
+    candidates = _validated(task, [polynomial for polynomial in polynomials if polynomial.error < _DENSE_FLOOR], [])
+    return candidates if _least_error(task, candidates) < _DENSE_FLOOR else []
+
+
+def _dense(task: Task, to_beat: float = np.inf) -> list[DenseCandidate]:
     allowed = task.allowed
     if not allowed.profiles or to_beat < _DENSE_FLOOR:
         return []
@@ -83,23 +91,22 @@ def _dense(task: Task, to_beat: float) -> list[DenseCandidate]:
     return [] if forecast_pays and race.forecast_error() > to_beat else race.candidates(allowed.every_run)
 
 
-def _on_any_points(task: Task, others: list[Candidate]) -> list[Candidate]:
-    """Fit the candidates that need no design. The `others` have been fitted already."""
+def _on_any_points(task: Task) -> list[Candidate]:
+    """Fit the regressors that need no design. A polynomial that is exact spares the others."""
     wants_polynomials = task.allowed.polynomials and bool(len(task.holdout.rows) or not task.allowed.profiles)
-    with serial_blas():
-        plain = _plain_polynomials(task) if wants_polynomials else []
-        exact = _validated(task, [polynomial for polynomial in plain if polynomial.error < _DENSE_FLOOR], others)
-    if _least_error(task, exact) < _DENSE_FLOOR:
+    plain = _plain_polynomials(task) if wants_polynomials else []
+    if exact := _exact(task, plain):
         return exact
-    dense = _dense(task, _least_error(task, others))
+    dense = _dense(task)
     candidates = [entry.candidate for entry in dense]
     with serial_blas():
         polynomials = plain + _transformed_polynomials(task, dense) if wants_polynomials else []
-        candidates += _validated(task, polynomials, others + candidates)
-        return candidates + _low_rank(task, others + candidates)
+        candidates += _validated(task, polynomials, candidates)
+        return candidates + _low_rank(task, candidates)
 
 
 def _on_a_fast_design(task: Task, layout: Layout) -> list[Candidate]:
+    """Fit the design's own process and its series, and then the dense processes if they can do better."""
     process, series = LatticeProcess(task, layout), []
     if takes_series(task, layout):
         series = [series_candidate(task, layout, process.output_transform)]
@@ -110,9 +117,10 @@ def _on_a_fast_design(task: Task, layout: Layout) -> list[Candidate]:
     candidates = series if out_of_reach else [process.candidate(), *series]
     if not len(task.holdout.rows):
         return candidates
-    polynomials = not series and (_least_error(task, candidates) > _DENSE_FLOOR or task.observations <= _SMALL)
-    allowed = replace(task.allowed, polynomials=task.allowed.polynomials and polynomials)
-    return candidates + _on_any_points(replace(task, allowed=allowed), candidates)
+    if task.allowed.polynomials and not series:  # An inexact one can go wild where the few validation runs are not.
+        plain = _plain_polynomials(task)
+        candidates += _exact(task, plain) if task.allowed.profiles else _validated(task, plain, candidates)
+    return candidates + [entry.candidate for entry in _dense(task, _least_error(task, candidates))]
 
 
 def _weighted(task: Task) -> list[Candidate]:
@@ -120,13 +128,13 @@ def _weighted(task: Task) -> list[Candidate]:
     profiles = tuple(profile for profile in task.allowed.profiles if profile in _FOR_NOISE) or task.allowed.profiles
     allowed = replace(task.allowed, fast=None, profiles=profiles)
     task = replace(task, allowed=allowed, transform_options=task.transform_options.only_fixed())
-    return [entry.candidate for entry in _dense(task, np.inf)]
+    return [entry.candidate for entry in _dense(task)]
 
 
 def contest(task: Task) -> Candidate:
     """Fit the regressors that are allowed, and return the average that predicts the held-out runs best."""
     fast = task.allowed.fast
-    candidates = _on_a_fast_design(task, fast) if fast else _on_any_points(task, [])
+    candidates = _on_a_fast_design(task, fast) if fast else _on_any_points(task)
     if task.allowed.noise_model and is_noisy(task, candidates):
         return stochastic_candidate(task, candidates, _weighted)
     return averaged(task, candidates)
