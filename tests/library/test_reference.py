@@ -10,6 +10,7 @@ import umfast
 from helpers import ROOT
 from tools import reference
 from umfast.cli import app
+from umfast_surrogate.fitting.pipeline import fitter_for
 
 CALLABLES = [getattr(umfast, name) for name in reference.FUNCTIONS.split()] + [umfast.Risk, umfast.Regressor]
 CALLABLES += [own for cls in reference.CLASSES for own in reference.members(cls).values() if inspect.isfunction(own)]
@@ -35,3 +36,7 @@ def test_a_docstring_is_complete(function):
 def test_the_image_knows_every_command():
     known = re.findall(r"[\w-]+", (ROOT / "docker" / "entrypoint").read_text().split("healthcheck)")[1])
     assert set(typer.main.get_command(app).commands) <= set(known)
+
+
+def test_the_architecture_shows_the_pipeline_as_the_code_has_it():
+    assert inspect.getsource(fitter_for) in (ROOT / "docs" / "architecture.md").read_text("utf-8")
