@@ -149,7 +149,7 @@ def _cell(value: Any) -> str:
 
 
 def as_table(columns: Mapping[str, Any]) -> Table:
-    """A whole data frame, to be understood like a file. Its rows are numbered from 0."""
+    """Return a whole data frame as a table, to be understood like a file. Its rows are numbered from 0."""
     cells: list[Sequence[str]] = [[_cell(value) for value in np.ravel(column)] for column in columns.values()]
     if len({len(column) for column in cells}) != 1 or not cells[0]:
         raise UmfastError("The data's columns must all have the same length, above 0.")

@@ -53,7 +53,7 @@ def names_code(source: Any) -> bool:
 
 
 def resolve(source: Any) -> Any:
-    """The model, function or surrogate that a TARGET names. Anything but text or a path is returned as it is."""
+    """Return the model, function or surrogate that a TARGET names. Anything but text or a path is returned as it is."""
     if not isinstance(source, str | os.PathLike):
         return source
     text = os.fspath(source)

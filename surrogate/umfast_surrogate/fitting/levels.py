@@ -21,11 +21,11 @@ from .task import Candidate, Task
 from .validation.finishing import finished
 from .wrappers.bounded import clipped
 
-_MOST_UNEXPLAINED = 0.5  # of the finest level's variance, for a coarse level to get more runs
-_UNRELATED = 0.8  # the same, for runs that have been made to be tried at all
-_MOST_COST = 0.7
+_MOST_UNEXPLAINED = 0.5  # A coarse level that leaves more of the finest one's variance gets no more runs.
+_UNRELATED = 0.8  # One that leaves more than this is not even tried.
+_MOST_COST = 0.7  # A level that costs more than this share of the finest saves too little.
 _MOST_RUNS = 2**14
-_MEASURED = 192  # runs of a coarse level, besides those that it shares
+_MEASURED = 192  # So many runs measure a coarse level's error, besides those that it shares.
 
 
 def helpful(first: list[Runs], costs: list[float]) -> list[bool]:

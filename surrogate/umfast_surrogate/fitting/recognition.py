@@ -19,10 +19,10 @@ from .designing import filling_design, method_design
 from .options import Options
 
 _SEEDS_TRIED = 100
-_ROUNDING = 6e-3  # how far rounding may move a node, in standard coordinates
-_MOST_LOST = 0.1  # share of a design's nodes that may be absent
-_FIRST = 16  # nodes looked up to rule a candidate out
-_FIRST_FOUND = 0.7  # share of those that must be present: lost rows may fall among them by chance
+_ROUNDING = 6e-3  # Rounding to three digits may move a node this far, in standard coordinates.
+_MOST_LOST = 0.1  # This share of a design's nodes may be absent.
+_FIRST = 16  # So many nodes are looked up to rule a design out.
+_FIRST_FOUND = 0.7  # This share of them must be present, since lost rows may fall among them by chance.
 
 
 @lru_cache(maxsize=64)

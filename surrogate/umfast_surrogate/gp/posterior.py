@@ -70,7 +70,7 @@ class ProcessPosterior:
         return float(16 * np.finfo(float).eps * self._variances.max())
 
     def latent_variance(self, t: Array) -> Array:
-        """At unit scale, (points,)."""
+        """Return the variance at unit scale, (points,)."""
         variance = self._expansions[0].prior(t, t) if len(t) else np.zeros(0)
 
         def fill(rows: slice) -> None:
@@ -80,7 +80,7 @@ class ProcessPosterior:
         return np.maximum(variance, self.rounding)
 
     def latent_covariance(self, t: Array) -> Array:
-        """At unit scale, (points, points)."""
+        """Return the covariance at unit scale, (points, points)."""
         white = self.solver.whiten(self._cross(t))
         covariance = np.array([self._expansions[0].prior(point, t) for point in t]) - white @ white.T
         np.fill_diagonal(covariance, self.latent_variance(t))  # near rounding, the product's would differ from it
@@ -113,7 +113,7 @@ class Conditioned:
         self.posterior = ProcessPosterior(observations.sites, hyper, solution.means, solution.scales, weights)
 
     def keeping_factors(self) -> ProcessPosterior:
-        """The posterior, spared a second factorisation for its variances."""
+        """Return the posterior, spared a second factorisation for its variances."""
         solver = self._solution.solver
         if isinstance(solver, BorderSolver) and self.posterior.variance_sites.border is None:
             solver = solver.inner

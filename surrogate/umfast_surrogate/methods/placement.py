@@ -29,7 +29,7 @@ class Placement:
     count: int  # of all runs
 
     def arrange(self, data: Array) -> Array:
-        """(outputs, observations), from the runs' data."""
+        """Return the runs' data as (outputs, observations)."""
         arranged = self.sites.kernel.arrange(data[self.rows]).reshape(data.shape[2], -1)
         arranged[:, self.sites.missing] = 0.0
         if self.sites.border is None:
@@ -44,14 +44,14 @@ class Placement:
         return Observations(sites, self.arrange(runs.data), runs.has_values)
 
     def with_noise_shares(self, shares: Array) -> "Placement":
-        """For a dense kernel: each run's value has this share of the values' noise variance."""
+        """Return a dense placement in which each run's value has this share of the values' noise variance."""
         return replace(
             self, sites=replace(self.sites, shares=np.where(self.sites.kinds == 0, shares[self.run_of], 1.0))
         )
 
     @cached_property
     def run_of(self) -> Array:
-        """Of each observation, and -1 at a hole."""
+        """The run of each observation, and -1 at a hole."""
         kernel, border = self.sites.kernel, self.sites.border
         runs = self.rows[np.broadcast_to(kernel.node_of, kernel.shape).ravel()]
         runs[self.sites.missing] = -1
@@ -59,7 +59,7 @@ class Placement:
 
     @cached_property
     def transpose(self) -> sparse.csc_array:
-        """Of `arrange`, as a map to data with its first two axes flattened."""
+        """The transpose of `arrange`, as a map to data with its first two axes flattened."""
         kinds, parts = len(self.layout.orders), []
         for kind, unit in enumerate(np.eye(kinds)):
             (factors,) = self.arrange(np.broadcast_to(unit[:, None], (self.count, kinds, 1)))
@@ -70,7 +70,7 @@ class Placement:
 
 
 def any_points(layout: Layout, runs: Runs) -> tuple[Layout, Array]:
-    """The layout on the runs that have a value, and their rows: those with a whole gradient first."""
+    """Return the layout on the runs that have a value, and their rows: those with a whole gradient first."""
     with_gradients = runs.complete & (runs.has_derivatives)
     rows = np.concatenate([np.flatnonzero(with_gradients), np.flatnonzero(runs.valued & ~with_gradients)])
     return replace(layout, design=Points(runs.points[rows], int(with_gradients.sum()))), rows

@@ -11,7 +11,7 @@ _CELLS_ALONG = {
     1: (2, 4, 8, 16, 32, 64, 128),
     2: (2, 4, 8, 16, 24, 32, 48),
     3: (2, 4, 6, 8, 12),
-}  # by the grid's inputs
+}  # The key is the number of the grid's inputs.
 _MOST_INPUTS = {1: 100, 2: 24, 3: 6}  # With more, there would be over 300 sets of inputs to try.
 _SIGNIFICANT = 4.5  # Among some thousand grids, chance gives a score of about 3.5.
 

@@ -8,9 +8,9 @@ from ...runs import Runs
 
 TOP_DEGREE = 24
 _MOST_TERMS, _MOST_CANDIDATES = 240, 3000
-_MOST_FOR_PAIRS = 24  # inputs
-_CAUTION = 0.05  # keeps out terms that are nearly combinations of the chosen ones
-_PATIENCE = 25  # terms without a better score, besides half as many as are chosen
+_MOST_FOR_PAIRS = 24  # With more inputs, there are too many pairs to try them all.
+_CAUTION = 0.05  # This keeps out terms that are nearly combinations of the chosen ones.
+_PATIENCE = 25  # The search ends after this many terms with no better score, plus half as many as are chosen.
 
 
 class LeastSquaresSystem:

@@ -24,11 +24,11 @@ from ..transform_options import TransformChain
 from .objective import Objective
 
 STARTING_NOISE = 1e-4
-_OBSERVATIONS_AN_INPUT = 16  # with fewer, inputs get switched off by chance and never come back
-_FEWEST_RUNS = 32, 16  # For tuning, without and with dense gradients.
+_OBSERVATIONS_AN_INPUT = 16  # With fewer, inputs get switched off by chance and never come back.
+_FEWEST_RUNS = 32, 16  # Tuning takes so many at least, without and with dense gradients.
 _STRETCHES = 0.5, 1.0, 2.0  # A given length scale is tried at these multiples.
-_HOLE_WORK = 1500  # operations for each observation and missing observation
-_VARIANCE_WORK, _FEWEST_VARIANCES = 5e10, 16  # operations and points, for runs that are measured but not fitted
+_HOLE_WORK = 1500  # A likelihood takes so many operations for each pair of an observation and a hole.
+_VARIANCE_WORK, _FEWEST_VARIANCES = 5e10, 16  # Unfitted runs get exact variances for this work, and so many at least.
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Stage:
     total: float
     fewest: int = 10
     most: int = 80
-    enough: float = 2e-4  # gain in log-likelihood per observation, over a few steps
+    enough: float = 2e-4  # It stops when a few steps gain less log-likelihood per observation than this.
 
 
 @dataclass(frozen=True)

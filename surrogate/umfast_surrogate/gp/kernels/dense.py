@@ -66,7 +66,7 @@ class DenseKernel(Kernel):
         return kernel
 
     def constants(self, theta: Array) -> tuple[int, Array, Array, Array, int]:
-        """The first arguments of every loop."""
+        """Return the first arguments of every loop."""
         inputs = len(self._nodes)
         shares = expit(theta[inputs:]) if self.profile.product else np.ones(inputs)
         return self.profile.family, self._nodes, np.exp(theta[:inputs] / 2), shares, self.with_gradients

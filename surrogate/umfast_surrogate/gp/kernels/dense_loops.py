@@ -204,7 +204,7 @@ def _reverse_derivative_rows(
 def gram_reverse(
     family: int, nodes: Array, rates: Array, shares: Array, with_gradients: int, rows: Array, seed: Array
 ) -> tuple[Array, Array, Array]:
-    """The gradients of the sum of `seed` times what `gram` fills: by log rates, by logit shares and by nodes."""
+    """Return the gradients of the sum of `seed` times what `gram` fills: by log rates, by logit shares and by nodes."""
     inputs, size = nodes.shape
     phi, psi, by = np.empty((4, size)), np.empty((4, inputs, size)), np.empty((2, inputs, size))
     by_sum, by_lag = np.empty(size), np.empty(size)
