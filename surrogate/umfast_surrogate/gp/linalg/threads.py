@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -32,11 +32,17 @@ def _jit(function: Callable[..., Any], **more: Any) -> Any:
     return numba.njit(**settings, **more)(function)
 
 
+def _if_possible(save: Callable[..., None], *arguments: Any) -> None:
+    with suppress(OSError):
+        save(*arguments)
+
+
 def compiled(function: F) -> F:
-    """Compile on first use and cache on disk."""
+    """Compile on first use and cache on disk. A cache that cannot be written is done without."""
     loop = _jit(function)
-    with suppress(RuntimeError):  # no folder can be written
+    with suppress(RuntimeError):  # No folder can be written.
         loop.enable_caching()
+        loop._cache.save_overload = partial(_if_possible, loop._cache.save_overload)
     return loop
 
 
