@@ -74,15 +74,31 @@ class Inputs:
         return np.setdiff1d(np.arange(len(self.all_names)), [held.place for held in self.held])
 
     def whole(self, x: Array) -> Array:
-        """Points as the model takes them."""
+        """Return points as the model takes them."""
         if not self.held:
             return x
         whole = self.whole_slopes(x)
         whole[:, [held.place for held in self.held]] = [held.value for held in self.held]
         return whole
 
+    def by_name(self, whole: Array | list[float]) -> dict[str, float | str]:
+        """Return one whole point by the inputs' names, with a category's label and an integer's whole number."""
+        entries: list[Any] = np.asarray(whole, dtype=float).tolist()
+        for j, law in self.discrete_inputs.items():
+            value = entries[place := self.varying[j]]
+            if j in self.categories:
+                entries[place] = self.categories[j].labels[round(value)]
+            elif not (law.values % 1).any():
+                entries[place] = round(value)
+        return dict(zip(self.all_names, entries))
+
+    def shown(self, whole: Array | list[float]) -> str:
+        """Format one whole point for a message."""
+        named = self.by_name(whole).items()
+        return listed(f"{name}={value:.8g}" if isinstance(value, float) else f"{name}={value}" for name, value in named)
+
     def whole_slopes(self, slopes: Array) -> Array:
-        """With 0 along the last axis for each input that is held."""
+        """Return the derivatives with 0 along the last axis for each input that is held."""
         if not self.held:
             return slopes
         whole = np.zeros((*slopes.shape[:-1], len(self.all_names)))
@@ -163,7 +179,7 @@ class Inputs:
         return np.clip(x, *self.support)
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
-        """The first and second derivative of each standard coordinate by its input."""
+        """Return the first and second derivative of each standard coordinate by its input."""
         _, width, others = self._linear_part
         first, second = np.broadcast_to(1 / width, x.shape).copy(), np.zeros(x.shape)
         for j, m in others:
@@ -189,12 +205,12 @@ class Inputs:
         return np.clip(x, *self.support)
 
     def levels(self, x: Array) -> Array:
-        """The inverse of `marginal_quantile`."""
+        """Return the inverse of `marginal_quantile`."""
         t = self.to_standard(x)
         return np.clip(np.column_stack([m.level(t[:, j]) for j, m in enumerate(self.marginals)]), TAIL, 1 - TAIL)
 
     def marginal_quantile(self, u: Array) -> Array:
-        """Each input's own quantile function, whatever the correlation."""
+        """Apply each input's own quantile function, whatever the correlation."""
         u = np.clip(u, TAIL, 1 - TAIL)
         x = np.column_stack([m.quantile(u[:, j]) for j, m in enumerate(self.marginals)])
         return np.clip(x, *self.support)

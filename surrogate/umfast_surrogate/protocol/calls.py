@@ -5,6 +5,7 @@ Every call gets its own copy of the config, since models edit theirs.
 """
 
 import inspect
+import subprocess
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -18,10 +19,34 @@ from ..common import Array, UmfastError
 Config = dict[str, Any]
 AtPoint = Callable[[Array], Array]
 NOT_FINITE = "The model's result is not finite."
+LOG_END = 300  # A message quotes this many of the last characters that a program wrote.
 
 
-class WrongShape(Exception):
+class FinalFailure(Exception):
+    """A run has failed, and another try would cost as much and end in the same way."""
+
+
+class WrongShape(FinalFailure):
     """A model returned something other than the vectors that it declared."""
+
+
+class BrokenModel(Exception):
+    """No run of this model can succeed, as when its program is missing."""
+
+
+def checked_timeout(seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds < 1e9:
+        raise UmfastError(f"The time-out must be a number of seconds above 0, not {seconds}.")
+    return seconds
+
+
+def timed_out(seconds: float) -> str:
+    return f"The run was ended after the time-out of {seconds:g} s."
+
+
+def is_final(error: BaseException) -> bool:
+    """Say whether a model's exception rules out another try. A time-out of its own subprocess does."""
+    return isinstance(error, FinalFailure | subprocess.TimeoutExpired)
 
 
 @dataclass(frozen=True)
@@ -162,10 +187,22 @@ def run_batch(model: Any, signature: Signature, points: Array, config: Config, r
     return Batch.point_by_point(points, signature.shape, request, value, jacobian)
 
 
+def end_of_log(*streams: str | bytes | None) -> str:
+    """Return a sentence that quotes the last words of a program's streams, or nothing if it wrote none."""
+    texts = (own.decode(errors="replace") if isinstance(own, bytes) else own or "" for own in streams)
+    lines = (" | ".join(filter(None, (" ".join(line.split()) for line in text.splitlines()))) for text in texts)
+    ends = [f"{'...' * (len(text) > LOG_END)}{text[-LOG_END:]}" for text in lines if text]
+    return f" Its output ends: {' | '.join(ends)}" if ends else ""
+
+
 def describe_error(error: BaseException) -> str:
-    """One line, with no traceback."""
+    """Return one line, with no traceback. For a subprocess that failed, it has the end of its output."""
+    if isinstance(error, FinalFailure | BrokenModel):
+        return " ".join(str(error).splitlines())
     text = " ".join(str(error).split("Traceback (most recent call last)")[0].split())[:500]
-    return text if isinstance(error, UmfastError | WrongShape) else f"{type(error).__name__}: {text}"
+    if isinstance(error, subprocess.CalledProcessError | subprocess.TimeoutExpired):
+        text = f"{text.rstrip('.')}.{end_of_log(error.stdout, error.stderr)}"
+    return text if isinstance(error, UmfastError) else f"{type(error).__name__}: {text}"
 
 
 def plain_config(config: Any) -> Any:

@@ -18,8 +18,10 @@ from .workbook import MARKS, read_sheets
 
 _SAMPLED_ROWS = 200  # The layout of a table is judged on this many of its first rows.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
-_DECORATED = re.compile(rf"[(<>~$€£]? ?{_NUMBER.pattern} ?[^0-9]{{0,6}}")
+# Fortran leaves out the letter of an exponent of three digits.
+_WIDE_EXPONENT = re.compile(r"[+-]?[0-9]?\.[0-9]{3,}[+-][0-9]{3}")
+_NUMBER = re.compile(rf"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?|{_WIDE_EXPONENT.pattern}")
+_DECORATED = re.compile(rf"[(<>~$€£]? ?({_NUMBER.pattern}) ?[^0-9]{{0,6}}")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal, or a whole number with one separator
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,' ])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?P<rest>[.,][0-9]*)?")
 _COMMENT = re.compile(r"sep=.$|\s*#(?![A-Z/0]+[!?]?([,;\t]|$)|[,;\t])")  # not #N/A, nor a column named #
@@ -28,7 +30,8 @@ TRUTH_VALUES = {"false": 0.0, "true": 1.0}
 Rows = list[tuple[int, list[str]]]  # each with its row number in the file
 
 
-def _decode(raw: bytes, path: PathLike) -> str:
+def decoded(raw: bytes) -> str:
+    """Return text in whichever encoding its first bytes show."""
     encoding = "utf-8-sig"
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -41,8 +44,6 @@ def _decode(raw: bytes, path: PathLike) -> str:
     except UnicodeDecodeError:
         # Numbers read alike in every code page, and a misread name is reported as a missing column.
         text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise UmfastError(f"{path} is not a text file. Save it as CSV.")
     return text.replace("\x1a", "").replace("\ufeff", "")
 
 
@@ -53,6 +54,11 @@ def _clean(cell: str) -> str:
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
     return cell[1:] if cell[:1] == "'" and (cell[1:2] in _FORMULA_STARTS or _NUMBER.fullmatch(cell[1:])) else cell
+
+
+def with_exponents(text: str) -> str:
+    """Rewrite Fortran's exponents, as in 1.5D+03 and 0.123-105, in the usual way."""
+    return f"{text[:-4]}e{text[-4:]}" if _WIDE_EXPONENT.fullmatch(text) else text.lower().replace("d", "e")
 
 
 def is_number(cell: str) -> bool:
@@ -155,7 +161,7 @@ class Table:
                 if (grouped := _THOUSANDS.fullmatch(cell)) and grouped["mark"] != mark:
                     text = cell.replace(grouped["mark"], "")
                 if _NUMBER.fullmatch(text) and ("," if mark == "." else ".") not in text:
-                    row[k] = float(text.replace(",", ".").lower().replace("d", "e"))
+                    row[k] = float(with_exponents(text.replace(",", ".")))
                 elif cell.lower() in TRUTH_VALUES:
                     row[k] = TRUTH_VALUES[cell.lower()]
                 elif k < required or not is_no_result(cell):
@@ -218,7 +224,9 @@ def read_table(path: PathLike, labels: bool = False) -> Table:
         raw = Path(path).read_bytes()
         if raw.startswith(MARKS):
             return _from_workbook(raw, path)
-        lines = re.split(r"\r*\n|\r", _decode(raw, path))
+        if "\0" in (text := decoded(raw)):
+            raise UmfastError(f"{path} is not a text file. Save it as CSV.")
+        lines = re.split(r"\r*\n|\r", text)
         comments = [line.lstrip(" \t#") if _COMMENT.match(line) else "" for line in lines]
         lines = ["" if _COMMENT.match(line) else line for line in lines]
         separator = _separator(lines)
