@@ -1,9 +1,10 @@
 """The base of our own models: array methods on flat points, offered as a `umbridge.Model`."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import umbridge
@@ -19,14 +20,16 @@ class Setting:
     """A config key. Its type is that of its default."""
 
     default: float
-    low: float
-    high: float
+    low: float = -math.inf
+    high: float = math.inf
 
     def read(self, key: str, value: Any) -> float:
-        whole = isinstance(self.default, int)
-        if not (isinstance(value, int | float) and self.low <= value <= self.high) or (whole and value % 1):
-            kind = "a whole number" if whole else "a number"
-            raise UmfastError(f"Config '{key}' must be {kind} from {self.low:g} to {self.high:g}, not {value!r:.40}.")
+        whole, is_switch = isinstance(self.default, int), isinstance(self.default, bool)
+        in_range = isinstance(value, int | float) and self.low <= value <= self.high
+        if not in_range or (whole and value % 1) or (is_switch and value not in (0, 1)):
+            kind = "true or false" if is_switch else "a whole number" if whole else "a number"
+            limits = f" from {self.low:g} to {self.high:g}" if math.isfinite(self.low) else ""
+            raise UmfastError(f"Config '{key}' must be {kind}{limits}, not {value!r:.40}.")
         return type(self.default)(value)
 
 
@@ -37,7 +40,7 @@ class ArrayModel(umbridge.Model, ABC):
     server runs them on its event loop.
     """
 
-    keys: ClassVar[dict[str, Setting]] = {}
+    keys: Mapping[str, Setting] = {}
     features: Sequence[str] = ("Gradient", "ApplyJacobian")
     output_names: Sequence[str] = ()
     made_by_umfast = True  # for the client, which cannot import this class
