@@ -1,4 +1,4 @@
-"""Turning a TARGET into models: a built-in name, a surrogate file, or file.py:object or module:object."""
+"""Turning a TARGET into models: a built-in name, a saved file, a program's description, or a name in Python code."""
 
 import copy
 import importlib
@@ -49,7 +49,7 @@ def _import_object(text: str) -> Any:
 
 
 def names_code(source: Any) -> bool:
-    return isinstance(source, str) and ":" in source and not os.path.isfile(source)
+    return isinstance(source, str) and ":" in source and not (os.path.isfile(source) or source.endswith(".toml"))
 
 
 def resolve(source: Any) -> Any:
@@ -63,13 +63,23 @@ def resolve(source: Any) -> Any:
         return _import_object(text)
     if text.endswith(".py"):
         raise UmfastError(f"Name the model in the file too, as in {text}:model.")
+    if text.lower().endswith(".toml"):
+        from .models.program.description import described_program
+        from .models.program.model import ProgramModel
+
+        return ProgramModel(described_program(text, {}))
     if os.path.isfile(text) or text.endswith(".npz"):
         from umfast_surrogate.loading import load
 
         return load(text)
     raise UmfastError(
-        f"'{text}' is not a built-in model ({', '.join(BUILT_IN)}), a surrogate file, file.py:object or module:object."
+        f"'{text}' is not a built-in model ({', '.join(BUILT_IN)}), a surrogate file, a program's TOML file, "
+        "file.py:object or module:object."
     )
+
+
+def is_program(thing: Any) -> bool:
+    return bool(getattr(thing, "ends_own_runs", False))
 
 
 def is_model(thing: Any) -> bool:
@@ -115,4 +125,5 @@ class Recipe:
 
     def target(self) -> Offering:
         """The user's code is isolated when it can be imported again, so that a crash spares the server."""
-        return Offering(self(), self, isolate=names_code(self.source))
+        models = self()
+        return Offering(models, self, isolate=names_code(self.source) and not is_program(models[0]))

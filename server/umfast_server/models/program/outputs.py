@@ -1,0 +1,266 @@
+"""Reading a run's outputs from its folder: by a pattern, from a table, or along a grid."""
+
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+
+from umfast_surrogate.common import Array, UmfastError, listed
+from umfast_surrogate.files.tables.columns import Column, columns_of, numbers_in
+from umfast_surrogate.files.tables.text import decoded, is_number, read_table, with_exponents
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.named import name_key
+
+from .entries import Entries, lies_within
+
+STANDARD_OUTPUT, STANDARD_ERROR = "umfast.out", "umfast.err"  # A run's two streams go to these files in its folder.
+_KEYS = ("file", "pattern", "column", "along", "at")
+_MOST_GRID_POINTS = 100_000
+_PRINTED_DIGITS = (
+    1e-5  # A table may stop short of its grid by this share of an end, since programs round what they print.
+)
+
+ColumnName = str | int  # A number counts from 1.
+
+
+class Unreadable(Exception):
+    """An output cannot be read from this run's files."""
+
+
+class NoSuchColumn(Unreadable):
+    """A table has a header and rows of numbers, but not the column that the description names."""
+
+
+@dataclass(frozen=True)
+class Reader(ABC):
+    """`place` says where it stands in the description."""
+
+    place: str
+    file: str
+
+    @property
+    def _shown_file(self) -> str:
+        return "the standard output" if self.file == STANDARD_OUTPUT else self.file
+
+    def _path(self, folder: Path) -> Path:
+        if not (folder / self.file).is_file():
+            raise Unreadable(f"it wrote no file {self.file}")
+        return folder / self.file
+
+    @abstractmethod
+    def read(self, folder: Path) -> Array:
+        """Return a vector of outputs or, for a gradient, the derivatives (outputs, inputs)."""
+
+
+@dataclass(frozen=True)
+class ByPattern(Reader):
+    """It reads the last match. For a gradient, it reads the last one for each of the `inputs`."""
+
+    pattern: re.Pattern[str]
+    inputs: Inputs | None = None
+
+    def read(self, folder: Path) -> Array:
+        text = re.sub(r"\r+\n?", "\n", decoded(self._path(folder).read_bytes()))
+        matches, count = self.pattern.findall(text), len(self.inputs.all_names) if self.inputs else 1
+        if len(matches) < count:
+            found = f"only {len(matches)} of {count} matches" if matches else "no match"
+            raise Unreadable(f"{self._shown_file} has {found} for the pattern {self.pattern.pattern}")
+        return np.array([self._number(match) for match in matches[-count:]], ndmin=2 if self.inputs else 1)
+
+    def _number(self, text: str) -> float:
+        try:
+            return float(with_exponents(text.strip()).replace("_", "?"))
+        except ValueError:
+            raise Unreadable(f"{self._shown_file} has '{text[:40]}' where a number should be") from None
+
+
+@dataclass(frozen=True)
+class FromTable(Reader):
+    """It reads the last row of the `columns` or, with a `grid`, interpolates them linearly `along` another."""
+
+    columns: Sequence[ColumnName]
+    along: ColumnName | None = None
+    grid: Array | None = None
+
+    def _found(self, folder: Path, wanted: Sequence[ColumnName]) -> tuple[list[Column], list[Column]]:
+        """Return the wanted columns, and all of the table's."""
+        table = replace(read_table(self._path(folder)), path=self._shown_file)
+        columns = columns_of(table, [name for name in wanted if isinstance(name, str)] or ["x1"])
+        keys, found = [name_key(column.name) for column in columns], []
+        for name in wanted:
+            places = [
+                k for k, key in enumerate(keys) if (k + 1 == name if isinstance(name, int) else key == name_key(name))
+            ]
+            if len(places) != 1:
+                header = listed(column.name for column in columns if column.name)
+                has = f"Its header is: {header}" if header else f"It has {len(columns)} columns and no header"
+                problem = f"{self._shown_file} has {'more than one' if places else 'no'} column '{name}'. {has}"
+                raise NoSuchColumn(problem) if header else Unreadable(problem)
+            found.append(columns[places[0]])
+        self._require_whole_last_row(found[0])
+        return found, columns
+
+    def _require_whole_last_row(self, column: Column) -> None:
+        """A program that dies while it writes leaves a short row, whose last number may have lost its exponent."""
+        (_, before), (number, last) = column.table.rows[max(len(column.table.rows) - 2, 0)], column.table.rows[-1]
+        if any(is_number(cell) and not is_number(own) for cell, own in zip_longest(before, last, fillvalue="")):
+            raise Unreadable(f"row {number} of {self._shown_file}, its last, lacks numbers that the row before has")
+
+    def _on_grid(self, axis: Array, values: Array) -> Array:
+        assert self.grid is not None
+        if axis[0] > axis[-1]:
+            axis, values = axis[::-1], values[::-1]
+        if (np.diff(axis) < 0).any():
+            raise Unreadable(f"the column '{self.along}' of {self._shown_file} neither rises nor falls throughout")
+        slack = _PRINTED_DIGITS * np.minimum(np.maximum(abs(axis[[0, -1]]), np.ptp(axis) / 10), np.ptp(axis) or np.inf)
+        if self.grid.min() < axis[0] - slack[0] or self.grid.max() > axis[-1] + slack[1]:
+            raise Unreadable(
+                f"'{self.along}' in {self._shown_file} runs from {axis[0]:g} to {axis[-1]:g}, but the output is wanted "
+                f"from {self.grid.min():g} to {self.grid.max():g}"
+            )
+        return np.column_stack([np.interp(self.grid, axis, column) for column in values.T])
+
+    def _matrix(self, folder: Path) -> Array:
+        """Return a row for each output, and a column for each of the `columns`."""
+        found, _ = self._found(folder, [*self.columns, *([] if self.along is None else [self.along])])
+        if self.along is None:
+            return numbers_in(found, 0)[-1:]
+        numbers = numbers_in(found, len(found))
+        return self._on_grid(numbers[:, -1], numbers[:, :-1])
+
+    def read(self, folder: Path) -> Array:
+        matrix = self._matrix(folder)
+        if np.isnan(matrix).any():
+            raise Unreadable(f"the last row of {self._shown_file} has no finite number for '{listed(self.columns)}'")
+        return matrix if len(self.columns) > 1 else matrix[:, 0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientColumn(FromTable):
+    """Its one column has a row for each input: in their order, unless another column names them."""
+
+    inputs: Inputs
+
+    def read(self, folder: Path) -> Array:
+        (column,), columns = self._found(folder, self.columns)
+        numbers, wanted = numbers_in([column], 1)[:, 0], list(map(name_key, self.inputs.all_names))
+        for keys in ([name_key(cell) for cell in other.cells] for other in columns):
+            if set(keys) & set(wanted) and len(set(keys)) == len(keys):
+                needed = (name for j, name in enumerate(self.inputs.names) if not self.inputs.discrete[j])
+                for name in (name for name in needed if name_key(name) not in keys):
+                    raise Unreadable(f"{self._shown_file} has no row for the input '{name}'")
+                return np.array([[numbers[keys.index(key)] if key in keys else 0.0 for key in wanted]])
+        if len(numbers) != len(wanted):
+            raise Unreadable(f"{self._shown_file} has {len(numbers)} rows of derivatives for {len(wanted)} inputs")
+        return numbers[None]
+
+
+@dataclass(frozen=True)
+class Output:
+    """One entry of [outputs]. It has several `names` if it is read along a grid."""
+
+    names: list[str]
+    value: Reader
+    gradient: Reader | None
+
+
+def read_from(reader: Reader, folder: Path) -> Array:
+    try:
+        return reader.read(folder)
+    except UmfastError as error:
+        raise Unreadable(str(error).rstrip(".").replace(f"{folder}/", "")) from None
+
+
+def _grid(entries: Entries) -> Array:
+    wanted = "a number, a list of numbers, or a table like { start = 0, stop = 1, count = 100 }"
+    given = entries.get("at", Real | list | tuple | np.ndarray | Mapping, wanted, required=True)
+    if isinstance(given, Mapping):
+        spacing = entries.within("at", wanted)
+        spacing.require_only(("start", "stop", "count"))
+        start, stop = (spacing.get(key, Real, "a number", required=True) for key in ("start", "stop"))
+        if not 2 <= (count := spacing.get("count", int, "a whole number", required=True)) <= _MOST_GRID_POINTS:
+            raise spacing.mistake("count", f"it must be from 2 to {_MOST_GRID_POINTS}, not {count}.")
+        given = np.linspace(start, stop, count)
+    points = [given] if isinstance(given, Real) else list(given)
+    if not points or not all(isinstance(point, Real) and math.isfinite(point) for point in points):
+        raise entries.mistake("at", f"it must be {wanted}.")
+    return np.array(points, dtype=float)
+
+
+def _pattern(entries: Entries) -> re.Pattern[str]:
+    text = entries.get("pattern", str, "a regular expression")
+    for key in (key for key in ("column", "along", "at") if key in entries.table):
+        raise entries.mistake(key, "this key is for a table, and cannot go with a pattern.")
+    try:
+        pattern = re.compile(text, re.MULTILINE)
+    except re.error as error:
+        raise entries.mistake("pattern", f"it is no regular expression: {error}.") from None
+    if pattern.groups != 1:
+        raise entries.mistake(
+            "pattern", f"it needs one group in brackets for the number, like 'gain = (\\S+)', but has {pattern.groups}."
+        )
+    return pattern
+
+
+def _column_names(entries: Entries, key: str, several: bool = False) -> list[ColumnName]:
+    wanted = "a column's name, or its number from 1"
+    given = entries.get(key, str | int | list | tuple if several else str | int, wanted, required=True)
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if not all(name.strip() if isinstance(name, str) else type(name) is int and name > 0 for name in names):
+        raise entries.mistake(key, f"it must be {wanted}, not {given!r:.60}.")
+    return names
+
+
+def _file(entries: Entries) -> str:
+    file = entries.get("file", str, "a file's name") or STANDARD_OUTPUT
+    if not lies_within(file):
+        raise entries.mistake("file", f"{file} must lie within the run's own folder, or runs would share it.")
+    return file
+
+
+def _value_reader(entries: Entries) -> Reader:
+    if "pattern" in entries.table:
+        return ByPattern(entries.place(), _file(entries), _pattern(entries))
+    if "column" not in entries.table:
+        raise entries.mistake("", "give a 'pattern' that finds the number, or the 'column' of a table.")
+    reader = FromTable(entries.place(), _file(entries), _column_names(entries, "column"))
+    if "along" not in entries.table and "at" not in entries.table:
+        return reader
+    return replace(reader, along=_column_names(entries, "along")[0], grid=_grid(entries))
+
+
+def _gradient_reader(entries: Entries, value: Reader, inputs: Inputs) -> Reader:
+    """A list of columns, one for each input, is read as the value is: from the last row, or along its grid."""
+    entries.require_only(("file", "pattern", "column"))
+    file, on_grid = _file(entries), isinstance(value, FromTable) and value.grid is not None
+    if isinstance(entries.table.get("column"), list | tuple) or on_grid:
+        if len(columns := _column_names(entries, "column", several=True)) != len(inputs.all_names):
+            raise entries.mistake("column", f"it must list a column for each input: {listed(inputs.all_names)}.")
+        as_the_value = value if isinstance(value, FromTable) else FromTable("", "", ())
+        return replace(as_the_value, place=entries.place(), file=file, columns=columns)
+    if "pattern" in entries.table:
+        return ByPattern(entries.place(), file, _pattern(entries), inputs)
+    return GradientColumn(entries.place(), file, _column_names(entries, "column"), inputs=inputs)
+
+
+def described_outputs(entries: Entries, inputs: Inputs) -> list[Output]:
+    """Return the entries of the table [outputs]."""
+    outputs = []
+    for name in entries.table:
+        own = entries.within(name, "a table like { pattern = 'gain = (\\S+)' }")
+        own.require_only((*_KEYS, "gradient"))
+        value, gradient = _value_reader(own), None
+        if "gradient" in own.table:
+            gradient = _gradient_reader(own.within("gradient", "a table like { column = 'dCD' }"), value, inputs)
+        count = len(value.grid) if isinstance(value, FromTable) and value.grid is not None else 1
+        outputs.append(Output([name] if count == 1 else [f"{name}_{k + 1}" for k in range(count)], value, gradient))
+    for name, output in zip(entries.table, outputs):
+        if output.gradient is None and any(other.gradient for other in outputs):
+            raise entries.mistake(name, "another output has a gradient, so this one needs one too.")
+    return outputs
