@@ -36,9 +36,10 @@ class App(FastAPI):
         async def info() -> dict[str, Any]:
             return {"protocolVersion": 1.0, "models": list(service.served)}
 
-        @self.get("/Health", summary="Whether the server is up; needs no token")
-        async def health() -> dict[str, str]:
-            return {"status": "ok"}
+        @self.get("/Health", summary="Whether the server is up, and how long its calls have run; needs no token")
+        async def health() -> dict[str, Any]:
+            running = service.seconds_running()
+            return {"status": "ok"} | ({"secondsRunning": running} if running else {})
 
         @self.head("/", include_in_schema=False)
         @self.get("/", summary="A page about the models, for people", response_class=HTMLResponse)

@@ -1,7 +1,8 @@
 """Running a checked request on a model. This is the part that may happen in a worker process."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ import orjson
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.protocol.calls import (
     NOT_FINITE,
+    BrokenModel,
     Signature,
-    WrongShape,
     as_vector,
     as_vectors,
     describe_error,
+    is_final,
     run_batch,
+    timed_out,
 )
 
 Reply = tuple[int, bytes]
@@ -34,6 +37,13 @@ def _error_body(error: BaseException) -> tuple[int, dict[str, str]]:
         status, kind = (400, "InvalidInput") if isinstance(error, UmfastError) else (500, "InvalidOutput")
         message = describe_error(error)
     return status, {"type": kind, "message": message.encode(errors="replace").decode()}
+
+
+def _cause(error: BaseException) -> dict[str, str]:
+    """Tell a client if another try would give the same `result`, or if no run of the `model` can work."""
+    if isinstance(error, BrokenModel):
+        return {"cause": "model"}
+    return {"cause": "result"} if is_final(error) or str(error) == NOT_FINITE else {}
 
 
 def error_reply(error: BaseException) -> Reply:
@@ -93,20 +103,36 @@ class Call:
                 reply[key] = array if finite.all() else [row if ok else None for row, ok in zip(array, finite)]
         not_finite = ProtocolError("InvalidOutput", NOT_FINITE, 500)
         errors = ((int(k), batch.errors.get(int(k), not_finite)) for k in np.flatnonzero(failed))
-        lasting = {"cause": "result"}  # tells a client that another try would give the same
-        return {
-            **reply,
-            "errors": [
-                {
-                    "index": k,
-                    **_error_body(error)[1],
-                    **(lasting if error is not_finite or isinstance(error, WrongShape) else {}),
-                }
-                for k, error in errors
-            ],
-        }
+        return {**reply, "errors": [{"index": k, **_error_body(error)[1], **_cause(error)} for k, error in errors]}
+
+    @property
+    def runs(self) -> int:
+        return len(self.arguments[0]) if self.method == "batch" else 1
+
+    def point_by_point(self) -> Iterator["Call"]:
+        """Yield a batch for each of this batch's points."""
+        points, *others = self.arguments
+        return (replace(self, arguments=(point[None], *others)) for point in points)
+
+    def _ended(self, message: str, cause: str) -> Reply:
+        """Return the reply of a call whose worker is gone. The protocol's own replies may hold no cause."""
+        error = {"type": "InvalidOutput", "message": message}
+        return 500, orjson.dumps({"error": {**error, "cause": cause} if self.method == "batch" else error})
 
     def crashed(self) -> Reply:
-        """The protocol's own replies may hold no other keys."""
-        error = {"type": "InvalidOutput", "message": "The model crashed its worker process."}
-        return 500, orjson.dumps({"error": {**error, "cause": "crash"} if self.method == "batch" else error})
+        return self._ended("The model crashed its worker process.", "crash")
+
+    def timed_out(self, seconds: float) -> Reply:
+        return self._ended(timed_out(seconds), "result")
+
+
+def joined_batches(replies: list[Reply]) -> Reply:
+    """Return one batch's reply, from those of its points."""
+    bodies = [orjson.loads(body) for _, body in replies]
+    errors = [
+        {**error, "index": k}
+        for k, body in enumerate(bodies)
+        for error in ([body["error"]] if "error" in body else body["errors"])
+    ]
+    keys = [key for key in ("outputs", "jacobians") if any(key in body for body in bodies)]
+    return json_reply({**{key: [body.get(key, [None])[0] for body in bodies] for key in keys}, "errors": errors})

@@ -67,6 +67,11 @@ def _section(name: str, served: Served, url: str, token: bool) -> str:
         title += "".join(f"<p><strong>{escape(warning)}</strong></p>" for warning in verdict["warnings"])
     if fit or verdict:
         text += f" It stands for the config {json.dumps(description['config'])}, even where a request gives none."
+    if running := served.runner.seconds_running():
+        busy = (
+            f"{len(running)} of {served.runner.lanes} workers are busy, for {listed(f'{own:g} s' for own in running)}"
+        )
+        title += f"<p><strong>{busy}.</strong></p>"
     inputs = parse_spec(description["inputs"]) if description["inputs"] else None
     table = html_table(["input", "distribution", "range"], _input_rows(inputs)) if inputs else ""
     config = f"<p>Config: <code>{escape(json.dumps(description['config']))}</code></p>" if description["config"] else ""

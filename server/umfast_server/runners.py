@@ -1,8 +1,9 @@
-"""The queue of a model's calls, and running them on a thread."""
+"""The queue of a model's calls, and running them on threads."""
 
 import asyncio
 import queue
 import threading
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future
@@ -23,7 +24,15 @@ class Caller(ABC):
 
     @abstractmethod
     def _submit(self, index: int, call: Call) -> tuple[asyncio.Future[Reply], Callable[[], bool] | None]:
-        """The reply to come; and, for a call that must wait, what withdraws it if it has not begun."""
+        """Return the reply to come; and, for a call that must wait, what withdraws it if it has not begun."""
+
+    @abstractmethod
+    def _starts(self) -> list[float]:
+        """Return when each call that is running began, by the monotonic clock."""
+
+    def seconds_running(self) -> list[float]:
+        """Return how long each call under way has run, the longest first."""
+        return [round(time.monotonic() - start, 1) for start in sorted(self._starts())]
 
     @abstractmethod
     def close(self) -> None: ...
@@ -47,22 +56,29 @@ class Caller(ABC):
 
 
 class ThreadRunner(Caller):
-    """One thread. It is a daemon, so that a model which runs for hours does not hold up a shutdown."""
+    """Its threads are daemons, so that a model which runs for hours does not hold up a shutdown."""
 
-    def __init__(self, models: Sequence[Any]) -> None:
-        super().__init__(1)
-        self._models = models
+    def __init__(self, models: Sequence[Any], lanes: int = 1) -> None:
+        super().__init__(lanes)
+        self._models, self._began = models, dict[int, float]()
         self._queue: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
-        threading.Thread(target=self._serve, daemon=True).start()
+        for lane in range(lanes):
+            threading.Thread(target=self._serve, args=(lane,), daemon=True).start()
 
-    def _serve(self) -> None:
+    def _serve(self, lane: int) -> None:
         while job := self._queue.get():
             index, call, future = job
             if future.set_running_or_notify_cancel():
+                self._began[lane] = time.monotonic()
                 try:
-                    future.set_result(call.perform(self._models[index]))
+                    reply = call.perform(self._models[index])
                 except BaseException as error:
-                    future.set_result(error_reply(error))
+                    reply = error_reply(error)
+                del self._began[lane]
+                future.set_result(reply)
+
+    def _starts(self) -> list[float]:
+        return list(self._began.values())
 
     def _submit(self, index: int, call: Call) -> tuple[asyncio.Future[Reply], Callable[[], bool] | None]:
         future: Future[Reply] = Future()
@@ -70,4 +86,16 @@ class ThreadRunner(Caller):
         return asyncio.wrap_future(future), future.cancel if self._waiting > self.lanes else None
 
     def close(self) -> None:
-        self._queue.put(None)
+        for _ in range(self.lanes):
+            self._queue.put(None)
+
+
+class ProgramRunner(ThreadRunner):
+    """A program's runs are processes already, so threads can wait for them, and it ends them itself."""
+
+    def __init__(self, program: Any, lanes: int, timeout: float | None) -> None:
+        super().__init__([program.for_one_user(timeout, provisional=False)], lanes)
+
+    def close(self) -> None:
+        super().close()
+        self._models[0].close()

@@ -30,10 +30,10 @@ def _bind(host: str, port: int) -> tuple[socket.socket, str]:
 
 @contextmanager
 def _prepared(
-    targets: Sequence[Offering], host: str, port: int, workers: int, token: str | None
+    targets: Sequence[Offering], host: str, port: int, workers: int, token: str | None, timeout: float | None
 ) -> Iterator[tuple[uvicorn.Server, socket.socket, str]]:
     listener, url = _bind(host, port)
-    with listener, closing(Service(targets, workers)) as service:
+    with listener, closing(Service(targets, workers, timeout)) as service:
         config = uvicorn.Config(
             App(service, token),
             log_config=None,
@@ -51,10 +51,16 @@ def _prepared(
 
 
 def run(
-    targets: Sequence[Offering], host: str, port: int, workers: int, token: str | None, ready: Callable[[str], None]
+    targets: Sequence[Offering],
+    host: str,
+    port: int,
+    workers: int,
+    token: str | None,
+    ready: Callable[[str], None],
+    timeout: float | None = None,
 ) -> None:
     """Serve until SIGINT or SIGTERM, giving calls under way 5 s to finish. `ready` is told the URL."""
-    with _prepared(targets, host, port, workers, token) as (server, listener, url):
+    with _prepared(targets, host, port, workers, token, timeout) as (server, listener, url):
         # uvicorn raises the signal again after it has stopped, which these handlers turn into a clean return.
         stops = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
         previous = {number: signal.signal(number, server.handle_exit) for number in stops}
@@ -68,10 +74,15 @@ def run(
 
 @contextmanager
 def in_background(
-    targets: Sequence[Offering], workers: int = 1, token: str | None = None, host: str = "127.0.0.1", port: int = 0
+    targets: Sequence[Offering],
+    workers: int = 1,
+    token: str | None = None,
+    host: str = "127.0.0.1",
+    port: int = 0,
+    timeout: float | None = None,
 ) -> Iterator[str]:
     """Serve from a thread, by default on a free loopback port, and give the URL."""
-    with _prepared(targets, host, port, workers, token) as (server, listener, url):
+    with _prepared(targets, host, port, workers, token, timeout) as (server, listener, url):
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()
         while thread.is_alive() and not server.started:

@@ -10,12 +10,12 @@ from typing import Any
 import orjson
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.protocol.calls import Config, Signature
+from umfast_surrogate.protocol.calls import Config, Signature, checked_timeout
 
 from . import arguments, limits
-from .calls import Call, ProtocolError, Reply, json_reply
+from .calls import Call, ProtocolError, Reply, joined_batches, json_reply
 from .models.base import ArrayModel
-from .runners import Caller, Departure, ThreadRunner
+from .runners import Caller, Departure, ProgramRunner, ThreadRunner
 from .workers import Loader, WorkerRunner
 
 # route: (the feature that it needs, how its body becomes a call)
@@ -81,9 +81,10 @@ def _support(model: Any) -> dict[str, bool]:
 class Service:
     """Users' models that stay in this process share one thread, since they may share state."""
 
-    def __init__(self, targets: Sequence[Offering], workers: int = 1) -> None:
+    def __init__(self, targets: Sequence[Offering], workers: int = 1, timeout: float | None = None) -> None:
         if not 1 <= workers <= 256:
             raise UmfastError(f"The number of workers must be from 1 to 256, not {workers}.")
+        self._timeout = checked_timeout(timeout)
         names = [model.name for target in targets for model in target.models]
         if not names:
             raise UmfastError("There is no model to serve.")
@@ -98,8 +99,10 @@ class Service:
         self._runners: list[Caller] = [shared_runner]
         for target in targets:
             first = 0
-            if target.isolate or workers > 1:
-                runner: Caller = WorkerRunner(target.load, workers)
+            if getattr(target.models[0], "ends_own_runs", False):
+                runner: Caller = ProgramRunner(target.models[0], workers, timeout)
+            elif target.isolate or workers > 1 or timeout is not None:  # Only a process can be ended.
+                runner = WorkerRunner(target.load, workers, timeout)
             elif all(getattr(model, "thread_safe", False) for model in target.models):
                 runner = ThreadRunner(target.models)
             else:
@@ -123,8 +126,20 @@ class Service:
         for runner in self._runners:
             runner.close()
 
+    def seconds_running(self) -> list[float]:
+        """Return how long each call under way has run, the longest first."""
+        runners = dict.fromkeys(self._runners)
+        return sorted((seconds for runner in runners for seconds in runner.seconds_running()), reverse=True)
+
+    async def _run(self, served: Served, call: Call, departure: Departure | None) -> Reply:
+        """Under a time-out, a batch of runs that may hang goes point by point, so that one of them costs no other."""
+        vectorised = isinstance(served.model, ArrayModel) and served.model.thread_safe
+        if self._timeout is None or call.runs == 1 or vectorised:
+            return await served.runner.run(served.index, call, departure)
+        return joined_batches([await served.runner.run(served.index, own, departure) for own in call.point_by_point()])
+
     async def answer(self, route: str, raw: bytes, departure: Departure | None = None) -> Reply:
-        """Checks the model's name, then the feature, then the arguments."""
+        """Check the model's name, then the feature, then the arguments."""
         body = arguments.parse_body(raw)
         name = arguments.unboxed(body.get("name"))
         served = self.served.get(name) if isinstance(name, str) else None
@@ -144,7 +159,7 @@ class Service:
             call = read(body, signature, config)
             if call.method in _INLINE and isinstance(served.model, ArrayModel) and served.model.instant:
                 return call.perform(served.model)
-            return await served.runner.run(served.index, call, departure)
+            return await self._run(served, call, departure)
         if route == "/InputSizes":
             return json_reply({"inputSizes": signature.input_sizes})
         if route == "/OutputSizes":

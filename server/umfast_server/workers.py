@@ -5,6 +5,7 @@ come back in order, so after a crash the first call without one is the cause, an
 """
 
 import asyncio
+import math
 import os
 import pickle
 import signal
@@ -12,6 +13,7 @@ import socket
 import struct
 import threading
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -21,6 +23,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from umfast_surrogate.common import UmfastError
+from umfast_surrogate.protocol.processes import Family, end_group, end_marked
 
 from .calls import Call, Reply, error_reply
 from .runners import Caller, Job
@@ -33,20 +36,17 @@ _MOST_AHEAD = 32
 _loaded: list[Any] = []  # in a worker process: its models and its socket
 
 
-def _end_process_group(worker: int) -> None:
-    with suppress(AttributeError, OSError):
-        os.killpg(worker, signal.SIGKILL)
-
-
-def _start_worker(load: Loader, lifeline: Connection, channel: socket.socket) -> None:
+def _start_worker(load: Loader, lifeline: Connection, channel: socket.socket, mark: str) -> None:
     def leave_with_server() -> None:
         with suppress(EOFError, OSError):
             lifeline.recv_bytes()  # nothing is ever sent, and the system closes the pipe when the server ends
-        _end_process_group(os.getpid())
+        end_marked(mark)
+        end_group(os.getpid())
         os._exit(1)
 
     with suppress(AttributeError, OSError):
         os.setsid()  # The model's subprocesses then share the worker's process group, and can be ended with it.
+    os.environ[mark] = "child"  # Those that leave the group are found by this.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=leave_with_server, daemon=True).start()
     _loaded[:] = load(), channel
@@ -67,13 +67,16 @@ def _answer_calls() -> None:
 class _Worker(asyncio.Protocol):
     """One process with its own copy of the models. `sent` are its calls without a reply, in order."""
 
-    def __init__(self, load: Loader, on_reply: Callable[[], None], on_end: Callable[["_Worker"], None]) -> None:
+    def __init__(
+        self, load: Loader, timeout: float | None, on_reply: Callable[[], None], on_end: Callable[["_Worker"], None]
+    ) -> None:
         from loky import ProcessPoolExecutor
 
         self._on_reply, self._on_end, self._lifeline = on_reply, on_end, Pipe(duplex=False)
         self._socket, self._theirs = socket.socketpair()
+        self._timeout, self._mark = timeout, f"{Family.PREFIX}{uuid.uuid4().hex}"
         self._process = ProcessPoolExecutor(
-            1, initializer=_start_worker, initargs=(load, self._lifeline[0], self._theirs)
+            1, initializer=_start_worker, initargs=(load, self._lifeline[0], self._theirs, self._mark)
         )
         self.ready = self._process.submit(os.getpid)
         self._process.submit(_answer_calls).add_done_callback(self._hang_up)
@@ -81,7 +84,24 @@ class _Worker(asyncio.Protocol):
         self._transport: Any = None
         self._connecting: asyncio.Task[Any] | None = None
         self._unsent: list[bytes] = []
-        self._received, self._quick, self._since = bytearray(), False, 0.0
+        self._received, self._quick, self.since = bytearray(), False, 0.0
+        self._alarm: asyncio.TimerHandle | None = None
+        self._loaded_at = math.inf
+        self.ready.add_done_callback(lambda _: setattr(self, "_loaded_at", time.monotonic()))
+        self.timed_out = False
+
+    def _watch_the_time(self) -> None:
+        """End the worker if its oldest call has run out of time, which starts once the model is loaded."""
+        self._alarm = None
+        if self._timeout is None or not self.sent:
+            return
+        allowed = self._timeout * self.sent[0][1].runs
+        left = max(self.since, self._loaded_at) + allowed - time.monotonic()
+        if left > 0:
+            self._alarm = asyncio.get_running_loop().call_later(min(left, self._timeout), self._watch_the_time)
+        else:
+            self.timed_out = True
+            self._on_end(self)
 
     def _hang_up(self, *_: object) -> None:
         """Close a dead worker's end of the socket, which the model's own subprocesses may hold open."""
@@ -90,14 +110,16 @@ class _Worker(asyncio.Protocol):
 
     def takes(self, call: Call) -> bool:
         ahead = self._quick and len(self.sent) < _MOST_AHEAD and call.method != "batch"
-        return not self.sent or (ahead and time.monotonic() - self._since < 10 * _QUICK)
+        return not self.sent or (ahead and time.monotonic() - self.since < 10 * _QUICK)
 
     def send(self, job: Job) -> None:
         content = pickle.dumps((job[0], job[1].plain()), pickle.HIGHEST_PROTOCOL)
-        self._since = self._since if self.sent else time.monotonic()
+        self.since = self.since if self.sent else time.monotonic()
         self._quick &= job[1].method != "batch"
         self.sent.append(job)
         self._unsent += _LENGTH.pack(len(content)), content
+        if self._alarm is None:
+            self._watch_the_time()
         loop = asyncio.get_running_loop()
         if self._connecting is None:
             self._connecting = loop.create_task(loop.create_connection(lambda: self, sock=self._socket))
@@ -118,7 +140,7 @@ class _Worker(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._received += data
         answered = 0
-        while len(self._received) >= _REPLY.size:
+        while self.sent and len(self._received) >= _REPLY.size:
             size, status = _REPLY.unpack_from(self._received)
             if len(self._received) < (end := _REPLY.size + size):
                 break
@@ -126,7 +148,7 @@ class _Worker(asyncio.Protocol):
             del self._received[:end]
             answered += 1
         if answered:
-            self._quick, self._since = time.monotonic() - self._since < answered * _QUICK, time.monotonic()
+            self._quick, self.since = time.monotonic() - self.since < answered * _QUICK, time.monotonic()
             self._on_reply()
 
     def connection_lost(self, error: Exception | None) -> None:
@@ -135,7 +157,8 @@ class _Worker(asyncio.Protocol):
     def close(self) -> None:
         self._on_end = lambda worker: None
         if self.ready.done() and not self.ready.exception():
-            _end_process_group(self.ready.result())
+            end_marked(self._mark)
+            end_group(self.ready.result())
         self._process.shutdown(kill_workers=True)
         self._theirs.close()
         if self._connecting is None:
@@ -148,11 +171,11 @@ def _settle(job: Job, reply: Reply) -> None:
 
 
 class WorkerRunner(Caller):
-    """A worker that dies is replaced."""
+    """A worker that dies is replaced, and so is one whose call takes over `timeout` seconds for each run."""
 
-    def __init__(self, load: Loader, lanes: int) -> None:
+    def __init__(self, load: Loader, lanes: int, timeout: float | None) -> None:
         super().__init__(lanes)
-        self._start = partial(_Worker, load, self._deal, self._replace)
+        self._timeout, self._start = timeout or 0.0, partial(_Worker, load, timeout, self._deal, self._replace)
         self._workers = [self._start() for _ in range(lanes)]
         self._queue: deque[Job] = deque()
 
@@ -173,11 +196,15 @@ class WorkerRunner(Caller):
     def _replace(self, worker: _Worker) -> None:
         if worker.sent:
             cause = worker.sent.popleft()
-            _settle(cause, cause[1].crashed())
+            _settle(cause, cause[1].timed_out(self._timeout) if worker.timed_out else cause[1].crashed())
         self._queue.extendleft(reversed(worker.sent))
+        worker.sent.clear()
         worker.close()
         self._workers[self._workers.index(worker)] = self._start()
         self._deal()
+
+    def _starts(self) -> list[float]:
+        return [worker.since for worker in self._workers if worker.sent]
 
     def _withdraw(self, reply: asyncio.Future[Reply]) -> bool:
         before = len(self._queue)
