@@ -44,6 +44,15 @@ def darcy():
     return umfast.fit("darcy", n=256, config={"terms": 4, "cells": 16}, method="polar")
 
 
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """An empty folder that takes the temporary files of this process and its children."""
+    (folder := tmp_path / "scratch").mkdir()
+    monkeypatch.setenv("TMPDIR", str(folder))
+    monkeypatch.setattr("tempfile.tempdir", str(folder))
+    return folder
+
+
 @dataclass
 class Finished:
     status: int

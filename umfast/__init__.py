@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from .calibrating import calibrate
     from .designs import design
+    from .evaluating import evaluate
     from .fitting import fit
     from .growing import grow
     from .inferring import infer
@@ -26,7 +27,8 @@ if TYPE_CHECKING:
     from .offline import fit_data
     from .plotting import plot
     from .regressor import Regressor
-    from .serving import model, serve
+    from .serving import serve
+    from .wrapping import model, program
 
 __all__ = [
     "Posterior",
@@ -39,6 +41,7 @@ __all__ = [
     "analyze",
     "calibrate",
     "design",
+    "evaluate",
     "fit",
     "fit_data",
     "grow",
@@ -46,6 +49,7 @@ __all__ = [
     "load",
     "model",
     "plot",
+    "program",
     "reliability",
     "serve",
 ]
@@ -65,7 +69,9 @@ _HOMES = {
     "umfast.offline": ("fit_data",),
     "umfast.plotting": ("plot",),
     "umfast.regressor": ("Regressor",),
-    "umfast.serving": ("model", "serve"),
+    "umfast.serving": ("serve",),
+    "umfast.wrapping": ("model", "program"),
+    "umfast.evaluating": ("evaluate",),
 }
 
 

@@ -10,8 +10,9 @@ from umfast_surrogate.files.atomic import PathLike
 from umfast_surrogate.inputs.spec import as_inputs
 
 from . import levels as levelled
+from .access import Access
 from .progress import reporting
-from .sources import Access
+from .sources import open_source
 
 
 def calibrate(
@@ -56,7 +57,7 @@ def calibrate(
     journal, progress
         These are as for `fit`.
     **access
-        The arguments `model`, `gradient`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
+        The arguments `model`, `gradient`, `workers`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
 
     Returns
     -------
@@ -73,8 +74,8 @@ def calibrate(
     if bool(keys) == (levels is not None):
         raise UmfastError("Give either the keys to double, with --level and --refine, or a list of --levels.")
     configs = None if levels is None else levelled.level_configs(levels, level, least=3)
-    with reporting(progress) as reporter:
-        opened = Access(**access).open(source, configs[-1] if configs else level, inputs, reporter.note)
+    reach, config = Access(**access), configs[-1] if configs else level
+    with reporting(progress) as reporter, open_source(reach, source, config, inputs, reporter.note) as opened:
         return ladder.calibrate(
             opened,
             keys,

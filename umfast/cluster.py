@@ -7,7 +7,7 @@ from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from typing import Any
 
-from umfast_client.faults import Killed, SourceLost
+from umfast_client.faults import Lost, SourceLost
 from umfast_surrogate.common import UmfastError
 
 _WORTH_A_NOTE = 10.0  # seconds without a worker
@@ -20,7 +20,7 @@ def _once(mark: str, work: Callable[..., Any], *arguments: Any) -> Any:
     started = Event(mark)
     if started.is_set():
         started.clear()
-        raise Killed("A Dask worker died.")
+        raise Lost("A Dask worker died.")
     started.set()
     try:
         return work(*arguments)

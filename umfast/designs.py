@@ -8,7 +8,7 @@ import numpy as np
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.designs.base import Design
-from umfast_surrogate.files.atomic import atomic_write
+from umfast_surrogate.files.tables.export import encoded, write_table
 from umfast_surrogate.files.tables.points import with_labels
 from umfast_surrogate.files.tables.text import as_csv
 from umfast_surrogate.fitting import planning
@@ -67,8 +67,6 @@ def design(
 
 def write_design(points: Array, inputs: Inputs, output: Path) -> None:
     text = as_csv(inputs.all_names, with_labels(points, inputs, inputs.all_names))
-    content = text.encode("ascii" if text.isascii() else "utf-8-sig")  # spreadsheets need the mark to see UTF-8
-    if output.is_file() and output.read_bytes() not in (content, b""):
+    if output.is_file() and output.read_bytes() not in (encoded(text), b""):
         raise UmfastError(f"{output} exists and may hold results. Remove it, or choose another name.")
-    with atomic_write(output) as stream:
-        stream.write(content)
+    write_table(text, output)

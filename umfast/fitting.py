@@ -10,7 +10,7 @@ from umfast_client.calibration.file import load_calibration
 from umfast_client.execution.runner import MAX_FAILURES
 from umfast_client.execution.source import Source
 from umfast_client.loop import JobSettings, run_job
-from umfast_server.models.function import Function
+from umfast_server.models.function import Gradient
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.options import Noise, Options, failure_marks
@@ -19,9 +19,10 @@ from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.surrogate import Surrogate
 
 from . import levels as levelled
+from .access import Access
 from .jobs import fitting_strategy, new_fit
 from .progress import reporting, warned
-from .sources import Access, described_inputs
+from .sources import described_inputs, open_source
 
 _DEFAULT_NODES = 256
 
@@ -49,7 +50,7 @@ def fit(
     config: dict[str, Any] | None = None,
     method: str = "auto",
     gradients: bool = True,
-    gradient: Function | None = None,
+    gradient: Gradient = None,
     tolerance: float | None = None,
     validate: int | None = None,
     seed: int = 0,
@@ -64,6 +65,7 @@ def fit(
     calibration: Bound | PathLike | None = None,
     save_to: PathLike | None = None,
     journal: PathLike | None = None,
+    workers: int | None = None,
     executor: Executor | None = None,
     concurrency: int | None = None,
     token: str | None = None,
@@ -77,7 +79,7 @@ def fit(
     ----------
     source : str, list of str, umbridge.Model or callable
         The model. It may be a URL, the URLs of replicas, a built-in model such as "darcy", "file.py:object", a
-        `umbridge.Model`, or a function of one point.
+        program or its TOML file, a `umbridge.Model`, or a function of one point.
     inputs : str, list or dict, optional
         The inputs' distributions. Give a SPEC such as "rate=uniform(0,1), normal(0,1)*8", SciPy's multivariate normal,
         or a list or dict of frozen SciPy distributions. There, a number fixes an input, and a list of labels makes it
@@ -106,8 +108,9 @@ def fit(
         The design and kernel: "auto", "chebyshev", "polar", "periodic", "tent", "digital" or "dense".
     gradients : bool, default True
         Whether to use the model's derivatives if it offers them.
-    gradient : callable, optional
-        The gradient of a plain function. It takes one point, and returns (inputs,) or (outputs, inputs).
+    gradient : callable or True, optional
+        The gradient of a plain function. It takes one point, and returns (inputs,) or (outputs, inputs). With True, the
+        function itself returns (value, gradient).
     tolerance : float, optional
         The runs are doubled until the error is under this, or the budget is spent. Where inputs or outputs are
         reduced, the smallest reduction that meets it is sought instead.
@@ -136,6 +139,9 @@ def fit(
         The surrogate file to write. Runs are journalled beside it, so that the same call resumes.
     journal : path, optional
         Another folder for the journal.
+    workers : int, optional
+        The number of processes in which a local model is run. With more than one, each has its own copy of the current
+        folder.
     executor : concurrent.futures.Executor, optional
         The executor on which a local model runs, such as a process pool or a Dask cluster's.
     concurrency : int, optional
@@ -143,7 +149,8 @@ def fit(
     token : str, optional
         The server's bearer token. By default it is the environment variable UMFAST_TOKEN.
     timeout : float, optional
-        The seconds that one run may take. By default there is no limit.
+        The seconds that one run may take. It is then ended with its child processes, and counts as failed. A Python
+        object needs `workers` or a process pool for that. By default there is no limit.
     max_failures : float, default 0.05
         The share of the runs that may fail before the fit stops.
     progress : bool, optional
@@ -193,13 +200,12 @@ def fit(
         check_beforehand(inputs, options, size)
     if save_to is not None:
         require_writable(save_to)
-    with reporting(progress) as reporter:
-        access = Access(
-            model=model, gradient=gradient, executor=executor, concurrency=concurrency, token=token, timeout=timeout
-        )
-        opened = access.open(
-            source, config, inputs, reporter.note, first=partial(first_points, options=options, size=size)
-        )
+    access = Access(model, gradient, executor, concurrency, token, timeout, workers)
+    first = partial(first_points, options=options, size=size)
+    with (
+        reporting(progress) as reporter,
+        open_source(access, source, config, inputs, reporter.note, first=first) as opened,
+    ):
         settings, size = JobSettings(reporter, save_to, journal, max_failures), size.rounded(reporter.note)
         discretisation = _discretisation_error(calibration, opened)
         request = new_fit(opened, inputs or described_inputs(opened), options, size, discretisation, outputs)

@@ -9,9 +9,11 @@ import numpy as np
 
 from umfast_client.execution.source import Source
 from umfast_client.loop import JobSettings, run_job
-from umfast_server.models.function import Function
+from umfast_server.models.function import Gradient
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.files.atomic import PathLike, require_writable
+from umfast_surrogate.fitting.options import failure_marks
+from umfast_surrogate.fitting.validation.failure_values import suspects_among
 from umfast_surrogate.inference.search.multistart import design_points
 from umfast_surrogate.inference.target import require_budget
 from umfast_surrogate.inputs.joint import Inputs
@@ -20,10 +22,11 @@ from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.strategies.posterior import Inference, InferenceRequest
 
+from .access import Access
 from .evidence import Evidence
 from .jobs import origin_of, require_same_model
 from .progress import reporting
-from .sources import Access, described_inputs
+from .sources import described_inputs, open_source
 
 _MOST_JACOBIAN_CALLS = 64  # With more outputs, a Jacobian from one Gradient call for each costs more than it saves.
 _FIRST_DESIGN_POINTS = 5  # The first design has this many points whatever the budget.
@@ -35,6 +38,9 @@ def _guesses(start: Any, inputs: Inputs) -> Array:
 
 
 def warned(posterior: Posterior) -> Posterior:
+    inputs = posterior.inputs
+    for text in suspects_among(inputs, posterior.estimate.runs, posterior.origin.names(inputs)):
+        warnings.warn(text, UmfastWarning, stacklevel=3)
     if posterior.warning:
         warnings.warn(posterior.warning, UmfastWarning, stacklevel=3)
     return posterior
@@ -51,13 +57,15 @@ def infer(
     noise: Any = None,
     start: Any = None,
     outputs: str | Sequence[str | int] | None = None,
+    failed: float | Sequence[float] | None = None,
     model: str | None = None,
     config: dict[str, Any] | None = None,
     gradients: bool = True,
-    gradient: Function | None = None,
+    gradient: Gradient = None,
     seed: int = 0,
     save_to: PathLike | None = None,
     journal: PathLike | None = None,
+    workers: int | None = None,
     executor: Executor | None = None,
     concurrency: int | None = None,
     token: str | None = None,
@@ -92,9 +100,9 @@ def infer(
         The names or indices of the outputs that were observed, or of the one that is the log-density.
     save_to : path, optional
         The posterior file to write. The same call resumes, and with more `runs` it goes on.
-    correlation, model, config, gradients, gradient, seed
+    correlation, failed, model, config, gradients, gradient, seed
         These are as for `fit`.
-    journal, executor, concurrency, token, timeout, progress
+    journal, workers, executor, concurrency, token, timeout, progress
         These are as for `fit` too.
 
     Returns
@@ -121,22 +129,25 @@ def infer(
     def first_points(inputs: Inputs) -> Array:
         return np.vstack([_guesses(start, inputs), design_points(inputs, _FIRST_DESIGN_POINTS, seed)])
 
-    with reporting(progress) as reporter:
-        access = Access(
-            model=model, gradient=gradient, executor=executor, concurrency=concurrency, token=token, timeout=timeout
-        )
-        opened = access.open(source, config, inputs, reporter.note, first=first_points)
+    access = Access(model, gradient, executor, concurrency, token, timeout, workers)
+    marks = failure_marks(failed)
+    with (
+        reporting(progress) as reporter,
+        open_source(access, source, config, inputs, reporter.note, first=first_points) as opened,
+    ):
         inputs, signature = inputs or described_inputs(opened), opened.signature
         evidence.check(inputs, runs)
         origin = origin_of(opened, inputs)
         target = evidence.target(origin, inputs, reporter.note)
         affordable = signature.apply_jacobian or (signature.gradient and signature.outputs <= _MOST_JACOBIAN_CALLS)
-        request = InferenceRequest(target, origin, runs, gradients and affordable, seed, _guesses(start, inputs))
+        request = InferenceRequest(target, origin, runs, gradients and affordable, seed, _guesses(start, inputs), marks)
         posterior = run_job(Inference(request), [opened], JobSettings(reporter, save_to, journal))
     return warned(posterior)
 
 
-def infer_further(previous: Posterior, source: Source, runs: int | None, settings: JobSettings) -> Posterior:
+def infer_further(
+    previous: Posterior, source: Source, runs: int | None, marks: list[float], settings: JobSettings
+) -> Posterior:
     """Do what `grow` does for a posterior."""
     target, gradients = previous.estimate.target, previous.estimate.runs.has_derivatives
     if runs is None or require_budget(runs, len(target.inputs)) < previous.total_runs:
@@ -144,5 +155,14 @@ def infer_further(previous: Posterior, source: Source, runs: int | None, setting
             f"A posterior grows by --runs, the total of old and new. It has {previous.total_runs} already."
         )
     require_same_model(source, previous.origin, gradients)
-    request = InferenceRequest(target, previous.origin, runs, gradients, previous.seed, previous.guesses, previous)
+    request = InferenceRequest(
+        target,
+        previous.origin,
+        runs,
+        gradients,
+        previous.seed,
+        previous.guesses,
+        [*previous.failure_marks, *marks],
+        previous,
+    )
     return run_job(Inference(request), [source], settings)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import partial
 from numbers import Integral
 from os import PathLike as Path
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 
 from umfast_client.execution.source import Source
 from umfast_client.loop import JobSettings, run_job
-from umfast_server.models.function import Function
+from umfast_server.models.function import Gradient
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.designs import random_stream
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.failure_probability import FailureProbability
+from umfast_surrogate.fitting.options import failure_marks
 from umfast_surrogate.fitting.result import output_indices
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import given_inputs
@@ -26,10 +28,11 @@ from umfast_surrogate.reliability.limit import Limit, Margins
 from umfast_surrogate.strategies.reliability import LimitSearch, ReliabilityRequest
 from umfast_surrogate.surrogate import Surrogate
 
+from .access import Access
 from .failure import Reliability, warned
 from .jobs import origin_of, require_same_model
 from .progress import reporting
-from .sources import Access, described_inputs
+from .sources import described_inputs, open_source
 
 _RUNS = 12, 2000  # Fewer runs cannot find a limit, and with more each round's dense fit would take minutes.
 _MOST_INPUTS, _MOST_OUTPUTS = 256, 16  # Each output gets its own process, with a length scale for each input.
@@ -99,13 +102,15 @@ def reliability(
     above: float | Sequence[float] | None = None,
     outputs: str | Sequence[str | int] | None = None,
     correlation: Any = None,
+    failed: float | Sequence[float] | None = None,
     model: str | None = None,
     config: dict[str, Any] | None = None,
     gradients: bool = True,
-    gradient: Function | None = None,
+    gradient: Gradient = None,
     seed: int = 0,
     save_to: PathLike | None = None,
     journal: PathLike | None = None,
+    workers: int | None = None,
     executor: Executor | None = None,
     concurrency: int | None = None,
     token: str | None = None,
@@ -128,9 +133,9 @@ def reliability(
         The names or indices of the outputs to watch, by default all. The system fails if any one of them does.
     save_to : path, optional
         The surrogate file to write. The same call resumes, and with more `runs` it goes on.
-    correlation, model, config, gradients, gradient, seed
+    correlation, failed, model, config, gradients, gradient, seed
         These are as for `fit`.
-    journal, executor, concurrency, token, timeout, progress
+    journal, workers, executor, concurrency, token, timeout, progress
         These are as for `fit` too.
 
     Returns
@@ -158,20 +163,23 @@ def reliability(
         _require_suitable(inputs)
     if save_to is not None:
         require_writable(save_to)
-    with reporting(progress) as reporter:
-        access = Access(
-            model=model, gradient=gradient, executor=executor, concurrency=concurrency, token=token, timeout=timeout
-        )
-        opened = access.open(source, config, inputs, reporter.note, first=lambda given: first_points(given, True, seed))
+    access = Access(model, gradient, executor, concurrency, token, timeout, workers)
+    marks, first = failure_marks(failed), partial(first_points, gradients=True, seed=seed)
+    with (
+        reporting(progress) as reporter,
+        open_source(access, source, config, inputs, reporter.note, first=first) as opened,
+    ):
         _require_suitable(inputs := inputs or described_inputs(opened))
         origin = origin_of(opened, inputs).with_outputs(outputs, inputs)
         _require_few_outputs(count := sum(origin.output_sizes))
         with_gradients = gradients and opened.signature.differentiable
-        request = ReliabilityRequest(inputs, origin, Limit.of(below, above, count), runs, with_gradients, seed)
+        request = ReliabilityRequest(inputs, origin, Limit.of(below, above, count), runs, with_gradients, seed, marks)
         return warned(_searched(request, opened, JobSettings(reporter, save_to, journal)))
 
 
-def search_further(previous: Surrogate, source: Source, runs: Any, settings: JobSettings) -> Surrogate:
+def search_further(
+    previous: Surrogate, source: Source, runs: Any, marks: list[float], settings: JobSettings
+) -> Reliability:
     """Do what `grow` does for a surrogate that was fitted for a failure probability."""
     found, gradients = previous.reliability, previous.runs.has_derivatives
     assert found is not None
@@ -180,6 +188,13 @@ def search_further(previous: Surrogate, source: Source, runs: Any, settings: Job
     require_same_model(source, previous.origin, gradients)
     limit = Limit.of_answer(found)
     request = ReliabilityRequest(
-        previous.inputs, previous.origin, limit, runs, gradients, previous.options.seed, previous
+        previous.inputs,
+        previous.origin,
+        limit,
+        runs,
+        gradients,
+        previous.options.seed,
+        [*previous.options.failed, *marks],
+        previous,
     )
-    return warned(_searched(request, source, settings)).surrogate
+    return warned(_searched(request, source, settings))

@@ -1,73 +1,16 @@
-"""The library's functions for serving: model and serve."""
+"""The library's function that serves models."""
 
 import asyncio
 import atexit
 import os
 import warnings
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
-from numbers import Integral
 from typing import Any, Self
 
-from umfast_server.models.function import Function, FunctionModel
 from umfast_server.running import in_background, run
 from umfast_server.targets import Recipe
 from umfast_surrogate.common import UmfastError, UmfastWarning
-from umfast_surrogate.inputs.named import name_key
-from umfast_surrogate.inputs.spec import as_inputs
-
-
-def model(
-    function: Function,
-    inputs: Any,
-    gradient: Function | None = None,
-    *,
-    outputs: int | Sequence[str] = 1,
-    name: str = "forward",
-) -> FunctionModel:
-    """Wrap a Python function as a UM-Bridge model that describes its own inputs.
-
-    Parameters
-    ----------
-    function : callable
-        The model. It takes one point, an array with an entry for each input, and returns its outputs.
-    inputs : str, list or dict
-        The inputs' distributions, as for `fit`.
-    gradient : callable, optional
-        It takes the same point, and returns (inputs,) or (outputs, inputs).
-    outputs : int or list of str, default 1
-        The number of outputs, or their names. Without names they are y1, y2 and so on.
-    name : str, default "forward"
-        The name under which the model is served.
-
-    Returns
-    -------
-    umbridge.Model
-        A model that `fit` and `serve` take.
-
-    Raises
-    ------
-    UmfastError
-        If the inputs cannot be read, a name is used twice, or `function` is not callable.
-    """
-    inputs = as_inputs(inputs)
-    if isinstance(outputs, Integral) and int(outputs) > 0:
-        return FunctionModel(name, function, inputs, gradient, int(outputs))
-    names = _output_names(outputs, inputs.all_names)
-    wrapped = FunctionModel(name, function, inputs, gradient, len(names))
-    wrapped.output_names = names
-    return wrapped
-
-
-def _output_names(given: Any, input_names: Sequence[str]) -> list[str]:
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
-    if not names or not all(isinstance(name, str) and name.strip() for name in names):
-        raise UmfastError(f"The outputs must be a whole number above 0, or a list of names, not {given!r}.")
-    keys = Counter(map(name_key, [*input_names, *names]))
-    if repeated := [name for name in names if keys[name_key(name)] > 1]:
-        raise UmfastError(f"The name '{repeated[0]}' is used twice. Give each input and output its own.")
-    return list(map(str, names))
 
 
 class Server:
@@ -120,6 +63,7 @@ def serve(
     output: str | None = None,
     ignore_config: Sequence[str] = (),
     token: str | None = None,
+    timeout: float | None = None,
 ) -> Server | None:
     """Serve models, surrogates and posteriors over UM-Bridge HTTP.
 
@@ -128,8 +72,8 @@ def serve(
     Parameters
     ----------
     targets : object or list
-        What to serve: surrogates, posteriors, their files, `umbridge.Model` objects, built-in models or
-        "file.py:object".
+        What to serve: surrogates, posteriors, their files, `umbridge.Model` objects, built-in models,
+        "file.py:object", or programs and their TOML files.
     host : str, default "127.0.0.1"
         The address to listen on.
     port : int, default 4242
@@ -146,6 +90,8 @@ def serve(
         Config keys that a request may set, to no effect.
     token : str, optional
         A bearer token that clients must send. By default it is the environment variable UMFAST_TOKEN.
+    timeout : float, optional
+        The seconds that one run may take. It is then ended with its child processes, and its worker is replaced.
 
     Returns
     -------
@@ -175,8 +121,8 @@ def serve(
 
     token = token or os.environ.get("UMFAST_TOKEN")
     if not _in_an_event_loop():
-        run(loaded, host, port, workers, token, ready)
+        run(loaded, host, port, workers, token, ready, timeout)
         return None
-    server = Server(in_background(loaded, workers, token, host, port))
+    server = Server(in_background(loaded, workers, token, host, port, timeout))
     ready(server.url)
     return server

@@ -1,7 +1,7 @@
 """The ways in which an attempt can end badly. `policy` says what is done about each."""
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.protocol.calls import WrongShape, describe_error
+from umfast_surrogate.protocol.calls import BrokenModel, describe_error, is_final
 
 
 class Fault(Exception):
@@ -28,8 +28,20 @@ class Killed(Fault):
     """The server or worker died while it held the request."""
 
 
+class Lost(Killed):
+    """A worker of a cluster died while it held the run. It may have held others, or lost its machine."""
+
+
+class Fatal(Killed):
+    """The run has killed a second process, and that one held no other run."""
+
+
 class SourceLost(UmfastError):
     """No run can succeed any more."""
+
+
+class Interference(UmfastError):
+    """Runs that were under way together have changed each other's results."""
 
 
 class WrongGradient(UmfastError):
@@ -37,10 +49,12 @@ class WrongGradient(UmfastError):
 
 
 def as_fault(error: BaseException) -> Fault:
-    """Return the fault that a model's own exception amounts to. SourceLost is raised again."""
+    """Return the fault that a model's own exception amounts to. Raise SourceLost if it rules out every run."""
     if isinstance(error, SourceLost):
         raise error
+    if isinstance(error, BrokenModel):
+        raise SourceLost(describe_error(error)) from None
     if isinstance(error, Fault):
         return error
-    kind = Impossible if isinstance(error, UmfastError) else Refused if isinstance(error, WrongShape) else Failed
+    kind = Impossible if isinstance(error, UmfastError) else Refused if is_final(error) else Failed
     return kind(describe_error(error))

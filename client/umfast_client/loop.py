@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from umfast_surrogate.files.atomic import PathLike
 from umfast_surrogate.protocol.calls import Batch, Request
 from umfast_surrogate.runs import Outcome, Runs, first_orders
 from umfast_surrogate.runs.matching import find_points
-from umfast_surrogate.strategies.base import FINEST, FailedRun, Proposal, Result, Results, Strategy
+from umfast_surrogate.strategies.base import FINEST, MARKED, FailedRun, Proposal, Result, Results, Strategy
 
 from .budget import Account
+from .execution.overlap import OverlapWatch
 from .execution.runner import MAX_FAILURES, Runner, Wanted
 from .execution.source import Source
 from .execution.verifier import SourceVerifier
@@ -23,6 +24,7 @@ from .execution.view import ModelView
 from .gradient_check import GradientCheck
 from .reporter import Reporter
 from .sources.levels import shared_columns
+from .store.journal import NAMES
 from .store.resuming import journal_stem, opened_stores
 from .store.run_store import RunStore
 
@@ -71,16 +73,21 @@ class _RunningJob:
     ) -> None:
         self._strategy, self._settings, self._account = strategy, settings, Account(stores)
         self._runners: list[Runner] = []
+        self._marked: list[dict[bytes, FailedRun]] = [{} for _ in sources]
         self._unchecked = set(range(len(sources)) if strategy.gradient_checks else ())
         for level, (source, store, earlier) in enumerate(zip(sources, stores, strategy.earlier)):
             columns = shared_columns(source.signature, sources[-1].signature)
             view = ModelView(
                 strategy.inputs, strategy.origin, columns if len(columns) < sources[-1].signature.inputs else None
             )
+            verifier = SourceVerifier(source)
             if earlier is not None:
-                SourceVerifier(source).require_runs(earlier, view)
+                verifier.require_runs(earlier, view)
                 self._account.count(level, view.whole(np.unique(earlier.points, axis=0)))
-            self._runners.append(Runner(source, settings.reporter, store, view, earlier))
+            overlap = OverlapWatch(store, verifier.gives_at_both) if source.may_interfere else None
+            self._runners.append(Runner(source, settings.reporter, store, view, earlier, overlap))
+            if view.columns is None:
+                store.remember(NAMES, {"inputs": str(strategy.inputs), "outputs": source.description.output_names})
 
     def left(self, level: int = FINEST) -> int:
         return self._account.left(self._strategy.budget, level)
@@ -135,7 +142,16 @@ class _RunningJob:
         tolerant = self._strategy.explores
         new, started = int((~self.stored(points, level) & admitted).sum()), time.perf_counter()
         answers = runner.run_together(wanted, proposal.title, None if tolerant else self._settings.max_failures)
-        return _results(proposal, admitted, answers, (time.perf_counter() - started) / new if new else None)
+        results = _results(proposal, admitted, answers, (time.perf_counter() - started) / new if new else None)
+        return self._without_marked(results, level) if self._strategy.failure_marks else results
+
+    def _without_marked(self, results: Results, level: int) -> Results:
+        """Count a run as failed if it has a value that marks failure. The store keeps what the model said."""
+        runs = results.runs.unmarked(self._strategy.failure_marks)
+        marked = results.runs.valued & ~runs.valued
+        for point in self._runners[level].view.whole(runs.points[marked]):
+            self._marked[level][point.tobytes()] = {"input": point.tolist(), "reason": MARKED}
+        return replace(results, runs=runs, outcomes=np.where(marked, Outcome.FAILED, results.outcomes))
 
     def _check_gradients(self, level: int, wanted: list[Wanted], title: str) -> None:
         """Compare the first Jacobians with finite differences, as far as the budget allows, while the rest is run."""
@@ -153,7 +169,10 @@ class _RunningJob:
 
     def failures(self) -> list[FailedRun]:
         """Return the runs of every level that have no result. Impossible points are an explorer's findings."""
-        *coarse, finest = (runner.store.failures(not self._strategy.explores) for runner in self._runners)
+        *coarse, finest = (
+            [*runner.store.failures(not self._strategy.explores), *marked.values()]
+            for runner, marked in zip(self._runners, self._marked)
+        )
         for runner, failures in zip(self._runners, coarse):
             config = runner.source.description.config
             finest += [

@@ -9,7 +9,7 @@ import typer
 
 from umfast_surrogate import __version__
 
-from . import building, failure, inferring, running, using
+from . import building, failure, inferring, running, runs, using
 from .grouped import Grouped
 
 app = typer.Typer(
@@ -27,6 +27,8 @@ for _command in (
     failure.reliability,
     building.grow,
     building.design,
+    runs.evaluate,
+    runs.export,
     using.predict,
     inferring.draw,
     using.info,

@@ -26,16 +26,18 @@ def note(text: str) -> None:
 
 @contextmanager
 def running_a_model(
-    scheduler: str | None, concurrency: int | None, journalled: bool = True
+    scheduler: str | None, concurrency: int | None, workers: int | None, journalled: bool = True
 ) -> Iterator[dict[str, Any]]:
-    """Keep what the model and its subprocesses print out of the results, and end Ctrl-C with advice."""
+    """Keep the model's subprocesses from outliving a stopped job, and what they print out of the results."""
+    from umfast_surrogate.protocol.processes import ending_children
+
     from ..cluster import on_cluster
 
     results = os.dup(1)
     os.dup2(2, 1)
     try:
-        with redirect_stdout(sys.stderr), on_cluster(scheduler) as executor:
-            yield {"executor": executor, "concurrency": concurrency}
+        with redirect_stdout(sys.stderr), ending_children(), on_cluster(scheduler) as executor:
+            yield {"executor": executor, "concurrency": concurrency, "workers": workers}
     except KeyboardInterrupt:
         note(
             "Interrupted. Finished runs are in the journal; repeat the command to go on."

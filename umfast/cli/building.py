@@ -60,9 +60,7 @@ def fit(
         str | None, Option(metavar="C,C,...", help="What a run costs at each level [default: timed].")
     ] = None,
     correlation: shared.Correlation = None,
-    failed: Annotated[
-        list[float] | None, Option(metavar="VALUE", help="A value that the model returns when it fails.")
-    ] = None,
+    failed: shared.Failed = None,
     noise: Annotated[
         str | None,
         Option(
@@ -95,6 +93,7 @@ def fit(
     calibration: Annotated[
         Path | None, Option(metavar="FILE", help="Store the discretisation error that umfast calibrate has bounded.")
     ] = None,
+    workers: shared.Workers = None,
     concurrency: shared.Concurrency = None,
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
@@ -153,7 +152,7 @@ def fit(
             "journal": journal,
             "max_failures": max_failures,
         }
-        with running_a_model(scheduler, concurrency) as access:
+        with running_a_model(scheduler, concurrency, workers) as access:
             settings = json_object(config, "--config")
             surrogate = umfast.fit(
                 sources,
@@ -176,8 +175,10 @@ def grow(
     nodes: shared.Nodes = None,
     output: Annotated[Path | None, Option("-o", metavar="FILE", help="Where to write [default: FILE].")] = None,
     tolerance: shared.Tolerance = None,
+    failed: shared.Failed = None,
     model: shared.Model = None,
     as_json: shared.Json = False,
+    workers: shared.Workers = None,
     concurrency: shared.Concurrency = None,
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
@@ -186,15 +187,15 @@ def grow(
     max_failures: shared.MaxFailures = 0.05,
 ) -> None:
     """Add runs to a saved surrogate or posterior, up to a new total."""
-    with running_a_model(scheduler, concurrency) as access:
+    with running_a_model(scheduler, concurrency, workers) as access:
         access |= {"model": model, "token": token, "timeout": timeout, "journal": journal, "max_failures": max_failures}
-        old = umfast.load(file)
         grown = umfast.grow(
-            old,
+            file,
             sources,
             nodes,
             runs=numbers(runs, "--runs"),
             tolerance=tolerance,
+            failed=failed,
             save_to=output or file,
             progress=True,
             **access,
@@ -251,6 +252,7 @@ def calibrate(
     plot: Annotated[Path | None, Option(metavar="PNG", help="Where to draw the decay [default: beside -o].")] = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
+    workers: shared.Workers = None,
     concurrency: shared.Concurrency = None,
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
@@ -265,7 +267,7 @@ def calibrate(
 
     if plot := plot or (output and Path(f"{output}.png")):
         require_writable(plot)
-    with running_a_model(scheduler, concurrency, journalled=output is not None) as access:
+    with running_a_model(scheduler, concurrency, workers, journalled=output is not None) as access:
         access |= {
             "model": model,
             "token": token,

@@ -25,11 +25,13 @@ def reliability(
     runs: Annotated[int, Option(metavar="N", help="The most model runs. It stops early once it has converged.")] = 200,
     file: Annotated[Path | None, Option("-o", metavar="FILE", help="The surrogate file to write.")] = None,
     correlation: shared.Correlation = None,
+    failed: shared.Failed = None,
     model: shared.Model = None,
     config: shared.Config = None,
     no_gradients: shared.NoGradients = False,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
+    workers: shared.Workers = None,
     concurrency: shared.Concurrency = None,
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
@@ -44,10 +46,16 @@ def reliability(
 
     if file is None and not names_a_file(sources):
         raise umfast.UmfastError("Name a file with -o, so that the runs are kept.")
-    choices = {"below": below or None, "above": above or None, "outputs": output or None, "seed": seed}
+    choices = {
+        "below": below or None,
+        "above": above or None,
+        "outputs": output or None,
+        "failed": failed,
+        "seed": seed,
+    }
     reach = {"model": model, "config": json_object(config, "--config"), "token": token, "timeout": timeout}
     files = {"save_to": file, "journal": journal, "correlation": correlation_table(correlation)}
-    with running_a_model(scheduler, concurrency) as access:
+    with running_a_model(scheduler, concurrency, workers) as access:
         access |= choices | reach | files
         found = umfast.reliability(sources, inputs, runs, gradients=not no_gradients, progress=True, **access)
     printing.show(found.info(), as_json, surrogates.reliability)

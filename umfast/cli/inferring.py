@@ -58,11 +58,13 @@ def infer(
         list[str] | None, Option(metavar="NAME", help="An output that was observed, or that is the log-density.")
     ] = None,
     correlation: shared.Correlation = None,
+    failed: shared.Failed = None,
     model: shared.Model = None,
     config: shared.Config = None,
     no_gradients: shared.NoGradients = False,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
+    workers: shared.Workers = None,
     concurrency: shared.Concurrency = None,
     scheduler: shared.Scheduler = None,
     token: shared.Token = None,
@@ -76,8 +78,8 @@ def infer(
     choices = _data(observed, noise, start)
     choices |= {"outputs": output or None, "likelihood": likelihood, "gradients": not no_gradients, "seed": seed}
     choices |= {"model": model, "config": json_object(config, "--config"), "token": token, "timeout": timeout}
-    choices |= {"correlation": correlation_table(correlation)}
-    with running_a_model(scheduler, concurrency) as access:
+    choices |= {"correlation": correlation_table(correlation), "failed": failed}
+    with running_a_model(scheduler, concurrency, workers) as access:
         posterior = umfast.infer(
             sources, inputs, runs, save_to=file, journal=journal, progress=True, **choices, **access
         )

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 SOURCE_HELP = (
     "The model: the URL of a UM-Bridge server, or several URLs of its replicas; or a model to run locally, as "
-    "file.py:object or a built-in name such as darcy."
+    "a program's TOML file, file.py:object or a built-in name such as darcy."
 )
 SPEC_HELP = "The inputs' distributions, like 'rate=uniform(0,0.03), normal(0,1)*8, alloy=choice(steel,brass)'."
 
@@ -38,7 +38,12 @@ Tolerance = Annotated[
     ),
 ]
 Token = Annotated[str | None, Option(metavar="TEXT", help="A bearer token [default: the variable UMFAST_TOKEN].")]
-Timeout = Annotated[float | None, Option(metavar="SECONDS", help="How long one run may take [default: for ever].")]
+Timeout = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="End a run that takes longer, with its child processes [default: never]."),
+]
+Workers = Annotated[int | None, Option(metavar="N", help="The number of processes that run a local model.")]
+Failed = Annotated[list[float] | None, Option(metavar="VALUE", help="A value that the model returns when it fails.")]
 Concurrency = Annotated[
     int | None, Option(metavar="N", help="The number of runs under way at once [default: 4 for each URL].")
 ]

@@ -16,8 +16,9 @@ def serve(
         list[str],
         Argument(
             metavar="TARGET...",
-            help="A saved file, file.py:object, module:object, or a built-in model: donut, banana, funnel, "
-            "gaussian-mixture, ishigami, borehole, piston, darcy, darcy-heads, aquifer, aquifer-travel-time.",
+            help="A saved file, a program's TOML file, file.py:object, module:object, or a built-in model: donut, "
+            "banana, funnel, gaussian-mixture, ishigami, borehole, piston, darcy, darcy-heads, aquifer, "
+            "aquifer-travel-time.",
         ),
     ],
     host: Annotated[
@@ -37,6 +38,7 @@ def serve(
         list[str] | None, Option(metavar="KEY", help="A config key that requests may set, to no effect.")
     ] = None,
     token: shared.Token = None,
+    timeout: shared.Timeout = None,
 ) -> None:
     """Serve models and surrogates over UM-Bridge."""
     umfast.serve(
@@ -50,6 +52,7 @@ def serve(
         output=output,
         ignore_config=ignore_config or (),
         token=token,
+        timeout=timeout,
     )
 
 

@@ -3,19 +3,22 @@
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import dataclass
 
 import numpy as np
 
-from umfast_surrogate.common import Array, listed, shown
+from umfast_surrogate.common import Array, listed
 from umfast_surrogate.protocol.calls import NOT_FINITE, Batch, Request
 from umfast_surrogate.runs import Outcome
 
-from ..faults import Fault, Impossible, Refused, SourceLost, Unseen, as_fault
+from ..faults import Fatal, Fault, Impossible, Refused, SourceLost, Unseen, as_fault
 from ..reporter import Reporter
 from ..store.crashes import BANNED
 from ..store.journal import StoredRun
 from ..store.run_store import Missing, RunStore
+from .overlap import OverlapWatch
 from .policy import Policy, Tries, Verdict
 from .source import Source
 from .workload import Workload, require_few_failures
@@ -29,23 +32,28 @@ _NOT_FINITE = Missing(Outcome.IMPOSSIBLE, NOT_FINITE)
 
 def _missing(fault: Fault, tries: int = 0) -> Missing:
     outcome = Outcome.IMPOSSIBLE if isinstance(fault, Impossible) else Outcome.FAILED
-    return Missing(outcome, f"{fault} ({tries} tries)" if tries else str(fault))
+    return Missing(outcome, f"{fault} ({tries} tries)" if tries else str(fault), isinstance(fault, Refused))
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all the batches of a job share. `shown` formats a point for a message."""
+
+    source: Source
+    store: RunStore
+    policy: Policy
+    reporter: Reporter
+    shown: Callable[[Array], str]
+    overlap: OverlapWatch | None
 
 
 class Dispatch:
     """`max_failures` is the share of the workloads' points that may fail, or None for any."""
 
-    def __init__(
-        self,
-        source: Source,
-        workloads: list[Workload],
-        store: RunStore,
-        policy: Policy,
-        reporter: Reporter,
-        max_failures: float | None,
-    ) -> None:
-        self._source, self._workloads, self._store, self._policy = source, workloads, store, policy
-        self._reporter, self._max_failures = reporter, max_failures
+    def __init__(self, shared: Shared, workloads: list[Workload], max_failures: float | None) -> None:
+        self._source, self._store, self._policy = shared.source, shared.store, shared.policy
+        self._reporter, self._format, self._overlap = shared.reporter, shared.shown, shared.overlap
+        self._workloads, self._max_failures = workloads, max_failures
         self._queue: deque[tuple[Workload, Array]] = deque()
         self._suspects: list[tuple[Workload, int]] = []
         for workload in workloads:
@@ -81,7 +89,7 @@ class Dispatch:
         except BaseException as error:
             self._stop = error
         if isinstance(self._stop, SourceLost) and self._suspects:
-            points = listed((shown(workload.points[item]) for workload, item in self._suspects), 4)
+            points = listed((f"({self._format(workload.points[item])})" for workload, item in self._suspects), 4)
             later = " When the command is repeated, they come last and alone." if self._store.journal else ""
             raise SourceLost(f"{self._stop} These inputs were under way when it died: {points}.{later}")
         if self._stop is not None:
@@ -94,13 +102,19 @@ class Dispatch:
             self._work()  # on the user's own thread, which some models need
         while threads or (self._queue and self._stop is None):
             self._slots = self._source.slots()
-            for _ in range(min(self._slots - len(threads), self._waiting) if self._stop is None else 0):
+            for _ in range(min(self._slots - len(threads), self._waiting) if self._may_go_on else 0):
                 threads.append(threading.Thread(target=self._work, daemon=True))
                 threads[-1].start()
             until = time.monotonic() + _LOOK_FOR_SLOTS
             for thread in threads:
                 thread.join(max(0.0, until - time.monotonic()))
             threads = [thread for thread in threads if thread.is_alive()]
+            if self._overlap and not threads and not isinstance(self._stop, SourceLost):
+                self._overlap.check()
+
+    @property
+    def _may_go_on(self) -> bool:
+        return self._stop is None and not (self._overlap and self._overlap.suspicious)
 
     def _take(self, size: int) -> tuple[Workload, Array] | None:
         with self._store.lock:
@@ -117,7 +131,7 @@ class Dispatch:
     def _work(self) -> None:
         size = 1
         try:
-            while self._stop is None and (parcel := self._take(size)):
+            while self._may_go_on and (parcel := self._take(size)):
                 started, count = time.monotonic(), len(parcel[1])
                 self._complete(*parcel)
                 size = int(min(count * _BATCH_SECONDS / max(time.monotonic() - started, 1e-6), 4 * count))
@@ -139,6 +153,8 @@ class Dispatch:
                 if store.journal is not None and (runs := workload.to_store(items)):
                     store.journal.store(runs)
                 self._choose_reference_run(points[0], batch)
+                if self._overlap and self._slots > 1 and len(points) == 1 and batch.values.size:
+                    self._overlap.add(points[0], batch.values[0])
         return {int(items[k]): as_fault(error) for k, error in batch.errors.items()}
 
     def _choose_reference_run(self, point: Array, batch: Batch) -> None:
@@ -161,7 +177,7 @@ class Dispatch:
             fault = next(iter(faults.values()))
             verdict = tries.after(fault)
             if verdict is Verdict.LAST_AND_ALONE:
-                return self._suspect(workload, int(items[0]), alone)
+                return self._suspect(workload, int(items[0]), alone or isinstance(fault, Fatal))
             if verdict is Verdict.GIVE_UP:
                 return self._finish(workload, items, _missing(fault, tries.failed))
 
@@ -197,4 +213,4 @@ class Dispatch:
             if self._shown and len(items):
                 self._reporter.advance(len(items))
             if failed and self._max_failures is not None:
-                require_few_failures(self._workloads, self._unfinished, self._max_failures)
+                require_few_failures(self._workloads, self._unfinished, self._max_failures, self._format)

@@ -11,7 +11,8 @@ from umfast_surrogate.runs.matching import find_points
 
 from ..reporter import Reporter
 from ..store.run_store import RunStore
-from .dispatch import Dispatch
+from .dispatch import Dispatch, Shared
+from .overlap import OverlapWatch
 from .policy import Policy
 from .source import Source
 from .view import ModelView
@@ -35,10 +36,11 @@ class Runner:
         store: RunStore | None = None,
         view: ModelView | None = None,
         earlier: Runs | None = None,
+        overlap: OverlapWatch | None = None,
     ) -> None:
-        self.source, self._reporter, self._earlier = source, reporter, earlier
+        self.source, self._earlier = source, earlier
         self.store, self.view = store or RunStore(source.signature.shape), view or ModelView()
-        self._policy = Policy()
+        self._shared = Shared(source, self.store, Policy(), reporter, self.view.shown, overlap)
 
     def run(
         self, points: Array, request: Request, title: str | None = None, max_failures: float | None = None
@@ -61,7 +63,7 @@ class Runner:
             )
             for (points, request), rows in zip(wanted, known)
         ]
-        Dispatch(self.source, workloads, self.store, self._policy, self._reporter, max_failures).run(title)
+        Dispatch(self._shared, workloads, max_failures).run(title)
         return [self._with_earlier(workload, rows) for workload, rows in zip(workloads, known)]
 
     def _earlier_rows(self, points: Array, request: Request) -> Array:

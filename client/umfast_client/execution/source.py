@@ -32,7 +32,8 @@ class Source(ABC):
     description: Description
     pinned = ""  # names code whose results cannot change; else empty
     largest_batch = 1
-    in_this_process = False  # so that its crash is ours
+    in_this_process = False  # If so, its crash is ours.
+    may_interfere = True  # Its runs may share files, and so change each other's results when they overlap.
     # A point and its value, against which a server that comes back after an outage is checked.
     reference_run: tuple[Array, Array] | None = None
 
@@ -46,6 +47,15 @@ class Source(ABC):
     @abstractmethod
     def run(self, points: Array, request: Request) -> Batch:
         """Make one attempt. A `Fault` is raised for all points, or stands in the batch's errors for one."""
+
+    def close(self, interrupted: bool) -> None:  # noqa: B027
+        """End whatever has been started for the model, when its job is over."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.close(interrupted=kind is not None and not issubclass(kind, Exception))
 
     @property
     def signature(self) -> Signature:

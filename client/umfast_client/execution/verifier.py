@@ -51,6 +51,10 @@ class SourceVerifier:
     def still_gives_jacobian(self, point: Array, value: Array, jacobian: Array) -> bool:
         return reproduces(partial(self._jacobian, point, value), jacobian, 1e-9 * np.abs(jacobian).max()) is not False
 
+    def gives_at_both(self, points: Array, value: Array) -> bool:
+        runs = (partial(self._value, point, None) for point in points)
+        return not self._source.may_interfere or all(reproduces(run, value) is not False for run in runs)
+
     def still_calls_impossible(self, point: Array) -> bool:
         ((_, outcomes),) = Runner(self._source, Reporter()).run_together([(point[None], Request())])
         return bool(outcomes[0] != Outcome.OK)

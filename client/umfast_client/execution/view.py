@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from umfast_surrogate.common import Array
+from umfast_surrogate.common import Array, shown
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.protocol.calls import Batch, Request
@@ -25,6 +25,10 @@ class ModelView:
     def whole(self, points: Array) -> Array:
         whole = self.inputs.whole(points) if self.inputs else points
         return whole if self.columns is None else whole[:, self.columns]
+
+    def shown(self, whole: Array) -> str:
+        """Format a point as the model takes it for a message, by the inputs' names where it has them all."""
+        return self.inputs.shown(whole) if self.inputs and self.columns is None else shown(whole)
 
     def request(self, request: Request) -> Request:
         if self.origin is None or self.chosen is None or not request.jacobian:

@@ -1,11 +1,12 @@
 """One request at some points, and how much of it the store holds. An *item* is the index of one of the points."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError, shown
+from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.protocol.calls import Batch, Request
 from umfast_surrogate.runs import Outcome
 
@@ -90,7 +91,9 @@ class Workload:
         return Batch(values, flat.reshape(len(values), *self._jacobian_shape))
 
 
-def require_few_failures(workloads: list[Workload], unfinished: int, share: float) -> None:
+def require_few_failures(
+    workloads: list[Workload], unfinished: int, share: float, shown: Callable[[Array], str]
+) -> None:
     """Raise once more than this share of the points has no result, or most of those that were tried."""
     failures = [(own, item, why.reason) for own in workloads for item, why in own.missing().items()]
     total = sum(len(workload.points) for workload in workloads)
@@ -103,7 +106,8 @@ def require_few_failures(workloads: list[Workload], unfinished: int, share: floa
     fix = "Mend the model, narrow the inputs, or raise --max-failures"
     if workload.has_value(np.array([item]))[0]:
         fix = "Only the gradient failed there: mend it, or use --no-gradients"
+    place = "" if (point := shown(workload.points[item])) in reason else f", as at {point}"
     raise UmfastError(
-        f"Stopped: {failed} of the {tried} runs tried have failed, and at most {share:.0%} may. "
-        f"The commonest reason, as at {shown(workload.points[item])}: {reason.rstrip('.')}. {fix}."
+        f"Stopped: {failed} of the {tried} runs tried have failed, and at most {share:.0%} may. {fix}. "
+        f"The commonest reason{place}: {reason.rstrip('.')}."
     )

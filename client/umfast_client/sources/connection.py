@@ -15,7 +15,7 @@ from urllib3.exceptions import MaxRetryError
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.protocol.calls import NOT_FINITE
 
-from ..faults import Failed, Fault, Impossible, Killed, Refused, SourceLost, Unseen
+from ..faults import Failed, Impossible, Killed, Refused, SourceLost, Unseen
 
 _CONNECT_TIMEOUT = 5.0
 _PYTHON_REPR = re.compile(r'("(?:[^"\\]|\\.)*")|(?:np|numpy)\.\w+\(([^()]*)\)')
@@ -28,14 +28,15 @@ SOCKET_OPTIONS = [
     (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
     *((socket.IPPROTO_TCP, getattr(socket, name), value) for name, value in _PROBES.items() if hasattr(socket, name)),
 ]
-_CAUSES: dict[str, type[Fault]] = {"result": Refused, "crash": Killed}  # As a umfast server's batches name them.
+# A umfast server's batches name these causes.
+_CAUSES: dict[str, type[Exception]] = {"result": Refused, "crash": Killed, "model": SourceLost}
 # The stock servers and ours begin their complaints about the shape of a result like this.
 _WRONG_SHAPE = re.compile(
     r"Output vector|Number of output|Model output is not|The model (declared|returned|must return)"
 )
 
 
-def fault_kind(error: dict[str, Any]) -> type[Fault] | None:
+def fault_kind(error: dict[str, Any]) -> type[Exception] | None:
     """Return the fault that a UM-Bridge error stands for, or None if only its HTTP status can tell."""
     kind, message = error.get("type"), str(error.get("message"))
     if kind == "InvalidInput" or message == NOT_FINITE:

@@ -1,22 +1,25 @@
-"""A model run in this process, or wherever an executor runs it."""
+"""A model that is run in this process, in workers of our own, or wherever an executor runs it."""
 
 import threading
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakValueDictionary, finalize
 
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.protocol.calls import Batch, Config, Request, Signature, describe_error, run_batch
 
 from ..execution.source import Description, Source
-from ..faults import Killed, SourceLost, as_fault
+from ..faults import Fatal, Killed, Lost, Refused, SourceLost, as_fault
+from .workers import Resident, Workers
 
 Loader = Callable[[], Sequence[Any]]
-_MODELS_KEPT = 4  # in a worker process
+_MODELS_KEPT = 4  # An executor's process keeps so many loaded.
+_MOST_LOSSES = 4  # A run that has lost so many machines may well be their undoing, as by using up their memory.
 
 
 def takes_concurrent_calls(model: Any) -> bool:
@@ -30,65 +33,108 @@ class _Host:
         self.model = model
         self._turn: AbstractContextManager[Any] = nullcontext() if takes_concurrent_calls(model) else threading.Lock()
 
-    def run(self, description: Description, points: Array, request: Request) -> Batch:
+    def __call__(self, description: Description, points: Array, request: Request) -> Batch:
         with self._turn:
             batch = run_batch(self.model, description.signature, points, description.config, request)
         batch.errors = {k: as_fault(error) for k, error in batch.errors.items()}  # which can always be pickled
         return batch
 
 
+def _host_of(load: Loader) -> _Host:
+    return _Host(load()[0])
+
+
+class _HostInWorkers:
+    """It passes each call on to a worker, which has its own copy of the model."""
+
+    def __init__(self, load: Loader, workers: Workers) -> None:
+        self._resident, self._workers = Resident(partial(_host_of, load)), workers
+
+    def __call__(self, description: Description, points: Array, request: Request) -> Batch:
+        return self._workers.call(self._resident, len(points), description, points, request)
+
+
+Host = _Host | _HostInWorkers
 _hosts_by_instance: "WeakValueDictionary[int, _Host]" = WeakValueDictionary()
-_own_hosts: "WeakValueDictionary[str, _Host]" = WeakValueDictionary()  # by ticket, for workers that share our memory
-_loaded_hosts: dict[str, _Host] = {}
+_own_hosts: "WeakValueDictionary[str, Host]" = WeakValueDictionary()  # An executor that shares our memory uses these.
+_loaded_hosts: dict[str, Host] = {}
 _loading = threading.Lock()
 
 
 @dataclass(frozen=True)
 class _Errand:
-    """What goes to an executor. Each process loads the model of a ticket once."""
+    """It goes to an executor, each of whose processes loads the model of a ticket once.
+
+    If it is `isolated`, they run it in workers of their own, which can be ended and can crash without harm.
+    """
 
     ticket: str
     load: Loader
+    timeout: float | None
+    isolated: bool
+
+    def _new_host(self) -> Host:
+        if not self.isolated:
+            return _host_of(self.load)
+        host = _HostInWorkers(self.load, workers := Workers(self.timeout))
+        finalize(host, workers.close)
+        return host
 
     def __call__(self, description: Description, points: Array, request: Request) -> Batch:
         with _loading:
             host = _own_hosts.get(self.ticket) or _loaded_hosts.get(self.ticket)
             if host is None:
-                host = _loaded_hosts[self.ticket] = _Host(self.load()[0])
+                host = _loaded_hosts[self.ticket] = self._new_host()
                 for old in list(_loaded_hosts)[:-_MODELS_KEPT]:
                     del _loaded_hosts[old]
-        return host.run(description, points, request)
+        return host(description, points, request)
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a model's runs are made: in our `workers`, on an `executor`, or else on our own threads.
+
+    `slots` says how many may be under way. `timeout` is for an executor's processes to keep. `close` ends what has
+    been started, and is told whether the job was interrupted.
+    """
+
+    slots: Callable[[], int]
+    workers: Workers | None = None
+    executor: Executor | None = None
+    timeout: float | None = None
+    close: Callable[[bool], None] = lambda interrupted: None
 
 
 class LocalSource(Source):
-    """`load` gives the model again, as a list of one, in an executor's other processes."""
+    """`load` gives the model again, as a list of one, in other processes."""
 
-    def __init__(
-        self,
-        model: Any,
-        load: Loader,
-        config: Config,
-        *,
-        pinned: str,
-        executor: Executor | None,
-        slots: Callable[[], int],
-    ) -> None:
-        self.name, self.pinned, self._executor, self._slots = model.name, pinned, executor, slots
-        self._host = _hosts_by_instance.setdefault(id(model), _Host(model))
-        self._errand = _Errand(uuid.uuid4().hex, load)
-        _own_hosts[self._errand.ticket] = self._host
+    def __init__(self, model: Any, load: Loader, config: Config, pinned: str, place: Place) -> None:
+        self.name, self.pinned, self._model, self._place = model.name, pinned, model, place
+        self._host: Host = (
+            _HostInWorkers(load, place.workers)
+            if place.workers
+            else _hosts_by_instance.setdefault(id(model), _Host(model))
+        )
+        self._errand = _Errand(uuid.uuid4().hex, load, place.timeout, isolated=place.timeout is not None)
+        if not self._errand.isolated:
+            _own_hosts[self._errand.ticket] = self._host
         self.description = self.describe(config)
         # Only vectorised models get batches, so that every other run is journalled as it ends.
         vectorised = getattr(model, "made_by_umfast", False) and model.thread_safe
         self.largest_batch = 16_384 if vectorised else 1
-        self.in_this_process = not vectorised and (executor is None or isinstance(executor, ThreadPoolExecutor))
+        self.may_interfere = not (vectorised or getattr(model, "ends_own_runs", False))
+        on_our_threads = place.executor is None or isinstance(place.executor, ThreadPoolExecutor)
+        self.in_this_process = self.may_interfere and on_our_threads and not (place.workers or place.timeout)
         self.serial = self.in_this_process and not takes_concurrent_calls(model)
 
     def slots(self) -> int:
-        return 1 if self.serial else self._slots()
+        return 1 if self.serial else self._place.slots()
+
+    def close(self, interrupted: bool) -> None:
+        self._place.close(interrupted)
 
     def describe(self, config: Config) -> Description:
-        model = self._host.model
+        model = self._model
         try:
             if not model.supports_evaluate():
                 raise UmfastError(
@@ -102,10 +148,29 @@ class LocalSource(Source):
             raise UmfastError(f"Model '{model.name}' did not give its sizes: {describe_error(error)}") from error
 
     def run(self, points: Array, request: Request) -> Batch:
-        if self._executor is None:
-            return self._host.run(self.description, points, request)
+        if self._place.executor is None:
+            return self._host(self.description, points, request)
         try:
-            future = self._executor.submit(self._errand, self.description, points, request)
+            return self._on_executor(self._errand, points, request)
+        except Lost:
+            return self._after_a_loss(points, request)
+
+    def _after_a_loss(self, points: Array, request: Request) -> Batch:
+        """Make the run again in a process of its own, which tells an input that crashes from a machine that is lost."""
+        isolated = replace(self._errand, ticket=f"{self._errand.ticket} isolated", isolated=True)
+        for _ in range(_MOST_LOSSES - 1):
+            try:
+                return self._on_executor(isolated, points, request)
+            except Lost:
+                continue
+            except Killed as crash:
+                raise Fatal(str(crash)) from None
+        raise Refused(f"The cluster lost {_MOST_LOSSES} workers in a row while they held this run.")
+
+    def _on_executor(self, errand: _Errand, points: Array, request: Request) -> Batch:
+        assert self._place.executor is not None
+        try:
+            future = self._place.executor.submit(errand, self.description, points, request)
         except RuntimeError as error:
             raise SourceLost(f"The executor has stopped: {describe_error(error)}") from None
         try:

@@ -30,6 +30,8 @@ CREATE TABLE runs (point BLOB NOT NULL, sens TEXT NOT NULL, value BLOB NOT NULL,
 CREATE TABLE suspects (point BLOB PRIMARY KEY, strikes INTEGER NOT NULL);
 COMMIT;
 """
+_RUNS_IN_ORDER = "SELECT point, sens, value, jacobian FROM runs ORDER BY rowid"
+NAMES = "names"  # This fact has the inputs' SPEC and the outputs' names, for a table of the runs.
 WHOLE_JACOBIAN = ""  # This names the Jacobian of the outputs themselves.
 _IMPOSSIBLE = "impossible"  # This takes the name's place for a point that the model called impossible.
 
@@ -60,9 +62,29 @@ def journal_path(output: PathLike, subject: Subject, generation: int) -> Path:
     return Path(f"{output}.{digest[:8]}.journal")
 
 
+def _blob(array: Array) -> bytes:
+    return np.asarray(array, "<f8").tobytes()
+
+
 def _stored_run(point: bytes, name: str, value: bytes, jacobian: bytes) -> StoredRun:
     first, second, third = (np.frombuffer(blob, "<f8", len(blob) // 8) for blob in (point, value, jacobian))
     return StoredRun(first, name, second, third)
+
+
+def stored_contents(path: Path) -> tuple[dict[str, Any], list[StoredRun]]:
+    """Return the subject, with any names of its inputs and outputs, and the runs in a journal of any version."""
+    with closing(sqlite3.connect(path, timeout=0.5)) as db:
+        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        kind, version = _marks(db)
+        if kind != _APPLICATION or version > FORMAT_VERSION:
+            raise UmfastError(
+                f"{path} is not a journal that this umfast can read. Upgrade umfast, if it is a newer one's."
+            )
+        facts = dict(db.execute("SELECT key, value FROM facts"))
+        if version == 1:
+            return json.loads(facts["job"]), _runs_of_version_1(db)
+        runs = [_stored_run(*row) for row in db.execute(_RUNS_IN_ORDER)]
+        return json.loads(facts["subject"]) | {"names": json.loads(facts.get(NAMES, "null"))}, runs
 
 
 def version_1_runs(path: Path, subject: Subject) -> list[StoredRun]:
@@ -76,11 +98,14 @@ def version_1_runs(path: Path, subject: Subject) -> list[StoredRun]:
             if _marks(db) != (_APPLICATION, 1):
                 return []
             job = json.loads(db.execute("SELECT value FROM facts WHERE key = 'job'").fetchone()[0])
-            if any(job[key] != value for key, value in json.loads(json.dumps(subject)).items()):
-                return []
-            rows = db.execute("SELECT point, stream, value, jacobian FROM runs ORDER BY rowid").fetchall()
+            same = all(job[key] == value for key, value in json.loads(json.dumps(subject)).items())
+            return _runs_of_version_1(db) if same else []
     except (sqlite3.Error, LookupError, TypeError, ValueError):
         return []
+
+
+def _runs_of_version_1(db: sqlite3.Connection) -> list[StoredRun]:
+    rows = db.execute("SELECT point, stream, value, jacobian FROM runs ORDER BY rowid").fetchall()
     return [
         _stored_run(
             point,
@@ -177,16 +202,10 @@ class Journal:
     def runs(self) -> list[StoredRun]:
         """Return the stored runs in the order of their arrival."""
         with self._guarded():
-            return [
-                _stored_run(*row)
-                for row in self._db.execute("SELECT point, sens, value, jacobian FROM runs ORDER BY rowid")
-            ]
+            return [_stored_run(*row) for row in self._db.execute(_RUNS_IN_ORDER)]
 
     def store(self, runs: list[StoredRun]) -> None:
-        def blob(array: Array) -> bytes:
-            return np.asarray(array, "<f8").tobytes()
-
-        rows = [(blob(point), name, blob(value), blob(jacobian)) for point, name, value, jacobian in runs]
+        rows = [(_blob(point), name, _blob(value), _blob(jacobian)) for point, name, value, jacobian in runs]
         flush = time.monotonic() - self._flushed > _FLUSH_INTERVAL
         with self._guarded():
             self._db.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
@@ -206,6 +225,13 @@ class Journal:
                 self._db.execute("DELETE FROM suspects WHERE point = ?", (point,))
                 if strikes:
                     self._db.execute("INSERT INTO suspects VALUES (?, ?)", (point, strikes))
+
+    def forget(self, points: Array) -> None:
+        with self._guarded(), self._db:
+            self._db.execute("CREATE TEMP TABLE wrong (point BLOB)")
+            self._db.executemany("INSERT INTO wrong VALUES (?)", [(_blob(point),) for point in points])
+            self._db.execute("DELETE FROM runs WHERE point IN wrong")
+            self._db.execute("DROP TABLE wrong")
 
     def forget_jacobians(self) -> None:
         """Forget every Jacobian, and keep the values."""

@@ -16,7 +16,9 @@ from ..faults import WrongGradient
 from .journal import WHOLE_JACOBIAN, Journal, StoredRun, Subject, journal_path, version_1_runs
 from .run_store import RunStore
 from .signals import noting_outside_signals
+from .twins import Twins
 
+_TWIN_RUNS = 10_000  # Twins are sought among this many of the latest runs, which keeps a huge journal quick to open.
 _LAST_RUNS = 256  # The run that is made again is chosen among this many of the latest.
 
 
@@ -31,6 +33,7 @@ class Verifier(Protocol):
 
     def still_gives(self, points: Array, values: Array) -> int | None: ...
     def still_gives_jacobian(self, point: Array, value: Array, jacobian: Array) -> bool: ...
+    def gives_at_both(self, points: Array, value: Array) -> bool: ...
     def still_calls_impossible(self, point: Array) -> bool: ...
 
 
@@ -43,6 +46,14 @@ def journal_stem(output: PathLike | None, folder: PathLike | None) -> Path | Non
     return None if output is None else Path(output) if folder is None else Path(folder, Path(output).name)
 
 
+def _twins_are_true(runs: list[StoredRun], model: Verifier) -> bool:
+    """Make two stored runs again that share a result, which overlapping runs of an interrupted job may have caused."""
+    twins = Twins()
+    for run in runs[-_TWIN_RUNS:]:
+        twins.add(run.point, run.value)
+    return twins.pair is None or model.gives_at_both(*twins.pair)
+
+
 def _still_true(runs: list[StoredRun], model: Verifier) -> list[StoredRun] | None:
     """Make one stored run again. Return the runs themselves if it agrees, their values if only that does, or None."""
     valued = [run for run in runs if (run.value.size, run.point.size) == model.shape]
@@ -53,6 +64,8 @@ def _still_true(runs: list[StoredRun], model: Verifier) -> list[StoredRun] | Non
         return runs
     row = model.still_gives(np.array([run.point for run in latest]), np.array([run.value for run in latest]))
     if row is None:
+        return None
+    if not _twins_are_true(valued, model):
         return None
     point, _, value, jacobian = latest[row]
     if with_gradients and not model.still_gives_jacobian(point, value, jacobian):

@@ -19,10 +19,11 @@ def jacobian_name(sens: Array | None) -> str:
 
 
 class Missing(NamedTuple):
-    """Why a point has no result: the model called it impossible, or the run failed."""
+    """Why a point has no result: the model called it impossible, or the run failed, perhaps for a `final` reason."""
 
     outcome: Outcome
     reason: str
+    final: bool = False
 
 
 class ResultTable:
@@ -95,11 +96,19 @@ class RunStore:
         return answered
 
     def forget_failures(self, points: Array) -> None:
-        """Let the failed runs among these points be tried again."""
+        """Let the failed runs among these points be tried again, unless that could only end in the same way."""
         for table in (self.values, *self._jacobians.values()):
             for row in find_points(points, table.points).tolist():
-                if row in table.missing and table.missing[row].outcome == Outcome.FAILED:
+                if (why := table.missing.get(row)) and why.outcome == Outcome.FAILED and not why.final:
                     del table.missing[row]
+
+    def forget(self, points: Array) -> None:
+        """Forget the results at these points, in the journal too."""
+        for table in (self.values, *self._jacobians.values()):
+            rows = find_points(points, table.points)
+            table.results[rows[rows >= 0]] = np.nan
+        if self.journal:
+            self.journal.forget(points)
 
     def failures(self, with_impossible: bool) -> list[dict[str, Any]]:
         """Return each input without a result and its reason, in the order of asking."""

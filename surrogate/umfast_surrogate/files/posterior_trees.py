@@ -52,7 +52,7 @@ def tree_of(conclusion: Conclusion) -> Tree:
         "rounds": [written(done, _ROUND) for done in conclusion.rounds],
         "goodness": goodness and written(goodness, _GOODNESS),
         **written(conclusion, ("log_evidence", "evidence_error", "doubts", "seed", "other_runs")),
-        **written(conclusion, ("failures", "guesses", "knows_failures")),
+        **written(conclusion, ("failures", "guesses", "knows_failures", "failure_marks")),
     }
 
 
@@ -127,6 +127,7 @@ def read(tree: Tree) -> Conclusion:
         guesses=shaped(tree["guesses"], None, size),
         goodness=_read_goodness(tree["goodness"], target.data),
         knows_failures=bool(tree["knows_failures"]),
+        failure_marks=tuple(map(float, tree.get("failure_marks", ()))),
     )
 
 

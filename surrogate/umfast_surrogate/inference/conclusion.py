@@ -44,6 +44,7 @@ class Conclusion:
     guesses: Array
     goodness: Goodness | None
     knows_failures: bool = True
+    failure_marks: tuple[float, ...] = ()  # The model gives these values when it fails.
 
     @property
     def inputs(self) -> Inputs:

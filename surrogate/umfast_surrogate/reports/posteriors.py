@@ -15,7 +15,7 @@ def posterior(info: Result) -> Blocks:
     if info["impossible_runs"]:
         yield f"{info['impossible_runs']} runs were impossible, and their surroundings are left out."
     if info["failures"]:
-        yield f"{len(info['failures'])} runs failed, the last with: {short(info['failures'][-1]['reason'])}"
+        yield f"{len(info['failures'])} runs failed, the last with: {info['failures'][-1]['reason']}"
     if info["modes"] > 1:
         yield f"It has {info['modes']} separate modes, which the table below pools; umfast plot shows them."
     if info["chi_squared"] is not None:

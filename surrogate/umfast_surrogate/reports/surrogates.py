@@ -29,7 +29,7 @@ def reliability(info: Result) -> Blocks:
         yield f"The probability that {event} is {info['probability']:.3g} (likely {low:.3g} to {high:.3g})."
         yield f"The reliability index is {info['reliability_index']:.3f}."
     if info["failures"]:
-        yield f"{len(info['failures'])} runs failed, the last with: {short(info['failures'][-1]['reason'])}"
+        yield f"{len(info['failures'])} runs failed, the last with: {info['failures'][-1]['reason']}"
     if info["near_failed_runs"]:
         yield f"A probability of {info['near_failed_runs']:.2g} lies nearest to failed runs, and is in the range."
     if branches := info["branches"]:
@@ -81,8 +81,18 @@ def summary(info: Result) -> Blocks:
             yield f"The mean relative error of the whole field is {reduction['relative_error']:.3g}."
     if info["tolerance_met"] is not None:
         yield _tolerance(info)
+    yield from _failed_runs(info)
+
+
+def _failed_runs(info: Result) -> Blocks:
+    """Yield each failed run with its inputs by name, unless its reason has them."""
+    from ..inputs.spec import parse_spec  # The command line imports this module for --help, which must not load NumPy.
+
+    inputs = parse_spec(info["inputs"]) if info["failures"] else None
     for failure in info["failures"]:
-        yield f"Failed at {short(json.dumps(failure['input']))}: {failure['reason']}"
+        is_whole = inputs and len(failure["input"]) == len(inputs.all_names)
+        point = inputs.shown(failure["input"]) if inputs and is_whole else short(json.dumps(failure["input"]))
+        yield f"Failed{f' at {point}' * (point not in failure['reason'])}: {failure['reason']}"
 
 
 def _members(info: Result) -> Blocks:

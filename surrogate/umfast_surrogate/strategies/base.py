@@ -13,6 +13,7 @@ from ..runs import Runs
 
 FINEST = -1  # The level of a job that has only one.
 MOST_CHECK_RUNS = 4  # Checking the gradient at one point takes one more run, or this many after a mismatch.
+MARKED = "a value that marks failure"  # This is the reason that is given for such a run.
 
 FailedRun = dict[str, Any]  # A failed run's "input" and "reason", and its "level" if that is not the finest.
 
@@ -109,7 +110,8 @@ class Strategy(ABC, Generic[Result]):
 
     `earlier` has each level's runs from a result that is being grown, or None. The loop checks the gradient at the
     first `gradient_checks` points that are proposed with one, and draws its directions from `seed`. A strategy that
-    `explores` expects runs without a result, so they do not stop it, and impossible points are not run again.
+    `explores` expects runs without a result, so they do not stop it, and impossible points are not run again. A run
+    that gives one of the `failure_marks` comes back as failed.
     """
 
     inputs: Inputs
@@ -119,6 +121,7 @@ class Strategy(ABC, Generic[Result]):
     earlier: Sequence[Runs | None] = (None,)
     gradient_checks: int = 0
     explores: bool = False
+    failure_marks: Sequence[float] = ()
 
     @abstractmethod
     def plan(self, job: Job) -> Plan[None]:

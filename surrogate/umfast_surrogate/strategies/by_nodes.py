@@ -52,7 +52,7 @@ class ByNodes(FittingStrategy):
         # The runs without a gradient are left to measure the error, and the others help to choose a series' terms.
         points, with_gradients = validation_points(self.inputs, count, self.seed), count // 2 * self.request.gradients
         results = yield Proposal(f"Running {count} validation points", points, with_gradients)
-        self.runs = results.runs.unmarked(self.options.failed)
+        self.runs = results.runs
         if "design" in begun:
             return read_design_from_json(begun["design"], self.inputs).resized(size)
         design = self._planned(self.surveyed(job, Scattered(DENSE.name, count, points))).design

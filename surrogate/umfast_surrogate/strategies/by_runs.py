@@ -73,7 +73,7 @@ class ByRuns(FittingStrategy):
             count = max(self.gradient_checks, stored, min(certain, job.slots() - self.gradient_checks))
             enough = next(size for size in design.sizes() if size >= count)
             nodes = design.resized(min(design.size, enough)).points(self.inputs)[:count]
-            self.runs = (yield Proposal("Checking the gradient", nodes, len(nodes))).runs.unmarked(self.options.failed)
+            self.runs = (yield Proposal("Checking the gradient", nodes, len(nodes))).runs
 
     def _stored_filling(self, job: Job) -> int:
         """Return how far an interrupted job has run the space-filling sequence, as far as the total allows."""
@@ -137,7 +137,7 @@ class ByRuns(FittingStrategy):
             yield from self.add_runs(nodes[job.stored(nodes)])
         others = validation_points(self.inputs, 2 * begun["total"] - lattice.size, self.seed)
         others = others[job.stored(others) & (find_points(others, self.runs.points) < 0)]
-        self.runs = self.runs.joined((yield Proposal("Reading stored runs", others)).runs.unmarked(self.options.failed))
+        self.runs = self.runs.joined((yield Proposal("Reading stored runs", others)).runs)
         return (yield from self._extend_lattice(job, lattice))
 
     def _extend_lattice(self, job: Job, lattice: Design) -> Plan[bool]:

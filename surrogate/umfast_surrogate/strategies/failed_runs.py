@@ -1,11 +1,10 @@
 """What a fit records of runs that failed, or that look as if they had."""
 
-import numpy as np
+from functools import partial
 
-from ..common import Array, shown
 from ..fitting.result import Fit, with_failures, with_warnings
-from ..fitting.validation.failure_values import suspect_warnings
-from .base import FailedRun
+from ..fitting.validation.failure_values import counted_runs, suspect_warnings
+from .base import MARKED, FailedRun
 
 
 def _without_a_value(fit: Fit) -> list[FailedRun]:
@@ -21,17 +20,15 @@ def _key(failure: FailedRun) -> tuple[object, ...]:
     return repr(failure.get("level")), *failure["input"]
 
 
-def _at(points: Array) -> str:
-    return f"{len(points)} runs, as at {shown(np.asarray(points[0]))}"
-
-
 def with_all_failures(fit: Fit, failures: list[FailedRun], previous: Fit | None) -> Fit:
     """Record this job's `failures`, those of the `previous` fit that were not tried again, and marked results."""
     reasons = {_key(failure): failure["reason"] for failure in (previous.record.failures if previous else [])}
     listed = set(map(_key, failures))
     others = [
-        {**lost, "reason": reasons.get(_key(lost), "a value that marks failure")}
+        {**lost, "reason": reasons.get(_key(lost), MARKED)}
         for lost in _without_a_value(fit)
         if _key(lost) not in listed and (fit.options.failed or _key(lost) in reasons)
     ]
-    return with_failures(with_warnings(fit, suspect_warnings(fit, _at)), failures + others)
+    return with_failures(
+        with_warnings(fit, suspect_warnings(fit, partial(counted_runs, fit.inputs))), failures + others
+    )

@@ -62,7 +62,8 @@ class FittingStrategy(Strategy[Surrogate]):
         tolerance = None if problem.searches(request.size, request.gradients) else problem.options.tolerance
         self.doubling = Doubling.of(tolerance, len(self.inputs), previous)
         nothing = Runs.none(len(self.inputs), sum(self.origin.output_sizes), request.gradients)
-        self.runs = previous.runs if previous else nothing
+        self.failure_marks = self.options.failed
+        self.runs = previous.runs.unmarked(self.failure_marks) if previous else nothing
         self._fits: list[Fit] = []
 
     @abstractmethod
@@ -127,8 +128,7 @@ class FittingStrategy(Strategy[Surrogate]):
         title = f"Running {new} more nodes" if 0 < new < len(nodes) else f"Running {len(nodes)} nodes"
         title += f" and {len(fresh)} validation points" if len(fresh) else ""
         made = (yield Proposal(title, np.vstack([nodes, fresh]), len(nodes) * self.request.gradients)).runs
-        runs = made[: len(nodes)].joined(others).joined(made[len(nodes) :]) if len(others) else made
-        self.runs = runs.unmarked(self.options.failed)
+        self.runs = made[: len(nodes)].joined(others).joined(made[len(nodes) :]) if len(others) else made
 
     def fit(self, job: Job, design: Design) -> Plan[bool]:
         """Fit the runs so far, and return whether the job can stop early."""

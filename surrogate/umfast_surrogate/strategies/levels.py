@@ -35,6 +35,7 @@ class Levels(Strategy[Surrogate]):
         problem, previous, count = request.problem, request.previous, len(configs)
         self._request, self._configs, self._runs, self._costs = request, configs, runs, costs
         self.inputs, self.origin, self.seed = problem.inputs, problem.origin, problem.options.seed
+        self.failure_marks = problem.options.failed
         self._previous: Sequence[Level | None] = [None] * count
         if previous:
             finest = Level(previous.origin.config, previous.design, previous.runs, 1.0, previous.record.other_runs)
@@ -52,8 +53,7 @@ class Levels(Strategy[Surrogate]):
 
     def _run(self, level: int, points: Array) -> Plan[Results]:
         title = f"Level {json.dumps(self._configs[level])}: running {len(points)} points"
-        results = yield Proposal(title, points, len(points) * self._request.gradients, level)
-        return replace(results, runs=results.runs.unmarked(self._request.problem.options.failed))
+        return (yield Proposal(title, points, len(points) * self._request.gradients, level))
 
     def _first_batches(self, job: Job, count: int) -> Plan[tuple[list[Runs], list[float]]]:
         """Run the same first points at every level. Return those runs, and the levels' costs."""

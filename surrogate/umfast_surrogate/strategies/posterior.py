@@ -7,7 +7,8 @@ runs at once.
 
 import hashlib
 import json
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class InferenceRequest:
     gradients: bool
     seed: int
     guesses: Array
+    failure_marks: Sequence[float] = ()
     previous: Conclusion | None = None
 
 
@@ -53,6 +55,7 @@ class Inference(Strategy[Posterior]):
         self._request, previous = request, request.previous
         self.inputs, self.origin, self.seed = request.target.inputs, request.origin, request.seed
         self.earlier, self.gradient_checks = [previous.estimate.runs if previous else None], 0 if previous else 1
+        self.failure_marks = request.failure_marks
         self.budget = Budget([request.runs], [previous.other_runs if previous else 0])
         self._batches = Batches(_journal_key(request.target, request.seed), request.gradients)
         self._nothing = self._unseen = Runs.none(len(self.inputs), sum(self.origin.output_sizes), request.gradients)
@@ -127,6 +130,5 @@ class Inference(Strategy[Posterior]):
         job.begin("Sampling the posterior")
         other_runs = job.spent() - len(self._exploration)
         with serial_blas():
-            return Posterior.of(
-                conclude(self._refinement, self.origin, self.seed, other_runs, failures, self._request.guesses)
-            )
+            found = conclude(self._refinement, self.origin, self.seed, other_runs, failures, self._request.guesses)
+        return Posterior.of(replace(found, failure_marks=tuple(self.failure_marks)))

@@ -1,5 +1,6 @@
 """The strategy of `reliability`: a first design that reaches into the tails, and then batches along the limit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..fitting.designing import filling_design
 from ..fitting.options import Options
 from ..fitting.result import Fit, Origin, Record, with_failures
 from ..fitting.validation.assessment import assess
+from ..fitting.validation.failure_values import suspects_among
 from ..gp.linalg.threads import serial_blas
 from ..inputs.joint import Inputs
 from ..reliability.answer import answer
@@ -43,6 +45,7 @@ class ReliabilityRequest:
     runs: int
     gradients: bool
     seed: int
+    failure_marks: Sequence[float] = ()
     previous: Fit | None = None
 
 
@@ -55,6 +58,7 @@ class LimitSearch(Strategy[Surrogate]):
         self._request, previous, limit = request, request.previous, request.limit
         self.inputs, self.origin, self.seed = request.inputs, request.origin, request.seed
         self.earlier, self.gradient_checks = [previous.runs if previous else None], 0 if previous else 1
+        self.failure_marks = request.failure_marks
         self.budget = Budget([request.runs], [previous.record.other_runs if previous else 0])
         key = f"limit {self.inputs} {self.origin.chosen} {limit.thresholds.tolist()} {limit.below} {self.seed}"
         self._batches = Batches(key, request.gradients)
@@ -96,7 +100,7 @@ class LimitSearch(Strategy[Surrogate]):
         gradients = "with gradients" if request.gradients else "without gradients"
         job.note(f"Learning the limit state of '{self.origin.name}' {gradients}, in up to {request.runs} runs.")
         yield from self._begin(job)
-        ended = f"{self._batches.key} ended"
+        ended = f"{self._batches.key} ended {list(self.failure_marks)}"
         is_repeated = request.runs <= (job.recall(ended) or 0)
         while True:
             with serial_blas():
@@ -119,11 +123,13 @@ class LimitSearch(Strategy[Surrogate]):
         found["history"] = self._history
         if not np.ptp(runs.values[runs.valued], axis=0).any():
             found["converged"], found["doubts"] = False, [_CONSTANT]
+        if suspects := suspects_among(self.inputs, runs, names):
+            found["converged"], found["doubts"] = False, [*suspects, *found["doubts"]]
         members = [Member(state.emulator, np.array([k]), np.ones(1)) for k, state in enumerate(states)]
         widenings, none = np.array([state.widening for state in states]), np.zeros((0, outputs))
         predictor = Predictor(self.inputs, blended(np.zeros(outputs), members), widenings, np.zeros(outputs))
         unmeasured = assess(np.zeros(0, int), none, np.zeros(0), none, none, pooled=False, even=False)
-        options = Options(seed=self.seed, gradients=self._request.gradients)
+        options = Options(seed=self.seed, gradients=self._request.gradients, failed=self.failure_marks)
         record = Record(warnings=[_LOCAL], other_runs=job.spent() - len(runs))
         fit = Fit(predictor, unmeasured, filling_design(self.inputs, options, 1), runs, options, self.origin, record)
         return Surrogate.of(with_failures(replace(fit, reliability=found), failures))

@@ -86,6 +86,43 @@ def test_threaded_workers_keep_runs_apart_and_a_fatal_input_kills_only_two(tmp_p
     np.testing.assert_allclose(runs.values[:, 0], wave(runs.points.T), atol=1e-14)
 
 
+LOSES_MACHINES = """
+import os, pathlib, time, umfast
+
+def f(x):
+    folder = pathlib.Path(__file__).parent
+    attempt = 1 + len(list(folder.glob(f"attempt * of {x[0]}")))
+    (folder / f"attempt {attempt} of {x[0]}").touch()
+    deadline = time.monotonic() + 60
+    while len(list(folder.glob(f"attempt {attempt} of *"))) < 3:  # All three runs must be under way together.
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    if attempt < 3:  # Dask's worker is lost twice. After the first loss, the run is in a child of it.
+        if x[0] == 0:
+            os.kill(os.getpid() if attempt == 1 else os.getppid(), 9)
+        time.sleep(60)
+    return x[0]
+
+model = umfast.model(f, "uniform(0,9)")
+"""
+
+
+def test_the_runs_of_a_lost_machine_are_made_again_at_once_and_none_is_blamed(tmp_path):
+    (tmp_path / "lossy_model.py").write_text(LOSES_MACHINES)
+    x = np.arange(3.0)[:, None]
+    with LocalCluster(n_workers=1, threads_per_worker=3, **LOOPBACK) as cluster, cluster.get_client() as client:
+        y = umfast.evaluate(f"{tmp_path}/lossy_model.py:model", x, executor=client.get_executor())
+    assert np.array_equal(y, x) and len(list(tmp_path.glob("attempt *"))) == 3 * 3
+
+
+def test_a_hung_run_on_a_cluster_is_ended(two_workers):
+    with two_workers.get_client() as client, pytest.warns(umfast.UmfastWarning, match="time-out of 2 s"):
+        y = umfast.evaluate(
+            lambda x: time.sleep(x[0]) or 1.0, [[0.0], [600.0]], executor=client.get_executor(), timeout=2
+        )
+    np.testing.assert_array_equal(y, [[1.0], [np.nan]])
+
+
 def test_a_cluster_that_grows_is_kept_busy(tmp_path):
     def crowd(x):
         """Once four runs are done, none ends until eight are under way."""

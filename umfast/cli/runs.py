@@ -1,0 +1,73 @@
+"""Commands that put runs into tables: evaluate and export."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import umfast
+
+from . import options as shared
+from .access import json_object, note, running_a_model
+
+_LONGEST_HINT = 400  # A longer command would bury the line that it stands in.
+
+
+def evaluate(
+    sources: shared.Sources,
+    points: Annotated[Path, Argument(metavar="POINTS", help="A table with a column for each input.")],
+    table: Annotated[Path, Option("-o", metavar="TABLE", help="The CSV file to write, which umfast fit --data reads.")],
+    gradient: Annotated[bool, Option("--gradient", help="Add the derivatives.")] = False,
+    inputs: shared.Spec = None,
+    output: Annotated[list[str] | None, Option(metavar="NAME", help="An output to keep [default: all].")] = None,
+    failed: shared.Failed = None,
+    model: shared.Model = None,
+    config: shared.Config = None,
+    workers: shared.Workers = None,
+    concurrency: shared.Concurrency = None,
+    scheduler: shared.Scheduler = None,
+    token: shared.Token = None,
+    timeout: shared.Timeout = None,
+    journal: shared.Journal = None,
+) -> None:
+    """Run a model at a table's points.
+
+    The runs are journalled, so the same command resumes. A failed run gets empty cells.
+    """
+    choices = {"inputs": inputs, "outputs": output or None, "failed": failed, "config": json_object(config, "--config")}
+    with running_a_model(scheduler, concurrency, workers) as access:
+        access |= choices | {"model": model, "token": token, "timeout": timeout, "journal": journal}
+        found = umfast.evaluate(sources, points, gradients=gradient, save_to=table, progress=True, **access)
+    note(f"Wrote {len(found[0] if gradient else found)} runs to {table}.")
+
+
+def export(
+    file: Annotated[Path, Argument(metavar="FILE", help="A surrogate, a posterior or a journal.")],
+    table: Annotated[
+        Path | None, Option("-o", metavar="TABLE", help="The CSV file to write [default: print it].")
+    ] = None,
+    level: Annotated[
+        int | None, Option(metavar="K", help="The level of a multi-fidelity fit, from 1 [default: the finest].")
+    ] = None,
+) -> None:
+    """Print the runs of a result or a journal, as CSV."""
+    from umfast_surrogate.files.tables.export import noise_name, runs_as_csv, write_table
+
+    from ..exporting import exported
+
+    found = exported(file, level)
+    text = runs_as_csv(found.inputs, found.output_names, found.runs)
+    if table is None:
+        sys.stdout.write(text)
+    elif table.exists() and table.samefile(file):
+        raise umfast.UmfastError(f"-o {table} is the file itself. Choose another name for the table.")
+    else:
+        write_table(text, table)
+    spec = str(found.inputs) if found.described else ", ".join(found.inputs.names)
+    noise = [] if found.runs.noise is None else ["--noise", ",".join(map(noise_name, found.output_names))]
+    options = shlex.join(["--inputs", spec, *noise])
+    hint = f" umfast fit --data reads them with {options}." * (len(options) < _LONGEST_HINT)
+    others = f" The file has {found.levels} levels; --level chooses another." * (found.levels > 1)
+    note(f"Exported {len(found.runs)} runs.{hint}{others}")

@@ -1,0 +1,156 @@
+"""The library's function that runs a model at given points."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from umfast_client.loop import JobSettings, run_job
+from umfast_surrogate.common import Array, UmfastError, UmfastWarning
+from umfast_surrogate.files.atomic import PathLike, require_writable
+from umfast_surrogate.files.tables.columns import columns_of
+from umfast_surrogate.files.tables.points import read_points
+from umfast_surrogate.files.tables.text import read_table
+from umfast_surrogate.fitting.options import failure_marks
+from umfast_surrogate.fitting.validation.failure_values import suspects_among
+from umfast_surrogate.inputs.families import marginal
+from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.named import named_columns, safe_name
+from umfast_surrogate.inputs.points import checked
+from umfast_surrogate.inputs.spec import as_inputs, default_names
+from umfast_surrogate.strategies.at_points import AtPoints, Evaluation
+
+from .access import Access
+from .jobs import origin_of
+from .local_sources import is_plain_function
+from .progress import reporting
+from .sources import described_inputs, open_source
+
+_ANY_NUMBER = marginal("normal", (0, 1))
+_FIRST_POINTS = 8  # A plain function is tried at up to so many points, to learn the number of its outputs.
+
+
+def _is_table(points: Any) -> bool:
+    return isinstance(points, str | os.PathLike)
+
+
+def _inputs_of_columns(points: Any) -> Inputs:
+    """Return an input for each column of the points, under its name if it has one."""
+    if _is_table(points):
+        names = [column.name for column in columns_of(read_table(points), ["x1"])]
+    elif (columns := named_columns(points)) is not None:
+        names = list(columns)
+    else:
+        names = [""] * np.atleast_2d(np.asarray(points, dtype=object)).shape[1]
+    own = tuple(map(safe_name, names)) if all(names) else default_names(len(names))
+    return Inputs(own, (_ANY_NUMBER,) * len(own))
+
+
+def _checked_points(inputs: Inputs, points: Any) -> Array:
+    """Return the points as numbers. They need not lie in the inputs' ranges, which are there for a fit."""
+    laws = tuple(law if law.discrete else _ANY_NUMBER for law in inputs.marginals)
+    anywhere = replace(inputs, marginals=laws, copula=None)
+    if _is_table(points):
+        return read_points(read_table(points, labels=bool(inputs.categories)), anywhere)
+    if not len(x := checked(anywhere, points)):
+        raise UmfastError("There are no points to run.")
+    return x
+
+
+def _warn(found: Evaluation) -> None:
+    runs = found.runs
+    if lacking := int((~runs.complete).sum()):
+        reason = "The model called their inputs impossible, or its result was not finite"
+        for failure in found.failures[:1]:
+            point = found.inputs.shown(failure["input"])
+            reason = f"The first failed{f' at {point}' * (point not in failure['reason'])}: {failure['reason']}"
+        text = f"{lacking} of {len(runs)} runs lack a result. {reason.rstrip('.')}."
+        warnings.warn(text, UmfastWarning, stacklevel=3)
+    for text in suspects_among(found.inputs, runs, found.output_names):
+        warnings.warn(text, UmfastWarning, stacklevel=3)
+
+
+def evaluate(
+    source: Any,
+    points: Any,
+    *,
+    inputs: Any = None,
+    gradients: bool = False,
+    outputs: str | Sequence[str | int] | None = None,
+    failed: float | Sequence[float] | None = None,
+    config: dict[str, Any] | None = None,
+    save_to: PathLike | None = None,
+    journal: PathLike | None = None,
+    progress: bool | None = None,
+    **access: Any,
+) -> Any:
+    """Run a model at given points, in parallel and through faults.
+
+    Parameters
+    ----------
+    source : str, list of str, umbridge.Model or callable
+        The model, in any form that `fit` takes.
+    points : array_like, DataFrame, dict or path
+        The points, with shape (points, inputs), by the inputs' names, or as a table. They may lie outside the inputs'
+        ranges.
+    inputs : str, list or dict, optional
+        The inputs, as for `fit`, which give the columns their names and the categories their labels. By default they
+        are the model's own, or else the points' columns.
+    gradients : bool, default False
+        Whether to return the derivatives too.
+    save_to : path, optional
+        The CSV file to write, which `fit_data` reads. Runs are journalled beside it, so that the same call resumes.
+    outputs, failed, config, journal, progress
+        These are as for `fit`.
+    **access
+        The arguments `model`, `gradient`, `workers`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
+
+    Returns
+    -------
+    ndarray, shape (points, outputs)
+        The outputs, with NaN for a run that failed. With `gradients`, it is a pair of those and the derivatives, of
+        shape (points, outputs, inputs).
+
+    Raises
+    ------
+    UmfastError
+        If the points do not suit the model, or the model cannot be reached or has no derivatives to give.
+
+    Warns
+    -----
+    UmfastWarning
+        If runs failed, or gave a value that looks like a mark of failure.
+    """
+    marks, reach = failure_marks(failed), Access(**access)
+    if save_to is not None:
+        require_writable(save_to)
+        if (
+            _is_table(points)
+            and os.path.exists(points)
+            and os.path.exists(save_to)
+            and os.path.samefile(points, save_to)
+        ):
+            raise UmfastError(f"{save_to} holds the points themselves. Choose another name for the results.")
+    if inputs is not None:
+        inputs = as_inputs(inputs)
+    elif is_plain_function(source):
+        inputs = _inputs_of_columns(points)
+
+    def first(inputs: Inputs) -> Array:
+        return _checked_points(inputs, points)[:_FIRST_POINTS]
+
+    with (
+        reporting(progress) as reporter,
+        open_source(reach, source, config, inputs, reporter.note, first=first) as opened,
+    ):
+        inputs = inputs or (described_inputs(opened) if opened.description.inputs else _inputs_of_columns(points))
+        if gradients and not opened.signature.differentiable:
+            raise UmfastError(f"Model '{opened.name}' offers no derivatives.")
+        origin = origin_of(opened, inputs).with_outputs(outputs, inputs)
+        strategy = AtPoints(inputs, origin, _checked_points(inputs, points), gradients, marks)
+        found = run_job(strategy, [opened], JobSettings(reporter, save_to, journal))
+    _warn(found)
+    return (found.runs.values, found.runs.data[:, 1:].transpose(0, 2, 1)) if gradients else found.runs.values
