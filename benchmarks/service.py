@@ -15,18 +15,20 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
 import psutil
 import umbridge
 
 import umfast
+from umfast.access import Access
 from umfast.launch import Launched, launched
-from umfast.sources import Access
+from umfast.sources import open_source
 from umfast_client.execution.runner import Runner
 from umfast_client.reporter import Reporter
 from umfast_surrogate.protocol.calls import Request
 
 from .load import hammer
-from .measure import RACE, duration, header, race, row, seconds
+from .measure import RACE, duration, header, race, row, seconds, timed
 from .problems import BOREHOLE, DONUT
 
 _DONUT = {"name": "donut", "input": [[1.5, 2.0]], "config": {}}
@@ -48,7 +50,10 @@ def _stock_server() -> Iterator[str]:
 
 def _sampling(urls: list[str], nodes: int, gradients: bool = True, **access: Any) -> float:
     """Our client's seconds for each node."""
-    source, points = Access(**access).open(urls, {}, None, print), umfast.design(DONUT.inputs, nodes, validate=0)
+    source, points = (
+        open_source(Access(**access), urls, {}, None, print),
+        umfast.design(DONUT.inputs, nodes, validate=0),
+    )
     return seconds(lambda: Runner(source, Reporter()).run(points, Request(jacobian=gradients)), 3) / nodes
 
 
@@ -122,6 +127,26 @@ def _soak(server: Launched) -> None:
     row("100,000 requests over 32 connections", measured, "none, flat", met=not errors and growth < 2)
 
 
+def _programs() -> None:
+    """Time whole journalled jobs on a program that writes one file, against starting it as often with no umfast."""
+
+    def job(script: str, runs: int, workers: int) -> float:
+        outputs = {"y": {"file": "result", "pattern": r"(\S+)"}}
+        model = umfast.program(command=["sh", "-c", script, "{{ a }}"], inputs="a=uniform(0,1)", outputs=outputs)
+        with tempfile.TemporaryDirectory() as folder:
+            points = np.linspace(0, 1, runs)[:, None]
+            return (
+                timed(partial(umfast.evaluate, model, points, workers=workers, save_to=f"{folder}/runs.csv"))[0] / runs
+            )
+
+    instant, sleeping = "echo $0 > result", "sleep 0.2; echo $0 > result"
+    with tempfile.TemporaryDirectory() as folder:
+        bare = seconds(partial(subprocess.run, ["sh", "-c", instant, "0.5"], cwd=folder), 201)
+    own, gain = job(instant, 500, 1) - bare, job(sleeping, 40, 1) / job(sleeping, 40, 4)
+    row("our own cost for each run of a program", duration(own), "10 ms", met=own < 0.01)
+    row("speed of a program that sleeps 0.2 s with four workers, over one's", f"{gain:.2f}", "3.5", met=gain >= 3.5)
+
+
 def run() -> None:
     with launched("donut") as server:
         _against_stock(server.url)
@@ -132,3 +157,4 @@ def run() -> None:
         urls = [stack.enter_context(launched("benchmarks.stock_server:slow")).url for _ in range(4)]
         gain = _sampling(urls[:1], 64, False) / _sampling(urls, 256, False)
     row("sampling speed of four replicas that sleep 50 ms, over one's", f"{gain:.2f}", "3.5", met=gain >= 3.5)
+    _programs()
