@@ -154,6 +154,13 @@ def test_a_plateau_is_no_mark_of_failure(function):
     assert np.isfinite(umfast.evaluate(function, umfast.design(SQUARE, runs=60))).all()
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_output_that_ignores_an_input_is_no_mark_of_failure():
+    """The differences of a climb then repeat its value."""
+    posterior = umfast.infer(lambda x: [np.exp(4 * x[0]), x[0] + x[1]], LOAD, 60, observed=[3, 0.5], noise=0.01)
+    assert posterior.converged
+
+
 def test_a_finished_reliability_makes_no_new_run_and_an_interrupted_one_retries_its_failures(tmp_path, monkeypatch):
     def flaky(x):
         if len(set(first.calls)) > 16:

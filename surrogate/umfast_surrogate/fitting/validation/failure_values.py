@@ -13,6 +13,7 @@ _NOTICEABLE = 0.01  # Below this error, nothing is suspected.
 _MOST_SHARE = 0.2  # A value that more of a design's runs share is taken for a plateau.
 _MOST_SHARE_EXPLORED = 0.5  # A search is drawn to odd values, so more of its runs may have one.
 _STRIKING, _ALONE = 5.0, 0.6  # A mark is missed by this multiple of the usual, and has this share of the squared error.
+_CLEAR_GAP = 0.25  # The runs around a mark stay this share of the typical distance away from its value.
 _MOST_MARKS, _MOST_COMPARED, _MOST_OUTPUTS = 64, 32, 16  # These bound the work.
 
 
@@ -57,27 +58,27 @@ def suspect_warnings(fit: Fit, where: Callable[[Array], str]) -> list[str]:
 
 
 def _foretold(t: Array, values: Array, known: Array, rows: Array) -> Array:
-    """Predict each of the `rows` by a plane through the nearest of the other `known` runs."""
+    """Predict the `rows` twice, (2, rows): by a plane through the nearest other `known` runs, and as the nearest."""
     predicted = []
     for row in rows:
         others = known[known != row]
         near = others[np.argsort(((t[others] - t[row]) ** 2).sum(axis=1))[: 2 * t.shape[1] + 4]]
         centre, level = t[near].mean(axis=0), values[near].mean()
         slope = np.linalg.lstsq(t[near] - centre, values[near] - level, rcond=1e-3)[0]
-        predicted.append(level + (t[row] - centre) @ slope)
-    return np.array(predicted)
+        predicted.append([level + (t[row] - centre) @ slope, values[near[0]]])
+    return np.transpose(predicted)
 
 
 def _is_mark(t: Array, values: Array, mark: float) -> bool:
-    """Say whether the other runs foretell something else. They run on past a plateau, and stop short of a mark."""
-    own, known = np.flatnonzero(values == mark), np.flatnonzero(values != mark)
-    compared = known[:: -(-len(known) // _MOST_COMPARED)]
-    usual = np.median(abs(_foretold(t, values, known, compared) - values[compared]))
-    misses = _foretold(t, values, known, own[:_MOST_COMPARED]) - mark
-    gaps = values[known] - mark
-    side = np.sign(np.median(gaps))
-    apart = abs(gaps).min() > _STRIKING * usual or len(own) > 1
-    return bool(apart and np.min(side * misses) > max(_STRIKING * usual, _NOTICEABLE * np.median(abs(gaps))))
+    """Say whether the other runs foretell something else. They lead up to a plateau, and stop short of a mark."""
+    own, known = np.flatnonzero(values == mark)[:_MOST_COMPARED], np.flatnonzero(values != mark)
+    if mark % 1 and not (t[own] != t[own[0]]).all(axis=1).any():  # The output may ignore the inputs that differ.
+        return False
+    compared, gaps = known[:: -(-len(known) // _MOST_COMPARED)], values[known] - mark
+    usual = np.median(abs(_foretold(t, values, known, compared)[0] - values[compared]))
+    misses = _foretold(t, values, known, own) - mark
+    least_miss = np.min(misses * np.sign(misses[1]))
+    return bool(least_miss > max(_STRIKING * usual, _CLEAR_GAP * np.median(abs(gaps))))
 
 
 def suspects_among(inputs: Inputs, runs: Runs, names: Sequence[str]) -> list[str]:
