@@ -35,8 +35,8 @@ class _Round(NamedTuple):
 # Values alone say little about each hyperparameter, so they are tuned long and on many runs.
 _WITH_VALUES = (
     _Round(Stage(each=6e8, total=4e10, most=120), 6, np.inf),
-    _Round(Stage(each=2.5e9, total=2e11, fewest=6, most=40, enough=5e-3), 3, 1.0),
-    _Round(Stage(each=1.6e10, total=1e11, fewest=6, most=40, enough=1e-2), 2, 1.0),
+    _Round(Stage(each=2.5e9, total=2e11, fewest=6, most=40, enough=1e-3), 3, 1.0),
+    _Round(Stage(each=1.6e10, total=1e11, fewest=6, most=40), 2, 1.0),
 )
 # A gradient shows every length scale at every run. Longer tuning than this gained under a tenth of the error.
 _WITH_GRADIENTS = (
