@@ -7,10 +7,10 @@ from umfast_surrogate.designs import random_stream
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.protocol.calls import Batch
 
-from .faults import WrongGradient
-
 _STEPS = np.array([1e-4, 2e-4, 1e-2, 2e-2])  # In standard coordinates. All but the first only confirm a mismatch.
-_TOLERANCE = 0.02  # An approximate adjoint that is this close still helps a fit.
+USELESS = 0.95  # A gradient that misses this share of the slope, at every point checked, is no better than none.
+INEXACT = 0.005  # A search that takes gradients for exact is misled by one that is off by this share.
+MOST_LINES = 3  # An adjoint may diverge in some runs, so a job is stopped only after so many points, if it has them.
 _BEYOND_NOISE = 5  # A mismatch is real if it is this multiple of the disagreement between step sizes.
 _NEAR_A_BOUND = 0.95  # From this standard coordinate on, a step goes inwards.
 
@@ -34,26 +34,31 @@ class Line:
         changes = values - self._value
         return (changes if self._sens is None else changes @ self._sens.T) / _STEPS[: len(values), None]
 
-    def _differs(self, estimate: Array, step: float) -> Array:
+    def _differs(self, estimate: Array, step: float, tolerance: float) -> Array:
         rounding = 1e-13 * abs(self._value).max() / step
-        return abs(estimate - self._claimed) > _TOLERANCE * np.maximum(self._size, abs(estimate)) + rounding
+        return abs(estimate - self._claimed) > np.maximum(INEXACT * self._size, tolerance * abs(estimate)) + rounding
 
-    def in_doubt(self, first_value: Array) -> bool:
-        return bool(self._differs(self._slopes(first_value[None])[0], _STEPS[0]).any())
+    def in_doubt(self, first_value: Array, tolerance: float) -> bool:
+        return bool(self._differs(self._slopes(first_value[None])[0], _STEPS[0], tolerance).any())
 
-    def confirm(self, values: Array) -> None:
-        """Raise where two step sizes agree with each other and not with the Jacobian. Noise makes them disagree."""
+    def mismatch(self, values: Array, tolerance: float, of_all: bool = False) -> str | None:
+        """Describe where two step sizes agree with each other and not with the Jacobian. Noise makes them disagree.
+
+        With `of_all`, it counts only if no output's gradient is within the tolerance.
+        """
         slopes = self._slopes(values)
         short, long = 2 * slopes[0] - slopes[1], 2 * slopes[2] - slopes[3]
-        wrong = self._differs(short, _STEPS[0]) & self._differs(long, _STEPS[2])
+        wrong = self._differs(short, _STEPS[0], tolerance) & self._differs(long, _STEPS[2], tolerance)
+        right = ~wrong & (abs(short) > 0)
         wrong &= abs(short - self._claimed) > _BEYOND_NOISE * abs(slopes[0] - slopes[1])
         wrong &= abs(long - self._claimed) > _BEYOND_NOISE * abs(short - long)
-        for row in np.flatnonzero(wrong)[:1]:
-            raise WrongGradient(
-                f"The model's gradient is wrong: at {shown(self._point)}, along a random direction, it gives a slope "
-                f"of {self._claimed[row]:.6g} for output {row + 1}, but finite differences give {short[row]:.6g}. "
-                "Mend the gradient, or use --no-gradients."
-            )
+        if not wrong.any() or (of_all and right.any()):
+            return None
+        row = int(wrong.argmax())
+        return (
+            f"at {shown(self._point)}, along a random direction, it gives a slope of {self._claimed[row]:.6g} for "
+            f"output {row + 1}, but finite differences give {short[row]:.6g}"
+        )
 
 
 class GradientCheck:
@@ -69,8 +74,7 @@ class GradientCheck:
         ]
         self.first_steps = np.array([nearby[0] for nearby in self._nearby])
 
-    def lines_in_doubt(self, at_points: Batch, at_first_steps: Array) -> list[Line]:
-        """Return the lines on which the first difference disagrees with the Jacobian."""
+    def lines(self, at_points: Batch) -> list[Line]:
+        """Return the line through each of the first points, as far as their runs go."""
         parts = zip(self._points, self._nearby, at_points.values, at_points.jacobians, self._tangents)
-        lines = [Line(x, nearby, y, jacobian * tangent, self._sens) for x, nearby, y, jacobian, tangent in parts]
-        return [line for line, value in zip(lines, at_first_steps) if line.in_doubt(value)]
+        return [Line(x, nearby, y, jacobian * tangent, self._sens) for x, nearby, y, jacobian, tangent in parts]

@@ -2,13 +2,14 @@
 
 import json
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.files.atomic import PathLike
 from umfast_surrogate.protocol.calls import Batch, Request
 from umfast_surrogate.runs import Outcome, Runs, first_orders
@@ -21,7 +22,8 @@ from .execution.runner import MAX_FAILURES, Runner, Wanted
 from .execution.source import Source
 from .execution.verifier import SourceVerifier
 from .execution.view import ModelView
-from .gradient_check import GradientCheck
+from .faults import WrongGradient
+from .gradient_check import INEXACT, MOST_LINES, USELESS, GradientCheck, Line
 from .reporter import Reporter
 from .sources.levels import shared_columns
 from .store.journal import NAMES
@@ -73,6 +75,7 @@ class _RunningJob:
     ) -> None:
         self._strategy, self._settings, self._account = strategy, settings, Account(stores)
         self._runners: list[Runner] = []
+        self._values_only = False
         self._marked: list[dict[bytes, FailedRun]] = [{} for _ in sources]
         self._unchecked = set(range(len(sources)) if strategy.gradient_checks else ())
         for level, (source, store, earlier) in enumerate(zip(sources, stores, strategy.earlier)):
@@ -139,6 +142,8 @@ class _RunningJob:
         if level in self._unchecked and len(parts[0]):
             self._unchecked.remove(level)
             self._check_gradients(level, wanted, proposal.title)
+        if self._values_only:
+            wanted[0] = parts[0], Request()
         tolerant = self._strategy.explores
         new, started = int((~self.stored(points, level) & admitted).sum()), time.perf_counter()
         answers = runner.run_together(wanted, proposal.title, None if tolerant else self._settings.max_failures)
@@ -156,16 +161,45 @@ class _RunningJob:
     def _check_gradients(self, level: int, wanted: list[Wanted], title: str) -> None:
         """Compare the first Jacobians with finite differences, as far as the budget allows, while the rest is run."""
         runner, strategy, (points, request) = self._runners[level], self._strategy, wanted[0]
-        check = GradientCheck(strategy.inputs, points[: strategy.gradient_checks], strategy.seed, request.sens)
-        steps = check.first_steps[self._admit(level, check.first_steps, keep_stored=False)]
-        if not len(steps):
+        check = GradientCheck(strategy.inputs, points[:MOST_LINES], strategy.seed, request.sens)
+        steps = check.first_steps[: strategy.gradient_checks]
+        if not len(steps := steps[self._admit(level, steps, keep_stored=False)]):
             self.note("The stored runs use the whole budget, so the gradient is not checked.")
             return
         meanwhile = points[: max(len(steps), runner.source.slots() - len(steps))]
-        (known, _), (near, _) = runner.run_together([(meanwhile, request), (steps, Request())], title)
-        for line in check.lines_in_doubt(known, near.values):
-            if self._admit(level, line.nearby, keep_stored=False).all():
-                line.confirm(runner.run(line.nearby, Request()).values)
+        (known, _), _ = runner.run_together([(meanwhile, request), (steps, Request())], title)
+        if strategy.needs_exact_gradients:
+            self._set_inexact_gradients_aside(level, check.lines(known)[0])
+            return
+        mismatches = []
+        for count in range(1, len(check.first_steps) + 1):
+            line = check.lines(known := runner.run(points[:count], request))[-1]
+            if known.jacobians[-1].any() and not known.jacobians[-1].all():
+                return  # Partials that are given as 0 may explain any mismatch, and the others are then of use.
+            mismatches.append(self._mismatch(level, line, USELESS, of_all=True))
+            if mismatches[-1] is None:
+                return
+        raise WrongGradient(
+            f"The model's gradient is wrong: {mismatches[0]}. Mend the gradient, or use --no-gradients."
+        )
+
+    def _mismatch(self, level: int, line: Line, tolerance: float, of_all: bool = False) -> str | None:
+        """Describe how the gradient is off along a line, if it is and the budget allows the runs that show it."""
+        runner = self._runners[level]
+        if not self._admit(level, line.nearby[:1], keep_stored=False).all():
+            return None
+        in_doubt = line.in_doubt(runner.run(line.nearby[:1], Request()).values[0], tolerance)
+        if not (in_doubt and self._admit(level, line.nearby, keep_stored=False).all()):
+            return None
+        return line.mismatch(runner.run(line.nearby, Request()).values, tolerance, of_all)
+
+    def _set_inexact_gradients_aside(self, level: int, line: Line) -> None:
+        if mismatch := self._mismatch(level, line, INEXACT):
+            self._values_only = True
+            text = (
+                f"The model's gradient is inexact: {mismatch}. This job needs exact ones, so it uses the values alone."
+            )
+            warnings.warn(text, UmfastWarning, stacklevel=2)
 
     def failures(self) -> list[FailedRun]:
         """Return the runs of every level that have no result. Impossible points are an explorer's findings."""
@@ -194,7 +228,7 @@ def _results(proposal: Proposal, admitted: Array, answers: list[tuple[Batch, Arr
     data = np.full((len(points), len(orders), plain.values.shape[1]), np.nan)
     outcomes = np.full(len(points), Outcome.OVER_BUDGET)
     data[rows, 0], outcomes[rows] = np.vstack([first.values, plain.values]), np.append(first_outcomes, plain_outcomes)
-    if len(orders) > 1:
+    if len(orders) > 1 and first.jacobians.size:
         data[rows[: len(first.values)], 1:] = first.jacobians.transpose(0, 2, 1)
     if proposal.with_gradients:
         adjoints = first.jacobians

@@ -98,8 +98,10 @@ def require_few_failures(
     failures = [(own, item, why.reason) for own in workloads for item, why in own.missing().items()]
     total = sum(len(workload.points) for workload in workloads)
     failed, tried = len(failures), total - unfinished
-    hopeless = failed >= _FEWEST_TO_GIVE_UP and failed > max(0.5, 2 * share) * tried
-    if not (failed > np.ceil(share * total) or failed == total or hopeless):
+    without_value = sum(not own.has_value(np.array([item]))[0] for own, item, _ in failures)
+    no_gradients = failed == tried >= _FEWEST_TO_GIVE_UP  # A gradient that fails only in places is a gap.
+    hopeless = without_value >= _FEWEST_TO_GIVE_UP and without_value > max(0.5, 2 * share) * tried
+    if not (without_value > np.ceil(share * total) or without_value == total or hopeless or no_gradients):
         return
     reason = Counter(why for _, _, why in failures).most_common(1)[0][0]
     workload, item, _ = next(failure for failure in failures if failure[2] == reason)

@@ -121,6 +121,7 @@ class Strategy(ABC, Generic[Result]):
     earlier: Sequence[Runs | None] = (None,)
     gradient_checks: int = 0
     explores: bool = False
+    needs_exact_gradients: bool = False  # If so, and the check finds them inexact, they come back as missing.
     failure_marks: Sequence[float] = ()
 
     @abstractmethod

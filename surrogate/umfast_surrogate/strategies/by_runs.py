@@ -70,7 +70,7 @@ class ByRuns(FittingStrategy):
         """
         if self.request.gradients and self.gradient_checks:
             certain = min(certain, self.doubling.first_size) if self.doubling.tolerance else certain
-            count = max(self.gradient_checks, stored, min(certain, job.slots() - self.gradient_checks))
+            count = max(MOST_CHECKED_NODES, stored, min(certain, job.slots() - self.gradient_checks))
             enough = next(size for size in design.sizes() if size >= count)
             nodes = design.resized(min(design.size, enough)).points(self.inputs)[:count]
             self.runs = (yield Proposal("Checking the gradient", nodes, len(nodes))).runs

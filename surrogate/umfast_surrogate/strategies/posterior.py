@@ -24,7 +24,7 @@ from ..runs import Runs
 from ..runs.matching import find_points, without_repeats
 from . import released_jobs
 from .base import Budget, FailedRun, Job, Plan, Strategy
-from .batches import Batches
+from .batches import Batches, checks_needed
 
 
 @dataclass(frozen=True)
@@ -49,15 +49,16 @@ def _journal_key(target: Target, seed: int) -> str:
 
 
 class Inference(Strategy[Posterior]):
-    explores = True
+    explores = needs_exact_gradients = True
 
     def __init__(self, request: InferenceRequest) -> None:
         self._request, previous = request, request.previous
         self.inputs, self.origin, self.seed = request.target.inputs, request.origin, request.seed
-        self.earlier, self.gradient_checks = [previous.estimate.runs if previous else None], 0 if previous else 1
+        self.earlier = [previous.estimate.runs if previous else None]
+        self.gradient_checks = checks_needed(self.earlier[0])
         self.failure_marks = request.failure_marks
         self.budget = Budget([request.runs], [previous.other_runs if previous else 0])
-        self._batches = Batches(_journal_key(request.target, request.seed), request.gradients)
+        self._batches = Batches(_journal_key(request.target, request.seed), self.inputs, request.gradients)
         self._nothing = self._unseen = Runs.none(len(self.inputs), sum(self.origin.output_sizes), request.gradients)
         self._exploration = Exploration(request.target, self._nothing, request.runs)
         self._refinement = Refinement(self._exploration, request.seed, request.guesses)

@@ -23,7 +23,7 @@ from ..runs import Runs
 from ..runs.matching import find_points, new_points
 from ..surrogate import Surrogate
 from .base import Budget, FailedRun, Job, Plan, Strategy
-from .batches import Batches
+from .batches import Batches, checks_needed
 
 FEWEST_RESULTS = 4
 _BATCH, _GROWTH = 4, 1 / 8  # A batch has at least this many runs, and this share of those so far.
@@ -52,16 +52,17 @@ class ReliabilityRequest:
 class LimitSearch(Strategy[Surrogate]):
     """Each batch is remembered, so that an interrupted job takes up its runs before it chooses others."""
 
-    explores = True
+    explores = needs_exact_gradients = True
 
     def __init__(self, request: ReliabilityRequest) -> None:
         self._request, previous, limit = request, request.previous, request.limit
         self.inputs, self.origin, self.seed = request.inputs, request.origin, request.seed
-        self.earlier, self.gradient_checks = [previous.runs if previous else None], 0 if previous else 1
+        self.earlier = [previous.runs if previous else None]
+        self.gradient_checks = checks_needed(self.earlier[0])
         self.failure_marks = request.failure_marks
         self.budget = Budget([request.runs], [previous.record.other_runs if previous else 0])
         key = f"limit {self.inputs} {self.origin.chosen} {limit.thresholds.tolist()} {limit.below} {self.seed}"
-        self._batches = Batches(key, request.gradients)
+        self._batches = Batches(key, self.inputs, request.gradients)
         self._runs = Runs.none(len(self.inputs), len(limit.thresholds), request.gradients)
         self._learner, self._rng = Learner(self.inputs, limit), random_stream(self.seed, "inference")
         self._history = list(previous.reliability["history"] if previous and previous.reliability else [])

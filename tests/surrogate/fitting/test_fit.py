@@ -102,7 +102,7 @@ def test_the_budget_is_rounded_down_with_a_notice(capsys):
     assert "1000 nodes is rounded down to 512" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("wrong", [lambda x: -np.array(wave_gradient(x)), lambda x: [wave_gradient(x)[0], 0]])
+@pytest.mark.parametrize("wrong", [lambda x: -np.array(wave_gradient(x)), lambda x: [0, 0]])
 def test_a_wrong_gradient_is_found_before_the_budget_is_spent(wrong):
     function = Counted(wave)
     with pytest.raises(UmfastError, match="gradient is wrong.*--no-gradients"):
