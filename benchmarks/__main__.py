@@ -11,6 +11,7 @@ from .measure import MISSES
 PARTS = (
     "values",
     "gradients",
+    "spoilt",
     "peers",
     "inference",
     "generated",

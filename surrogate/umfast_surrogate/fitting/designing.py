@@ -33,6 +33,7 @@ class Survey:
     unsuited: bool
     rotation: list[list[float]] | None = None
     error: float = 0.0
+    gradients_help: bool = True
 
 
 def method_design(inputs: Inputs, options: Options, size: int, windowed: bool = True) -> Design:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -184,15 +185,17 @@ def fit_data(
     `coarse` has the name and the runs of each cheaper model, the coarsest first.
     """
     problem, design, runs = _prepared(problem, given, notify)
-    failed = ~runs.valued | (~runs.complete & (np.arange(len(runs)) < design.size))
-    failures = [{"input": x.tolist(), "reason": "no result in the data"} for x in runs.points[failed]]
+    failures = [{"input": x.tolist(), "reason": "no result in the data"} for x in runs.points[~runs.answered]]
 
-    def where(points: Array) -> str:
-        found = np.unique(KDTree(problem.inputs.to_standard(given.points)).query(problem.inputs.to_standard(points))[1])
+    def where(inputs: Inputs, points: Array) -> str:
+        found = np.unique(KDTree(inputs.to_standard(given.points)).query(inputs.to_standard(points))[1])
         return f"row{'s' * (len(found) > 1)} {listed(found if rows is None else rows[found])}"
 
+    problem = replace(problem, where=where)
     if coarse:
         fit = _with_coarse_tables(problem, Level({}, design, runs, 1.0), coarse)
     else:
         fit = fit_runs(problem, design, runs)
-    return with_failures(with_warnings(fit, [*suspect_warnings(fit, where), *coverage_warnings(fit)]), failures)
+    return with_failures(
+        with_warnings(fit, [*suspect_warnings(fit, partial(where, fit.inputs)), *coverage_warnings(fit)]), failures
+    )

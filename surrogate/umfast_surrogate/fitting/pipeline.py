@@ -13,6 +13,7 @@ from .result import Fit
 from .selection.contest import contest
 from .task import Fitter
 from .validation.finishing import finished
+from .wrappers.audited import audited
 from .wrappers.bounded import bounded
 from .wrappers.by_bands import by_bands
 from .wrappers.encoded import encoded
@@ -31,6 +32,7 @@ def fitter_for(problem: Problem, design: Design, reduces: bool = False) -> Fitte
     """Nest the fitters, from the inside out. A wrapper passes on a task that does not need it."""
     fitter: Fitter = contest  # Processes, series and polynomials compete, and the best are averaged.
     fitter = bounded(fitter)  # An output keeps within its bounds.
+    fitter = audited(fitter)  # Gradients are mended or set aside where the values contradict them.
     fitter = by_bands(fitter)  # The outputs are fitted one by one, or in bands that share a kernel.
     fitter = encoded(fitter)  # Categories become columns of numbers.
     fitter = rotated(fitter)  # The inputs are turned as the lattice was.

@@ -74,6 +74,7 @@ def plan(
     inputs: Inputs, options: Options, size: Size, gradients: bool, survey: Survey | None = None, spent: int = 0
 ) -> DesignPlan:
     """Choose the design. Of a total, `spent` runs have gone or will go to other points than a lattice's."""
+    gradients = gradients and (survey is None or survey.gradients_help)
     count, kinds = size.count, 1 + gradients * len(inputs)
     has_a_choice = not (options.named or inputs.discrete_inputs) and options.kept_inputs(len(inputs), count) == len(
         inputs

@@ -9,6 +9,7 @@ import numpy as np
 from ..common import Array, UmfastError
 from ..designs.base import Design
 from ..inputs.joint import Inputs
+from ..inputs.points import counted_runs
 from ..methods import METHODS
 from ..runs import Runs
 from ..runs.matching import find_points
@@ -26,7 +27,10 @@ _MOST_PROJECTED = 16  # More outputs than this seldom share a few active directi
 
 @dataclass(frozen=True)
 class Problem:
-    """It has all that a fit needs besides the runs. `adjoints` are the Jacobians that `trend_request` asks for."""
+    """It has all that a fit needs besides the runs. `adjoints` are the Jacobians that `trend_request` asks for.
+
+    `where` names the runs at some points for the user, who knows a table's by their rows.
+    """
 
     inputs: Inputs
     options: Options
@@ -34,6 +38,7 @@ class Problem:
     adjoints: Array | None = None
     progress: Callable[[str], None] = lambda text: None
     effort: float = 1.0
+    where: Callable[[Inputs, Array], str] = counted_runs
 
     def __post_init__(self) -> None:
         if self.transform_options.fixes_output and self.options.reduces_outputs(sum(self.origin.output_sizes)):
@@ -103,6 +108,7 @@ def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
         allowed=Allowed.of(layout_of(design, inputs, options, orders), options),
         noise=options.noise,
         transform_options=problem.transform_options,
+        output_names=problem.output_names,
         bounds=problem.bounds,
         effort=problem.effort,
         progress=problem.progress,

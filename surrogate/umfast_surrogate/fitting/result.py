@@ -18,6 +18,7 @@ from ..emulators.reduced import Reduced
 from ..inputs.joint import Inputs
 from ..methods import DENSE
 from ..runs import Runs
+from ..runs.matching import find_points
 from .failure_probability import FailureProbability
 from .options import Options
 from .validation.assessment import Assessment
@@ -199,12 +200,27 @@ def with_warnings(fit: Fit, first: list[str]) -> Fit:
     return replace(fit, record=replace(fit.record, warnings=[*first, *fit.record.warnings]))
 
 
+def _counted(count: int, one: str, several: str) -> str:
+    return f"1 {one}" if count == 1 else f"{count} {several}"
+
+
 def with_failures(fit: Fit, failures: list[dict]) -> Fit:
-    """Record the runs that gave no result."""
-    if not failures:
-        return fit
-    count = f"{len(failures)} runs" if len(failures) > 1 else "1 run"
-    warning = (
-        f"{count} failed; umfast info lists them. There the surrogate guesses from the others, with no known error."
+    """Record the runs that gave no result. Those that lack only a gradient are listed too, and counted apart."""
+    runs, warnings = fit.runs, list(fit.record.warnings)
+    finest = [own["input"] for own in failures if "level" not in own and len(own["input"]) == len(fit.inputs.all_names)]
+    with_value = (
+        find_points(
+            np.reshape(finest, (len(finest), len(fit.inputs.all_names))), fit.inputs.whole(runs.points[runs.answered])
+        )
+        >= 0
     )
-    return replace(fit, record=replace(fit.record, failures=failures, warnings=[*fit.record.warnings, warning]))
+    if failed := len(failures) - int(with_value.sum()):
+        warnings.append(
+            f"{_counted(failed, 'run', 'runs')} failed; umfast info lists them. There the surrogate guesses from the "
+            "others, with no known error."
+        )
+    on_design = runs.data[: fit.design.size]  # Validation runs are not asked for gradients.
+    lacking = (np.isfinite(on_design[:, :1]) & ~np.isfinite(on_design)).any(axis=(1, 2))
+    if missing := max(int(lacking.sum()), int(with_value.sum())):
+        warnings.append(f"{_counted(missing, 'gradient is', 'gradients are')} missing. Those runs' values are used.")
+    return replace(fit, record=replace(fit.record, failures=failures, warnings=warnings))

@@ -8,12 +8,20 @@ from ..runs import Runs
 from ..transforms import Scaled, Warp
 from .designing import Survey
 from .problem import Problem, task_of
-from .regressors.dense import KernelRace
+from .regressors.dense import KernelRace, TunedKernel
+from .task import Task
 from .wrappers.projected import rotation, turned
 
 _SLIGHT_WARP = 0.03  # A learned warp below this is chance, and would only fill in the terms that a symmetry removes.
 _AXES_MATTER = 0.5  # A gain of this much in log-likelihood per observation is about 1.6 times in error.
 _MOST_OUTPUTS = 16  # Of more outputs, so many evenly spaced ones stand for all.
+
+
+def _leader(task: Task, profiles: tuple[str, ...]) -> tuple[TunedKernel, float]:
+    """Return the likeliest of these kernels on all the runs, and its leave-one-out error."""
+    best = KernelRace(task, profiles, np.arange(len(task.runs))).leader()
+    predicted = best.training.condition(best.tuned).left_out(task.holdout.rows)[0]
+    return best, float(np.sqrt(np.mean(task.misses(predicted) ** 2)))
 
 
 def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
@@ -23,18 +31,17 @@ def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     if not len(varying) or not task.holdout.folds:
         return Survey(np.where(inputs.bounded, np.nan_to_num(fixed), 0.0).tolist(), unsuited=False)
     task = task.for_outputs(varying[:: -(-len(varying) // _MOST_OUTPUTS)])
-    rows, turn = np.arange(len(runs)), rotation(task)
-    best = KernelRace(task, tuple(PROFILES), rows).leader()
-    profile = best.training.layout.profile
+    (best, error), gradients_help = _leader(task, tuple(PROFILES)), task.runs.has_derivatives
+    if gradients_help and _leader(task.values_only(), tuple(PROFILES)[:1])[1] < error:
+        task, gradients_help = task.values_only(), False
+        best, error = _leader(task, tuple(PROFILES))
+    profile, turn = best.training.layout.profile, rotation(task)
     warps = next((own.parameters for own in best.tuned.learned if isinstance(own, Warp)), np.nan_to_num(fixed))
     warps = np.where(np.isnan(fixed) & (abs(warps) < _SLIGHT_WARP), 0.0, warps)
     unsuited = PROFILES[profile].rough or bool(inputs.copula)  # A lattice ignores correlation.
     if turn is not None:  # A rotation mixes the inputs, which loses their own warps and any product structure.
-        rival = KernelRace(turned(task, turn), (profile,), rows).leader()
+        rival = KernelRace(turned(task, turn), (profile,), np.arange(len(runs))).leader()
         if best.tuned.misfit < rival.tuned.misfit - _AXES_MATTER:
             turn, unsuited = None, True
-    predicted = best.training.condition(best.tuned).left_out(task.holdout.rows)[0]
-    error = float(np.sqrt(np.mean(task.misses(predicted) ** 2)))
-    return Survey(
-        np.where(inputs.bounded, warps, 0.0).tolist(), unsuited, None if turn is None else turn.tolist(), error
-    )
+    warps, directions = np.where(inputs.bounded, warps, 0.0).tolist(), None if turn is None else turn.tolist()
+    return Survey(warps, unsuited, directions, error, gradients_help)

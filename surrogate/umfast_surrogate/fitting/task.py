@@ -1,7 +1,7 @@
 """What every fitter is given, and what it gives back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +12,12 @@ from ..emulators.blend import Member, blended
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .allowed import Allowed
+from .gradient_faults import GradientFaults
 from .holdout import Holdout
 from .options import Noise
 from .transform_options import TransformOptions
+
+_QUICK_EFFORT = 0.1
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class Task:
 
     `labels` are the same for runs at one point. `weights` say how much each counts in an error. `effort`
     scales the work of tuning. `progress` is told what is being done. `bounds` are the outputs' declared ones.
+    `partial_errors`, where they are known, are each partial's error over its size. Fitters add what they find to
+    `gradient_faults`, which all the tasks of a fit share.
     """
 
     inputs: Inputs
@@ -34,9 +39,12 @@ class Task:
     allowed: Allowed
     noise: Noise
     transform_options: TransformOptions
+    output_names: Sequence[str]
     effort: float = 1.0
     progress: Callable[[str], None] = lambda text: None
     bounds: Array | None = None
+    partial_errors: Array | None = None
+    gradient_faults: list[GradientFaults] = field(default_factory=list)
 
     @cached_property
     def observations(self) -> int:
@@ -62,10 +70,26 @@ class Task:
         """Return the task for these outputs. With a noise for each row, the level is their root mean square."""
         whole = np.array_equal(outputs, range(self.runs.data.shape[2]))
         runs = self.runs if whole else self.runs.outputs(outputs)
-        task = replace(self, runs=runs, bounds=None if self.bounds is None else self.bounds[:, outputs])
+        names, bounds = (
+            [self.output_names[k] for k in outputs],
+            None if self.bounds is None else self.bounds[:, outputs],
+        )
+        task = replace(self, runs=runs, output_names=names, bounds=bounds)
         if runs.noise is None:
             return task
         return replace(task, noise=replace(self.noise, values=float(np.sqrt(np.nanmean(runs.noise**2)))))
+
+    def values_only(self) -> "Task":
+        runs, fast = self.runs.values_only(), self.allowed.fast
+        allowed = replace(self.allowed, fast=fast and replace(fast, orders=fast.orders[:1]))
+        return replace(self, runs=runs, allowed=allowed, noise=replace(self.noise, derivatives=None))
+
+    def quick(self) -> "Task":
+        """Return the task for one kernel and a short tuning that sees every run, which is enough to compare fits."""
+        allowed = replace(self.allowed, profiles=self.allowed.profiles[:1], noise_model=False)
+        holdout = Holdout((self.holdout.rows,), blind=len(self.holdout.folds) == 1 and self.holdout.blind)
+        effort = _QUICK_EFFORT * self.effort
+        return replace(self, allowed=allowed, holdout=holdout, effort=effort, progress=lambda text: None)
 
     @property
     def held_out_values(self) -> Array:

@@ -10,6 +10,7 @@ from .sites import Hyperparameters, Sites
 from .solver import BlockSolver, Solver
 
 _NOISE_BOUNDS = (-40.0, 5.0)
+_LEAST_SHARE = 1e-8  # A noise that starts lower has too flat a likelihood to rise from.
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,18 @@ class Likelihood:
     """A function of (theta, log relative noise of values, of derivatives, log scale).
 
     `noise[kind]` is a fixed variance, or NaN to fit it. Parameters that are not needed are left out; the
-    scale is one only where a noise variance is fixed.
+    scale is one only where a noise variance is fixed. With `partial_errors`, each partial's error over its size, the
+    derivatives get a noise each, and start in those proportions.
     """
 
-    def __init__(self, sites: Sites, noise: Array, has_values: bool) -> None:
+    def __init__(self, sites: Sites, noise: Array, has_values: bool, partial_errors: Array | None = None) -> None:
         self._kernel, self._fixed = sites.kernel, np.nan_to_num(noise)
         value = (np.arange(len(noise)) == 0) & has_values
-        classes = np.array([value, ~value]) & np.isnan(noise)
-        self._classes = classes[classes.any(axis=1)].astype(float)
+        classes, self._shares = np.array([value, ~value]), np.ones(2)
+        if partial_errors is not None:
+            classes, self._shares = np.eye(len(noise), dtype=bool), np.append(0.0, partial_errors**2) + _LEAST_SHARE
+        fitted = (classes := classes & np.isnan(noise)).any(axis=1)
+        self._classes, self._shares = classes[fitted].astype(float), self._shares[fitted]
         self._scales = int(self._fixed.any())
         self._size = len(self._kernel.bounds)
         self.bounds = [*self._kernel.bounds, *[_NOISE_BOUNDS] * len(self._classes), *[(-30.0, 40.0)] * self._scales]
@@ -90,9 +95,9 @@ class Likelihood:
 
     def starts(self, noise: float) -> list[Array]:
         """Starting points. A fitted noise starts at `noise`, or high: else a rough kernel may mimic it."""
-        levels = np.clip(np.log([noise, 0.03, 1.0] if len(self._classes) else [1.0]), *_NOISE_BOUNDS)
+        levels = [noise, 0.03, 1.0] if len(self._classes) else [1.0]
         return [
-            np.concatenate([theta, np.full(len(self._classes), level), np.zeros(self._scales)])
+            np.concatenate([theta, np.clip(np.log(level * self._shares), *_NOISE_BOUNDS), np.zeros(self._scales)])
             for theta in self._kernel.starts
             for level in levels
         ]

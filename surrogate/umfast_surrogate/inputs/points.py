@@ -161,3 +161,9 @@ def warn_of_extrapolation(inputs: Inputs, x: Array) -> None:
             UmfastWarning,
             stacklevel=4,
         )
+
+
+def counted_runs(inputs: Inputs, points: Array) -> str:
+    """Say how many runs there are at these points, and where the first is."""
+    first = inputs.shown(inputs.whole(points[:1])[0])
+    return f"{len(points)} runs, as at {first}" if len(points) > 1 else f"the run at {first}"

@@ -86,8 +86,13 @@ class Runs:
 
     @property
     def valued(self) -> Array:
-        """Which runs delivered their first kind: the value, where values are observed."""
+        """Which runs delivered their first kind for every output: the value, where values are observed."""
         return np.asarray(np.isfinite(self.data[:, 0]).all(axis=1))
+
+    @property
+    def answered(self) -> Array:
+        """Which runs delivered their first kind for some output. The others are gaps."""
+        return np.asarray(np.isfinite(self.data[:, 0]).any(axis=1))
 
     def outputs(self, which: slice | Array) -> "Runs":
         return replace(self, data=self.data[:, :, which], noise=None if self.noise is None else self.noise[:, which])

@@ -3,7 +3,8 @@
 from functools import partial
 
 from ..fitting.result import Fit, with_failures, with_warnings
-from ..fitting.validation.failure_values import counted_runs, suspect_warnings
+from ..fitting.validation.failure_values import suspect_warnings
+from ..inputs.points import counted_runs
 from .base import MARKED, FailedRun
 
 

@@ -16,13 +16,15 @@ from ..transform_options import TransformChain
 class Objective:
     """A misfit per observation, of the kernel's and the noise's parameters followed by each transform's.
 
-    `runs` have been through the chain's fixed transforms. `noise` is as for `Likelihood`.
+    `runs` have been through the chain's fixed transforms. `noise` and `partial_errors` are as for `Likelihood`.
     """
 
-    def __init__(self, placement: Placement, runs: Runs, chain: TransformChain, noise: Array) -> None:
+    def __init__(
+        self, placement: Placement, runs: Runs, chain: TransformChain, noise: Array, partial_errors: Array | None = None
+    ) -> None:
         sites = placement.sites
         self._placement, self._chain = placement, chain
-        self._likelihood = likelihood = Likelihood(sites, noise, runs.has_values)
+        self._likelihood = likelihood = Likelihood(sites, noise, runs.has_values, partial_errors)
         self.count = sites.size - len(sites.missing)
         self._runs = runs
         self._untransformed = None if chain.learned else placement.observations(runs).for_many_solves()

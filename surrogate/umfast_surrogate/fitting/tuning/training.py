@@ -114,7 +114,9 @@ class Training:
         runs = self._runs[rows]
         placement = self._placed(layout.resized(size), runs, rows, bordered)
         noise = self._noise(placement, rows) if noise is None else noise
-        return Objective(placement, runs, self.chain, noise), noise
+        errors = self.task.partial_errors
+        by_partial = errors if errors is not None and len(noise) == len(errors) + 1 else None
+        return Objective(placement, runs, self.chain, noise, by_partial), noise
 
     def _spread(self) -> float:
         """Return the first output's unit, in the user's. It is exact where the noise is in those."""

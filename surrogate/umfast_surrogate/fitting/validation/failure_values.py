@@ -6,6 +6,7 @@ import numpy as np
 
 from ...common import Array, listed
 from ...inputs.joint import Inputs
+from ...inputs.points import counted_runs
 from ...runs import IMPOSSIBLE, Runs
 from ..result import Fit
 
@@ -91,9 +92,3 @@ def suspects_among(inputs: Inputs, runs: Runs, names: Sequence[str]) -> list[str
         if marks := [mark for mark in _possible_marks(values, _MOST_SHARE_EXPLORED) if _is_mark(t, values, mark)]:
             return [_warning(name, np.array(marks), counted_runs(inputs, runs.points[np.isin(values, marks)]))]
     return []
-
-
-def counted_runs(inputs: Inputs, points: Array) -> str:
-    """Say how many runs there are at these points, and where the first is."""
-    first = inputs.shown(inputs.whole(points[:1])[0])
-    return f"{len(points)} runs, as at {first}" if len(points) > 1 else f"the run at {first}"

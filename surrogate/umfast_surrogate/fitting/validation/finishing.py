@@ -9,6 +9,7 @@ from ...designs.base import Design, Scattered
 from ...emulators.predictor import Predictor
 from ...methods import METHODS
 from ...runs import Runs
+from ..gradient_faults import gradient_warnings
 from ..problem import Problem
 from ..result import Fit, Record
 from ..task import Candidate, Task
@@ -48,6 +49,7 @@ def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate
     fit = Fit(predictor, assessment, design, runs, problem.options, problem.origin, record)
     on_lattice_nodes = on_design and not METHODS[design.method].any_points
     warnings = [*([_ON_NODES] if on_lattice_nodes else []), *task.transform_options.warnings(runs, fit.output_names)]
+    warnings += gradient_warnings(task.gradient_faults, lambda own: problem.where(task.inputs, runs.points[own]))
     warnings += advice(fit, found := jumps(fit))
     if assessment.error_range and found:
         low, high = assessment.error_range

@@ -165,6 +165,8 @@ class Reducer:
         inputs, asked = self._inputs.chosen(columns), task.transform_options.for_inputs(columns)
         allowed = replace(task.allowed, noise_model=False, most_alone=_OWN_KERNELS)
         task = replace(task, inputs=inputs, runs=runs, holdout=holdout, allowed=allowed, transform_options=asked)
+        if self._basis is not None:
+            task = replace(task, output_names=[f"component {k + 1}" for k in range(components)])
         if drops:  # What the dropped inputs do is noise, which hides what finer regressors would find.
             noise = Noise(starting=options.noise.starting)
             task = replace(task, allowed=allowed.lean(), noise=noise, transform_options=asked.only_fixed())

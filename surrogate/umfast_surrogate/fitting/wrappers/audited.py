@@ -1,0 +1,59 @@
+"""Gradients that must earn their place: where they do not plainly help, they are checked against the values."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...runs import values_or_leading_gradient
+from ..gradient_faults import gradient_faults
+from ..selection.averaging import averaged
+from ..task import Candidate, Fitter, Task
+
+_FEWEST_RUNS = 8  # Fewer measured runs, or fewer gradients, cannot tell two fits apart.
+_EXACT = 1e-7  # Nothing that matters can be wrong with gradients that give a smaller error.
+_PLAIN_HELP = 3.0  # A quick fit of the values is within about this factor of a full one, so gradients must beat that.
+_HARM = 3.0  # Gradients that raise the error by this factor are at fault, even if the values cannot show how.
+_SET_ASIDE = 1.25  # Gradients that do not lower the values' error by this factor are not worth the risk.
+
+
+def _error(task: Task, candidate: Candidate) -> float:
+    return candidate.squared_error(task) ** 0.5
+
+
+def _can_be_audited(task: Task) -> bool:
+    runs = task.runs
+    first_order = runs.has_derivatives and values_or_leading_gradient(runs.orders)
+    return first_order and min(len(task.holdout.rows), _FEWEST_RUNS * runs.complete.sum()) >= _FEWEST_RUNS
+
+
+def _audit(task: Task, fitter: Fitter, as_given: Candidate) -> Candidate:
+    """Let the gradients as given compete with mended ones and with the values alone, and record any fault."""
+    task.progress("checking the gradients against the values")
+    alone = fitter(task.values_only())
+    misses, names = task.misses(alone.predicted), task.inputs.names
+    faults = gradient_faults(task.runs, alone.emulator.slopes, misses, names, task.output_names)
+    if not faults and _error(task, as_given) > _HARM * max(_error(task, alone), _EXACT):
+        faults = replace(faults, inexact=True)
+    if not faults:
+        return (
+            as_given if _error(task, as_given) < _SET_ASIDE * _error(task, alone) else averaged(task, [as_given, alone])
+        )
+    mended = replace(task, runs=faults.mended(task.runs), partial_errors=faults.scatter)
+    best = averaged(task, [alone, as_given, *([fitter(mended)] if mended.runs.complete.any() else [])])
+    set_aside = _SET_ASIDE * _error(task, best) > _error(task, alone)
+    task.gradient_faults.append(replace(faults, set_aside=set_aside))
+    return alone if set_aside else best
+
+
+def audited(fitter: Fitter) -> Fitter:
+    """Use the gradients only as far as the held-out runs bear them out."""
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def fit(task: Task) -> Candidate:
+        as_given = fitter(task)
+        if not _can_be_audited(task) or (error := _error(task, as_given)) < _EXACT:
+            return as_given
+        plainly_helps = _PLAIN_HELP * error < _error(task, fitter(task.values_only().quick()))
+        return as_given if plainly_helps else _audit(task, fitter, as_given)
+
+    return fit

@@ -1,0 +1,113 @@
+"""Gradients as real adjoints give them: scaled, biased, noisy, zero, diverged or missing."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import umfast
+from helpers import true_error
+from umfast import UmfastWarning
+
+CUBE = "a=uniform(0,1), b=uniform(0,1), c=uniform(0,1)"
+X = np.random.default_rng(1).random((60, 3))
+AS_GOOD = 1.5
+
+
+def f(x):
+    a, b, c = x
+    return np.sin(3 * a) * np.exp(b) + 4 * a * c**2
+
+
+def gradient(x):
+    a, b, c = x
+    return np.array([3 * np.cos(3 * a) * np.exp(b) + 4 * c**2, np.sin(3 * a) * np.exp(b), 8 * a * c])
+
+
+def from_rows(gradients):
+    return umfast.fit_data(X, f(X.T), gradients=gradients, inputs=CUBE)
+
+
+def said(surrogate):
+    return " ".join(surrogate.info()["warnings"])
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UmfastWarning)
+        yield
+
+
+@pytest.fixture(scope="module")
+def error_of_the_rows_alone():
+    return true_error(from_rows(None), f)
+
+
+@pytest.fixture(scope="module")
+def error_of_the_runs_alone():
+    return true_error(umfast.fit(f, CUBE, runs=60), f)
+
+
+@pytest.mark.parametrize(
+    ("factors", "finding"),
+    [
+        (0.7, "All are 0.7 times the values' slopes"),
+        (np.array([100, 1, 0.02]), "100 (by a), 0.02 (by c) times the values' slopes: they may be by rescaled inputs"),
+        (np.array([1, -1, 1]), "Those by b are -1 times the values' slopes: a sign may be wrong"),
+        (np.where(np.arange(60) == 16, 20, 1)[:, None], "far off in row 16, where the adjoint may have diverged"),
+        (1 + 0.05 * np.random.default_rng(2).normal(size=(60, 3)), "%, at random"),
+        (1 + 0.1 * np.sin(5 * X[:, ::-1]), "alike in neighbouring runs"),
+    ],
+)
+def test_a_tables_faulty_gradients_are_named_and_do_no_harm(factors, finding, error_of_the_rows_alone):
+    surrogate = from_rows(factors * gradient(X.T).T)
+    assert finding in said(surrogate)
+    assert true_error(surrogate, f) < AS_GOOD * error_of_the_rows_alone
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_exact_gradients_help_and_are_not_warned_of(precision, error_of_the_rows_alone):
+    surrogate = from_rows(gradient(X.T).T.astype(precision))
+    assert not said(surrogate)
+    assert true_error(surrogate, f) < error_of_the_rows_alone
+
+
+def test_missing_gradients_are_not_called_failed_runs():
+    surrogate = from_rows(np.where(np.arange(60)[:, None] % 2, gradient(X.T).T, np.nan))
+    assert said(surrogate) == "30 gradients are missing. Those runs' values are used."
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "options", "finding"),
+    [
+        (lambda x: 0.985 * gradient(x), {}, "All are 0.985 times"),
+        (lambda x: gradient(x) * [1, 0, 1], {}, "Those by b are 0"),
+        (lambda x: 1.05 * gradient(x), {"gradient_noise": 0.2}, "All are 1.05 times"),
+        (lambda x: gradient(x) * (np.nan if x[0] > 0.8 else 1), {}, "gradients are missing"),
+    ],
+)
+def test_a_models_faulty_gradient_does_not_stop_or_spoil_the_fit(spoilt, options, finding, error_of_the_runs_alone):
+    surrogate = umfast.fit(f, CUBE, runs=60, gradient=spoilt, **options)
+    assert finding in said(surrogate)
+    assert true_error(surrogate, f) < AS_GOOD * error_of_the_runs_alone
+
+
+def test_scaled_gradients_are_mended_on_a_lattice():
+    spoilt, alone = (umfast.fit(f, CUBE, 32, gradient=own) for own in (lambda x: 0.9 * gradient(x), None))
+    assert spoilt.info()["design"] == "chebyshev"
+    assert true_error(spoilt, f) < AS_GOOD * true_error(alone, f)
+
+
+def test_an_inexact_gradient_does_not_shift_a_posterior():
+    with pytest.warns(UmfastWarning, match="gradient is inexact"):
+        posterior = umfast.infer(
+            lambda x: -0.5 * ((x - 1) ** 2).sum(), "normal(0,3)*2", gradient=lambda x: 0.9 * (1 - x)
+        )
+    assert posterior.draws(4000).std(axis=0) == pytest.approx(1, rel=0.1)
+
+
+def test_an_inexact_gradient_does_not_shift_a_failure_probability():
+    with pytest.warns(UmfastWarning, match="gradient is inexact"):
+        found = umfast.reliability(lambda x: x.sum() / 2**0.5, "normal(0,1)*2", above=3, gradient=lambda x: [0.6, 0.8])
+    assert found.probability == pytest.approx(1.35e-3, rel=0.1)
