@@ -13,7 +13,7 @@ from umfast.serving import Server
 from umfast_client.calibration.bound import Bound
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
-FUNCTIONS = "fit fit_data design grow infer reliability calibrate load analyze plot model serve"
+FUNCTIONS = "fit fit_data design evaluate grow infer reliability calibrate load analyze plot model program serve"
 CLASSES = umfast.Surrogate, umfast.Posterior, Reliability, umfast.Risk, Bound, umfast.Regressor, Server
 EXCEPTIONS = umfast.UmfastError, umfast.UmfastWarning
 _OPENING = """# Python reference

@@ -7,6 +7,7 @@ import numpy as np
 from umfast_surrogate.common import Array
 
 from ..faults import Interference
+from ..store.journal import OVERLAPPED
 from ..store.run_store import RunStore
 from ..store.twins import Twins
 
@@ -24,6 +25,8 @@ class OverlapWatch:
 
     def add(self, point: Array, value: Array) -> None:
         if not self._cleared:
+            if not self._overlapped:
+                self._store.remember(OVERLAPPED, True)
             self._overlapped.append(point)
             self._twins.add(point, value)
 
@@ -36,7 +39,9 @@ class OverlapWatch:
         if self._cleared or self._twins.pair is None:
             return
         self._cleared = self._gives_at_both(*self._twins.pair)
-        if not self._cleared:
+        if self._cleared:
+            self._store.remember(OVERLAPPED, False)
+        else:
             self._store.forget(np.array(self._overlapped))
             raise Interference(
                 "Runs that overlap change each other's results: two at different inputs gave the same result, which "

@@ -31,6 +31,7 @@ CREATE TABLE suspects (point BLOB PRIMARY KEY, strikes INTEGER NOT NULL);
 COMMIT;
 """
 _RUNS_IN_ORDER = "SELECT point, sens, value, jacobian FROM runs ORDER BY rowid"
+OVERLAPPED = "overlapped"  # This fact is true while the journal has overlapping runs that no check has cleared.
 NAMES = "names"  # This fact has the inputs' SPEC and the outputs' names, for a table of the runs.
 WHOLE_JACOBIAN = ""  # This names the Jacobian of the outputs themselves.
 _IMPOSSIBLE = "impossible"  # This takes the name's place for a point that the model called impossible.

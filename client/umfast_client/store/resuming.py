@@ -1,6 +1,7 @@
 """Finding the journal of a model, and making sure that it is still true of it."""
 
 import glob
+import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import count
@@ -13,7 +14,7 @@ from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike
 
 from ..faults import WrongGradient
-from .journal import WHOLE_JACOBIAN, Journal, StoredRun, Subject, journal_path, version_1_runs
+from .journal import OVERLAPPED, WHOLE_JACOBIAN, Journal, StoredRun, Subject, journal_path, version_1_runs
 from .run_store import RunStore
 from .signals import noting_outside_signals
 from .twins import Twins
@@ -54,7 +55,7 @@ def _twins_are_true(runs: list[StoredRun], model: Verifier) -> bool:
     return twins.pair is None or model.gives_at_both(*twins.pair)
 
 
-def _still_true(runs: list[StoredRun], model: Verifier) -> list[StoredRun] | None:
+def _still_true(runs: list[StoredRun], model: Verifier, overlapped: bool = False) -> list[StoredRun] | None:
     """Make one stored run again. Return the runs themselves if it agrees, their values if only that does, or None."""
     valued = [run for run in runs if (run.value.size, run.point.size) == model.shape]
     with_gradients = [
@@ -65,7 +66,7 @@ def _still_true(runs: list[StoredRun], model: Verifier) -> list[StoredRun] | Non
     row = model.still_gives(np.array([run.point for run in latest]), np.array([run.value for run in latest]))
     if row is None:
         return None
-    if not _twins_are_true(valued, model):
+    if overlapped and not _twins_are_true(valued, model):
         return None
     point, _, value, jacobian = latest[row]
     if with_gradients and not model.still_gives_jacobian(point, value, jacobian):
@@ -81,7 +82,8 @@ def _open_true_journal(
         journal = Journal(journal_path(stem, model.subject, generation), model.subject)
         cleanup.callback(journal.close)
         runs, trusted = journal.runs(), model.pinned and journal.fact("source") == model.pinned
-        if (holding := runs if trusted else _still_true(runs, model)) is not None:
+        overlapped = json.loads(journal.fact(OVERLAPPED) or "false")
+        if (holding := runs if trusted else _still_true(runs, model, overlapped)) is not None:
             if holding is not runs:
                 journal.forget_jacobians()
             journal.set_fact("source", model.pinned)

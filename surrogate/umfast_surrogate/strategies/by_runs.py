@@ -70,7 +70,9 @@ class ByRuns(FittingStrategy):
         """
         if self.request.gradients and self.gradient_checks:
             certain = min(certain, self.doubling.first_size) if self.doubling.tolerance else certain
-            count = max(MOST_CHECKED_NODES, stored, min(certain, job.slots() - self.gradient_checks))
+            for_second_opinions = min(MOST_CHECKED_NODES, self._total // (2 * MOST_CHECK_RUNS))
+            wanted = max(for_second_opinions, job.slots() - self.gradient_checks)
+            count = max(self.gradient_checks, stored, min(certain, wanted))
             enough = next(size for size in design.sizes() if size >= count)
             nodes = design.resized(min(design.size, enough)).points(self.inputs)[:count]
             self.runs = (yield Proposal("Checking the gradient", nodes, len(nodes))).runs

@@ -134,7 +134,7 @@ def test_load_goes_to_the_quicker_replica(clean):
 )
 def test_a_failed_node_is_reported_with_its_reason(route, reply, reason, tries, no_backoff):
     spoiled = MockServer(lambda at, body: reply if (at, body.get("input")) == (route, [FIFTH_NODE]) else None)
-    with spoiled as server, pytest.warns(UmfastWarning, match="1 run"):
+    with spoiled as server, pytest.warns(UmfastWarning, match="1 gradient" if route == "/Gradient" else "1 run"):
         surrogate = fit(server.url)
     (failure,) = surrogate.info()["failures"]
     assert failure["input"] == FIFTH_NODE and reason in failure["reason"]
@@ -168,7 +168,7 @@ def test_a_time_out_applies_only_when_asked_for(no_backoff):
 def test_many_failures_stop_early_and_keep_the_journal(tmp_path):
     refusal = (400, '{"error": {"type": "InvalidInput", "message": "negative depth"}}', {})
     with MockServer(lambda route, body: refusal if body.get("input", [[1]])[0][0] < 0 else None) as server:
-        with pytest.raises(UmfastError, match="at most 5% may.*negative depth.*--max-failures"):
+        with pytest.raises(UmfastError, match="at most 5% may.*--max-failures.*negative depth"):
             fit(server.url, n=512, save_to=tmp_path / "s.npz")
         before, server.spoil = {x for x in server.evaluated if x[0] >= 0}, lambda route, body: None
         assert len(server.evaluated) < 150

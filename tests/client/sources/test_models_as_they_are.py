@@ -137,7 +137,7 @@ def test_an_input_that_kills_the_client_is_tried_last_and_then_named(cli):
     arguments = ["fit", "fatal.py:f", "--inputs", SQUARE, "-n", "32", "--method", "chebyshev", "-o", "s.npz"]
     for _ in range(2):
         assert subprocess.run([sys.executable, "-m", "umfast", *arguments], capture_output=True).returncode == 9
-    assert f"Failed at {fatal}: It killed" in cli(*arguments).out
+    assert f"Failed at x1={fatal[0]:.8g}, x2={fatal[1]:.8g}: It killed" in cli(*arguments).out
     assert len(Path("calls").read_text().split()) <= 32 + 40 + 1 + 2 * 2  # each resume checks, and finds the outputs
 
 

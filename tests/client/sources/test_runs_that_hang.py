@@ -10,6 +10,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -21,6 +22,7 @@ from helpers import Counted, draw, wave
 from programs import COMMAND, SQUARE, all_have_ended, described, eventually, logged
 from umfast import UmfastError, UmfastWarning
 from umfast.launch import launched
+from umfast_client.execution.overlap import OverlapWatch
 
 pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.filterwarnings("ignore:Poor fit")]
 
@@ -135,8 +137,12 @@ def test_overlap_is_named_and_its_runs_are_not_reused(tmp_path):
 
 def test_a_journal_with_an_overlap_that_went_unnoticed_is_not_reused(tmp_path):
     x = umfast.design(SQUARE, runs=20)
-    spoilt = umfast.model(lambda point: wave(x[1] if point[0] == x[0, 0] else point), SQUARE)
-    umfast.fit(spoilt, runs=20, save_to=tmp_path / "s.npz")
+    spoilt = Counted(lambda point: wave(x[1] if point[0] == x[0, 0] else point))
+    spoilt.thread_safe = True
+    with mock.patch.multiple(
+        OverlapWatch, suspicious=False, check=lambda self: None
+    ):  # The job ends before it can check.
+        umfast.fit(umfast.model(spoilt, SQUARE), runs=20, concurrency=2, save_to=tmp_path / "s.npz")
     runs = umfast.fit(umfast.model(wave, SQUARE), runs=20, save_to=tmp_path / "s.npz").runs
     np.testing.assert_allclose(runs.values[:, 0], wave(runs.points.T), rtol=1e-14)
 
@@ -205,6 +211,13 @@ def test_a_search_does_not_try_a_time_out_again():
     assert found.info()["failures"] and len(function.calls) == len(set(function.calls))
 
 
+def is_a_watchdog(process):
+    try:
+        return "processes.py" in " ".join(process.cmdline())
+    except psutil.NoSuchProcess:  # A run has just ended.
+        return False
+
+
 @pytest.mark.parametrize(("seed", "with_watchdog"), [(1, False), (2, True)])
 def test_through_hangs_crashes_garbage_and_kill_9_only_true_values_are_kept(
     seed, with_watchdog, tmp_path, scratch, cli
@@ -229,7 +242,7 @@ def test_through_hangs_crashes_garbage_and_kill_9_only_true_values_are_kept(
     )
     with started(*job) as killed:
         assert eventually(lambda: hung(tmp_path) and len(logged(tmp_path)) > 10 * seed)
-        watchdogs = [own for own in psutil.Process(killed.pid).children() if "processes.py" in " ".join(own.cmdline())]
+        watchdogs = list(filter(is_a_watchdog, psutil.Process(killed.pid).children()))
         for process in [*watchdogs * with_watchdog, killed]:
             process.kill()
     finished = cli(*job, "--timeout", TIMEOUT)
