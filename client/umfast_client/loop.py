@@ -30,6 +30,8 @@ from .store.journal import NAMES
 from .store.resuming import journal_stem, opened_stores
 from .store.run_store import RunStore
 
+_HAS_A_GAP = "An output that the job needs is not a finite number."
+
 
 @dataclass(frozen=True)
 class JobSettings:
@@ -76,7 +78,7 @@ class _RunningJob:
         self._strategy, self._settings, self._account = strategy, settings, Account(stores)
         self._runners: list[Runner] = []
         self._values_only = False
-        self._marked: list[dict[bytes, FailedRun]] = [{} for _ in sources]
+        self._unusable: list[dict[bytes, FailedRun]] = [{} for _ in sources]
         self._unchecked = set(range(len(sources)) if strategy.gradient_checks else ())
         for level, (source, store, earlier) in enumerate(zip(sources, stores, strategy.earlier)):
             columns = shared_columns(source.signature, sources[-1].signature)
@@ -148,15 +150,19 @@ class _RunningJob:
         new, started = int((~self.stored(points, level) & admitted).sum()), time.perf_counter()
         answers = runner.run_together(wanted, proposal.title, None if tolerant else self._settings.max_failures)
         results = _results(proposal, admitted, answers, (time.perf_counter() - started) / new if new else None)
-        return self._without_marked(results, level) if self._strategy.failure_marks else results
+        return self._usable(results, level)
 
-    def _without_marked(self, results: Results, level: int) -> Results:
-        """Count a run as failed if it has a value that marks failure. The store keeps what the model said."""
+    def _usable(self, results: Results, level: int) -> Results:
+        """Count a run as failed if a value marks failure, or lacks where the job needs it. The store keeps the run."""
         runs = results.runs.unmarked(self._strategy.failure_marks)
-        marked = results.runs.valued & ~runs.valued
-        for point in self._runners[level].view.whole(runs.points[marked]):
-            self._marked[level][point.tobytes()] = {"input": point.tolist(), "reason": MARKED}
-        return replace(results, runs=runs, outcomes=np.where(marked, Outcome.FAILED, results.outcomes))
+        lost = (results.outcomes == Outcome.OK) & ~self._strategy.can_use(runs)
+        marked = results.runs.answered & ~runs.answered
+        for point, is_marked in zip(self._runners[level].view.whole(runs.points[lost]), marked[lost]):
+            reason = MARKED if is_marked else _HAS_A_GAP
+            self._unusable[level][point.tobytes()] = {"input": point.tolist(), "reason": reason}
+        if lost.any():
+            runs = replace(runs, data=np.where(lost[:, None, None], np.nan, runs.data))
+        return replace(results, runs=runs, outcomes=np.where(lost, Outcome.FAILED, results.outcomes))
 
     def _check_gradients(self, level: int, wanted: list[Wanted], title: str) -> None:
         """Compare the first Jacobians with finite differences, as far as the budget allows, while the rest is run."""
@@ -205,7 +211,7 @@ class _RunningJob:
         """Return the runs of every level that have no result. Impossible points are an explorer's findings."""
         *coarse, finest = (
             [*runner.store.failures(not self._strategy.explores), *marked.values()]
-            for runner, marked in zip(self._runners, self._marked)
+            for runner, marked in zip(self._runners, self._unusable)
         )
         for runner, failures in zip(self._runners, coarse):
             config = runner.source.description.config

@@ -98,7 +98,7 @@ class Call:
         failed = np.zeros(len(points), bool)
         for key, array in (("outputs", batch.values), ("jacobians", batch.jacobians)):
             if array[:1].size:
-                finite = np.asarray(np.isfinite(array).reshape(len(points), -1).all(axis=1))
+                finite = np.asarray(np.isfinite(array).reshape(len(points), -1).any(axis=1))  # A gap is sent as null.
                 array, failed = np.ascontiguousarray(array), failed | ~finite
                 reply[key] = array if finite.all() else [row if ok else None for row, ok in zip(array, finite)]
         not_finite = ProtocolError("InvalidOutput", NOT_FINITE, 500)

@@ -7,10 +7,12 @@ from umfast_surrogate.common import listed
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.fitting.convergence import convergence
 from umfast_surrogate.fitting.validation.assessment import Z95
+from umfast_surrogate.fitting.wrappers.aligned import is_a_curve
 from umfast_surrogate.surrogate import Surrogate
 from umfast_surrogate.uses.analysis import analyze, select_outputs
 
 from .canvas import literal, panels
+from .curves import curves
 from .reliability import reliability_figures
 
 _MOST_INPUTS, _MOST_DIRECTIONS = 12, 4
@@ -19,9 +21,10 @@ _DRAWING_WORK = 2e9
 
 def _validation(surrogate: Surrogate, k: int) -> Figure:
     figure, (scatter, residual) = panels(2, size=(5, 4.2))
-    true, assessment = surrogate.measured.values[:, k], surrogate.assessment
-    mean, band = assessment.predicted[:, k], Z95 * assessment.std[:, k]
-    scatter.axline((true[0], true[0]), slope=1, color="grey", linewidth=0.8)
+    known, assessment = np.isfinite(surrogate.measured.values[:, k]), surrogate.assessment
+    true, mean = surrogate.measured.values[known, k], assessment.predicted[known, k]
+    band = Z95 * assessment.std[known, k]
+    scatter.axline((assessment.predicted[0, k],) * 2, slope=1, color="grey", linewidth=0.8)
     scatter.errorbar(true, mean, band, fmt=".", elinewidth=0.6)
     scatter.set(xlabel="model", ylabel="surrogate", title=f"{len(true)} runs, each left out of the fit")
     residual.axhline(0, color="grey", linewidth=0.8)
@@ -128,8 +131,7 @@ def _directions(surrogate: Surrogate, k: int) -> Figure:
 
 def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Figure]:
     """Return the figures for the named output, or else the first; of a field, the middle one."""
-    is_field = surrogate.predictor.emulator.basis is not None
-    (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or is_field else [0]
+    (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or surrogate.is_field else [0]
     drawers = {"distribution": _distribution, "slices": _slices, "sensitivities": _sensitivities}
     if surrogate.reliability:  # The other figures would show it where it is not accurate.
         return reliability_figures(surrogate, surrogate.reliability)
@@ -139,4 +141,6 @@ def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Fi
         drawers = {"tuning": _tuning, **drawers}
     if surrogate.error is not None:
         drawers = {"validation": _validation, "convergence": _convergence, **drawers}
+        if is_a_curve(surrogate.runs):
+            drawers["curves"] = curves
     return {name: draw(surrogate, k) for name, draw in drawers.items()}

@@ -160,7 +160,7 @@ class Dispatch:
     def _choose_reference_run(self, point: Array, batch: Batch) -> None:
         """Any finite value will do, but a 0 survives too many changes to keep."""
         reference_run, values = self._source.reference_run, batch.values[0]
-        if values.size and np.isfinite(values).all() and (reference_run is None or not reference_run[1].any()):
+        if np.isfinite(values).any() and (reference_run is None or not np.nan_to_num(reference_run[1]).any()):
             self._source.reference_run = point, values.copy()
 
     def _complete(self, workload: Workload, items: Array, alone: bool = False) -> None:

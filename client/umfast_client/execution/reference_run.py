@@ -12,7 +12,7 @@ def telling_rows(values: Array) -> Array:
 
     Those of middling size come first: a 0, or a huge number that stands for failure, survives most changes.
     """
-    sizes, rows = np.unique(abs(values).max(axis=1), return_index=True)
+    sizes, rows = np.unique(np.nanmax(abs(values), axis=1), return_index=True)
     return rows[np.argsort(abs(np.arange(len(rows)) - len(rows) / 2 - 0.1) + len(rows) * (sizes == 0))]
 
 
@@ -22,12 +22,15 @@ def reproduces(run: Callable[[], Array], stored: Array, slack: Array | float = 0
     After a mismatch, a second run tells a noisy model from a changed one, and a third confirms that.
     """
     first = run()
-    if not np.isfinite(first).all():
+    if not (compared := np.isfinite(first) & np.isfinite(stored)).any():
         return None
-    gap = (abs(first - stored) - slack - 1e-9 * abs(stored)).max()
-    if gap <= 0:
+
+    def largest(differences: Array) -> float:
+        return float(differences[compared].max())
+
+    if (gap := largest(abs(first - stored) - slack - 1e-9 * abs(stored))) <= 0:
         return True
-    scatter = abs(run() - first).max()
+    scatter = largest(abs(run() - first))
     if 0 < 50 * scatter < gap:
-        scatter = max(scatter, abs(run() - first).max())
-    return bool(gap <= 50 * scatter)
+        scatter = max(scatter, largest(abs(run() - first)))
+    return gap <= 50 * scatter

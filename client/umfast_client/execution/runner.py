@@ -72,7 +72,7 @@ class Runner:
         if earlier is None or request.sens is not None or (request.jacobian and not earlier.has_derivatives):
             return np.full(len(points), -1)
         rows = find_points(points, earlier.points)
-        return np.where((earlier.complete if request.jacobian else earlier.valued)[rows], rows, -1)
+        return np.where((earlier.differentiated if request.jacobian else earlier.answered)[rows], rows, -1)
 
     def _with_earlier(self, workload: Workload, rows: Array) -> tuple[Batch, Array]:
         new, outcomes = self.view.batch(workload.results()), np.full(len(rows), Outcome.OK)

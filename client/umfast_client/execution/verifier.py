@@ -49,7 +49,7 @@ class SourceVerifier:
         return None
 
     def still_gives_jacobian(self, point: Array, value: Array, jacobian: Array) -> bool:
-        return reproduces(partial(self._jacobian, point, value), jacobian, 1e-9 * np.abs(jacobian).max()) is not False
+        return reproduces(partial(self._jacobian, point, value), jacobian, 1e-9 * np.nanmax(abs(jacobian))) is not False
 
     def gives_at_both(self, points: Array, value: Array) -> bool:
         runs = (partial(self._value, point, None) for point in points)
@@ -61,7 +61,8 @@ class SourceVerifier:
 
     def require_runs(self, runs: Runs, view: ModelView) -> None:
         """Raise unless the model gives the runs of a result that is to be grown."""
-        known = runs[runs.valued]
-        spread = np.median(abs(known.values - np.median(known.values, axis=0)), axis=0)
+        known = runs[runs.answered]
+        values = np.ma.masked_invalid(known.values)
+        spread = np.ma.median(abs(values - np.ma.median(values, axis=0)), axis=0).filled(0.0)
         if self.still_gives(view.whole(known.points), known.values, _TABLE_ROUNDING * spread, view.chosen) is None:
             raise UmfastError(f"Model '{self._source.name}' does not reproduce the stored runs: it is another model.")

@@ -45,11 +45,12 @@ class ResultTable:
         return rows
 
     def known(self, rows: Array | slice) -> Array:
-        return np.asarray(np.isfinite(self.results[rows]).all(axis=1))
+        """Say which rows have a result. Any NaN beside a number is a gap in it."""
+        return np.asarray(np.isfinite(self.results[rows]).any(axis=1))
 
     def learn(self, points: Array, results: Array) -> None:
-        """Take the finite results. Of several at one point, the last counts."""
-        usable = np.flatnonzero(np.isfinite(results).all(axis=1))[::-1]
+        """Take the results that hold a number. Of several at one point, the last counts."""
+        usable = np.flatnonzero(np.isfinite(results).any(axis=1))[::-1]
         usable = np.sort(usable[np.unique(points[usable], axis=0, return_index=True)[1]])
         rows = self.rows(points[usable])
         self.results[rows] = results[usable]

@@ -24,6 +24,7 @@ from umfast_surrogate.protocol.calls import (
     as_vector,
     describe_error,
     is_final,
+    weighted,
 )
 
 from .base import ArrayModel
@@ -155,7 +156,7 @@ class PointwiseModel(ArrayModel):
 
     def _rows(self, point: Array, s: Config, sens: Array | None) -> Array:
         jacobian = self._whole_jacobian(point, s)
-        return jacobian if sens is None else sens @ jacobian
+        return jacobian if sens is None else weighted(sens, jacobian)
 
     def values(self, x: Array, s: Config) -> Array:
         return np.array([self._value(point, s) for point in x])

@@ -2,10 +2,12 @@
 
 from ..inputs.joint import Inputs
 from ..stored import Tree
+from .aligned import Aligned
 from .base import Emulator
 from .blend import Blend
 from .clipped import Clipped
 from .encoded import Encoded
+from .expanded import Expanded
 from .low_rank import LowRank
 from .noisy import Noisy
 from .polynomial import Polynomial
@@ -19,9 +21,11 @@ from .trended import Trended
 EMULATORS: dict[str, type[Emulator]] = {
     cls.kind: cls
     for cls in (
+        Aligned,
         Blend,
         Clipped,
         Encoded,
+        Expanded,
         LowRank,
         Noisy,
         Polynomial,

@@ -34,6 +34,9 @@ class Allowed:
         polynomials = options.kernel == POLYNOMIAL or (options.kernel is None and not options.noise.in_users_units)
         return cls(fast, profiles, polynomials, every_run=options.named is not None, noise_model=noise_model)
 
+    def with_one_kernel(self) -> "Allowed":
+        return replace(self, profiles=self.profiles[:1])
+
     def lean(self) -> "Allowed":
         """Keep one regressor and half of the bands, for runs that are mostly noise to them."""
         profiles = () if self.fast else ("se",) if len(self.profiles) > 1 else self.profiles

@@ -91,7 +91,7 @@ def _in_a_fixed_order(runs: Runs, seed: int) -> Runs:
     same result twice.
     """
     ranks = distinct_rows(np.hstack([runs.points, np.nan_to_num(runs.data, nan=np.inf).reshape(len(runs), -1)]))
-    valued = runs.valued
+    valued = runs.answered
     stochastic = len(np.unique(ranks[valued])) > len(np.unique(runs.point_labels()[valued]))
     runs = runs[np.argsort(ranks, kind="stable") if stochastic else np.unique(ranks, return_index=True)[1]]
     return runs[random_stream(seed, "holdout").permutation(len(runs))]
@@ -109,7 +109,7 @@ def _on_design(design: Design, inputs: Inputs, runs: Runs, rows: Array) -> Runs:
 
 def _with_noise_by_row(problem: Problem, runs: Runs) -> Problem:
     assert runs.noise is not None
-    options, levels = problem.options, runs.noise[runs.valued]
+    options, levels = problem.options, runs.noise[np.isfinite(runs.values)]
     if not (np.isfinite(levels) & (levels >= 0)).all():
         raise UmfastError("The noise must be a standard deviation, 0 or more, in every row that has a result.")
     if problem.reduces(len(runs)) or not (options.named or DENSE).any_points or options.kernel == POLYNOMIAL:

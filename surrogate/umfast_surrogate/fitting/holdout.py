@@ -36,6 +36,10 @@ class Holdout:
         """Return one fold of at most a quarter of `count` runs, so that the others can make a choice for all."""
         return replace(self, folds=(self.rows[-max(2, count // 4) :],) if self.folds else ())
 
+    def among(self, usable: Array) -> "Holdout":
+        """Keep the runs that the mask allows."""
+        return replace(self, folds=tuple(own for fold in self.folds if len(own := fold[usable[fold]])))
+
     def others(self, fold: Array, count: int) -> Array:
         """Return the runs that tuning may see."""
         return np.delete(np.arange(count), fold) if self.blind else np.arange(count)
@@ -47,9 +51,9 @@ class Holdout:
         A series chooses its terms without the held-out runs. So `for_a_series`, runs with a gradient are not held out
         if others suffice, and neither is the survey that comes first among many values.
         """
-        valued = runs.valued & runs.has_values
+        valued = runs.answered & runs.has_values
         off_design = valued & ~np.isin(labels, labels[node >= 0])
-        counts = np.isfinite(runs.data[:, :, 0]).sum(axis=1)
+        counts = np.isfinite(runs.data).any(axis=2).sum(axis=1)
         points = len(np.unique(labels[valued]))
         if on_lattice and off_design.sum() >= _FEWEST_OFF_DESIGN:
             validation = off_design & (counts == 1)

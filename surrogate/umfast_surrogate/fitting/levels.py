@@ -120,7 +120,7 @@ def fit_levels(problem: Problem, levels: list[Level]) -> Fit:
     chain, stages = [level for level in levels if level.used], list[_Stage]()
     for level, finer in zip(chain, [*chain[1:], None]):
         problem.progress(f"level {level}")
-        task = task_of(problem, level.design, level.runs)
+        task = task_of(problem, level.design, level.runs.without_gaps())
         task = replace(_measuring(task, level, finer), bounds=None) if finer else task
         shares = [
             proportion(task.runs.data[:, :1], stage.data_at(task, level.runs.points)[:, :1])[1] for stage in stages

@@ -13,10 +13,13 @@ from .result import Fit
 from .selection.contest import contest
 from .task import Fitter
 from .validation.finishing import finished
+from .wrappers.aligned import aligned
 from .wrappers.audited import audited
-from .wrappers.bounded import bounded
+from .wrappers.bounded import bounded, clipping
 from .wrappers.by_bands import by_bands
+from .wrappers.by_gaps import by_gaps
 from .wrappers.encoded import encoded
+from .wrappers.many_outputs import with_alignment, with_direct_fits
 from .wrappers.projected import projected, rotated
 from .wrappers.reduced import reduced
 
@@ -24,7 +27,7 @@ from .wrappers.reduced import reduced
 def fit_runs(problem: Problem, design: Design, runs: Runs) -> Fit:
     """Fit every run, whether it is a node of the design or not."""
     fitter = fitter_for(problem, design, _reduces(problem, design, runs))
-    task = task_of(problem, design, runs)
+    task = task_of(problem, design, runs if problem.adjoints is None else runs.without_gaps())
     return finished(problem, design, runs, task, fitter(task))
 
 
@@ -35,12 +38,16 @@ def fitter_for(problem: Problem, design: Design, reduces: bool = False) -> Fitte
     fitter = audited(fitter)  # Gradients are mended or set aside where the values contradict them.
     fitter = by_bands(fitter)  # The outputs are fitted one by one, or in bands that share a kernel.
     fitter = encoded(fitter)  # Categories become columns of numbers.
-    fitter = rotated(fitter)  # The inputs are turned as the lattice was.
+    fitter = direct = rotated(fitter)  # The inputs are turned as the lattice was.
     if reduces:
-        return reduced(fitter, problem, design)  # Fields become components, and many inputs the leading ones.
-    if problem.drops_inputs(design.size):
-        return projected(fitter)  # Many inputs become the few directions that their gradients find.
-    return fitter
+        fitter = clipping(reduced(direct, problem, design))  # Fields become components, many inputs the leading ones.
+    elif problem.drops_inputs(design.size):
+        fitter = projected(direct)  # Many inputs become the few directions that their gradients find.
+    if not (problem.drops_inputs(design.size) or problem.options.components or isinstance(design, Padded)):
+        if reduces:
+            fitter = with_direct_fits(fitter, clipping(direct))  # Easy outputs leave the components.
+        fitter = with_alignment(fitter, clipping(aligned(direct)))  # Curves are aligned where that pays.
+    return by_gaps(fitter)  # Outputs that lack different runs are fitted apart.
 
 
 def _reduces(problem: Problem, design: Design, runs: Runs) -> bool:

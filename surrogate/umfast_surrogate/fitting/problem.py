@@ -41,10 +41,8 @@ class Problem:
     where: Callable[[Inputs, Array], str] = counted_runs
 
     def __post_init__(self) -> None:
-        if self.transform_options.fixes_output and self.options.reduces_outputs(sum(self.origin.output_sizes)):
+        if self.transform_options.fixes_output and self.is_field:
             raise UmfastError("An output transform cannot be fixed for outputs that are reduced to components.")
-        if self.bounds is not None and self.reduces(1):
-            raise UmfastError("Outputs cannot be given bounds where the inputs or the outputs are reduced.")
 
     @cached_property
     def transform_options(self) -> TransformOptions:
@@ -59,11 +57,15 @@ class Problem:
         """The outputs' bounds, (2, outputs), if the user has declared any."""
         return self.transform_options.bounds(self.output_names) if self.transform_options.named_bounds else None
 
+    @property
+    def is_field(self) -> bool:
+        return self.options.reduces_outputs(sum(self.origin.output_sizes))
+
     def drops_inputs(self, size: int) -> bool:
         return self.options.kept_inputs(len(self.inputs), size) < len(self.inputs)
 
     def reduces(self, size: int) -> bool:
-        return self.drops_inputs(size) or self.options.reduces_outputs(sum(self.origin.output_sizes))
+        return self.drops_inputs(size) or self.is_field
 
     def can_project(self, design: Design | None = None) -> bool:
         """Say whether gradients, if there are any, may choose directions in place of leading inputs."""
@@ -86,7 +88,7 @@ def nodes_of(design: Design, inputs: Inputs, runs: Runs) -> Array:
 
 
 def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
-    if not runs.valued.any():
+    if not runs.answered.any():
         raise UmfastError("No run gave a finite result, so there is nothing to fit.")
     inputs, options = problem.inputs, problem.options
     node, labels = nodes_of(design, inputs, runs), runs.point_labels()

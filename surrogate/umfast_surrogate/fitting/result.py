@@ -182,8 +182,17 @@ class Fit:
 
     @property
     def reduction(self) -> Reduced | None:
-        emulator = self.predictor.emulator
-        return emulator if isinstance(emulator, Reduced) else None
+        return next((part for part in self.predictor.emulator.walk() if isinstance(part, Reduced)), None)
+
+    @property
+    def is_field(self) -> bool:
+        """Whether the outputs are judged together, since they are many or were reduced to components."""
+        return self.options.reduces_outputs(self.runs.data.shape[2])
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it has too many inputs or outputs to be examined one by one."""
+        return self.is_field or self.reduction is not None
 
     @property
     def directions(self) -> Array | None:

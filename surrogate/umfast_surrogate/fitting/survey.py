@@ -10,6 +10,7 @@ from .designing import Survey
 from .problem import Problem, task_of
 from .regressors.dense import KernelRace, TunedKernel
 from .task import Task
+from .wrappers.by_gaps import outputs_by_gaps, task_for
 from .wrappers.projected import rotation, turned
 
 _SLIGHT_WARP = 0.03  # A learned warp below this is chance, and would only fill in the terms that a symmetry removes.
@@ -27,6 +28,7 @@ def _leader(task: Task, profiles: tuple[str, ...]) -> tuple[TunedKernel, float]:
 def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     """Race the dense kernels on the runs. Only bounded inputs are warped: the nodes of the others must stay normal."""
     task, inputs = task_of(problem, design, runs), problem.inputs
+    task = task_for(task, outputs_by_gaps(task.runs)[0])
     varying, fixed = np.flatnonzero(Scaled.to_unit_size(task.runs).spread), task.transform_options.warp_parameters
     if not len(varying) or not task.holdout.folds:
         return Survey(np.where(inputs.bounded, np.nan_to_num(fixed), 0.0).tolist(), unsuited=False)

@@ -9,6 +9,7 @@ import numpy as np
 from ..common import Array
 from ..emulators.base import Emulator
 from ..emulators.blend import Member, blended
+from ..emulators.expanded import expanded
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .allowed import Allowed
@@ -86,7 +87,7 @@ class Task:
 
     def quick(self) -> "Task":
         """Return the task for one kernel and a short tuning that sees every run, which is enough to compare fits."""
-        allowed = replace(self.allowed, profiles=self.allowed.profiles[:1], noise_model=False)
+        allowed = replace(self.allowed.with_one_kernel(), noise_model=False)
         holdout = Holdout((self.holdout.rows,), blind=len(self.holdout.folds) == 1 and self.holdout.blind)
         effort = _QUICK_EFFORT * self.effort
         return replace(self, allowed=allowed, holdout=holdout, effort=effort, progress=lambda text: None)
@@ -123,8 +124,21 @@ class Candidate:
 Fitter = Callable[[Task], Candidate]
 
 
-def stacked(task: Task, parts: Sequence[tuple[Array, Candidate]], constant: Array | None = None) -> Candidate:
-    """Join candidates, each for some of the task's outputs. A later one overrides an earlier one.
+def measured_on(task: Task, holdout: Holdout, candidate: Candidate) -> Candidate:
+    """Take a candidate of some of the runs, with their `holdout`, and predict the task's other held-out runs too."""
+    rows, emulator = task.holdout.rows, candidate.emulator
+    predicted, variance = np.zeros((2, len(task.runs), candidate.predicted.shape[1]))
+    predicted[holdout.rows], variance[holdout.rows] = candidate.predicted, candidate.variance
+    if len(others := np.setdiff1d(rows, holdout.rows)):
+        t = task.runs.points[others]
+        predicted[others], variance[others] = emulator.mean(t), emulator.variance(t)
+    return Candidate(emulator, predicted[rows], variance[rows])
+
+
+def stacked(
+    task: Task, parts: Sequence[tuple[Array, Candidate]], constant: Array | None = None, owners: Array | None = None
+) -> Candidate:
+    """Join candidates, each for some of the task's outputs. `owners` has each output's part, by default the last.
 
     An output that none of them predicts is its entry of `constant`.
     """
@@ -132,9 +146,12 @@ def stacked(task: Task, parts: Sequence[tuple[Array, Candidate]], constant: Arra
     predicted = np.tile(constant, (len(task.holdout.rows), 1))
     variance, owner = np.zeros_like(predicted), np.zeros(len(constant), dtype=int)
     for number, (outputs, candidate) in enumerate(parts):
-        predicted[:, outputs], variance[:, outputs], owner[outputs] = candidate.predicted, candidate.variance, number
+        taken = slice(None) if owners is None else owners[outputs] == number
+        own = outputs[taken]
+        predicted[:, own], variance[:, own] = candidate.predicted[:, taken], candidate.variance[:, taken]
+        owner[own] = number
     members = [
-        Member(candidate.emulator, outputs, 1.0 * (owner[outputs] == number))
+        Member(expanded(candidate.emulator), outputs, 1.0 * (owner[outputs] == number))
         for number, (outputs, candidate) in enumerate(parts)
     ]
     return Candidate(blended(constant, members), predicted, variance)

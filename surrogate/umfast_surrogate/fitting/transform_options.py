@@ -92,9 +92,9 @@ class TransformOptions:
 
     def beyond_bounds(self, runs: Runs, outputs: list[str]) -> list[str]:
         """Return a sentence for each output that has results outside its bounds."""
-        if not (self.named_bounds and runs.has_values and runs.valued.any()):
+        if not (self.named_bounds and runs.has_values and runs.answered.any()):
             return []
-        values, (low, high) = runs.values[runs.valued], self.bounds(outputs)
+        values, (low, high) = runs.values[runs.answered], self.bounds(outputs)
         excess = abs(values - np.clip(values, low, high))
         beyond = excess > _ROUNDING * np.ptp(values, axis=0)
         return [

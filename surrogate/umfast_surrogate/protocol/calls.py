@@ -119,11 +119,18 @@ class Batch:
             try:
                 if request.values:
                     batch.values[k] = value(point)
-                if request.jacobian and np.isfinite(batch.values[k]).all():
+                if request.jacobian and (not request.values or np.isfinite(batch.values[k]).any()):
                     batch.jacobians[k] = jacobian(point)
             except (Exception, SystemExit) as error:
                 batch.errors[k] = error
         return batch
+
+
+def weighted(sens: Array, outputs: Array) -> Array:
+    """Return sens @ outputs, in which a gap spoils only the rows that give it a weight."""
+    if not (gaps := np.isnan(outputs)).any():
+        return sens @ outputs
+    return np.where((sens != 0) @ gaps, np.nan, sens @ np.where(gaps, 0.0, outputs))
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:
@@ -137,7 +144,9 @@ def as_vector(result: Any, size: int) -> Array:
     except (TypeError, ValueError, OverflowError):
         raise WrongShape(f"The model returned {str(result)[:60]} in place of {size} numbers.") from None
     if vector.shape != (size,):
-        raise WrongShape(f"The model declared a vector of length {size} but returned shape {vector.shape}.")
+        is_a_curve = vector.ndim == 1 and min(len(vector), size) > 1
+        hint = " If a curve ends early, pad it with NaN: the fit takes those as gaps." * is_a_curve
+        raise WrongShape(f"The model declared a vector of length {size} but returned shape {vector.shape}.{hint}")
     return vector
 
 
@@ -165,7 +174,7 @@ def _jacobian(model: Any, signature: Signature, point: Array, config: Config, se
     for o, out, i, in_ in pairs:
         for j, unit in enumerate(np.eye(signature.input_sizes[i]) if out.stop > out.start else [], in_.start):
             result = model.apply_jacobian(o, i, [point[span].tolist() for span in ins], unit.tolist(), deepcopy(config))
-            jacobian[:, j] += rows[:, out] @ as_vector(result, signature.output_sizes[o])
+            jacobian[:, j] += weighted(rows[:, out], as_vector(result, signature.output_sizes[o]))
     return jacobian
 
 

@@ -69,7 +69,7 @@ class Learner:
 
     def fit(self, runs: Runs, rng: np.random.Generator) -> None:
         """Fit the runs, of which the last are new, and sample all that could be failure."""
-        standard, size = in_standard_coordinates(self._inputs, runs), len(self._inputs)
+        standard, size = in_standard_coordinates(self._inputs, runs.without_gaps()), len(self._inputs)
         fresh = standard[self._fitted :][runs.valued[self._fitted :]]
         for k, state in enumerate(self.states):
             if self._fitted and len(fresh):

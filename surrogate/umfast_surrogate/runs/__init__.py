@@ -94,6 +94,16 @@ class Runs:
         """Which runs delivered their first kind for some output. The others are gaps."""
         return np.asarray(np.isfinite(self.data[:, 0]).any(axis=1))
 
+    @property
+    def differentiated(self) -> Array:
+        """Which runs delivered everything for some output."""
+        return np.asarray(np.any(np.all(np.isfinite(self.data), axis=1), axis=1))
+
+    def without_gaps(self) -> "Runs":
+        """Return the runs in which a kind of observation that lacks one output lacks them all."""
+        whole = np.isfinite(self.data).all(axis=2, keepdims=True)
+        return self if whole.all() else replace(self, data=np.where(whole, self.data, np.nan))
+
     def outputs(self, which: slice | Array) -> "Runs":
         return replace(self, data=self.data[:, :, which], noise=None if self.noise is None else self.noise[:, which])
 

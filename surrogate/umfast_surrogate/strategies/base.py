@@ -124,6 +124,10 @@ class Strategy(ABC, Generic[Result]):
     needs_exact_gradients: bool = False  # If so, and the check finds them inexact, they come back as missing.
     failure_marks: Sequence[float] = ()
 
+    def can_use(self, runs: Runs) -> Array:
+        """Say which runs have the values that it needs. By default, any output's will do."""
+        return runs.answered
+
     @abstractmethod
     def plan(self, job: Job) -> Plan[None]:
         """Yield proposals, each of which is answered with its results, and return when done."""

@@ -10,9 +10,9 @@ from .base import MARKED, FailedRun
 
 def _without_a_value(fit: Fit) -> list[FailedRun]:
     """Return the input, and the config where it is a coarse level's, of every run that has no value."""
-    found: list[FailedRun] = [{"input": x} for x in fit.inputs.whole(fit.runs.points[~fit.runs.valued]).tolist()]
+    found: list[FailedRun] = [{"input": x} for x in fit.inputs.whole(fit.runs.points[~fit.runs.answered]).tolist()]
     for level in fit.levels if fit.options.failed else ():
-        lost = fit.inputs.whole(level.runs.points[~level.runs.valued])
+        lost = fit.inputs.whole(level.runs.points[~level.runs.answered])
         found += [{"input": x, "level": level.config} for x in lost.tolist()]
     return found
 

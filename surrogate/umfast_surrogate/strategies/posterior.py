@@ -69,15 +69,21 @@ class Inference(Strategy[Posterior]):
         previous = self.earlier[0] or self._nothing
         return without_repeats(np.vstack([previous.points, *batches]))
 
+    def can_use(self, runs: Runs) -> Array:
+        """An output that was not observed may have gaps."""
+        target = self._request.target
+        needed = [target.output] if target.data is None else target.data.outputs
+        return np.asarray(np.isfinite(runs.values[:, needed]).all(axis=1))
+
     def _read_stored(self, job: Job) -> Plan[None]:
         """Set aside the earlier runs, as far as they have a result or are known to be impossible."""
         points, previous = self._earlier_points(job), self.earlier[0] or self._nothing
-        answered = np.append(previous.valued, False)[find_points(points, previous.points)] | job.stored(points)
+        answered = np.append(previous.answered, False)[find_points(points, previous.points)] | job.stored(points)
         if self._request.previous:
             failed = np.array([failure["input"] for failure in self._request.previous.failures])
             again = find_points(self.inputs.whole(previous.points), failed) >= 0
             self._unseen = (
-                previous[~previous.valued & ~again] if self._request.previous.knows_failures else self._nothing
+                previous[~previous.answered & ~again] if self._request.previous.knows_failures else self._nothing
             )
             answered |= (find_points(points, previous.points) >= 0) & (find_points(points, self._unseen.points) < 0)
         if answered.any():

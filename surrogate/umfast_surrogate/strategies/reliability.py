@@ -96,6 +96,9 @@ class LimitSearch(Strategy[Surrogate]):
                 "can be found. The runs reach far into the inputs' tails: check that the model works there."
             )
 
+    def can_use(self, runs: Runs) -> Array:
+        return runs.valued
+
     def plan(self, job: Job) -> Plan[None]:
         request, learner, settled = self._request, self._learner, 0
         gradients = "with gradients" if request.gradients else "without gradients"

@@ -153,8 +153,8 @@ def applied(transforms: Iterable[Transform], runs: Runs) -> Runs:
 
 
 def in_standard_coordinates(inputs: Inputs, runs: Runs) -> Runs:
-    """Return the runs in standard coordinates. A kind of observation that lacks one output lacks them all."""
-    data = np.where(np.isfinite(runs.data).all(axis=2, keepdims=True), runs.data, np.nan)
+    """Return the runs in standard coordinates."""
+    data = np.where(np.isfinite(runs.data), runs.data, np.nan)
     if runs.orders.any():
         first, second = inputs.slopes(runs.points)
         data = change_variables(data, runs.orders, 1 / first, -second / first / first / first)

@@ -1,5 +1,6 @@
 """A fit in plain values and plain words."""
 
+from math import isnan
 from typing import Any
 
 from ..emulators.projected import Projected
@@ -7,11 +8,14 @@ from ..fitting.result import Fit
 
 
 def _reduction(fit: Fit) -> dict[str, Any] | None:
-    if fit.reduction is None:
+    if not fit.is_large:
         return None
+    found, leading = fit.reduction, len(fit.inputs)
+    if found:
+        leading = len(found.core.inputs) if isinstance(found.core, Projected) else found.kept
     return {
-        "components": None if fit.reduction.basis is None else len(fit.reduction.basis),
-        "leading_inputs": len(core.inputs) if isinstance(core := fit.reduction.core, Projected) else fit.reduction.kept,
+        "components": None if found is None or found.basis is None else len(found.basis),
+        "leading_inputs": leading,
         "adjoint_solves": fit.record.adjoint_solves,
         "relative_error": fit.record.relative_error,
         "leave_one_out": fit.record.leave_one_out,
@@ -20,9 +24,9 @@ def _reduction(fit: Fit) -> dict[str, Any] | None:
 
 def _noise_share(fit: Fit) -> float | None:
     """Return the share of the worst output's variance that is noise."""
-    if not fit.error or fit.reduction:
+    if not fit.error or fit.is_large:
         return None
-    k = fit.assessment.errors.argmax()
+    k = fit.assessment.worst_output
     return float(min(fit.noise[k] / fit.assessment.rms[k], 1.0) ** 2 * min(fit.error, 1.0) ** 2)
 
 
@@ -41,7 +45,9 @@ def summary(fit: Fit) -> dict[str, Any]:
         "gradients": fit.uses_gradients,
         "error": fit.error,
         "error_range": None if assessment.error_range is None else list(assessment.error_range),
-        "errors": None if fit.error is None else assessment.errors.tolist(),
+        "pooled_error": assessment.pooled_error,
+        "worst_error": assessment.worst_error,
+        "errors": None if fit.error is None else [None if isnan(own) else own for own in assessment.errors.tolist()],
         "validation_runs": len(assessment.rows) - record.selection_runs,
         "selection_runs": record.selection_runs,
         "tolerance": fit.options.tolerance,

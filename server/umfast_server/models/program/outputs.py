@@ -20,7 +20,7 @@ from umfast_surrogate.inputs.named import name_key
 from .entries import Entries, lies_within
 
 STANDARD_OUTPUT, STANDARD_ERROR = "umfast.out", "umfast.err"  # A run's two streams go to these files in its folder.
-_KEYS = ("file", "pattern", "column", "along", "at")
+_KEYS = ("file", "pattern", "column", "along", "at", "gaps")
 _MOST_GRID_POINTS = 100_000
 _PRINTED_DIGITS = (
     1e-5  # A table may stop short of its grid by this share of an end, since programs round what they print.
@@ -87,6 +87,7 @@ class FromTable(Reader):
     columns: Sequence[ColumnName]
     along: ColumnName | None = None
     grid: Array | None = None
+    has_gaps: bool = False  # If so, the table may cover only a part of the grid.
 
     def _found(self, folder: Path, wanted: Sequence[ColumnName]) -> tuple[list[Column], list[Column]]:
         """Return the wanted columns, and all of the table's."""
@@ -119,12 +120,14 @@ class FromTable(Reader):
         if (np.diff(axis) < 0).any():
             raise Unreadable(f"the column '{self.along}' of {self._shown_file} neither rises nor falls throughout")
         slack = _PRINTED_DIGITS * np.minimum(np.maximum(abs(axis[[0, -1]]), np.ptp(axis) / 10), np.ptp(axis) or np.inf)
-        if self.grid.min() < axis[0] - slack[0] or self.grid.max() > axis[-1] + slack[1]:
+        outside = (self.grid < axis[0] - slack[0]) | (self.grid > axis[-1] + slack[1])
+        if outside.any() and not self.has_gaps:
             raise Unreadable(
                 f"'{self.along}' in {self._shown_file} runs from {axis[0]:g} to {axis[-1]:g}, but the output is wanted "
-                f"from {self.grid.min():g} to {self.grid.max():g}"
+                f"from {self.grid.min():g} to {self.grid.max():g}. If such runs are sound, add 'gaps = true'"
             )
-        return np.column_stack([np.interp(self.grid, axis, column) for column in values.T])
+        on_grid = np.column_stack([np.interp(self.grid, axis, column) for column in values.T])
+        return np.where(outside[:, None], np.nan, on_grid)
 
     def _matrix(self, folder: Path) -> Array:
         """Return a row for each output, and a column for each of the `columns`."""
@@ -136,7 +139,7 @@ class FromTable(Reader):
 
     def read(self, folder: Path) -> Array:
         matrix = self._matrix(folder)
-        if np.isnan(matrix).any():
+        if self.along is None and np.isnan(matrix).any():
             raise Unreadable(f"the last row of {self._shown_file} has no finite number for '{listed(self.columns)}'")
         return matrix if len(self.columns) > 1 else matrix[:, 0]
 
@@ -195,7 +198,7 @@ def _grid(entries: Entries) -> Array:
 
 def _pattern(entries: Entries) -> re.Pattern[str]:
     text = entries.get("pattern", str, "a regular expression")
-    for key in (key for key in ("column", "along", "at") if key in entries.table):
+    for key in (key for key in ("column", "along", "at", "gaps") if key in entries.table):
         raise entries.mistake(key, "this key is for a table, and cannot go with a pattern.")
     try:
         pattern = re.compile(text, re.MULTILINE)
@@ -230,9 +233,10 @@ def _value_reader(entries: Entries) -> Reader:
     if "column" not in entries.table:
         raise entries.mistake("", "give a 'pattern' that finds the number, or the 'column' of a table.")
     reader = FromTable(entries.place(), _file(entries), _column_names(entries, "column"))
-    if "along" not in entries.table and "at" not in entries.table:
+    if not {"along", "at", "gaps"} & set(entries.table):
         return reader
-    return replace(reader, along=_column_names(entries, "along")[0], grid=_grid(entries))
+    has_gaps = bool(entries.get("gaps", bool, "true or false"))
+    return replace(reader, along=_column_names(entries, "along")[0], grid=_grid(entries), has_gaps=has_gaps)
 
 
 def _gradient_reader(entries: Entries, value: Reader, inputs: Inputs) -> Reader:

@@ -78,7 +78,7 @@ def _on_accuracy(fit: Fit, explained: list[int]) -> list[str]:
         return ["There are too few runs to measure the error, and the standard deviation is not calibrated."]
     if fit.predictor.constant and fit.error == 0:
         return ["Every run gave the same result, so the surrogate is constant. A narrow peak may have been missed."]
-    if fit.reduction and fit.reduction.basis is not None:
+    if fit.is_field:
         is_poor, subject = fit.error > (_POOR_TABLE if fit.origin.from_table else _POOR), "the field"
         error = fit.error
     else:
@@ -91,7 +91,7 @@ def _on_accuracy(fit: Fit, explained: list[int]) -> list[str]:
             f"discontinuous or too wiggly for {len(fit.runs)} runs. {_remedies(fit)}."
         ]
     lost = [fit.output_names[k] for k in np.flatnonzero(fit.assessment.errors > _LOST)]
-    if lost and fit.reduction and fit.reduction.basis is not None and fit.error < _POOR:
+    if lost and fit.is_field and fit.error < _POOR:
         return [
             f"The field as a whole fits, but {len(lost)} of its outputs ({listed(lost, 3)}) have errors over "
             f"{_LOST:.0%} of their own standard deviation. Small outputs drown beside large ones: scale them alike, or "

@@ -30,10 +30,33 @@ class Assessment:
     predicted: Array
     std: Array
 
+    @property
+    def worst_output(self) -> int:
+        return int(np.nan_to_num(self.errors).argmax())
+
+    @property
+    def pooled_error(self) -> float | None:
+        measured = self.errors > 0
+        return self.error and _pooled_error(self.rms[measured], self.rms[measured] / self.errors[measured])
+
+    @property
+    def worst_error(self) -> float | None:
+        return self.error and float(self.errors[self.worst_output])
+
+
+def _mean(array: Array) -> Array:
+    """Return each column's mean without its gaps, or NaN if it has under two numbers."""
+    counts = (~np.isnan(array)).sum(axis=0)
+    return np.nansum(array, axis=0) / np.where(counts > 1, counts, np.nan)
+
+
+def _largest(array: Array) -> Array:
+    return np.fmax.reduce(abs(array), axis=0, initial=0.0)
+
 
 def _root_mean_square(array: Array) -> Array:
-    size = np.maximum(abs(array).max(axis=0), 1e-300)
-    return size * np.sqrt(np.mean((array / size) ** 2, axis=0))
+    size = np.maximum(_largest(array), 1e-300)
+    return size * np.sqrt(_mean((array / size) ** 2))
 
 
 def unit_sizes(spread: Array) -> Array:
@@ -45,21 +68,27 @@ def unit_sizes(spread: Array) -> Array:
     return np.where(spread > 0, tops[np.searchsorted(tops, spread)] / tops[-1], 1.0)
 
 
+def _pooled_error(rms: Array, spread: Array) -> float:
+    """Return the error of all outputs of like size together, for the size that does worst."""
+    units = unit_sizes(spread)
+    groups = [own for unit in np.unique(units) if spread[own := units == unit].any()]
+    return max((float(np.linalg.norm(rms[own]) / np.linalg.norm(spread[own])) for own in groups), default=0.0)
+
+
 def _errors(rms: Array, spread: Array, values: Array, pooled: bool) -> tuple[float, Array]:
-    """Return the error of the whole, and of each output."""
-    rounding = 8 * np.finfo(float).eps * abs(values).max(axis=0)
-    rms = np.where(np.maximum(rms, spread) > rounding, rms, 0.0)  # a constant, but for rounding
+    """Return the error of the whole, and of each output. That is NaN for an output with too many gaps."""
+    rounding, measured = 8 * np.finfo(float).eps * _largest(values), ~np.isnan(spread)
+    rms = np.where(np.maximum(rms, spread) <= rounding, 0.0, rms)  # a constant, but for rounding
     errors = rms / np.where(spread > rounding, spread, np.maximum(rms, 1e-300))
-    if not pooled or not spread.any():
-        return float(errors.max()), errors
-    units = unit_sizes(np.where(spread > rounding, spread, 0.0))
-    groups = [units == unit for unit in np.unique(units)]
-    return max(float(np.linalg.norm(rms[group]) / np.linalg.norm(spread[group])) for group in groups), errors
+    if not pooled or not (spread > rounding).any():
+        return float(errors[measured].max(initial=0.0)), errors
+    return _pooled_error(rms[measured], np.where(spread > rounding, spread, 0.0)[measured]), errors
 
 
 def range_of(error: float, residuals: Array, errors: Array, pooled: bool, even: bool = False) -> tuple[float, float]:
     """Return the error's likely range, from the standard error of a mean of squares."""
-    counted = residuals if pooled else residuals[:, [errors.argmax()]]
+    counted = residuals if pooled else residuals[:, [np.nan_to_num(errors).argmax()]]
+    counted = np.nan_to_num(counted[~np.isnan(counted).all(axis=1)])
     squares = ((counted / max(abs(counted).max(), 1e-300)) ** 2).sum(axis=1)
     relative = squares.std() / max(squares.mean(), 1e-300) / np.sqrt(len(squares))
     factor = float(np.exp(1.645 * np.hypot(relative, _UNSEEN_TAILS)))
@@ -70,12 +99,13 @@ def error_bar_scales(residuals: Array, variance: Array, bounded: bool = False) -
     """Return the scale and floor of `Predictor` whose intervals hold 95 % of these residuals."""
     if len(residuals) < 2:
         return np.ones(residuals.shape[1]), np.zeros(residuals.shape[1])
-    claims_exact = ~variance.all(axis=0)
+    claims_exact, has_gaps = ~variance.all(axis=0), np.asarray(np.isnan(residuals).any(axis=0))
     ratios = abs(residuals) / np.sqrt(np.where(claims_exact, 1.0, variance))
-    factor = np.quantile(ratios, 0.95, axis=0, method="weibull") / Z95
-    for k in np.flatnonzero(bounded & residuals.any(axis=0)):  # Runs on a bound are hit exactly, whatever the scale.
-        factor[k] = np.quantile(ratios[residuals[:, k] != 0, k], 0.95, method="weibull") / Z95
-    floor = np.where(claims_exact, np.maximum(factor, _root_mean_square(residuals)), 0.0)
+    factor = np.quantile(np.nan_to_num(ratios), 0.95, axis=0, method="weibull") / Z95
+    for k in np.flatnonzero(bounded | has_gaps):  # Runs on a bound are hit exactly, whatever the scale.
+        counted = ratios[abs(residuals[:, k]) > 0, k]
+        factor[k] = np.quantile(counted, 0.95, method="weibull") / Z95 if len(counted) else has_gaps[k]
+    floor = np.where(claims_exact, np.fmax(factor, _root_mean_square(residuals)), 0.0)
     return np.where(claims_exact, 1.0, factor), floor
 
 
@@ -83,14 +113,14 @@ def assess(
     rows: Array, values: Array, weights: Array, predicted: Array, std: Array, *, pooled: bool, even: bool
 ) -> Assessment:
     """Measure the error on the runs `rows`. `even` says that they are nodes of a design."""
-    if len(rows) < 2:
+    if (np.isfinite(values).sum(axis=0) < 2).all():
         unknown = np.full(values.shape[1], np.nan)
         return Assessment(None, None, unknown, unknown, unknown, rows, predicted, std)
-    shares = (weights / weights.mean())[:, None]
-    residuals = predicted - values
+    shares = np.where(np.isfinite(values), weights[:, None], np.nan)
+    shares, residuals = shares / _mean(shares), predicted - values
     weighted = np.sqrt(shares) * residuals
-    centred = values - values[0]
-    spread = _root_mean_square(np.sqrt(shares) * (centred - (shares * centred).mean(axis=0)))
-    rms, bias = _root_mean_square(weighted), (shares * residuals).mean(axis=0)
+    centred = values - np.fmax.reduce(values, axis=0)
+    spread = _root_mean_square(np.sqrt(shares) * (centred - _mean(shares * centred)))
+    rms, bias = _root_mean_square(weighted), _mean(shares * residuals)
     error, errors = _errors(rms, spread, values, pooled)
     return Assessment(error, range_of(error, weighted, errors, pooled, even), errors, rms, bias, rows, predicted, std)

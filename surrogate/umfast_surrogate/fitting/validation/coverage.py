@@ -32,7 +32,7 @@ def _levels(inputs: Inputs, x: Array) -> Array:
 
 def _absent_values(fit: Fit) -> str | None:
     for j, law in fit.inputs.categories.items():
-        if absent := np.setdiff1d(law.values, fit.runs.points[fit.runs.valued, j]).tolist():
+        if absent := np.setdiff1d(law.values, fit.runs.points[fit.runs.answered, j]).tolist():
             return f"input '{fit.inputs.names[j]}' has no result for {listed(law.labels[int(k)] for k in absent)}."
     return None
 
@@ -125,7 +125,7 @@ def coverage_warnings(fit: Fit) -> list[str]:
     on_our_design = not isinstance(fit.design, Scattered) and (fit.assessment.rows < fit.design.size).all()
     if fit.error is None or on_our_design or len(fit.inputs) > _MOST_INPUTS:
         return []
-    valued = fit.runs[fit.runs.valued]
+    valued = fit.runs[fit.runs.answered]
     distinct = _levels(fit.inputs, np.unique(fit.measured.points[:_MOST_RUNS], axis=0))
     reason = _absent_values(fit) or _gaps(fit, distinct) or _indicators(fit) or _ties(fit, distinct)
     if not reason and len(valued) <= _MOST_RUNS and not fit.inputs.discrete.all():

@@ -48,11 +48,12 @@ def _warning(name: str, marks: Array, where: str) -> str:
 
 def suspect_warnings(fit: Fit, where: Callable[[Array], str]) -> list[str]:
     """Warn of values that look like marks of failure. `where` names the runs at some points for the user."""
-    if fit.error is None or fit.error < _NOTICEABLE or fit.reduction:
+    if fit.error is None or fit.error < _NOTICEABLE or fit.is_large:
         return []
-    k, measured = int(fit.assessment.errors.argmax()), fit.measured
-    values = measured.values[:, k]
-    if not len(rows := _suspects(values, fit.assessment.predicted[:, k] - values)):
+    k = fit.assessment.worst_output
+    known = np.isfinite(fit.measured.values[:, k])
+    values = fit.measured.values[known, k]
+    if not len(rows := _suspects(values, fit.assessment.predicted[known, k] - values)):
         return []
     marks = np.unique(values[rows])
     return [_warning(fit.output_names[k], marks, where(fit.runs.points[np.isin(fit.runs.values[:, k], marks)]))]

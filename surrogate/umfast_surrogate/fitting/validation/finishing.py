@@ -13,6 +13,7 @@ from ..gradient_faults import gradient_warnings
 from ..problem import Problem
 from ..result import Fit, Record
 from ..task import Candidate, Task
+from ..wrappers.by_gaps import are_too_sparse, gap_warnings
 from ..wrappers.reduced import relative_error
 from .advice import advice
 from .assessment import assess, error_bar_scales
@@ -27,7 +28,7 @@ _ON_NODES = (
 def _record(problem: Problem, task: Task, candidate: Candidate) -> Record:
     """Return what the fit records of a reduction, which is nothing if there was none."""
     error, tolerance, adjoints = candidate.search_error, problem.options.tolerance, problem.adjoints
-    measures_a_field = candidate.emulator.basis is not None and len(candidate.predicted) > 0
+    measures_a_field = problem.is_field and len(candidate.predicted) > 0
     return Record(
         adjoint_solves=0 if adjoints is None else adjoints.shape[0] * adjoints.shape[1],
         leave_one_out=error,
@@ -40,7 +41,9 @@ def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate
     """Scale the candidate's error bars to the held-out runs, measure its error on them, and add the warnings."""
     rows, misses = task.holdout.rows, candidate.predicted - task.held_out_values
     scale, floor = error_bar_scales(misses, candidate.variance, task.bounds is not None)
-    std, pooled = np.hypot(scale * np.sqrt(candidate.variance), floor), candidate.emulator.basis is not None
+    if (sparse := are_too_sparse(runs)).any():  # All that is known of such an output is what the others span.
+        floor = np.where(sparse, np.fmax(floor, np.nanstd(runs.values)), floor)
+    std, pooled = np.hypot(scale * np.sqrt(candidate.variance), floor), problem.is_field
     on_design = bool((task.node[rows] >= 0).any()) and not isinstance(design, Scattered)
     assessment = assess(
         rows, runs.values[rows], task.weights[rows], candidate.predicted, std, pooled=pooled, even=on_design
@@ -49,6 +52,7 @@ def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate
     fit = Fit(predictor, assessment, design, runs, problem.options, problem.origin, record)
     on_lattice_nodes = on_design and not METHODS[design.method].any_points
     warnings = [*([_ON_NODES] if on_lattice_nodes else []), *task.transform_options.warnings(runs, fit.output_names)]
+    warnings += gap_warnings(runs, fit.output_names)
     warnings += gradient_warnings(task.gradient_faults, lambda own: problem.where(task.inputs, runs.points[own]))
     warnings += advice(fit, found := jumps(fit))
     if assessment.error_range and found:

@@ -33,7 +33,7 @@ def _tail(fit: Fit, t: Array, j: int, side: float, centre: Array) -> tuple[Array
 def tail_warnings(fit: Fit) -> list[str]:
     """Warn of the output whose error is likeliest to hide in a tail."""
     inputs, errors, runs = fit.inputs, fit.assessment.errors, fit.runs[fit.runs.valued]
-    small = len(inputs) <= _MOST_INPUTS and len(errors) <= _MOST_OUTPUTS and len(runs) <= _MOST_RUNS
+    small = len(inputs) <= _MOST_INPUTS and len(errors) <= _MOST_OUTPUTS and 0 < len(runs) <= _MOST_RUNS
     if not (fit.error and fit.error > _EXACT and small) or inputs.bounded.all():
         return []
     t, centre = inputs.to_standard(runs.points), np.median(runs.values, axis=0)

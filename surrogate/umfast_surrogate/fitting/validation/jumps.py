@@ -116,7 +116,7 @@ def jumps(fit: Fit) -> list[Jump]:
     """Return the plainest jump of each output that has one. Heights are in standard deviations of the output."""
     errors, runs = np.nan_to_num(fit.assessment.errors), fit.runs.values_only()[fit.runs.valued]
     outputs = [k for k in np.argsort(-errors)[:_MOST_OUTPUTS].tolist() if errors[k] > _SMOOTH]
-    if not outputs or fit.reduction or len(fit.inputs) > _MOST_INPUTS or len(runs) < _RUNS[0]:
+    if not outputs or fit.is_large or len(fit.inputs) > _MOST_INPUTS or len(runs) < _RUNS[0]:
         return []
     runs = runs[np.sort(np.unique(runs.point_labels(), return_index=True)[1])[-_RUNS[1] :]]
     t, found = fit.inputs.to_standard(runs.points), []

@@ -7,12 +7,13 @@ from scipy.special import log_ndtr
 
 from ...common import Array
 from ...emulators.clipped import Clipped
+from ...emulators.expanded import expanded
 from ...emulators.transformed import transformed, undone
 from ...transforms import Logit, Scaled
 from ...transforms.base import OutputMap
 from ..holdout import Holdout
 from ..selection.averaging import averaged
-from ..task import Candidate, Fitter, Task
+from ..task import Candidate, Fitter, Task, measured_on
 
 _FEWEST_INSIDE = 8  # With fewer runs between the bounds, there is nothing to continue beyond them.
 _ROUNDS = 3  # The censored runs that a fit gets wrong join the next, up to this many times.
@@ -24,8 +25,14 @@ def clipped(task: Task, candidate: Candidate) -> Candidate:
     """Cut the candidate off at the task's bounds, if it has any."""
     if task.bounds is None:
         return candidate
-    emulator, predicted, variance = Clipped(candidate.emulator, *task.bounds), candidate.predicted, candidate.variance
-    return Candidate(emulator, np.clip(predicted, *task.bounds), variance * emulator.share(predicted, variance) ** 2)
+    emulator, predicted = Clipped(expanded(candidate.emulator), *task.bounds), candidate.predicted
+    variance = candidate.variance * emulator.share(predicted, candidate.variance) ** 2
+    return replace(candidate, emulator=emulator, predicted=np.clip(predicted, *task.bounds), variance=variance)
+
+
+def clipping(fitter: Fitter) -> Fitter:
+    """Fit without the bounds, and then cut the outputs off at them. That suits any fitter and any number of outputs."""
+    return lambda task: clipped(task, fitter(replace(task, bounds=None)))
 
 
 def _with_link(task: Task, fitter: Fitter, link: OutputMap) -> Candidate:
@@ -62,12 +69,8 @@ def _on_rows(task: Task, fitter: Fitter, data: Array) -> Candidate:
     if len(task.holdout.folds) > 1 or len(task.runs) == len(task.holdout.rows):
         holdout = Holdout.of(runs, np.zeros(len(runs), dtype=int), task.labels, on_lattice=False)
     else:
-        holdout = Holdout(tuple(own for fold in task.holdout.folds if len(own := fold[runs.valued[fold]])))
-    inner, rows = fitter(replace(task, runs=runs, holdout=holdout)), task.holdout.rows
-    predicted, variance = np.zeros((2, len(runs), 1))
-    predicted[rows], variance[rows] = inner.emulator.mean(runs.points[rows]), inner.emulator.variance(runs.points[rows])
-    predicted[holdout.rows], variance[holdout.rows] = inner.predicted, inner.variance
-    return Candidate(inner.emulator, predicted[rows], variance[rows])
+        holdout = task.holdout.among(runs.valued)
+    return measured_on(task, holdout, fitter(replace(task, runs=runs, holdout=holdout)))
 
 
 def _censored(task: Task, fitter: Fitter, outwards: Array) -> Candidate:

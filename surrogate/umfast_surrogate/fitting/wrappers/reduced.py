@@ -21,14 +21,15 @@ from ..task import Candidate, Fitter, Task
 from ..validation.assessment import unit_sizes
 
 _MOST_COMPONENTS = 64
+_MOST_SLOPES = 1024  # More derivatives than this add little to so few components.
 _PARTNERS = 256  # Each interacting input is paired with this many leading inputs.
 _OWN_KERNELS = 16  # Up to this many components are fitted one by one.
 
 
 def relative_error(predicted: Array, true: Array) -> float:
     """Return the mean over runs of |predicted - true| / |true|, in Euclidean norms."""
-    norms = np.maximum(np.linalg.norm(true, axis=1), 1e-300)
-    return float(np.mean(np.linalg.norm(predicted - true, axis=1) / norms))
+    norms = np.maximum(np.linalg.norm(np.nan_to_num(true), axis=1), 1e-300)
+    return float(np.mean(np.linalg.norm(np.nan_to_num(predicted - true), axis=1) / norms))
 
 
 def _trend_points(inputs: Inputs, options: Options) -> tuple[Array, Array]:
@@ -65,6 +66,17 @@ def _principal(centred: Array) -> tuple[Array, Array]:
     return np.linalg.svd(centred, full_matrices=False)[1:]
 
 
+def _variations(runs: Runs, centre: Array) -> Array:
+    """Return the rows that components must span: each run's values about the centre, and each of its derivatives."""
+    values = runs.values[runs.valued] - centre
+    slopes = runs.data[runs.complete, 1:].reshape(-1, len(centre))[:_MOST_SLOPES]
+    lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
+    if not lengths.any() or not values.any():
+        return values
+    slopes = slopes / np.maximum(lengths, np.median(lengths[lengths > 0]))  # No diverged gradient may take over.
+    return np.vstack([values, slopes * np.linalg.norm(values) / np.linalg.norm(slopes)])
+
+
 def _outside(centred: Array, basis: Array) -> Array:
     """Return the part of each row that the basis misses."""
     return centred - centred @ basis.T @ basis
@@ -76,7 +88,7 @@ class Reducer:
     def __init__(self, task: Task, design: Design, options: Options, adjoints: Array | None) -> None:
         inputs, runs = task.inputs, task.runs
         self._units = np.ones(runs.data.shape[2])  # so that outputs in small units do not drown in the components
-        if options.reduces_outputs(len(self._units)):
+        if reduces_outputs := options.reduces_outputs(len(self._units)):
             self._units = unit_sizes(Scaled.to_unit_size(runs).spread)
         if (self._units != 1).any():
             runs = replace(runs, data=runs.data / self._units)
@@ -88,8 +100,8 @@ class Reducer:
         self.kept = options.kept_inputs(len(inputs), design.size)
         if isinstance(design, Padded) and not self._free:
             self.kept = design.kept
-        if options.reduces_outputs(self.components):
-            singular, directions = _principal(values - self._centre)
+        if reduces_outputs:
+            singular, directions = _principal(_variations(runs, self._centre))
             # Dropping inputs leaves an error of a few per cent; without that, aim for rounding.
             wanted = 1e-3 if self.kept < len(inputs) else 1e-16
             left_out = np.cumsum(singular[::-1] ** 2)[::-1]
@@ -184,7 +196,7 @@ class Reducer:
     def _foreseeable(self, predicted: Array, components: int, fold: Array) -> Array:
         """Return what is left of these runs' predictions in a basis in which they had no say."""
         others = np.setdiff1d(np.flatnonzero(self._good), fold)
-        without = _principal(self._runs.values[others] - self._centre)[1][:components]
+        without = _principal(_variations(self._runs[others], self._centre))[1][:components]
         return predicted - _outside(predicted - self._centre, without)
 
     def fit(self, fitter: Fitter, components: int, kept: int) -> Candidate:
@@ -248,5 +260,5 @@ def reduced(fitter: Fitter, problem: Problem, design: Design) -> Fitter:
 
 def trend_request(problem: Problem, design: Design, runs: Runs) -> tuple[Array, Array | None]:
     """Return the points, and the weights of the outputs or None, of the Jacobians for a trend in dropped inputs."""
-    reducer = Reducer(task_of(problem, design, runs.values_only()), design, problem.options, None)
+    reducer = Reducer(task_of(problem, design, runs.values_only().without_gaps()), design, problem.options, None)
     return _trend_points(problem.inputs, problem.options)[0], reducer.component_weights

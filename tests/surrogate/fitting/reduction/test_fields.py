@@ -123,4 +123,4 @@ def test_a_field_of_few_inputs_grows_to_its_tolerance_whatever_its_offset():
 def test_an_output_that_drowns_in_a_field_is_reported():
     sizes = np.geomspace(1e12, 10, len(GRID))  # with no gap that would mark other units
     with pytest.warns(umfast.UmfastWarning, match="1 of its outputs"):
-        umfast.fit(lambda x: [*sizes * x[0], np.sin(6 * x[1])], "uniform(0,1)*2", 64)
+        umfast.fit(lambda x: [*sizes * x[0], np.sin(6 * x[1])], "uniform(0,1)*2", 64, components=1)
