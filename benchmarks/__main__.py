@@ -12,6 +12,7 @@ PARTS = (
     "values",
     "gradients",
     "spoilt",
+    "curves",
     "peers",
     "inference",
     "generated",
