@@ -31,6 +31,7 @@ class Transformed(Wrapper):
     @classmethod
     def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> Emulator:
         kind, lengths = TRANSFORMS[tree["transform"]], {"inputs": len(inputs), "outputs": outputs}
+        tree = {name: np.full(outputs, value, float) for name, value in kind.added_later.items()} | tree
         arrays = {
             name: shaped(tree[name], lengths[length] if isinstance(length, str) else length)
             for name, length in kind.stored.items()

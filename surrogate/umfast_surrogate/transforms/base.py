@@ -33,11 +33,13 @@ class Adjoint(NamedTuple):
 class Transform(ABC):
     """`stored` names the arrays that a file holds, each with its length: "inputs", "outputs", a number or any.
 
+    Older files lack the arrays that were `added_later`, and are read as if they held that number throughout.
     One that can be learned has a field `parameters`, and `search`.
     """
 
     kind: ClassVar[str]
     stored: ClassVar[dict[str, str | int | None]]
+    added_later: ClassVar[dict[str, float]] = {}
     keeps_average: ClassVar[bool] = False  # whether a mean over the inputs passes through it
 
     @classmethod

@@ -10,19 +10,26 @@ from ..inputs.joint import Inputs
 from ..runs import Runs
 from .base import Learnable, OutputMap, Search
 
-_KEEPS_SIGN = 0.5  # up to this power a prediction stops at 0; a nearly linear output may cross it
+_KEEPS_SIGN = 0.5  # Up to this power a prediction never reaches 0. A nearly linear output may cross it.
+_BELOW_THE_RUNS = 0.5  # Such a power turns into the logarithm at this share of the smallest run.
+_LARGEST_EXPONENT = 600  # The exponential of a larger number would soon overflow or vanish.
 _LOGARITHM = 1e-12  # stands in for a power of 0, which the formulas divide by
 
 
 @dataclass(frozen=True)
 class Power(OutputMap, Learnable):
-    """z = ((y / reference)^p - 1) / (p spread), which is log(y / reference) / spread for p = 0."""
+    """z = ((y / reference)^p - 1) / (p spread), which is log(y / reference) / spread for p = 0.
+
+    A power that keeps the sign goes on as a logarithm, with the same slope, where log(y / reference) is under `knee`.
+    """
 
     reference: Array
     spread: Array
+    knee: Array
 
     kind = "power"
-    stored = {"parameters": 1, "reference": "outputs", "spread": "outputs"}
+    stored = {"parameters": 1, "reference": "outputs", "spread": "outputs", "knee": "outputs"}
+    added_later = {"knee": -_LARGEST_EXPONENT}
 
     @staticmethod
     def suits(runs: Runs) -> Array:
@@ -36,7 +43,8 @@ class Power(OutputMap, Learnable):
         values = runs.values[runs.valued]
         size = np.maximum(np.median(abs(values), axis=0), 1e-3 * abs(values).max(axis=0))
         spread = np.log(abs(values)).std(axis=0)
-        return cls(np.array([power]), np.sign(values[0]) * size, np.where(spread > 0, np.minimum(spread, 1), 1.0))
+        spread, knee = np.where(spread > 0, np.minimum(spread, 1), 1.0), np.log(abs(values).min(axis=0) / size)
+        return cls(np.array([power]), np.sign(values[0]) * size, spread, knee + np.log(_BELOW_THE_RUNS))
 
     def keeps_sign(self, inner: Array) -> Array:
         return np.full(len(inner), self.parameters[0] <= _KEEPS_SIGN)
@@ -47,27 +55,36 @@ class Power(OutputMap, Learnable):
 
     def forward(self, t: Array, y: Array) -> Array:
         logarithm = np.log(y / self.reference)
-        return logarithm * exprel(self._power * logarithm) / self.spread
+        bent = np.maximum(logarithm, self.knee) if self._power <= _KEEPS_SIGN else logarithm
+        return (bent * exprel(self._power * bent) + (logarithm - bent) * np.exp(self._power * bent)) / self.spread
 
-    def _logarithm(self, z: Array) -> tuple[Array, Array | float]:
-        """Return the logarithm of |y / reference|, and the sign of that ratio."""
-        step = self._power * self.spread * z
-        crossed = step.real <= -1
-        if step.dtype == float and not crossed.any():  # the usual case, which a served point should not wait long for
-            return np.minimum(np.log1p(step) / self._power, 600), 1.0
-        beyond = np.maximum(-1 - step.real, 1e-300) if self._power > _KEEPS_SIGN else 1e-300
-        inner = np.where(crossed, np.log(beyond), np.log1p(np.where(crossed, 0.0, step.real)))
+    def _logarithms(self, z: Array) -> tuple[Array, Array, Array | float]:
+        """Return the logarithm of |y / reference|, the same but no lower than the knee, and the sign of that ratio."""
+        power, step = self._power, self._power * self.spread * z
+        edge = np.expm1(power * self.knee) if power <= _KEEPS_SIGN else -1.0
+        beyond = step.real <= edge
+        if step.dtype == float and not beyond.any():  # This is the usual case, and a served point must be quick.
+            logarithm = np.minimum(np.log1p(step) / power, _LARGEST_EXPONENT)
+            return logarithm, logarithm, 1.0
+        inner = np.log1p(np.where(beyond, 0.0, step.real))
+        if power > _KEEPS_SIGN:
+            inner = np.where(beyond, np.log(np.maximum(-1 - step.real, 1e-300)), inner)
         if np.iscomplexobj(z):
             inner = inner + 1j * step.imag / np.where(step.real == -1, np.inf, 1 + step.real)
-        logarithm = inner / self._power
-        return np.where(logarithm.real < 600, logarithm, 600), np.where(crossed, -1.0, 1.0)
+        logarithm = np.where(inner.real < power * _LARGEST_EXPONENT, inner / power, _LARGEST_EXPONENT)
+        if power > _KEEPS_SIGN:
+            return logarithm, logarithm, np.where(beyond, -1.0, 1.0)
+        tail = self.knee + (step - edge) / (power * np.exp(power * self.knee))
+        tail = np.where(tail.real > -_LARGEST_EXPONENT, tail, -_LARGEST_EXPONENT)
+        return np.where(beyond, tail, logarithm), np.where(beyond, self.knee, logarithm), 1.0
 
     def inverse(self, t: Array, z: Array) -> Array:
-        logarithm, sign = self._logarithm(z)
+        logarithm, _, sign = self._logarithms(z)
         return self.reference * sign * np.exp(logarithm)
 
     def slope(self, t: Array, z: Array) -> Array:
-        return self.reference * self.spread * np.exp((1 - self._power) * self._logarithm(z)[0])
+        logarithm, bent, _ = self._logarithms(z)
+        return self.reference * self.spread * np.exp(logarithm - self._power * bent)
 
     def apply(self, runs: Runs) -> Runs:
         """Transform the runs from y itself, because z may have lost the digits of a very small value."""

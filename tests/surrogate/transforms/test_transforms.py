@@ -43,7 +43,7 @@ EXAMPLES = [
     Amplitude(np.array([0.3, -0.2, 0.1]), TWO / 9, abs(TWO)),
     Arcsinh(TWO / 9, abs(TWO), TWO / 7, abs(TWO)),
     Boxed(INPUTS.bounded),
-    *(Power(np.array([power]), TWO, abs(TWO)) for power in (0.0, 0.4, 1.5)),
+    *(Power(np.array([power]), TWO, abs(TWO), np.full(2, -2.0)) for power in (0.0, 0.4, 1.5)),
     Raw(INPUTS),
     AllRaw(INPUTS),
     Embedding(np.zeros(0), INPUTS),  # Categories have a test of their own.
@@ -82,6 +82,17 @@ def test_a_transform_is_undone_and_carries_gradients(transform):
         np.testing.assert_allclose(transform.inverse(t, transform.forward(t, outputs(t))), outputs(t), rtol=1e-10)
         expected = runs_at(t, lambda t: transform.forward(t, outputs(t)))
     np.testing.assert_allclose(transform.apply(runs_at(t)).data, expected.data, atol=1e-7)
+
+
+@pytest.mark.parametrize("power", [0.0, 0.41, 0.5])
+def test_a_low_power_keeps_the_sign_and_a_slope_far_below_its_runs(power):
+    t = np.linspace(-1, 1, 30)[:, None]
+    transform = Power.of(Runs.of_values(t, np.exp(3 * t) * TWO), power)
+    z = np.linspace(-6, 1, 30)[:, None] * np.ones(2)
+    y = transform.inverse(t, z)
+    assert (y / TWO > 0).all() and (np.diff(y / TWO, axis=0) > 0).all()
+    np.testing.assert_allclose(transform.forward(t, y), z, atol=1e-9)
+    np.testing.assert_allclose(transform.slope(t, z), transform.inverse(t, z + 1e-30j).imag * 1e30, rtol=1e-9)
 
 
 @pytest.mark.parametrize("gradients", [False, True])
