@@ -41,9 +41,14 @@ def test_a_curve_and_its_derivatives_are_read_along_a_grid_from_the_same_run(tmp
     )
     model = umfast.program(described(tmp_path, outputs))
     values, jacobians = umfast.evaluate(model, X, gradients=True)
-    assert model.output_names == ["y", "v_1", "v_2", "v_3"] and len(logged(tmp_path)) == len(X)
+    assert model.output_names == ["y", "v@0", "v@0.5", "v@1"] and len(logged(tmp_path)) == len(X)
     np.testing.assert_allclose(values[:, 1:], X[:, :1] + X[:, 1:] * [0, 0.5, 1], atol=1e-15)
     np.testing.assert_allclose(jacobians[0], [wave_gradient(X[0]), [1, 0], [1, 0.5], [1, 1]], atol=1e-15)
+
+
+def test_a_curve_that_ends_early_has_gaps_if_they_are_declared(tmp_path):
+    read = printed("t,y\n0,1\n1,3\n", tmp_path, column="y", along="t", at=[0.5, 2], gaps=True)
+    np.testing.assert_array_equal(read, [2, np.nan])
 
 
 @pytest.mark.parametrize(

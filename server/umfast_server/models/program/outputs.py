@@ -253,6 +253,12 @@ def _gradient_reader(entries: Entries, value: Reader, inputs: Inputs) -> Reader:
     return GradientColumn(entries.place(), file, _column_names(entries, "column"), inputs=inputs)
 
 
+def _along(name: str, grid: Array) -> list[str]:
+    """Name a curve's samples by their positions, with as many digits as tell them apart."""
+    digits = next(digits for digits in range(6, 18) if len({f"{at:.{digits}g}" for at in grid}) == len(grid))
+    return [f"{name}@{at:.{digits}g}" for at in grid]
+
+
 def described_outputs(entries: Entries, inputs: Inputs) -> list[Output]:
     """Return the entries of the table [outputs]."""
     outputs = []
@@ -262,8 +268,10 @@ def described_outputs(entries: Entries, inputs: Inputs) -> list[Output]:
         value, gradient = _value_reader(own), None
         if "gradient" in own.table:
             gradient = _gradient_reader(own.within("gradient", "a table like { column = 'dCD' }"), value, inputs)
-        count = len(value.grid) if isinstance(value, FromTable) and value.grid is not None else 1
-        outputs.append(Output([name] if count == 1 else [f"{name}_{k + 1}" for k in range(count)], value, gradient))
+        grid = value.grid if isinstance(value, FromTable) else None
+        if grid is not None and len(set(grid)) < len(grid):
+            raise own.mistake("at", "a position stands there twice.")
+        outputs.append(Output([name] if grid is None or len(grid) == 1 else _along(name, grid), value, gradient))
     for name, output in zip(entries.table, outputs):
         if output.gradient is None and any(other.gradient for other in outputs):
             raise entries.mistake(name, "another output has a gradient, so this one needs one too.")
