@@ -106,7 +106,7 @@ class Aligned(Wrapper):
         return Work(self.inner.work.mean + size, self.inner.work.variance + 2 * size * len(self.paths.basis) ** 2)
 
     def describe(self, inputs: Inputs) -> list[Summary]:
-        kind = f"a fit of {len(self.paths.basis)} principal components of the aligned curves"
+        kind = f"fit of {len(self.paths.basis)} principal components of the aligned curves"
         return [Summary(list(range(self.paths.outputs)), 1.0, kind)]
 
     def fields(self) -> Tree:

@@ -75,9 +75,10 @@ class Blend(Emulator):
 
     def describe(self, inputs: Inputs) -> list[Summary]:
         return [
-            own._replace(outputs=outputs[own.outputs].tolist(), weight=own.weight * float(weights.max()))
+            own._replace(outputs=served, weight=own.weight * float(weights.max()))
             for emulator, outputs, weights in self.members
             for own in emulator.describe(inputs)
+            if (served := [int(outputs[k]) for k in own.outputs if weights[k]])
         ]
 
     def fields(self) -> Tree:

@@ -31,7 +31,7 @@ class Expanded(Wrapper):
         if self.inner.basis is None:
             return self.inner.describe(inputs)
         count, outputs = self.inner.basis.shape
-        return [Summary(list(range(outputs)), 1.0, f"a fit of {count} principal components")]
+        return [Summary(list(range(outputs)), 1.0, f"fit of {count} principal components")]
 
     def fields(self) -> Tree:
         return self.inner.fields()

@@ -68,7 +68,8 @@ class GradientFaults:
         """Say what was found and what was done. `where` names the runs in some rows."""
         sentences = self._on_factors()
         if len(self.rows):
-            sentences.append(f"They are far off in {where(self.rows)}, where the adjoint may have diverged.")
+            cause = "the adjoint may have diverged, or the model may have a kink"
+            sentences.append(f"They are far off in {where(self.rows)}, where {cause}.")
         if self.inexact:
             cause = "alike in neighbouring runs, as when an adjoint leaves out a term"
             cause = cause if self.smooth else "at random, as from finite differences or a loose tolerance"

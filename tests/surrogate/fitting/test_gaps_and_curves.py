@@ -128,11 +128,31 @@ def test_an_easy_output_stays_easy_among_many_that_keep_their_bounds():
 
 
 def test_a_curve_is_drawn_against_the_axis_in_its_names(curves):
-    assert axis_of(["V(t=0)", "V(t=0.5)", "V(t=1e2)"])[0].tolist() == [0, 0.5, 100]
-    assert axis_of(["lift", "drag"])[0].tolist() == [1, 2]
+    assert axis_of(["V(t=0)", "V(t=0.5)", "V(t=1e2)", "capacity"])[1].tolist() == [0, 0.5, 100]
+    assert axis_of(["lift", "drag"])[1].tolist() == [1, 2]
     assert len(drawn_curves(curves, 0).axes[0].lines[0].get_xdata()) == 60
 
 
 def test_the_lowest_of_a_few_runs_is_no_pile_at_a_bound():
     x = np.random.default_rng(4).random((8, 6))
     assert "pile up" not in " ".join(umfast.fit_data(x, x.sum(axis=1), inputs="uniform(0,1)*6").info()["warnings"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_few_rows_are_shrunk_and_never_worse_than_their_mean(seed):
+    rng = np.random.default_rng(seed)
+    slopes, x, fresh = rng.normal(size=18), rng.uniform(-1, 1, (20, 18)), rng.uniform(-1, 1, (500, 18))
+
+    def lift(x):
+        return x @ slopes + 0.7 * x[:, 0] * x[:, 1]
+
+    surrogate = umfast.fit_data(x, lift(x), inputs="uniform(-1,1)*18")
+    assert (surrogate.mean(fresh)[:, 0] - lift(fresh)).std() < 0.7 * lift(fresh).std()
+    assert "20 runs are few for 18 inputs" in surrogate.info()["warnings"][0]
+
+
+def test_an_output_that_spans_decades_stays_positive_and_keeps_a_slope():
+    x = np.random.default_rng(5).normal(size=(30, 2)) / 2
+    surrogate = umfast.fit_data(x, (2 + x[:, 0]) ** (1 / 0.41), inputs="normal(0,1)*2", transform="output=0.41")
+    far = np.array([[-2.1, 0.0], [-2.5, 0.0]])
+    assert (surrogate.mean(far) > 0).all() and (surrogate.gradient(far)[:, 0, 0] > 0).all()

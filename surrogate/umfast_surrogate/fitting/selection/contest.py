@@ -13,6 +13,7 @@ from ..regressors.dense import DenseCandidate, KernelRace
 from ..regressors.lattice import LatticeProcess
 from ..regressors.low_rank import low_rank_candidate
 from ..regressors.polynomial import PolynomialFit
+from ..regressors.ridge import has_few_runs, ridge_candidate
 from ..regressors.series import series_candidate, takes_series
 from ..task import Candidate, Task
 from .averaging import averaged
@@ -23,6 +24,7 @@ _LATTICE_FLOOR = 1e-10  # The same, for a lattice's process.
 _SMALL = 2400  # With at most this many observations, a candidate is quicker to fit than to forecast.
 _LOW_RANK_RUNS, _LOW_RANK_ERROR = 1000, 0.02  # A low-rank approximation can win with more runs, and a larger error.
 _FOR_NOISE = "se", "matern52"  # Under noise, the other kernels gain nothing.
+_BEYOND_CHANCE = 6.0  # The log of a ratio of squared errors on n runs varies by 2 / sqrt(n); this is three times that.
 _OUT_OF_REACH = 4.0  # A lattice's process whose rough error is this multiple of another's is not finished.
 
 
@@ -91,6 +93,13 @@ def _dense(task: Task, to_beat: float = np.inf) -> list[DenseCandidate]:
     return [] if forecast_pays and race.forecast_error() > to_beat else race.candidates(allowed.every_run)
 
 
+def _plane_unless_beaten(task: Task, rivals: list[Candidate]) -> list[Candidate]:
+    """Among few runs, the best of many flexible fits is mostly the luckiest, so it must clearly beat a shrunk plane."""
+    plane = ridge_candidate(task)
+    to_beat = np.exp(-_BEYOND_CHANCE / np.sqrt(len(task.holdout.rows))) * plane.squared_error(task)
+    return [*rivals, plane] if _least_error(task, rivals) ** 2 < to_beat else [plane]
+
+
 def _on_any_points(task: Task) -> list[Candidate]:
     """Fit the regressors that need no design. A polynomial that is exact spares the others."""
     wants_polynomials = task.allowed.polynomials and bool(len(task.holdout.rows) or not task.allowed.profiles)
@@ -102,6 +111,8 @@ def _on_any_points(task: Task) -> list[Candidate]:
     with serial_blas():
         polynomials = plain + _transformed_polynomials(task, dense) if wants_polynomials else []
         candidates += _validated(task, polynomials, candidates)
+        if wants_polynomials and has_few_runs(task.runs) and len(task.holdout.rows):
+            return _plane_unless_beaten(task, candidates)
         return candidates + _low_rank(task, candidates)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from ...common import listed
 from ...methods import METHODS
 from ...runs import IMPOSSIBLE
+from ..regressors.ridge import has_few_runs
 from ..result import Fit
 from .bound_hints import bound_hints
 from .heavy_tails import tail_warnings
@@ -15,6 +16,7 @@ _POOR_TABLE = 0.5  # A table's owner may have no more, so there a fit must expla
 _USELESS = 0.95  # Under noise, a fit is poor only if it explains next to nothing.
 _MOSTLY_NOISE = 0.8  # The error is the noise if that makes up this share of its square.
 _RUNS_FOR_NOISE = 30  # With fewer runs than this for each input, what looks like noise may be a lack of runs.
+_RUNS_AN_INPUT = 10  # This is the usual advice for a first design.
 _LOST = 0.7  # One of a field's outputs is lost above this error.
 _DEEP, _HARMLESS_NATS = 5.0, 0.5  # A log-density lies this far below 0 on the whole, and this error spoils its MCMC.
 
@@ -78,6 +80,12 @@ def _on_accuracy(fit: Fit, explained: list[int]) -> list[str]:
         return ["There are too few runs to measure the error, and the standard deviation is not calibrated."]
     if fit.predictor.constant and fit.error == 0:
         return ["Every run gave the same result, so the surrogate is constant. A narrow peak may have been missed."]
+    if has_few_runs(fit.runs) and fit.error > _POOR:
+        return [
+            f"Poor fit: the error is about {fit.error:.0%} of the standard deviation, and even that is unsure, since "
+            f"{len(fit.runs)} runs are few for {len(fit.inputs)} inputs. With so few, the fit is shrunk towards the "
+            f"mean unless the runs clearly show more. Add runs, up to {_RUNS_AN_INPUT * len(fit.inputs)} or so."
+        ]
     if fit.is_field:
         is_poor, subject = fit.error > (_POOR_TABLE if fit.origin.from_table else _POOR), "the field"
         error = fit.error

@@ -39,7 +39,11 @@ def _audit(task: Task, fitter: Fitter, as_given: Candidate) -> Candidate:
             as_given if _error(task, as_given) < _SET_ASIDE * _error(task, alone) else averaged(task, [as_given, alone])
         )
     mended = replace(task, runs=faults.mended(task.runs), partial_errors=faults.scatter)
-    best = averaged(task, [alone, as_given, *([fitter(mended)] if mended.runs.complete.any() else [])])
+    rivals = [alone, *([fitter(mended)] if mended.runs.complete.any() else [])]
+    has_only_factors = not faults.inexact and not len(faults.rows)
+    if has_only_factors and _error(task, as_given) < min(_error(task, rival) for rival in rivals):
+        return as_given  # The factors came from the errors of the values' own slopes.
+    best = averaged(task, [as_given, *rivals])
     set_aside = _SET_ASIDE * _error(task, best) > _error(task, alone)
     task.gradient_faults.append(replace(faults, set_aside=set_aside))
     return alone if set_aside else best
