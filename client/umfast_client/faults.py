@@ -40,6 +40,10 @@ class SourceLost(UmfastError):
     """No run can succeed any more."""
 
 
+class ModelChanged(SourceLost):
+    """A server has come back from an outage with other results."""
+
+
 class Interference(UmfastError):
     """Runs that were under way together have changed each other's results."""
 
@@ -57,4 +61,6 @@ def as_fault(error: BaseException) -> Fault:
     if isinstance(error, Fault):
         return error
     kind = Impossible if isinstance(error, UmfastError) else Refused if is_final(error) else Failed
-    return kind(describe_error(error))
+    fault = kind(describe_error(error))
+    fault.__cause__ = error
+    return fault

@@ -34,7 +34,8 @@ def _error_body(error: BaseException) -> tuple[int, dict[str, str]]:
     if isinstance(error, ProtocolError):
         status, kind, message = error.status, error.kind, str(error)
     else:
-        status, kind = (400, "InvalidInput") if isinstance(error, UmfastError) else (500, "InvalidOutput")
+        is_the_callers = isinstance(error, UmfastError) and not isinstance(error, BrokenModel)
+        status, kind = (400, "InvalidInput") if is_the_callers else (500, "InvalidOutput")
         message = describe_error(error)
     return status, {"type": kind, "message": message.encode(errors="replace").decode()}
 

@@ -14,9 +14,10 @@ img { max-width: 100%; }
 """
 
 
-def html_page(title: str, *parts: str) -> str:
-    """`parts` are HTML already."""
+def html_page(title: str, *parts: str, refresh: int | None = None) -> str:
+    """`parts` are HTML already. The browser loads the page again after `refresh` seconds."""
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><link rel="icon" href="data:,">'
+    head += f'<meta http-equiv="refresh" content="{refresh}">' if refresh else ""
     return (
         f'<!doctype html><html lang="en"><head>{head}<title>{escape(title)}</title><style>{_STYLE}</style></head>'
         f"<body><h1>{escape(title)}</h1>{''.join(parts)}</body></html>"

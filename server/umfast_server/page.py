@@ -13,10 +13,15 @@ from umfast_surrogate.inputs.discrete import Choice, Discrete
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Signature, describe_error, spans
+from umfast_surrogate.reports import acceleration
+from umfast_surrogate.reports.blocks import as_html
 
+from .activity import activity_plots
 from .markup import html_page, html_table
+from .models.stand_in import StandIn
 from .service import Served, Service
 
+_REFRESH = 3  # A page that shows a stand-in's work loads again after so many seconds.
 _LONGEST_EXAMPLE = 64  # inputs that a curl line spells out
 
 
@@ -67,6 +72,8 @@ def _section(name: str, served: Served, url: str, token: bool) -> str:
         title += "".join(f"<p><strong>{escape(warning)}</strong></p>" for warning in verdict["warnings"])
     if fit or verdict:
         text += f" It stands for the config {json.dumps(description['config'])}, even where a request gives none."
+    if work := description.get("acceleration"):
+        title += as_html(acceleration.account(work)) + activity_plots(work)
     if running := served.runner.seconds_running():
         busy = (
             f"{len(running)} of {served.runner.lanes} workers are busy, for {listed(f'{own:g} s' for own in running)}"
@@ -90,4 +97,5 @@ def root_page(service: Service, url: str, openapi: dict[str, Any], token: bool) 
         *(_section(name, served, url, token) for name, served in service.served.items()),
         '<h2>Routes</h2><p>Bodies and replies are described in <a href="openapi.json">openapi.json</a>.</p>',
         html_table(["route", "gives"], routes),
+        refresh=_REFRESH if any(isinstance(served.model, StandIn) for served in service.served.values()) else None,
     )

@@ -15,6 +15,7 @@ from umfast_surrogate.protocol.calls import Config, Signature, checked_timeout
 from . import arguments, limits
 from .calls import Call, ProtocolError, Reply, joined_batches, json_reply
 from .models.base import ArrayModel
+from .models.stand_in import StandIn
 from .runners import Caller, Departure, ProgramRunner, ThreadRunner
 from .workers import Loader, WorkerRunner
 
@@ -63,8 +64,13 @@ class Served:
                 self.signatures.popitem(last=False)
         return signature
 
+    def answers_at_once(self, call: Call) -> bool:
+        if isinstance(self.model, StandIn):
+            return self.model.is_ready(call.method, call.arguments)
+        return isinstance(self.model, ArrayModel) and self.model.instant
+
     def describe(self, config: Config) -> dict[str, Any]:
-        known = self.model.describe(config) if isinstance(self.model, ArrayModel) else {}
+        known = self.model.describe(config) if isinstance(self.model, ArrayModel | StandIn) else {}
         sizes = {"batchPoints": limits.BATCH_POINTS, "workers": self.runner.lanes}
         return {"inputs": None, "config": config, **known, **sizes}
 
@@ -101,6 +107,8 @@ class Service:
             first = 0
             if getattr(target.models[0], "ends_own_runs", False):
                 runner: Caller = ProgramRunner(target.models[0], workers, timeout)
+            elif isinstance(target.models[0], StandIn):
+                runner = ThreadRunner(target.models, target.models[0].lanes)
             elif target.isolate or workers > 1 or timeout is not None:  # Only a process can be ended.
                 runner = WorkerRunner(target.load, workers, timeout)
             elif all(getattr(model, "thread_safe", False) for model in target.models):
@@ -157,7 +165,7 @@ class Service:
         signature = await served.signature(config)
         if read is not None:
             call = read(body, signature, config)
-            if call.method in _INLINE and isinstance(served.model, ArrayModel) and served.model.instant:
+            if call.method in _INLINE and served.answers_at_once(call):
                 return call.perform(served.model)
             return await self._run(served, call, departure)
         if route == "/InputSizes":

@@ -179,7 +179,8 @@ class Dispatch:
             if verdict is Verdict.LAST_AND_ALONE:
                 return self._suspect(workload, int(items[0]), alone or isinstance(fault, Fatal))
             if verdict is Verdict.GIVE_UP:
-                return self._finish(workload, items, _missing(fault, tries.failed))
+                cause = None if self._policy.retries else fault.__cause__
+                return self._finish(workload, items, _missing(fault, tries.failed)._replace(cause=cause))
 
     def _split(self, workload: Workload, items: Array, faults: dict[int, Fault]) -> None:
         self._finish(workload, np.setdiff1d(items, list(faults)), _NOT_FINITE)

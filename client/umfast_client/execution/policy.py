@@ -25,9 +25,10 @@ class Verdict(Enum):
 
 
 class Policy:
-    """Shared by the threads of one job."""
+    """The threads of one job share it. Without `retries`, a run that reached the model is not made again."""
 
-    def __init__(self, patience: float | None = None) -> None:
+    def __init__(self, patience: float | None = None, retries: bool = True) -> None:
+        self.retries = retries
         self.patience = PATIENCE if patience is None else patience
         self.exhausted = self.rescued = 0
         self._last_answer = 0.0
@@ -78,7 +79,7 @@ class Tries:
         self._unseen_since = None
         if isinstance(fault, Killed):
             return Verdict.LAST_AND_ALONE
-        return Verdict.GIVE_UP if isinstance(fault, Refused) else self._try_again()
+        return self._try_again() if self._policy.retries and not isinstance(fault, Refused) else Verdict.GIVE_UP
 
     def succeeded(self) -> None:
         self._policy.answered()

@@ -48,6 +48,10 @@ class Source(ABC):
     def run(self, points: Array, request: Request) -> Batch:
         """Make one attempt. A `Fault` is raised for all points, or stands in the batch's errors for one."""
 
+    @abstractmethod
+    def call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        """Call one method of `umbridge.Model` once, and return its result as it is."""
+
     def close(self, interrupted: bool) -> None:  # noqa: B027
         """End whatever has been started for the model, when its job is over."""
 

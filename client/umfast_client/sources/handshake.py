@@ -83,7 +83,8 @@ def _meet(connection: Connection, config: Config, wanted: str | None, likely: st
         raise UmfastError(f"Model '{name}' does not support Evaluate.")
     told = _extension(connection, question)
     connection.keep_alive |= bool(told)
-    signature = Signature(inputs, outputs, bool(support.get("Gradient")), bool(support.get("ApplyJacobian")))
+    features = (bool(support.get(feature)) for feature in ("Gradient", "ApplyJacobian", "ApplyHessian"))
+    signature = Signature(inputs, outputs, *features)
     return _Meeting(name, Description.of(config, signature, told), told)
 
 

@@ -7,6 +7,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadP
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 from typing import Any
 from weakref import WeakValueDictionary, finalize
 
@@ -18,6 +19,7 @@ from ..faults import Fatal, Killed, Lost, Refused, SourceLost, as_fault
 from .workers import Resident, Workers
 
 Loader = Callable[[], Sequence[Any]]
+Work = Callable[[Any], Any]  # It is given the model, wherever that lives.
 _MODELS_KEPT = 4  # An executor's process keeps so many loaded.
 _MOST_LOSSES = 4  # A run that has lost so many machines may well be their undoing, as by using up their memory.
 
@@ -33,11 +35,15 @@ class _Host:
         self.model = model
         self._turn: AbstractContextManager[Any] = nullcontext() if takes_concurrent_calls(model) else threading.Lock()
 
-    def __call__(self, description: Description, points: Array, request: Request) -> Batch:
+    def __call__(self, work: Work, runs: int) -> Any:
         with self._turn:
-            batch = run_batch(self.model, description.signature, points, description.config, request)
-        batch.errors = {k: as_fault(error) for k, error in batch.errors.items()}  # which can always be pickled
-        return batch
+            return work(self.model)
+
+
+def _run(description: Description, points: Array, request: Request, model: Any) -> Batch:
+    batch = run_batch(model, description.signature, points, description.config, request)
+    batch.errors = {k: as_fault(error) for k, error in batch.errors.items()}  # A fault can always be pickled.
+    return batch
 
 
 def _host_of(load: Loader) -> _Host:
@@ -50,8 +56,8 @@ class _HostInWorkers:
     def __init__(self, load: Loader, workers: Workers) -> None:
         self._resident, self._workers = Resident(partial(_host_of, load)), workers
 
-    def __call__(self, description: Description, points: Array, request: Request) -> Batch:
-        return self._workers.call(self._resident, len(points), description, points, request)
+    def __call__(self, work: Work, runs: int) -> Any:
+        return self._workers.call(self._resident, runs, work, runs)
 
 
 Host = _Host | _HostInWorkers
@@ -80,14 +86,14 @@ class _Errand:
         finalize(host, workers.close)
         return host
 
-    def __call__(self, description: Description, points: Array, request: Request) -> Batch:
+    def __call__(self, work: Work, runs: int) -> Any:
         with _loading:
             host = _own_hosts.get(self.ticket) or _loaded_hosts.get(self.ticket)
             if host is None:
                 host = _loaded_hosts[self.ticket] = self._new_host()
                 for old in list(_loaded_hosts)[:-_MODELS_KEPT]:
                     del _loaded_hosts[old]
-        return host(description, points, request)
+        return host(work, runs)
 
 
 @dataclass(frozen=True)
@@ -148,29 +154,35 @@ class LocalSource(Source):
             raise UmfastError(f"Model '{model.name}' did not give its sizes: {describe_error(error)}") from error
 
     def run(self, points: Array, request: Request) -> Batch:
-        if self._place.executor is None:
-            return self._host(self.description, points, request)
-        try:
-            return self._on_executor(self._errand, points, request)
-        except Lost:
-            return self._after_a_loss(points, request)
+        return self._perform(partial(_run, self.description, points, request), len(points))
 
-    def _after_a_loss(self, points: Array, request: Request) -> Batch:
+    def call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        return self._perform(methodcaller(method, *arguments), 1)
+
+    def _perform(self, work: Work, runs: int) -> Any:
+        if self._place.executor is None:
+            return self._host(work, runs)
+        try:
+            return self._on_executor(self._errand, work, runs)
+        except Lost:
+            return self._after_a_loss(work, runs)
+
+    def _after_a_loss(self, work: Work, runs: int) -> Any:
         """Make the run again in a process of its own, which tells an input that crashes from a machine that is lost."""
         isolated = replace(self._errand, ticket=f"{self._errand.ticket} isolated", isolated=True)
         for _ in range(_MOST_LOSSES - 1):
             try:
-                return self._on_executor(isolated, points, request)
+                return self._on_executor(isolated, work, runs)
             except Lost:
                 continue
             except Killed as crash:
                 raise Fatal(str(crash)) from None
         raise Refused(f"The cluster lost {_MOST_LOSSES} workers in a row while they held this run.")
 
-    def _on_executor(self, errand: _Errand, points: Array, request: Request) -> Batch:
+    def _on_executor(self, errand: _Errand, work: Work, runs: int) -> Any:
         assert self._place.executor is not None
         try:
-            future = self._place.executor.submit(errand, self.description, points, request)
+            future = self._place.executor.submit(errand, work, runs)
         except RuntimeError as error:
             raise SourceLost(f"The executor has stopped: {describe_error(error)}") from None
         try:

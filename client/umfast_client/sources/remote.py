@@ -11,7 +11,7 @@ from umfast_surrogate.protocol.calls import Batch, Config, Request, run_batch
 from ..execution.policy import Policy
 from ..execution.reference_run import reproduces
 from ..execution.source import Description, Source
-from ..faults import Failed, Fault, Killed, Refused, SourceLost, Unseen
+from ..faults import Failed, Fault, Killed, ModelChanged, Refused, SourceLost, Unseen
 from .connection import fault_kind
 from .replicas import Replica, Replicas
 
@@ -37,6 +37,19 @@ class _Protocol:
     def apply_jacobian(self, out_wrt: int, in_wrt: int, parameters: Vectors, vec: list[float], config: Config) -> Any:
         reply = self.post("/ApplyJacobian", config, outWrt=out_wrt, inWrt=in_wrt, input=parameters, vec=vec)
         return reply.get("output")
+
+    def apply_hessian(
+        self,
+        out_wrt: int,
+        first: int,
+        second: int,
+        parameters: Vectors,
+        sens: list[float],
+        vec: list[float],
+        config: Config,
+    ) -> Any:
+        places = {"outWrt": out_wrt, "inWrt1": first, "inWrt2": second}
+        return self.post("/ApplyHessian", config, **places, input=parameters, sens=sens, vec=vec).get("output")
 
 
 def read_sizes(reply: dict[str, Any], key: str) -> tuple[int, ...]:
@@ -95,6 +108,10 @@ class RemoteSource(Source):
                 self._require_same_model(replica, outage_may_go_on=True)
             return batch
 
+    def call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        with self._replicas.lease() as replica:
+            return getattr(_Protocol(replica, self.name), method)(*arguments)
+
     def _require_same_model(self, replica: Replica, outage_may_go_on: bool = False) -> None:
         """A replica that has been down may have come back with another model."""
         if replica.checked == replica.outages:
@@ -118,7 +135,7 @@ class RemoteSource(Source):
                         return  # it is still down, so the answer came from before
                     raise Unseen(str(fault)) from None
                 if not same:
-                    raise SourceLost(
+                    raise ModelChanged(
                         f"{replica.connection.url} came back with other results than before: the model has changed. "
                         "Repeat the command to start afresh with the new one. The old runs stay in their journal."
                     )

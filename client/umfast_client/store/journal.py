@@ -32,6 +32,9 @@ COMMIT;
 """
 _RUNS_IN_ORDER = "SELECT point, sens, value, jacobian FROM runs ORDER BY rowid"
 OVERLAPPED = "overlapped"  # This fact is true while the journal has overlapping runs that no check has cleared.
+OUTDATED = (
+    "outdated"  # This fact is set if the model changed while the journal was written, so that its runs are mixed.
+)
 NAMES = "names"  # This fact has the inputs' SPEC and the outputs' names, for a table of the runs.
 WHOLE_JACOBIAN = ""  # This names the Jacobian of the outputs themselves.
 _IMPOSSIBLE = "impossible"  # This takes the name's place for a point that the model called impossible.

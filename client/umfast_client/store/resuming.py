@@ -14,7 +14,7 @@ from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike
 
 from ..faults import WrongGradient
-from .journal import OVERLAPPED, WHOLE_JACOBIAN, Journal, StoredRun, Subject, journal_path, version_1_runs
+from .journal import OUTDATED, OVERLAPPED, WHOLE_JACOBIAN, Journal, StoredRun, Subject, journal_path, version_1_runs
 from .run_store import RunStore
 from .signals import noting_outside_signals
 from .twins import Twins
@@ -83,7 +83,8 @@ def _open_true_journal(
         cleanup.callback(journal.close)
         runs, trusted = journal.runs(), model.pinned and journal.fact("source") == model.pinned
         overlapped = json.loads(journal.fact(OVERLAPPED) or "false")
-        if (holding := runs if trusted else _still_true(runs, model, overlapped)) is not None:
+        holding = None if journal.fact(OUTDATED) else runs if trusted else _still_true(runs, model, overlapped)
+        if holding is not None:
             if holding is not runs:
                 journal.forget_jacobians()
             journal.set_fact("source", model.pinned)

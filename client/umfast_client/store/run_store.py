@@ -2,6 +2,7 @@
 
 import json
 import threading
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class Missing(NamedTuple):
     outcome: Outcome
     reason: str
     final: bool = False
+    cause: BaseException | None = None  # A policy without retries keeps the model's own exception.
 
 
 class ResultTable:
@@ -71,6 +73,12 @@ class RunStore:
         self.crashes = CrashRecord(journal, stopped_from_outside)
         self._jacobians: dict[str, ResultTable] = {}
         self._decisions: dict[str, str] = {}
+
+    def blank(self) -> "RunStore":
+        """Return a store with no runs in memory, which shares this one's journal, lock and crashes."""
+        blank = copy(self)
+        blank.values, blank._jacobians = ResultTable(self._inputs, self._outputs), {}
+        return blank
 
     def jacobians(self, name: str, width: int) -> ResultTable:
         return self._jacobians.setdefault(name, ResultTable(self._inputs, width))

@@ -171,6 +171,12 @@ class TrendProcess:
             variance[rows] = 1 - np.einsum("pi,pi->p", white, white) + np.einsum("pi,pi->p", unsure, unsure)
         return mean, np.sqrt(self._solution.scale * (np.maximum(variance, 0) + self._floor))
 
+    @cached_property
+    def output_shares(self) -> Array:
+        """Each output's share of the summed variance."""
+        squares = (self._solution.white**2).sum(axis=1)
+        return squares / max(squares.sum(), 1e-300)
+
     def principal_shares(self) -> tuple[Array, Array]:
         """Return the share of the summed variance along each principal direction of the outputs, and those columns."""
         variances, directions = np.linalg.eigh(self._solution.white @ self._solution.white.T)

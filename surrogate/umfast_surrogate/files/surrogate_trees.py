@@ -1,4 +1,4 @@
-"""Versions 2 and 3 of the surrogate file, field by field. docs/files.md describes them."""
+"""Versions 2 to 4 of the surrogate file, field by field. docs/files.md describes them."""
 
 from dataclasses import replace
 
@@ -46,7 +46,7 @@ def tree_of(fit: Fit) -> Tree:
         "emulator": fit.predictor.emulator.tree(),
         "calibration": written(fit.predictor, ("scale", "floor")),
         "assessment": written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
-        "record": written(fit.record, _RECORD) | {"reliability": fit.reliability},
+        "record": written(fit.record, (*_RECORD, "acceleration")) | {"reliability": fit.reliability},
         "levels": [
             written(level, (*_LEVEL, "table"))
             | {"design": design_tree(level.design), "runs": written(level.runs, _RUNS)}
@@ -82,7 +82,7 @@ def read(tree: Tree) -> Fit:
         runs=runs,
         options=Options(**taken(tree["options"], _OPTIONS), noise=Noise(**taken(tree["options"]["noise"], _NOISE))),
         origin=origin,
-        record=Record(**taken(tree["record"], _RECORD)),
+        record=Record(**taken(tree["record"], _RECORD), acceleration=tree["record"].get("acceleration")),
         reliability=tree["record"].get("reliability"),
         levels=tuple(
             Level(

@@ -90,7 +90,7 @@ class Record:
     """How the fit went. `growth` has [nodes, error] for each size fitted, `failures` each input and reason.
 
     `other_runs` checked the gradient or carried adjoint solves. `selection_runs` chose among the fits of a
-    version 1 file.
+    version 1 file. `acceleration` is the account of the stand-in whose runs these are, if they are.
     """
 
     growth: list[list[Any]] = field(default_factory=list)
@@ -103,6 +103,7 @@ class Record:
     leave_one_out: float | None = None
     relative_error: float | None = None
     discretisation_variance: list[float] | None = None
+    acceleration: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)

@@ -132,6 +132,15 @@ def require_allowed_values(inputs: Inputs, x: Array, place: Place | None = None)
                 raise UmfastError(f"{start} '{name}' is {x[row, j]:.10g}, but it must be {law.allowed}.")
 
 
+def declared(inputs: Inputs, whole: Array) -> Array:
+    """Say which whole points the inputs allow: within the ranges, at allowed values, and with nothing fixed moved."""
+    x = whole[:, inputs.varying]
+    allowed = np.asarray(inputs.contains(x).all(axis=1))
+    for j, law in inputs.discrete_inputs.items():
+        allowed &= law.takes(x[:, j])
+    return allowed & ~moved(inputs, whole).any(axis=1) if inputs.held else allowed
+
+
 def checked(inputs: Inputs, points: Any, place: Place | None = None) -> Array:
     """Return `as_points`, or raise an error that names the first entry outside a range that the user declared."""
     x, inside = rounded_in(inputs, as_points(inputs, points, place))

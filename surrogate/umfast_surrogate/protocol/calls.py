@@ -34,6 +34,10 @@ class BrokenModel(Exception):
     """No run of this model can succeed, as when its program is missing."""
 
 
+class Unavailable(UmfastError, BrokenModel):
+    """The model behind a stand-in cannot be run, which is no fault of the input."""
+
+
 def checked_timeout(seconds: float | None) -> float | None:
     if seconds is not None and not 0 < seconds < 1e9:
         raise UmfastError(f"The time-out must be a number of seconds above 0, not {seconds}.")
@@ -57,6 +61,7 @@ class Signature:
     output_sizes: tuple[int, ...]
     gradient: bool
     apply_jacobian: bool
+    apply_hessian: bool = False
 
     @classmethod
     def of(cls, model: Any, config: Config) -> "Signature":
@@ -64,7 +69,8 @@ class Signature:
             return tuple(map(int, ask(deepcopy(config)) if inspect.signature(ask).parameters else ask()))
 
         features = bool(model.supports_gradient()), bool(model.supports_apply_jacobian())
-        return cls(sizes(model.get_input_sizes), sizes(model.get_output_sizes), *features)
+        hessian = bool(getattr(model, "supports_apply_hessian", bool)())
+        return cls(sizes(model.get_input_sizes), sizes(model.get_output_sizes), *features, hessian)
 
     @property
     def inputs(self) -> int:

@@ -2,6 +2,7 @@
 
 import json
 
+from . import acceleration
 from .blocks import MOST_ROWS, Blocks, Result, TextTable, short
 
 WORTH_TELLING = 0.001  # A smaller share of noise in the variance is not shown.
@@ -117,6 +118,9 @@ def _jitter(jitter: Result | None) -> str:
 def details(info: Result) -> Blocks:
     """Yield all that `umfast info` says of a surrogate."""
     yield from summary(info)
+    if info["acceleration"]:
+        yield from acceleration.account(info["acceleration"])
+        yield from acceleration.extent(info["acceleration"])
     yield from _members(info)
     errors = info["errors"] or []
     rows = {

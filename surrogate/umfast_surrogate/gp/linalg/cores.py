@@ -9,7 +9,7 @@ import loky
 import numba
 
 # loky heeds CPU affinity and a control group's quota.
-THREADS = min(int(numba.config.NUMBA_NUM_THREADS), int(loky.cpu_count()))  # type: ignore[attr-defined]
+THREADS = min(int(numba.config.NUMBA_NUM_THREADS), int(loky.cpu_count()))  # type: ignore[attr-defined, unused-ignore]
 _SHORTEST, _LONGEST = 0.05, 3.0  # seconds, of a window in which the load is measured
 
 

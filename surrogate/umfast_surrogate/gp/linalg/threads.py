@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 _WORTH_A_THREAD = 1_000_000  # operations that outweigh handing work to another thread
 _worker, _load = threading.local(), Load()
+_limiting, _limits = threading.Lock(), list[Any]()  # The list has an entry for each `serial_blas` that is in force.
 
 
 def _jit(function: Callable[..., Any], **more: Any) -> Any:
@@ -75,9 +76,18 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """The limit is the whole process's, so the pool's threads leave it to the thread that started them."""
-    with nullcontext() if _inside_pool() else _libraries().limit(limits=1, user_api="blas"):
+    """Limit the BLAS to one thread. The limit is the whole process's, so the last thread to leave lifts it."""
+    if _inside_pool():
         yield
+        return
+    with _limiting:
+        _limits.append(_limits[0] if _limits else _libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _limiting:
+            if (limit := _limits.pop()) and not _limits:
+                limit.restore_original_limits()
 
 
 @contextmanager

@@ -1,0 +1,23 @@
+"""What the server needs of a model that stands in front of another one, and answers some calls itself."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import umbridge
+
+from umfast_surrogate.protocol.calls import Config
+
+
+class StandIn(umbridge.Model, ABC):
+    """It stays in the server's process, where `lanes` threads may wait for the model behind it."""
+
+    lanes: int
+    stateless = True
+
+    @abstractmethod
+    def is_ready(self, method: str, arguments: tuple[Any, ...]) -> bool:
+        """Say whether this call of a method of `umbridge.Model` would now be answered without waiting."""
+
+    @abstractmethod
+    def describe(self, config: Config | None = None) -> dict[str, Any]:
+        """Return what the route /InputDescription reports. The key "acceleration" has the account of its work."""

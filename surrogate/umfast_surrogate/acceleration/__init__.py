@@ -1,0 +1,1 @@
+"""Learning a model from its users' queries, and knowing which of them can be answered without it."""
