@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from umfast_surrogate.uses.analysis import analyze
     from umfast_surrogate.uses.risk import Risk
 
+    from .accelerating import accelerate
+    from .acceleration.accelerator import Accelerator
     from .calibrating import calibrate
     from .designs import design
     from .evaluating import evaluate
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from .wrapping import model, program
 
 __all__ = [
+    "Accelerator",
     "Posterior",
     "Regressor",
     "Risk",
@@ -38,6 +41,7 @@ __all__ = [
     "UmfastError",
     "UmfastWarning",
     "__version__",
+    "accelerate",
     "analyze",
     "calibrate",
     "design",
@@ -71,6 +75,8 @@ _HOMES = {
     "umfast.regressor": ("Regressor",),
     "umfast.serving": ("serve",),
     "umfast.wrapping": ("model", "program"),
+    "umfast.accelerating": ("accelerate",),
+    "umfast.acceleration.accelerator": ("Accelerator",),
     "umfast.evaluating": ("evaluate",),
 }
 

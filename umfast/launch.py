@@ -1,4 +1,4 @@
-"""A real `umfast serve` process on a free loopback port, for the demo, the studies and the benchmarks."""
+"""A real server process on a free loopback port, for the demo, the studies and the benchmarks."""
 
 import os
 import subprocess
@@ -17,8 +17,8 @@ class Launched:
 
 
 @contextmanager
-def launched(*arguments: object) -> Iterator[Launched]:
-    command = [sys.executable, "-m", "umfast", "serve", *map(str, arguments), "--port", "0"]
+def launched(*arguments: object, verb: str = "serve") -> Iterator[Launched]:
+    command = [sys.executable, "-m", "umfast", verb, *map(str, arguments), "--port", "0"]
     environment = {key: value for key, value in os.environ.items() if key != "UMFAST_TOKEN"}
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
         try:
@@ -28,3 +28,4 @@ def launched(*arguments: object) -> Iterator[Launched]:
             yield Launched(line.split()[-1], process)
         finally:
             process.terminate()
+            process.communicate()  # It may still print, and must find its pipe open.

@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -98,6 +98,13 @@ class _Notebook(_Lines):
 def _in_a_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
+
+
+def notes(show: bool | None) -> Callable[[str], None]:
+    """Return what prints notes where `reporting` would, for work that outlasts the call that began it."""
+    if show is not False and _in_a_notebook():
+        return _Notebook().note
+    return (_Lines() if (sys.stderr.isatty() if show is None else show) else Reporter()).note
 
 
 @contextmanager

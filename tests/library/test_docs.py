@@ -30,7 +30,7 @@ def run_line(line, cli, servers, urls):
             return
     if words[-1] == "&":
         *arguments, _, port, _ = words[2:]
-        urls[f"http://localhost:{port}"] = servers.enter_context(launched(*arguments)).url
+        urls[f"http://localhost:{port}"] = servers.enter_context(launched(*arguments, verb=words[1])).url
     elif words[0] == "umfast" and words[-2] == ">":
         Path(words[-1]).write_text(cli(*words[1:-2]).out, "utf-8")
     elif words[0] == "umfast":

@@ -9,7 +9,7 @@ import typer
 
 from umfast_surrogate import __version__
 
-from . import building, failure, inferring, running, runs, using
+from . import accelerating, building, failure, inferring, running, runs, using
 from .grouped import Grouped
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 for _command in (
     running.demo,
     running.serve,
+    accelerating.accelerate,
     building.fit,
     inferring.infer,
     failure.reliability,

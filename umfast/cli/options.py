@@ -37,6 +37,8 @@ Tolerance = Annotated[
         help="Double the runs until the error is under T. With reduced inputs, find the smallest such reduction.",
     ),
 ]
+Host = Annotated[str, Option(envvar="UMFAST_HOST", metavar="ADDRESS", help="The address to listen on.")]
+Port = Annotated[int, Option(envvar="UMFAST_PORT", metavar="N", help="The port; 0 takes a free one.")]
 Token = Annotated[str | None, Option(metavar="TEXT", help="A bearer token [default: the variable UMFAST_TOKEN].")]
 Timeout = Annotated[
     float | None,

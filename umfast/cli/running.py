@@ -21,10 +21,8 @@ def serve(
             "aquifer-travel-time.",
         ),
     ],
-    host: Annotated[
-        str, Option(envvar="UMFAST_HOST", metavar="ADDRESS", help="The address to listen on.")
-    ] = "127.0.0.1",
-    port: Annotated[int, Option(envvar="UMFAST_PORT", metavar="N", help="The port; 0 takes a free one.")] = 4242,
+    host: shared.Host = "127.0.0.1",
+    port: shared.Port = 4242,
     workers: Annotated[int, Option(metavar="N", help="The number of processes that run each model.")] = 1,
     name: Annotated[str | None, Option("--name", metavar="NAME", help="Another name for the only target.")] = None,
     outside: Annotated[
