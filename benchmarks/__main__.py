@@ -17,6 +17,7 @@ PARTS = (
     "inference",
     "generated",
     "reliability",
+    "acceleration",
     "tables",
     "levels",
     "doubling",
