@@ -4,6 +4,7 @@ from collections import deque
 from itertools import islice
 
 import numpy as np
+from scipy.optimize import nnls
 
 from ..common import Array
 from ..inputs.joint import Inputs
@@ -12,11 +13,22 @@ from ..runs import IMPOSSIBLE, Runs, first_orders
 _MOST_RUNS, _MOST_NUMBERS = 10_000, 2**23  # No more runs are kept in memory, nor more numbers. A journal has them all.
 _QUERIES = 500  # So many queries hold several steps of a sampler's walkers, and still follow it as it moves.
 _NEIGHBOURHOOD = 2000  # A query's neighbours are sought among this many of the latest runs.
+_WIDER = 8  # The edge of a region of failures counts as flat among so many times the runs that surround a point.
 
 
 def is_result(value: Array) -> bool:
     """Say whether an emulator can learn from a run's outputs."""
     return bool((np.isfinite(value) & (abs(value) < -IMPOSSIBLE)).all())
+
+
+def _can_be_parted(first: Array, second: Array) -> bool:
+    """Say whether a plane lies between two sets of points, which it does unless their convex hulls meet."""
+    is_first = np.arange(len(first) + len(second)) < len(first)
+    mixtures = np.vstack([np.vstack([first, -second]).T, is_first, ~is_first])
+    try:
+        return bool(nnls(mixtures, np.append(np.zeros(first.shape[1]), [1.0, 1.0]))[1] > 1e-9)
+    except RuntimeError:
+        return False
 
 
 class Experience:
@@ -73,9 +85,17 @@ class Experience:
             self._neighbours = None if runs.valued.all() else (t / widths, ~runs.valued, widths)
 
     def is_near_a_failure(self, x: Array) -> bool:
-        """Say whether a run has failed among the nearest ones, of which there are enough to surround the point."""
+        """Say whether a run has failed among the nearest ones, of which there are enough to surround the point.
+
+        Where a plane parts the failed neighbours from the others, a point is safe if no such plane could cut it off.
+        """
         if (neighbours := self._neighbours) is None:
             return False
         t, failed, widths = neighbours
-        squares = ((t - self._inputs.to_standard(x[None]) / widths) ** 2).sum(axis=1)
-        return bool((squares < squares[failed].min()).sum() < 2 * len(x) + 2)
+        offsets, around = t - self._inputs.to_standard(x[None]) / widths, 2 * len(x) + 2
+        nearest = np.argsort(np.einsum("ij,ij->i", offsets, offsets))[: _WIDER * around]
+        offsets, failed = offsets[nearest] / (abs(offsets[nearest]).max() + 1e-300), failed[nearest]
+        if failed.all() or not failed[:around].any():
+            return bool(failed.all())
+        good, bad = offsets[~failed], offsets[failed]
+        return not _can_be_parted(good, bad) or _can_be_parted(good, np.vstack([bad, np.zeros(len(x))]))

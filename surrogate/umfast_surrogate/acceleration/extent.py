@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common import listed
+from ..common import UmfastError, listed
 from ..surrogate import Surrogate
 from .learner import Learner, fit_of
 
@@ -15,7 +15,9 @@ _ENDS = 0.005, 0.995  # The region reaches these quantiles of the latest queries
 def final_surrogate(learner: Learner, account: dict[str, Any]) -> Surrogate:
     """Fit the runs. The record gets the `account` of the stand-in's work, with the region and the accuracy there."""
     experience, inputs = learner.experience, learner.problem.inputs
-    surrogate = fit_of(learner.problem, experience.runs())
+    if not len(runs := experience.runs()):
+        raise UmfastError("No run has given a result.")
+    surrogate = fit_of(learner.problem, runs)
     low, high = np.quantile(experience.queries(), _ENDS, axis=0)
     region = {name: [float(low[j]), float(high[j])] for j, name in enumerate(inputs.names)}
     measured = surrogate.measured

@@ -88,7 +88,7 @@ def test_a_sampler_in_a_tiny_region_of_undeclared_inputs_needs_few_runs(tmp_path
     assert "accurate only where the queries were" in surrogate.info()["warnings"][0]
     low, high = surrogate.info()["acceleration"]["region"]["x1"]
     assert 299.95 < low < 299.99 and 300.01 < high < 300.05
-    assert np.median(abs(surrogate.mean(x)[:, 0] - true)) < 0.05
+    assert np.median(abs(surrogate.predictor.mean(x)[:, 0] - true)) < 0.05
 
 
 def test_other_configs_and_points_outside_the_inputs_go_to_the_model():
@@ -220,9 +220,12 @@ def test_mistakes_are_named(options, message):
         umfast.accelerate(Wave(), SQUARE, **options)
 
 
-def test_a_closed_one_says_so():
-    fast = umfast.accelerate(Wave(), SQUARE, atol=1, wait=True)
-    fast.close()
+@pytest.mark.parametrize("queries", [0, 1])
+def test_one_that_is_closed_early_says_so(queries, tmp_path):
+    fast = umfast.accelerate(Wave(), atol=1, wait=True, save_to=tmp_path / "s.npz")
+    ask(fast, points(queries))
+    with pytest.warns(umfast.UmfastWarning, match="s.npz is not written"):
+        fast.close()
     fast.close()
     with pytest.raises(umfast.UmfastError, match="has been closed"):
         fast([[0.5, 0.5]])

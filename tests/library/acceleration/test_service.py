@@ -25,7 +25,7 @@ def wave(x):
         print(*x, file=log)
     return math.sin(2 * x[0]) + x[0] * x[1]
 
-model = umfast.model(wave, "uniform(0,1)*2", outputs=1)
+model = umfast.model(wave, "uniform(0,1)*2", name="wave")
 """
 
 
@@ -63,6 +63,7 @@ def test_runs_go_side_by_side_and_hold_up_no_sure_answer():
 
 def test_many_clients_without_waiting_get_right_answers_and_no_point_is_run_twice():
     model, x = Counted(wave), np.random.default_rng(1).random((400, 2)).repeat(2, axis=0)
+    model.thread_safe = True
     with umfast.accelerate(model, SQUARE, atol=1e-2, concurrency=4) as fast, ThreadPoolExecutor(8) as pool:
         answers = np.ravel(list(pool.map(lambda own: fast([own.tolist()]), x)))
     assert np.mean(abs(answers - wave(x.T)) <= 1e-2) >= 0.99 and (answers[::2] == answers[1::2]).all()
