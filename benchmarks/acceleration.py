@@ -72,7 +72,10 @@ def log_prior(inputs: Inputs, x: Array) -> float:
     if not inputs.contains(x).all():
         return -np.inf
     t, slopes = inputs.to_standard(x[None])[0], inputs.slopes(x[None])[0]
-    densities = [law.log_standard_density(t[j : j + 1])[0] for j, law in enumerate(inputs.marginals)]
+    densities = [
+        law.log_standard_density(t[j : j + 1])[0] if law.bounded else -(t[j] ** 2) / 2
+        for j, law in enumerate(inputs.marginals)
+    ]
     return float(np.nan_to_num(np.sum(densities) + np.log(slopes).sum(), nan=-np.inf))
 
 

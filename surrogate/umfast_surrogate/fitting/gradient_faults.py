@@ -11,6 +11,8 @@ from ..runs import Runs
 
 _SLOPE_ERROR = 30.0  # A fit's slopes err by up to this multiple of its values, in standard coordinates.
 _ROUNDING = 1e-5  # A smaller relative disagreement is single precision, or a solver's tolerance.
+_DOUBLE_PRECISION = 1e-12  # A smaller relative error is rounding, which no other fit would lessen.
+_SPOT_CHECKS = 32  # So many runs show whether a fit follows its gradients.
 _EXPLAINED = 2.0  # A factor must account for this multiple of the disagreement that it leaves.
 _OUTLYING = 20.0  # A run stands out if its disagreement is this multiple of the usual one.
 _DIVERGED = 4.0  # It does so too if its disagreement is this multiple of the usual gradient.
@@ -97,6 +99,15 @@ def _factor(given: Array, expected: Array, doubt: float) -> float:
 def _is_smooth(t: Array, errors: Array) -> bool:
     nearest = KDTree(t).query(t, k=2)[1][:, 1]
     return bool(np.mean(np.sign(errors) * np.sign(errors[nearest])) > _ALIKE)
+
+
+def follows_gradients(runs: Runs, slopes: Callable[[Array], Array], error: float) -> bool:
+    """Say whether the `slopes` of a fit with this relative `error` are the runs' gradients, as nearly as they can be."""
+    rows = np.flatnonzero(runs.complete)[:_SPOT_CHECKS]
+    given = runs.data[rows, 1:]
+    misses = abs(slopes(runs.points[rows])[:, :, : given.shape[1]].transpose(0, 2, 1) - given)
+    allowed = _SLOPE_ERROR * max(error, _DOUBLE_PRECISION) * np.nanstd(runs.values, axis=0)
+    return bool((np.median(misses, axis=0) <= allowed).all())
 
 
 def gradient_faults(

@@ -99,6 +99,18 @@ def test_scaled_gradients_are_mended_on_a_lattice():
     assert true_error(spoilt, f) < AS_GOOD * true_error(alone, f)
 
 
+def test_faulty_gradients_are_found_where_the_values_give_seven_digits_in_spite_of_them():
+    def product(x):
+        return np.exp(x[0]) * np.sin(2 * x[1]) + x[0]
+
+    def scaled(x):
+        return 0.95 * np.array([np.exp(x[0]) * np.sin(2 * x[1]) + 1, 2 * np.exp(x[0]) * np.cos(2 * x[1])])
+
+    surrogate = umfast.fit(product, "uniform(0,1)*2", 256, gradient=scaled)
+    assert "All are 0.95 times the values' slopes" in said(surrogate)
+    assert true_error(surrogate, product) < 1e-10
+
+
 def test_an_inexact_gradient_does_not_shift_a_posterior():
     with pytest.warns(UmfastWarning, match="gradient is inexact"):
         posterior = umfast.infer(

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...runs import values_or_leading_gradient
-from ..gradient_faults import gradient_faults
+from ..gradient_faults import follows_gradients, gradient_faults
 from ..selection.averaging import averaged
 from ..task import Candidate, Fitter, Task
 
 _FEWEST_RUNS = 8  # Fewer measured runs, or fewer gradients, cannot tell two fits apart.
-_EXACT = 1e-7  # Nothing that matters can be wrong with gradients that give a smaller error.
+_EXACT = 1e-7  # Single precision leaves an error of this size, which is no fault.
 _PLAIN_HELP = 3.0  # A quick fit of the values is within about this factor of a full one, so gradients must beat that.
 _HARM = 3.0  # Gradients that raise the error by this factor are at fault, even if the values cannot show how.
 _SET_ASIDE = 1.25  # Gradients that do not lower the values' error by this factor are not worth the risk.
@@ -55,8 +55,11 @@ def audited(fitter: Fitter) -> Fitter:
     @np.errstate(over="ignore", invalid="ignore")
     def fit(task: Task) -> Candidate:
         as_given = fitter(task)
-        if not _can_be_audited(task) or (error := _error(task, as_given)) < _EXACT:
+        if not _can_be_audited(task):
             return as_given
+        if (error := _error(task, as_given)) < _EXACT:  # The fit may owe that to the values, and so can judge the rest.
+            is_sound = follows_gradients(task.runs, as_given.emulator.slopes, error)
+            return as_given if is_sound else _audit(task, fitter, as_given)
         plainly_helps = _PLAIN_HELP * error < _error(task, fitter(task.values_only().quick()))
         return as_given if plainly_helps else _audit(task, fitter, as_given)
 
