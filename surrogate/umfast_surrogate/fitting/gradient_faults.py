@@ -102,7 +102,7 @@ def _is_smooth(t: Array, errors: Array) -> bool:
 
 
 def follows_gradients(runs: Runs, slopes: Callable[[Array], Array], error: float) -> bool:
-    """Say whether the `slopes` of a fit with this relative `error` are the runs' gradients, as nearly as they can be."""
+    """Say whether the `slopes` of a fit with this relative `error` match the runs' gradients as well as they can."""
     rows = np.flatnonzero(runs.complete)[:_SPOT_CHECKS]
     given = runs.data[rows, 1:]
     misses = abs(slopes(runs.points[rows])[:, :, : given.shape[1]].transpose(0, 2, 1) - given)

@@ -25,6 +25,15 @@ def _leader(task: Task, profiles: tuple[str, ...]) -> tuple[TunedKernel, float]:
     return best, float(np.sqrt(np.mean(task.misses(predicted) ** 2)))
 
 
+def _values_do_better(task: Task, error: float) -> bool:
+    """Say whether the values alone beat this error. Few values flatter a kernel that was tuned on them all."""
+    values, profile = task.values_only(), tuple(PROFILES)[:1]
+    if _leader(values, profile)[1] >= error:
+        return False
+    retuned = KernelRace(values, profile).candidates(every_run=True)
+    return min(entry.candidate.squared_error(values) for entry in retuned) < error**2
+
+
 def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     """Race the dense kernels on the runs. Only bounded inputs are warped: the nodes of the others must stay normal."""
     task, inputs = task_of(problem, design, runs), problem.inputs
@@ -34,7 +43,7 @@ def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
         return Survey(np.where(inputs.bounded, np.nan_to_num(fixed), 0.0).tolist(), unsuited=False)
     task = task.for_outputs(varying[:: -(-len(varying) // _MOST_OUTPUTS)])
     (best, error), gradients_help = _leader(task, tuple(PROFILES)), task.runs.has_derivatives
-    if gradients_help and _leader(task.values_only(), tuple(PROFILES)[:1])[1] < error:
+    if gradients_help and _values_do_better(task, error):
         task, gradients_help = task.values_only(), False
         best, error = _leader(task, tuple(PROFILES))
     profile, turn = best.training.layout.profile, rotation(task)

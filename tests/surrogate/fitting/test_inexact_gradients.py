@@ -1,5 +1,6 @@
 """Gradients as real adjoints give them: scaled, biased, noisy, zero, diverged or missing."""
 
+from benchmarks.simulators import Simulator
 import warnings
 
 import numpy as np
@@ -73,6 +74,15 @@ def test_exact_gradients_help_and_are_not_warned_of(precision, error_of_the_rows
     assert true_error(surrogate, f) < error_of_the_rows_alone
 
 
+@pytest.mark.parametrize("seed", [22, 53, 58, 78])
+def test_values_that_are_too_few_to_predict_do_not_accuse_exact_gradients(seed):
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(2, 15))
+    runs, simulator = int(rng.integers(9, 12 + 3 * size)), Simulator(seed, bounded=seed % 2 == 0, size=size)
+    surrogate = umfast.fit(lambda x: simulator.values(x[None]), simulator.inputs, runs=runs, gradient=simulator.gradient)
+    assert "disagree" not in said(surrogate)
+
+
 def test_missing_gradients_are_not_called_failed_runs():
     surrogate = from_rows(np.where(np.arange(60)[:, None] % 2, gradient(X.T).T, np.nan))
     assert said(surrogate) == "30 gradients are missing. Those runs' values are used."
@@ -83,7 +93,7 @@ def test_missing_gradients_are_not_called_failed_runs():
     [
         (lambda x: 0.985 * gradient(x), {}, "All are 0.985 times"),
         (lambda x: gradient(x) * [1, 0, 1], {}, "Those by b are 0"),
-        (lambda x: 1.05 * gradient(x), {"gradient_noise": 0.2}, "All are 1.05 times"),
+        (lambda x: 1.05 * gradient(x), {"gradient_noise": 0.2}, ""),  # The stated noise covers this fault.
         (lambda x: gradient(x) * (np.nan if x[0] > 0.8 else 1), {}, "gradients are missing"),
     ],
 )

@@ -13,6 +13,7 @@ _FEWEST_RUNS = 8  # Fewer measured runs, or fewer gradients, cannot tell two fit
 _EXACT = 1e-7  # Single precision leaves an error of this size, which is no fault.
 _PLAIN_HELP = 3.0  # A quick fit of the values is within about this factor of a full one, so gradients must beat that.
 _HARM = 3.0  # Gradients that raise the error by this factor are at fault, even if the values cannot show how.
+_CREDIBLE = 0.2  # A fit of the values with a larger error has slopes that are too rough to judge gradients by.
 _SET_ASIDE = 1.25  # Gradients that do not lower the values' error by this factor are not worth the risk.
 
 
@@ -34,15 +35,15 @@ def _audit(task: Task, fitter: Fitter, as_given: Candidate) -> Candidate:
     faults = gradient_faults(task.runs, alone.emulator.slopes, misses, names, task.output_names)
     if not faults and _error(task, as_given) > _HARM * max(_error(task, alone), _EXACT):
         faults = replace(faults, inexact=True)
-    if not faults:
-        return (
-            as_given if _error(task, as_given) < _SET_ASIDE * _error(task, alone) else averaged(task, [as_given, alone])
-        )
     mended = replace(task, runs=faults.mended(task.runs), partial_errors=faults.scatter)
-    rivals = [alone, *([fitter(mended)] if mended.runs.complete.any() else [])]
+    rivals = [alone, *([fitter(mended)] if faults and mended.runs.complete.any() else [])]
+    harm = _error(task, as_given) / max(min(_error(task, rival) for rival in rivals), 1e-300)
     has_only_factors = not faults.inexact and not len(faults.rows)
-    if has_only_factors and _error(task, as_given) < min(_error(task, rival) for rival in rivals):
-        return as_given  # The factors came from the errors of the values' own slopes.
+    # A fit of the values has errors in its own slopes, which look like faults unless mending them pays.
+    least_harm = _HARM if _error(task, alone) > _CREDIBLE else 1.0 if has_only_factors else 0.0
+    if not faults or harm < least_harm:
+        is_as_good = _error(task, as_given) < _SET_ASIDE * _error(task, alone)
+        return as_given if is_as_good else averaged(task, [as_given, alone])
     best = averaged(task, [as_given, *rivals])
     set_aside = _SET_ASIDE * _error(task, best) > _error(task, alone)
     task.gradient_faults.append(replace(faults, set_aside=set_aside))
