@@ -1,12 +1,12 @@
 """Gradients as real adjoints give them: scaled, biased, noisy, zero, diverged or missing."""
 
-from benchmarks.simulators import Simulator
 import warnings
 
 import numpy as np
 import pytest
 
 import umfast
+from benchmarks.simulators import Simulator
 from helpers import true_error
 from umfast import UmfastWarning
 
@@ -79,7 +79,9 @@ def test_values_that_are_too_few_to_predict_do_not_accuse_exact_gradients(seed):
     rng = np.random.default_rng(seed)
     size = int(rng.integers(2, 15))
     runs, simulator = int(rng.integers(9, 12 + 3 * size)), Simulator(seed, bounded=seed % 2 == 0, size=size)
-    surrogate = umfast.fit(lambda x: simulator.values(x[None]), simulator.inputs, runs=runs, gradient=simulator.gradient)
+    surrogate = umfast.fit(
+        lambda x: simulator.values(x[None]), simulator.inputs, runs=runs, gradient=simulator.gradient
+    )
     assert "disagree" not in said(surrogate)
 
 
