@@ -17,6 +17,7 @@ from umfast_surrogate.acceleration.tolerance import Tolerance
 from umfast_surrogate.common import Array
 from umfast_surrogate.inputs.joint import Inputs
 
+from . import acceleration_service
 from .calibrations import generated
 from .measure import header, in_fresh_processes, row, timed
 from .problems import BOREHOLE, PISTON, Problem
@@ -219,3 +220,4 @@ def run() -> None:
     warnings.simplefilter("ignore")
     _chains()
     _monte_carlo()
+    acceleration_service.run()
