@@ -62,7 +62,9 @@ def run() -> None:
     with tempfile.TemporaryDirectory() as folder:
         options = "--atol", atol, "--concurrency", CLIENTS, "-o", f"{folder}/s.npz"
         with launched(f"{__name__}:slow_piston", *options, verb="accelerate") as fast:
-            learning, _, learned = (_sure_latency(_crowd(fast.url, k, seconds)) for k, seconds in enumerate((25, 30, 10)))
+            learning, _, learned = (
+                _sure_latency(_crowd(fast.url, k, seconds)) for k, seconds in enumerate((25, 30, 10))
+            )
             process, memory = psutil.Process(fast.process.pid), []
             for round_ in (3, 4):
                 _crowd(fast.url, round_, np.inf, 100_000 // CLIENTS, pause=0)

@@ -99,7 +99,9 @@ def f(x):
         time.sleep(0.01)
     if attempt < 3:  # Dask's worker is lost twice. After the first loss, the run is in a child of it.
         if x[0] == 0:
-            os.kill(os.getpid() if attempt == 1 else os.getppid(), 9)
+            dask_worker = os.getpid() if attempt == 1 else os.getppid()
+            assert dask_worker != 1  # An orphan's parent is not ours to end.
+            os.kill(dask_worker, 9)
         time.sleep(60)
     return x[0]
 

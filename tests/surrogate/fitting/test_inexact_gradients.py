@@ -85,6 +85,14 @@ def test_values_that_are_too_few_to_predict_do_not_accuse_exact_gradients(seed):
     assert "disagree" not in said(surrogate)
 
 
+@pytest.mark.parametrize(("seed", "size", "runs"), [(22, 12, 23), (58, 8, 17), (78, 11, 24)])
+def test_two_values_for_each_input_are_not_learned_by_heart_in_cross_validation(seed, size, runs):
+    simulator = Simulator(seed, bounded=True, size=size)
+    surrogate = umfast.fit(lambda x: simulator.values(x[None]), simulator.inputs, runs=runs)
+    points, values = simulator.fresh
+    assert surrogate.error > np.std(surrogate.mean(points).ravel() - values.ravel()) / values.std() / 3
+
+
 def test_missing_gradients_are_not_called_failed_runs():
     surrogate = from_rows(np.where(np.arange(60)[:, None] % 2, gradient(X.T).T, np.nan))
     assert said(surrogate) == "30 gradients are missing. Those runs' values are used."
@@ -95,7 +103,7 @@ def test_missing_gradients_are_not_called_failed_runs():
     [
         (lambda x: 0.985 * gradient(x), {}, "All are 0.985 times"),
         (lambda x: gradient(x) * [1, 0, 1], {}, "Those by b are 0"),
-        (lambda x: 1.05 * gradient(x), {"gradient_noise": 0.2}, ""),  # The stated noise covers this fault.
+        (lambda x: 1.05 * gradient(x), {"gradient_noise": 0.2}, "All are 1.05 times"),
         (lambda x: gradient(x) * (np.nan if x[0] > 0.8 else 1), {}, "gradients are missing"),
     ],
 )

@@ -45,6 +45,9 @@ _WITH_GRADIENTS = (
     _Round(Stage(each=2e9, total=1.6e10, fewest=6, most=20, enough=1e-3), 2, 0.1),
 )
 _FOLD = Stage(each=1.6e10, total=4e9, fewest=2, most=15)
+# With fewer observations for each hyperparameter, a fold is tuned afresh. The tuning on all runs has learned the fold's
+# values by heart, and would not forget them.
+_UNDERDETERMINED = 1.5
 _WELL_DETERMINED = 8  # With gradients and this many observations for each hyperparameter, folds are not tuned again.
 _SLOWEST_FALL, _FASTEST_FALL = 0.7, 2.0  # The powers of the runs between which a fall in the noise is extrapolated.
 _STRETCH = 1.15  # A few more runs than there is room for cost less to fit than to choose among.
@@ -155,9 +158,14 @@ def _on_the_most_useful(kernel: TunedKernel, room: int) -> Solved:
 
 
 def _without_fold(kernel: TunedKernel, fold: Array) -> tuple[Array, tuple[Transform, ...]]:
-    """Tune on without a fold's runs. Return what is then predicted for them, and the transforms."""
+    """Tune again without a fold's runs. Return what is then predicted for them, and the transforms."""
     training, task = kernel.training, kernel.training.task
-    solved = training.condition(training.tune(task.holdout.others(fold, len(task.runs)), _FOLD, kernel.tuned))
+    rows = task.holdout.others(fold, len(task.runs))
+    if task.observations < _UNDERDETERMINED * len(kernel.tuned.descent.parameters):
+        tuned = training.tune(rows, _WITH_VALUES[0].stage)
+    else:
+        tuned = training.tune(rows, _FOLD, kernel.tuned)
+    solved = training.condition(tuned)
     return solved.left_out(fold)[0], solved.transforms
 
 

@@ -35,7 +35,8 @@ def _audit(task: Task, fitter: Fitter, as_given: Candidate) -> Candidate:
     faults = gradient_faults(task.runs, alone.emulator.slopes, misses, names, task.output_names)
     if not faults and _error(task, as_given) > _HARM * max(_error(task, alone), _EXACT):
         faults = replace(faults, inexact=True)
-    mended = replace(task, runs=faults.mended(task.runs), partial_errors=faults.scatter)
+    noise = replace(task.noise, derivatives=None)  # A stated noise was that of the gradients before they were mended.
+    mended = replace(task, runs=faults.mended(task.runs), partial_errors=faults.scatter, noise=noise)
     rivals = [alone, *([fitter(mended)] if faults and mended.runs.complete.any() else [])]
     harm = _error(task, as_given) / max(min(_error(task, rival) for rival in rivals), 1e-300)
     has_only_factors = not faults.inexact and not len(faults.rows)
