@@ -11,10 +11,22 @@ import umfast
 from umfast.failure import Reliability
 from umfast.serving import Server
 from umfast_client.calibration.bound import Bound
+from umfast_server.models.stand_in import StandIn
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
-FUNCTIONS = "fit fit_data design evaluate grow infer reliability calibrate load analyze plot model program serve"
-CLASSES = umfast.Surrogate, umfast.Posterior, Reliability, umfast.Risk, Bound, umfast.Regressor, Server
+FUNCTIONS = (
+    "fit fit_data design evaluate grow accelerate infer reliability calibrate load analyze plot model program serve"
+)
+CLASSES = (
+    umfast.Surrogate,
+    umfast.Accelerator,
+    umfast.Posterior,
+    Reliability,
+    umfast.Risk,
+    Bound,
+    umfast.Regressor,
+    Server,
+)
 EXCEPTIONS = umfast.UmfastError, umfast.UmfastWarning
 _OPENING = """# Python reference
 
@@ -36,13 +48,15 @@ def sections(thing: Any) -> tuple[str, dict[str, list[tuple[str, str, str]]]]:
 
 
 def members(cls: type) -> dict[str, Any]:
-    """Return the public methods and properties that the class itself defines."""
+    """Return the public methods and properties that the class itself defines, except those of a served model."""
     kinds = property, cached_property, type(members)
     own = {name: member for name, member in vars(cls).items() if isinstance(member, kinds) and name[0] != "_"}
     return {
         name: member
         for name, member in own.items()
-        if not name.startswith("set_") and "not part of the public" not in (member.__doc__ or "")
+        if not name.startswith("set_")
+        and not hasattr(StandIn, name)
+        and "not part of the public" not in (member.__doc__ or "")
     }
 
 
