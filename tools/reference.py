@@ -48,7 +48,7 @@ def sections(thing: Any) -> tuple[str, dict[str, list[tuple[str, str, str]]]]:
 
 
 def members(cls: type) -> dict[str, Any]:
-    """Return the public methods and properties that the class itself defines, except those of a served model."""
+    """Return the public methods and properties that the class defines, except those of any served model."""
     kinds = property, cached_property, type(members)
     own = {name: member for name, member in vars(cls).items() if isinstance(member, kinds) and name[0] != "_"}
     return {
