@@ -12,6 +12,7 @@ from ..common import Array
 from ..fitting.given import fit_data, inferred_inputs
 from ..fitting.problem import Problem
 from ..fitting.result import Fit
+from ..fitting.task import silent
 from ..gp.linalg.threads import serial_blas
 from ..runs import Runs
 from ..surrogate import Surrogate
@@ -38,7 +39,7 @@ def fit_of(problem: Problem, runs: Runs) -> Surrogate:
     """Make the default fit, on one BLAS thread so that its rounding does not depend on the machine's load."""
     inputs, (runs,) = inferred_inputs(problem.inputs, [runs], problem.options)
     with serial_blas():
-        return Surrogate.of(fit_data(replace(problem, inputs=inputs), runs, lambda text: None))
+        return Surrogate.of(fit_data(replace(problem, inputs=inputs), runs, silent))
 
 
 class Learner:

@@ -22,6 +22,7 @@ from .pipeline import fit_runs
 from .problem import Problem
 from .recognition import recognise, recognise_filling
 from .result import Fit, Level, with_failures, with_warnings
+from .task import silent
 from .validation.coverage import coverage_warnings
 from .validation.failure_values import suspect_warnings
 
@@ -168,7 +169,7 @@ def _with_coarse_tables(problem: Problem, finest: Level, coarse: Sequence[tuple[
         )
     unbounded = replace(problem, options=replace(options, transform=AUTO))  # A coarse model may break the bounds.
     for name, runs in coarse:
-        _, design, runs = _prepared(unbounded, runs, lambda text: None)
+        _, design, runs = _prepared(unbounded, runs, silent)
         levels.append(Level({}, design, runs, None, table=name))
     return fit_levels(problem, [*levels, finest])
 

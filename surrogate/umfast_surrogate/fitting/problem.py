@@ -19,7 +19,7 @@ from .designing import layout_of
 from .holdout import Holdout
 from .options import Options
 from .result import Origin
-from .task import Task
+from .task import Task, silent
 from .transform_options import TransformOptions
 
 _MOST_PROJECTED = 16  # More outputs than this seldom share a few active directions.
@@ -36,7 +36,7 @@ class Problem:
     options: Options
     origin: Origin
     adjoints: Array | None = None
-    progress: Callable[[str], None] = lambda text: None
+    progress: Callable[[str], None] = silent
     effort: float = 1.0
     where: Callable[[Inputs, Array], str] = counted_runs
 

@@ -21,6 +21,10 @@ from .transform_options import TransformOptions
 _QUICK_EFFORT = 0.1
 
 
+def silent(text: str) -> None:
+    """Report nothing. Unlike a lambda, this can be pickled for a fit in another process."""
+
+
 @dataclass(frozen=True)
 class Task:
     """It has outputs to fit. `runs` are in standard coordinates, and `node` is each one's node in the design, or -1.
@@ -42,7 +46,7 @@ class Task:
     transform_options: TransformOptions
     output_names: Sequence[str]
     effort: float = 1.0
-    progress: Callable[[str], None] = lambda text: None
+    progress: Callable[[str], None] = silent
     bounds: Array | None = None
     partial_errors: Array | None = None
     gradient_faults: list[GradientFaults] = field(default_factory=list)
@@ -90,7 +94,7 @@ class Task:
         allowed = replace(self.allowed.with_one_kernel(), noise_model=False)
         holdout = Holdout((self.holdout.rows,), blind=len(self.holdout.folds) == 1 and self.holdout.blind)
         effort = _QUICK_EFFORT * self.effort
-        return replace(self, allowed=allowed, holdout=holdout, effort=effort, progress=lambda text: None)
+        return replace(self, allowed=allowed, holdout=holdout, effort=effort, progress=silent)
 
     @property
     def held_out_values(self) -> Array:

@@ -11,6 +11,7 @@ import umbridge
 
 import umfast
 from helpers import Counted, OfTwoInputs, serving, wave
+from programs import eventually
 from umfast.launch import launched
 from umfast_surrogate.acceleration.history import History
 from umfast_surrogate.acceleration.memo import Memo
@@ -68,6 +69,14 @@ def test_many_clients_without_waiting_get_right_answers_and_no_point_is_run_twic
         answers = np.ravel(list(pool.map(lambda own: fast([own.tolist()]), x)))
     assert np.mean(abs(answers - wave(x.T)) <= 1e-2) >= 0.99 and (answers[::2] == answers[1::2]).all()
     assert len(model.calls) == len(set(model.calls))
+
+
+def test_without_waiting_the_default_fit_is_made_in_another_process():
+    with umfast.accelerate(wave, SQUARE, atol=1e-6) as fast:
+        for x in POINTS[:30]:
+            fast([x])
+        assert eventually(lambda: "fitted" in fast._answerer.learner._experts or fast.info()["warnings"], 120)
+        assert not fast.info()["warnings"]
 
 
 def test_errors_pass_through_two_servers_as_they_are_and_the_page_shows_the_work():
