@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from umfast_surrogate.loading import load
     from umfast_surrogate.posterior import Posterior
     from umfast_surrogate.surrogate import Surrogate
-    from umfast_surrogate.uses.analysis import analyze
     from umfast_surrogate.uses.risk import Risk
 
     from .accelerating import accelerate
     from .acceleration.accelerator import Accelerator
+    from .analyzing import analyze
     from .calibrating import calibrate
     from .designs import design
     from .evaluating import evaluate
@@ -58,7 +58,7 @@ __all__ = [
     "serve",
 ]
 _HOMES = {
-    "umfast_surrogate.uses.analysis": ("analyze",),
+    "umfast.analyzing": ("analyze",),
     "umfast_surrogate.common": ("UmfastError", "UmfastWarning"),
     "umfast_surrogate.uses.risk": ("Risk",),
     "umfast_surrogate.surrogate": ("Surrogate",),

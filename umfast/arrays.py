@@ -1,6 +1,6 @@
 """Runs that come as arrays, data frames or mappings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 from umfast_surrogate.common import Array, UmfastError, listed
 from umfast_surrogate.files.tables.columns import are_run_numbers, names_a_counter
 from umfast_surrogate.files.tables.results import GivenRuns
-from umfast_surrogate.files.tables.text import Table
 from umfast_surrogate.fitting.result import default_output_names
 from umfast_surrogate.inputs.discrete import label_text
 from umfast_surrogate.inputs.inferred import with_categories
@@ -140,17 +139,3 @@ def array_results(
             raise UmfastError(f"The noise must have one column, or one for each output, not {levels.shape[1]}.")
         runs = replace(runs, noise=np.broadcast_to(levels, runs.values.shape).copy())
     return _without_empty_outputs(GivenRuns(runs, inputs, _output_names(values), notes=notes))
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float | np.floating):
-        return repr(float(value)).removesuffix(".0")
-    return "" if value is None or str(value) in ("<NA>", "NaT") else str(value)
-
-
-def as_table(columns: Mapping[str, Any]) -> Table:
-    """Return a whole data frame as a table, to be understood like a file. Its rows are numbered from 0."""
-    cells: list[Sequence[str]] = [[_cell(value) for value in np.ravel(column)] for column in columns.values()]
-    if len({len(column) for column in cells}) != 1 or not cells[0]:
-        raise UmfastError("The data's columns must all have the same length, above 0.")
-    return Table("The data", [(-1, list(columns))], list(enumerate(map(list, zip(*cells)))), [], ",")

@@ -14,13 +14,13 @@ from umfast_surrogate.files.tables.text import as_csv
 from umfast_surrogate.fitting import planning
 from umfast_surrogate.fitting.designing import require_fittable
 from umfast_surrogate.fitting.options import Options
+from umfast_surrogate.given_inputs import read_inputs
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.spec import as_inputs
 
 
 def planned(inputs: Inputs, options: Options, n: int | None, runs: int | None) -> tuple[Design, Array]:
     """Return the design, and its nodes followed by the validation points."""
-    size = planning.Size.of(n, runs).rounded()
+    size = planning.Size.of(n, runs).for_inputs(inputs).rounded()
     planning.check_beforehand(inputs, options, size)
     chosen = planning.plan(inputs, options, size, gradients=False)
     require_fittable(chosen.design, inputs, options, gradients=False)
@@ -42,8 +42,8 @@ def design(
 
     Parameters
     ----------
-    inputs : str, list or dict
-        The inputs' distributions, as for `fit`.
+    inputs : str, list, dict, data frame, path or Posterior
+        The inputs' distributions or samples, as for `fit`.
     n : int, optional
         The number of lattice nodes, in place of `runs`. Validation points come on top.
     runs : int, optional
@@ -61,7 +61,7 @@ def design(
     UmfastError
         If both or neither of `n` and `runs` are given, or the method cannot take these inputs.
     """
-    inputs = as_inputs(inputs) if correlation is None else as_inputs(inputs).correlated(correlation)
+    inputs = read_inputs(inputs) if correlation is None else read_inputs(inputs).correlated(correlation)
     return planned(inputs, Options(method=method, seed=seed, validate=validate), n, runs)[1]
 
 

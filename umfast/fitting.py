@@ -15,14 +15,14 @@ from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.options import Noise, Options, failure_marks
 from umfast_surrogate.fitting.planning import Size, check_beforehand, first_points
-from umfast_surrogate.inputs.spec import given_inputs
+from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.surrogate import Surrogate
 
 from . import levels as levelled
 from .access import Access
 from .jobs import fitting_strategy, new_fit
 from .progress import reporting, warned
-from .sources import described_inputs, open_source
+from .sources import inputs_for, open_source
 
 _DEFAULT_NODES = 256
 
@@ -80,10 +80,11 @@ def fit(
     source : str, list of str, umbridge.Model or callable
         The model. It may be a URL, the URLs of replicas, a built-in model such as "darcy", "file.py:object", a
         program or its TOML file, a `umbridge.Model`, or a function of one point.
-    inputs : str, list or dict, optional
+    inputs : str, list, dict, data frame, path or Posterior, optional
         The inputs' distributions. Give a SPEC such as "rate=uniform(0,1), normal(0,1)*8", SciPy's multivariate normal,
         or a list or dict of frozen SciPy distributions. There, a number fixes an input, and a list of labels makes it
-        categorical. Built-in models and umfast servers describe their own inputs.
+        categorical. Or give samples, over which the runs are then spread: a data frame, an array, a table's path or a
+        posterior. Built-in models and umfast servers describe their own inputs.
     n : int, optional
         The number of lattice nodes, in place of `runs`. It is rounded down to a power of two, and validation runs come
         on top. With neither `n` nor `runs`, it is 256.
@@ -194,8 +195,8 @@ def fit(
         prices, config, runs = levelled.level_costs(costs, counts, len(configs)), configs[-1], counts[-1]
     elif costs is not None or isinstance(runs, Sequence):
         raise UmfastError("Costs, and a list of runs, go with --levels.")
-    size = Size.of(_DEFAULT_NODES if n is None and runs is None else n, runs)
     inputs = given_inputs(inputs, correlation)
+    size = Size.of(_DEFAULT_NODES if n is None and runs is None else n, runs).for_inputs(inputs)
     if inputs is not None:  # a plain function is run as soon as it is opened
         check_beforehand(inputs, options, size)
     if save_to is not None:
@@ -208,7 +209,7 @@ def fit(
     ):
         settings, size = JobSettings(reporter, save_to, journal, max_failures), size.rounded(reporter.note)
         discretisation = _discretisation_error(calibration, opened)
-        request = new_fit(opened, inputs or described_inputs(opened), options, size, discretisation, outputs)
+        request = new_fit(opened, inputs_for(opened, inputs), options, size, discretisation, outputs)
         if levels is None:
             surrogate = run_job(fitting_strategy(request, size), [opened], settings)
         else:

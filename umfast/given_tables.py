@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import UmfastError, listed
+from umfast_surrogate.files.tables.frames import as_table
 from umfast_surrogate.files.tables.header import folded_names
 from umfast_surrogate.files.tables.results import GivenRuns, read_results
 from umfast_surrogate.files.tables.text import Table, read_table
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.named import named_columns
 
-from .arrays import array_results, as_table
+from .arrays import array_results
 
 
 def is_path(given: Any) -> bool:

@@ -14,11 +14,11 @@ from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.options import failure_marks
 from umfast_surrogate.fitting.validation.failure_values import suspects_among
+from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.inference.search.multistart import design_points
 from umfast_surrogate.inference.target import require_budget
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.points import checked
-from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.strategies.posterior import Inference, InferenceRequest
 

@@ -18,21 +18,22 @@ from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.failure_probability import FailureProbability
 from umfast_surrogate.fitting.options import failure_marks
 from umfast_surrogate.fitting.result import output_indices
+from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.loading import load
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.reliability.answer import answer
-from umfast_surrogate.reliability.learning import first_points
+from umfast_surrogate.reliability.learning import first_points, nearer_to_a_failed_run
 from umfast_surrogate.reliability.limit import Limit, Margins
 from umfast_surrogate.strategies.reliability import LimitSearch, ReliabilityRequest
 from umfast_surrogate.surrogate import Surrogate
+from umfast_surrogate.uses.scenario import Scenario
 
 from .access import Access
 from .failure import Reliability, warned
 from .jobs import origin_of, require_same_model
 from .progress import reporting
-from .sources import described_inputs, open_source
+from .sources import inputs_for, open_source
 
 _RUNS = 12, 2000  # Fewer runs cannot find a limit, and with more each round's dense fit would take minutes.
 _MOST_INPUTS, _MOST_OUTPUTS = 256, 16  # Each output gets its own process, with a length scale for each input.
@@ -77,14 +78,22 @@ def _saved_surrogate(source: Any) -> Surrogate | None:
     return found if isinstance(found, Surrogate) else None
 
 
-def _on_a_surrogate(surrogate: Surrogate, below: Any, above: Any, outputs: Any, seed: int) -> FailureProbability:
-    names = surrogate.output_names
+def _on_a_surrogate(scenario: Scenario, below: Any, above: Any, outputs: Any, seed: int) -> FailureProbability:
+    fit, inputs, names = scenario.fit, scenario.inputs, scenario.fit.output_names
     chosen = np.arange(len(names)) if outputs is None else output_indices(names, outputs)
     _require_few_outputs(len(chosen))
-    limit, spreads = Limit.of(below, above, len(chosen)), np.nanstd(surrogate.runs.values[:, chosen], axis=0)
-    margins = Margins.of_surrogate(surrogate.predictor, chosen, limit, np.where(spreads > 0, spreads, 1.0))
-    rng = random_stream(seed, "integration")
-    return answer(margins, surrogate.inputs, limit, [names[k] for k in chosen], surrogate.runs, rng)
+    limit, spreads = Limit.of(below, above, len(chosen)), np.nanstd(fit.runs.values[:, chosen], axis=0)
+    margins = Margins.of_surrogate(scenario.predictor, chosen, limit, np.where(spreads > 0, spreads, 1.0))
+    unknown = None
+    if not fit.runs.valued.all():
+        unknown = nearer_to_a_failed_run(fit.inputs, fit.runs, lambda z: scenario.as_fitted(inputs.from_scores(z)))
+    found = answer(margins, inputs, limit, [names[k] for k in chosen], unknown, random_stream(seed, "integration"))
+    found["notes"], found["doubts"] = scenario.notes, [*scenario.warnings(chosen), *found["doubts"]]
+    found["converged"] = not found["doubts"]
+    for branch in found["branches"]:
+        point = scenario.as_fitted(np.array([list(branch["point"].values())]))[0]
+        branch["point"] = dict(zip(fit.inputs.names, point.tolist()))
+    return found
 
 
 def _searched(request: ReliabilityRequest, source: Source, settings: JobSettings) -> Reliability:
@@ -123,8 +132,8 @@ def reliability(
     ----------
     source : str, list of str, umbridge.Model, callable or Surrogate
         The model, in any form that `fit` takes. A surrogate or its file needs no runs.
-    inputs : str, list or dict, optional
-        The inputs' distributions, as for `fit`.
+    inputs : str, path, data frame, Posterior, list or dict, optional
+        The inputs' distributions or samples, as for `fit`. A surrogate keeps its own for those that are not given.
     runs : int, default 200
         The most model runs, from 12 to 2000. The job stops early once it has converged.
     below, above : float or list of float
@@ -155,9 +164,10 @@ def reliability(
     """
     Limit.check(below, above)
     if surrogate := _saved_surrogate(source):
-        if inputs is not None or correlation is not None or save_to is not None:
-            raise UmfastError("A saved surrogate keeps its inputs and stays as it is, so it takes no --inputs or -o.")
-        return warned(Reliability(surrogate, _on_a_surrogate(surrogate, below, above, outputs, seed)))
+        if save_to is not None:
+            raise UmfastError("A saved surrogate stays as it is, so it takes no -o.")
+        scenario = Scenario.of(surrogate, inputs if correlation is None else given_inputs(inputs, correlation))
+        return warned(Reliability(surrogate, _on_a_surrogate(scenario, below, above, outputs, seed)))
     inputs, runs = given_inputs(inputs, correlation), _checked_runs(runs)
     if inputs is not None:
         _require_suitable(inputs)
@@ -169,7 +179,7 @@ def reliability(
         reporting(progress) as reporter,
         open_source(access, source, config, inputs, reporter.note, first=first) as opened,
     ):
-        _require_suitable(inputs := inputs or described_inputs(opened))
+        _require_suitable(inputs := inputs_for(opened, inputs))
         origin = origin_of(opened, inputs).with_outputs(outputs, inputs)
         _require_few_outputs(count := sum(origin.output_sizes))
         with_gradients = gradients and opened.signature.differentiable

@@ -19,8 +19,8 @@ from umfast_surrogate.fitting.given import inferred_inputs
 from umfast_surrogate.fitting.options import Noise, Options, failure_marks
 from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.fitting.result import Origin, default_output_names, with_warnings
+from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.spec import given_inputs
 from umfast_surrogate.surrogate import Surrogate
 
 from .arrays import array_results

@@ -10,6 +10,7 @@ from umfast_surrogate.common import UmfastError
 from umfast_surrogate.fitting.failure_probability import FailureProbability
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
+from umfast_surrogate.uses.analysis import Groups
 
 from .failure import Reliability
 from .plots.calibration import decay_figure
@@ -17,6 +18,7 @@ from .plots.canvas import as_png
 from .plots.diagnostics import diagnostic_figures
 from .plots.posterior import posterior_figures
 from .plots.reliability import reliability_figures
+from .progress import reporting
 
 
 class _Figures(dict[str, Figure]):
@@ -25,7 +27,15 @@ class _Figures(dict[str, Figure]):
         return "".join(f'<p>{name}<br><img src="data:image/png;base64,{png}"></p>' for name, png in images.items())
 
 
-def plot(result: Any, output: str | None = None) -> dict[str, Figure]:
+def plot(
+    result: Any,
+    output: str | None = None,
+    *,
+    inputs: Any = None,
+    second_order: bool = False,
+    groups: Groups | None = None,
+    progress: bool | None = None,
+) -> dict[str, Figure]:
     """Draw a result, as `umfast plot` does. In a notebook, the dictionary shows all its figures.
 
     Parameters
@@ -34,6 +44,8 @@ def plot(result: Any, output: str | None = None) -> dict[str, Figure]:
         The result to draw.
     output : str, optional
         The name of a surrogate's output. By default it is the first, or the middle one of a field.
+    inputs, second_order, groups, progress
+        For a surrogate, these are as for `analyze`.
 
     Returns
     -------
@@ -48,7 +60,9 @@ def plot(result: Any, output: str | None = None) -> dict[str, Figure]:
     """
     match result:
         case Surrogate():
-            return _Figures(diagnostic_figures(result, output))
+            with reporting(progress) as reporter:
+                reporter.begin("Drawing")
+                return _Figures(diagnostic_figures(result, output, inputs, second_order, groups, reporter.step))
         case Posterior():
             return _Figures(posterior_figures(result))
         case Reliability():

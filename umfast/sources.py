@@ -10,7 +10,10 @@ from umfast_client.sources.handshake import remote_source
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import validation_points
 from umfast_surrogate.fitting.result import Origin
+from umfast_surrogate.inputs.inferred import of_samples
 from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.merging import merged
+from umfast_surrogate.inputs.named import name_key
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Config
 
@@ -80,3 +83,17 @@ def open_source(
     if len(sources) != 1:
         raise UmfastError("Give one model to run in process, or the URLs of one model's replicas.")
     return local_source(access, Wanted(sources[0], config, inputs, known, first), note)
+
+
+def inputs_for(source: Source, given: Inputs | None) -> Inputs:
+    """Return the given inputs, or else the model's. Samples take the order and the categories of a model's names."""
+    if given is None:
+        return described_inputs(source)
+    if not (given.samples and source.description.inputs):
+        return given
+    own = described_inputs(source)
+    if not set(map(name_key, own.all_names)) & set(map(name_key, given.all_names)):
+        return given
+    both = merged(own, given)
+    assert both.samples is not None
+    return of_samples(own, both.whole(both.samples.rows))

@@ -5,10 +5,10 @@ from typing import Any
 from .files import surrogate_file
 from .files.atomic import PathLike
 from .fitting.result import Fit
+from .fitting.summary import summary
 from .inference.conclusion import Conclusion
 from .posterior import Posterior
 from .surrogate import Surrogate
-from .uses.summary import summary
 
 
 def _tried(result: Fit | Conclusion) -> Surrogate | Posterior:

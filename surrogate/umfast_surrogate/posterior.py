@@ -189,7 +189,8 @@ class Posterior(Conclusion):
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
-            The draws, with a variable for each input. From ArviZ 1 on, it is a DataTree.
+            The draws, with a variable for each input. From ArviZ 1 on, it is a DataTree. ArviZ allows no slash in a
+            name, nor "chain" or "draw", so those become like "m_s" and "draw_".
 
         Raises
         ------
@@ -200,7 +201,12 @@ class Posterior(Conclusion):
             import arviz
         except ImportError:
             raise UmfastError("This needs ArviZ: install umfast with its 'chains' extra.") from None
-        chain = {name: column[None] for name, column in zip(self.inputs.names, self.draws(count, seed).T)}
+        chain: dict[str, Array] = {}
+        for given, column in zip(self.inputs.names, self.draws(count, seed).T):
+            name = given.replace("/", "_")
+            while name in ("chain", "draw", *chain) or (name != given and name in self.inputs.names):
+                name += "_"
+            chain[name] = column[None]
         if hasattr(arviz, "convert_to_inference_data"):
             return arviz.convert_to_inference_data(chain)
         return arviz.from_dict({"posterior": chain})  # From ArviZ 1 on, the result is xarray's DataTree.

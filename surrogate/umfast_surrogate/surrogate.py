@@ -9,12 +9,12 @@ from .common import Array, UmfastError
 from .files import surrogate_file
 from .files.atomic import PathLike
 from .fitting.result import Fit
+from .fitting.summary import summary
+from .fitting.validation.jitter import jitter
 from .inputs.named import by_name
 from .inputs.points import checked, warn_of_extrapolation
 from .reports import surrogates
 from .reports.blocks import as_html
-from .uses.jitter import jitter
-from .uses.summary import summary
 
 _LARGEST_COVARIANCE = 2**27  # numbers
 

@@ -124,7 +124,7 @@ def fit(
         raise umfast.UmfastError("Give either a SOURCE, such as a URL or 'donut', or --data TABLE.")
     if data:
         from umfast_surrogate.fitting.options import Noise, Options, failure_marks
-        from umfast_surrogate.inputs.spec import given_inputs
+        from umfast_surrogate.given_inputs import given_inputs
 
         from ..offline import TableFiles, fit_table
 
@@ -219,11 +219,11 @@ def design(
     from umfast_surrogate.designs import design_size
     from umfast_surrogate.files.tables.header import derivative_name
     from umfast_surrogate.fitting.options import Options
-    from umfast_surrogate.inputs.spec import parse_spec
+    from umfast_surrogate.given_inputs import read_inputs
 
     from ..designs import planned, write_design
 
-    parsed, options = parse_spec(inputs), Options(method=method, seed=seed, validate=validate)
+    parsed, options = read_inputs(inputs), Options(method=method, seed=seed, validate=validate)
     if correlation:
         parsed = parsed.correlated(correlation_table(correlation))
     chosen, points = planned(parsed, options, None if nodes is None else design_size(nodes, note), runs)

@@ -21,7 +21,7 @@ def reliability(
         list[str] | None,
         Option(metavar="NAME", help="An output to watch, which may have its own threshold [default: all]."),
     ] = None,
-    inputs: Annotated[str | None, Option(metavar="SPEC", help="The inputs' distributions.")] = None,
+    inputs: shared.Spec = None,
     runs: Annotated[int, Option(metavar="N", help="The most model runs. It stops early once it has converged.")] = 200,
     file: Annotated[Path | None, Option("-o", metavar="FILE", help="The surrogate file to write.")] = None,
     correlation: shared.Correlation = None,

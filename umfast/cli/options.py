@@ -9,7 +9,10 @@ SOURCE_HELP = (
     "The model: the URL of a UM-Bridge server, or several URLs of its replicas; or a model to run locally, as "
     "a program's TOML file, file.py:object or a built-in name such as darcy."
 )
-SPEC_HELP = "The inputs' distributions, like 'rate=uniform(0,0.03), normal(0,1)*8, alloy=choice(steel,brass)'."
+SPEC_HELP = (
+    "The inputs' distributions, like 'rate=uniform(0,0.03), normal(0,1)*8, alloy=choice(steel,brass)'; or a table of "
+    "samples, or a posterior's file."
+)
 
 File = Annotated[Path, Argument(metavar="FILE", help="A file that umfast wrote.")]
 Sources = Annotated[list[str], Argument(metavar="SOURCE...", help=SOURCE_HELP)]
@@ -72,4 +75,16 @@ RunsByLevel = Annotated[
 ]
 Levels = Annotated[
     str | None, Option(metavar="JSON", help="The configs of a multi-fidelity model, from coarse to fine.")
+]
+OtherInputs = Annotated[
+    str | None,
+    Option(
+        "--inputs",
+        metavar="SPEC|TABLE|POSTERIOR",
+        help="Other distributions or samples, of some or all inputs [default: the surrogate's].",
+    ),
+]
+SecondOrder = Annotated[bool, Option("--second-order", help="Add the interaction of each pair of inputs.")]
+Group = Annotated[
+    list[str] | None, Option(metavar="NAME=A,B", help="A group of inputs. The indices are then those of the groups.")
 ]

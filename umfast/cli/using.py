@@ -20,6 +20,16 @@ def _surrogate(file: Path) -> "umfast.Surrogate":
     return found
 
 
+def _groups(texts: list[str] | None) -> dict[str, list[str]]:
+    groups = {}
+    for text in texts or ():
+        name, _, members = (part.strip() for part in text.partition("="))
+        if not (name and members) or name in groups:
+            raise umfast.UmfastError(f"Give each --group its own name and its inputs, like 'soil=a,b', not '{text}'.")
+        groups[name] = [member.strip() for member in members.split(",")]
+    return groups
+
+
 def predict(
     file: shared.File,
     table: Annotated[Path, Argument(metavar="TABLE", help="A table with a column for each input.")],
@@ -53,14 +63,23 @@ def info(file: shared.File, as_json: shared.Json = False) -> None:
     printing.show(found.info(), as_json, as_lines)
 
 
-def plot(file: shared.File, out: shared.Folder = None, output: shared.Output = None) -> None:
+def plot(
+    file: shared.File,
+    out: shared.Folder = None,
+    output: shared.Output = None,
+    inputs: shared.OtherInputs = None,
+    second_order: shared.SecondOrder = False,
+    group: shared.Group = None,
+) -> None:
     """Draw a surrogate or a posterior as PNG files.
 
     They go to the folder FILE-plots unless --out names another.
     """
     from ..plots.canvas import make_folder, save_figure
 
-    figures = umfast.plot(umfast.load(file), output)
+    figures = umfast.plot(
+        umfast.load(file), output, inputs=inputs, second_order=second_order, groups=_groups(group), progress=True
+    )
     folder = make_folder(out or file.with_name(f"{file.stem}-plots"))
     for name, figure in figures.items():
         print(save_figure(figure, folder / f"{name}.png"))
@@ -71,11 +90,17 @@ def analyze(
     output: Annotated[
         list[str] | None, Option(metavar="NAME", help="An output to analyze [default: up to 16].")
     ] = None,
+    inputs: shared.OtherInputs = None,
+    second_order: shared.SecondOrder = False,
+    group: shared.Group = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
 ) -> None:
     """Give the outputs' moments, quantiles and Sobol' indices."""
-    printing.show(umfast.analyze(_surrogate(file), output, seed), as_json, statistics.analysis)
+    report = umfast.analyze(
+        _surrogate(file), output, seed, inputs=inputs, second_order=second_order, groups=_groups(group), progress=True
+    )
+    printing.show(report, as_json, statistics.analysis)
 
 
 def risk(
@@ -87,6 +112,7 @@ def risk(
         str | None, Option(metavar="V,V,...", help="The control's values for the curve [default: 21, evenly spread].")
     ] = None,
     output: shared.Output = None,
+    inputs: shared.OtherInputs = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
 ) -> None:
@@ -101,5 +127,5 @@ def risk(
         controls = None if at is None else [float(text) for text in at.split(",")]
     except ValueError:
         raise umfast.UmfastError(f"--at must be numbers with commas between them, like 0,0.005, not '{at}'.") from None
-    report = umfast.Risk(_surrogate(file), control, output, seed).report(threshold, confidence, controls)
+    report = umfast.Risk(_surrogate(file), control, output, seed, inputs=inputs).report(threshold, confidence, controls)
     printing.show(report, as_json, statistics.risk)

@@ -32,7 +32,7 @@ def axis_of(names: Sequence[str]) -> tuple[list[int], Array, str]:
     return list(range(len(names))), np.arange(1, len(names) + 1), "output"
 
 
-def curves(surrogate: Surrogate, k: int) -> Figure:
+def curves(surrogate: Surrogate) -> Figure:
     """Draw left-out curves, from the best predicted to the worst, and the error along the axis."""
     figure, (drawn, errors) = panels(2, size=(5, 4.2))
     (outputs, axis, label), assessment = axis_of(surrogate.output_names), surrogate.assessment

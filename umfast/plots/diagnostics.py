@@ -1,22 +1,26 @@
 """The figures of `umfast plot`, each for one output."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from umfast_surrogate.common import listed
-from umfast_surrogate.designs import validation_points
+from umfast_surrogate.common import Array, listed
 from umfast_surrogate.fitting.convergence import convergence
+from umfast_surrogate.fitting.task import silent
 from umfast_surrogate.fitting.validation.assessment import Z95
 from umfast_surrogate.fitting.wrappers.aligned import is_a_curve
 from umfast_surrogate.surrogate import Surrogate
-from umfast_surrogate.uses.analysis import analyze, select_outputs
+from umfast_surrogate.uses.analysis import Groups, select_outputs
+from umfast_surrogate.uses.scenario import Scenario
 
 from .canvas import literal, panels
 from .curves import curves
 from .reliability import reliability_figures
+from .sensitivities import MOST_INPUTS, Indices, along_the_curve, distribution, interactions, sensitivities
 
-_MOST_INPUTS, _MOST_DIRECTIONS = 12, 4
-_DRAWING_WORK = 2e9
+_MOST_DIRECTIONS = 4
 
 
 def _validation(surrogate: Surrogate, k: int) -> Figure:
@@ -29,25 +33,25 @@ def _validation(surrogate: Surrogate, k: int) -> Figure:
     scatter.set(xlabel="model", ylabel="surrogate", title=f"{len(true)} runs, each left out of the fit")
     residual.axhline(0, color="grey", linewidth=0.8)
     residual.errorbar(true, mean - true, band, fmt=".", elinewidth=0.6, ecolor="lightsteelblue")
-    covered = np.mean(abs(mean - true) <= band)
-    residual.set(xlabel="model", ylabel="surrogate - model", title=f"95 % intervals, which hold {100 * covered:.0f} %")
+    title = f"Errors, with 95 % intervals; their RMS is {assessment.rms[k]:.2g}"
+    residual.set(xlabel="model", ylabel="surrogate - model", title=title)
     return figure
 
 
-def _convergence(surrogate: Surrogate, k: int) -> Figure:
+def _convergence(surrogate: Surrogate, k: int, errors: dict[int, float]) -> Figure:
     figure, (axes,) = panels()
-    errors = convergence(surrogate)
     axes.loglog(list(errors), np.maximum(list(errors.values()), 1e-17), "o-")
     if surrogate.options.tolerance and surrogate.record.leave_one_out is None:
         axes.axhline(surrogate.options.tolerance, color="grey", linestyle="--", label="tolerance")
         axes.legend()
     axes.set_xticks(list(errors), [str(nodes) for nodes in errors])
     axes.set_xticks([], minor=True)
-    axes.set(xlabel="nodes", ylabel="RMS error / standard deviation", title="Error against nodes")
+    name = literal(surrogate.output_names[k])
+    axes.set(xlabel="nodes", ylabel="RMS error / standard deviation", title=f"Error of {name} against nodes")
     return figure
 
 
-def _tuning(surrogate: Surrogate, k: int) -> Figure:
+def _tuning(surrogate: Surrogate) -> Figure:
     figure, (axes,) = panels()
     groups = surrogate.predictor.tuned_parts
     for number, group in enumerate(groups, 1):
@@ -61,10 +65,11 @@ def _tuning(surrogate: Surrogate, k: int) -> Figure:
     return figure
 
 
-def _slices(surrogate: Surrogate, k: int) -> Figure:
+def _slices(surrogate: Surrogate, k: int, ranking: Array) -> Figure:
+    """Draw the output along the inputs that come first in the `ranking`."""
     inputs = surrogate.inputs
-    figure, axes = panels(min(len(inputs), _MOST_INPUTS))
-    for j, panel in enumerate(axes):
+    figure, axes = panels(min(len(inputs), MOST_INPUTS))
+    for j, panel in zip(ranking, axes):
         u = np.full((101, len(inputs)), 0.5)
         u[:, j] = np.linspace(0, 1, 101) if inputs.bounded[j] else np.linspace(0.005, 0.995, 101)
         x = inputs.marginal_quantile(u)
@@ -85,37 +90,6 @@ def _slices(surrogate: Surrogate, k: int) -> Figure:
     return figure
 
 
-def _distribution(surrogate: Surrogate, k: int) -> Figure:
-    figure, (axes,) = panels()
-    work = surrogate.predictor.emulator.work.mean + 100 * (len(surrogate.inputs) + len(surrogate.output_names))
-    draws = int(np.clip(_DRAWING_WORK / work, 2**10, 2**15))
-    values = surrogate.mean(validation_points(surrogate.inputs, draws, seed=1))[:, k]
-    low, *marks, high = np.quantile(values, [0.001, 0.05, 0.5, 0.95, 0.999])
-    spread = max(high - low, 1e-9 * abs(high)) or 1.0
-    axes.hist(values, 60, range=(low - spread / 50, high + spread / 50), density=True)
-    for mark, label, style in zip(marks, ("5 %", "median", "95 %"), (":", "-", "--")):
-        axes.axvline(mark, color="black", linestyle=style, linewidth=1, label=f"{label}: {mark:.4g}")
-    name = literal(surrogate.output_names[k])
-    axes.set(xlabel=name, ylabel="density", title=f"Distribution of {name}, from {surrogate.total_runs} runs")
-    axes.legend()
-    return figure
-
-
-def _sensitivities(surrogate: Surrogate, k: int) -> Figure:
-    figure, (axes,) = panels()
-    (result,) = analyze(surrogate, [surrogate.output_names[k]])["outputs"]
-    names = sorted(result["total"], key=lambda name: -result["total"][name]["value"])[:_MOST_INPUTS]
-    for shift, key, label in ((-0.2, "first_order", "first order"), (0.2, "total", "total")):
-        values, errors = ([result[key][name][part] for name in names] for part in ("value", "uncertainty"))
-        axes.barh(np.arange(len(names)) + shift, values, 0.4, xerr=errors, label=label)
-    axes.set_yticks(range(len(names)), map(literal, names))
-    axes.invert_yaxis()
-    kind = "Kucherenko's" if surrogate.inputs.copula else "Sobol'"
-    axes.set(xlabel="share of the variance", title=f"{kind} indices of {literal(result['name'])}")
-    axes.legend()
-    return figure
-
-
 def _directions(surrogate: Surrogate, k: int) -> Figure:
     assert surrogate.directions is not None
     directions, inputs, runs = surrogate.directions[:, :_MOST_DIRECTIONS], surrogate.inputs, surrogate.runs[:2000]
@@ -129,18 +103,33 @@ def _directions(surrogate: Surrogate, k: int) -> Figure:
     return figure
 
 
-def diagnostic_figures(surrogate: Surrogate, output: str | None) -> dict[str, Figure]:
+def diagnostic_figures(
+    surrogate: Surrogate,
+    output: str | None,
+    inputs: Any = None,
+    second_order: bool = False,
+    groups: Groups | None = None,
+    progress: Callable[[str], None] = silent,
+) -> dict[str, Figure]:
     """Return the figures for the named output, or else the first; of a field, the middle one."""
     (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or surrogate.is_field else [0]
-    drawers = {"distribution": _distribution, "slices": _slices, "sensitivities": _sensitivities}
     if surrogate.reliability:  # The other figures would show it where it is not accurate.
         return reliability_figures(surrogate, surrogate.reliability)
-    if surrogate.directions is not None:
-        drawers["directions"] = _directions
-    if surrogate.predictor.tuned_parts:
-        drawers = {"tuning": _tuning, **drawers}
+    scenario, name, figures = Scenario.of(surrogate, inputs), surrogate.output_names[k], {}
+    indices = Indices.of(scenario, [k], progress, groups, second_order)
+    by_input = Indices.of(Scenario.of(surrogate), [k], progress) if groups or inputs is not None else indices
     if surrogate.error is not None:
-        drawers = {"validation": _validation, "convergence": _convergence, **drawers}
-        if is_a_curve(surrogate.runs):
-            drawers["curves"] = curves
-    return {name: draw(surrogate, k) for name, draw in drawers.items()}
+        progress("fitting fewer runs")
+        figures["validation"] = _validation(surrogate, k)
+        figures["convergence"] = _convergence(surrogate, k, convergence(surrogate, k))
+    if surrogate.predictor.tuned_parts:
+        figures["tuning"] = _tuning(surrogate)
+    figures["distribution"], figures["slices"] = distribution(scenario, k), _slices(surrogate, k, by_input.ranking)
+    figures["sensitivities"] = sensitivities(indices, name)
+    if "second" in indices.figures:
+        figures["interactions"] = interactions(indices, name)
+    if surrogate.directions is not None:
+        figures["directions"] = _directions(surrogate, k)
+    if surrogate.error is not None and is_a_curve(surrogate.runs):
+        figures["curves"], figures["bands"] = curves(surrogate), along_the_curve(scenario, groups, progress)
+    return figures

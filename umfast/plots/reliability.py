@@ -6,6 +6,7 @@ from matplotlib.lines import Line2D
 
 from umfast_surrogate.common import listed
 from umfast_surrogate.fitting.failure_probability import FailureProbability
+from umfast_surrogate.fitting.result import output_indices
 from umfast_surrogate.reliability.limit import Limit
 from umfast_surrogate.surrogate import Surrogate
 
@@ -17,16 +18,17 @@ _GRID = 120
 def _limit(surrogate: Surrogate, found: FailureProbability) -> Figure:
     """Draw the plane of the two most important inputs, through the likeliest failure point."""
     inputs, runs, (figure, (axes,)) = surrogate.inputs, surrogate.runs, panels(size=(6.4, 5.4))
-    limit = Limit.of_answer(found)
+    limit, outputs = Limit.of_answer(found), output_indices(surrogate.output_names, list(found["thresholds"]))
     points = np.array([list(branch["point"].values()) for branch in found["branches"]]).reshape(-1, len(inputs))
     order = np.argsort([-found["importance"].get(name, 0.0) for name in inputs.names], kind="stable")
-    at_runs, first = limit.margins(runs.values).min(axis=1), order[0]
+    at_runs, first = limit.margins(runs.values[:, outputs]).min(axis=1), order[0]
     heights = runs.points[:, order[1]] if len(inputs) > 1 else at_runs
     if len(inputs) > 1:
         second, x = order[1], np.tile(points[0] if len(points) else runs.points[0], (_GRID**2, 1))
         across, up = np.meshgrid(*(np.linspace(own.min(), own.max(), _GRID) for own in runs.points.T[order[:2]]))
         x[:, first], x[:, second] = across.ravel(), up.ravel()
-        margins, std = limit.margins(surrogate.mean(x)), surrogate.std(x)
+        x = np.clip(x, *inputs.support)
+        margins, std = limit.margins(surrogate.predictor.mean(x)[:, outputs]), surrogate.predictor.std(x)[:, outputs]
         for deviations, style in ((0, "-"), (2, ":"), (-2, ":")):
             if (least := (margins + deviations * std).min(axis=1)).min() < 0 < least.max():
                 axes.contour(across, up, least.reshape(up.shape), [0], colors="black", linestyles=style, linewidths=1)
@@ -73,4 +75,5 @@ def _estimate(found: FailureProbability) -> Figure:
 
 
 def reliability_figures(surrogate: Surrogate, found: FailureProbability) -> dict[str, Figure]:
-    return {"limit": _limit(surrogate, found), "estimate": _estimate(found)}
+    """A probability from a saved surrogate took no rounds of runs, so only its limit is drawn."""
+    return {"limit": _limit(surrogate, found)} | ({"estimate": _estimate(found)} if found["history"] else {})

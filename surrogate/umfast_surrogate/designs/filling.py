@@ -16,14 +16,17 @@ _POOL, _MOST_SPREAD = 2**16, 2**13  # Sobol' points to choose from, and how many
 _EDGE = 12  # a point keeps a twelfth as far from the edge as from its neighbours
 
 
-def _farthest_first(pool: Array, count: int) -> Array:
-    """Rows of the pool, each as far as can be from those before. Whole numbers make it the same on every machine."""
+def _farthest_first(pool: Array, count: int, strata: Array | None) -> Array:
+    """Rows of the pool, each as far as can be from those before. Whole numbers make it the same on every machine.
+
+    With `strata`, the k-th is taken from the stratum of the pool's k-th row, so that they stay as balanced as those.
+    """
     columns = np.ascontiguousarray(pool.T >> 4)
     room = (_EDGE * np.minimum(columns, 2 ** (BITS - 4) - columns).min(axis=0)) ** 2
     rows = [0]
-    for _ in range(count - 1):
+    for k in range(1, count):
         np.minimum(room, sum((column - column[rows[-1]]) ** 2 for column in columns), out=room)
-        rows.append(int(room.argmax()))
+        rows.append(int((room if strata is None else np.where(strata == strata[k], room, -1)).argmax()))
     return np.array(rows)
 
 
@@ -33,7 +36,8 @@ class Filling(Design):
 
     A surrogate errs most at the edges, so points are moved outwards: a bounded input's by the share `push` of
     the way to Chebyshev's spacing, and an unbounded one's normal score by the factor `widening`. With
-    `spread`, the sequence is reordered so that its points keep apart, which matters in a few inputs.
+    `spread`, the sequence is reordered so that its points keep apart, which matters in a few inputs. That keeps the
+    categories `balanced`, except in the designs of version 0.2. Of samples, the design is rows that keep apart.
     """
 
     generators: Array
@@ -41,26 +45,38 @@ class Filling(Design):
     push: float
     widening: float
     spread: bool
+    balanced: bool = True
 
     @property
     def name(self) -> str:
         return "space-filling"
 
     @cached_property
-    def _even(self) -> Array:
-        digits = net_digits(self.generators, max(self.size, _POOL) if self.spread else self.size) ^ self.shift
-        if self.spread:
-            first = _farthest_first(digits[:_POOL], min(self.size, _MOST_SPREAD))
-            digits = np.vstack([digits[first], np.delete(digits, first, axis=0)])[: self.size]
-        return (digits + 0.5) / 2**BITS
+    def _known_points(self) -> dict[Inputs, Array]:
+        return {}
+
+    def _even(self, inputs: Inputs) -> Array:
+        if inputs not in self._known_points:
+            digits = net_digits(self.generators, max(self.size, _POOL) if self.spread else self.size) ^ self.shift
+            if self.spread:
+                labels = [law.quantile(digits[:_POOL, j] / 2**BITS) for j, law in inputs.categories.items()]
+                strata = np.unique(labels, axis=1, return_inverse=True)[1].ravel() if labels and self.balanced else None
+                first = _farthest_first(digits[:_POOL], min(self.size, _MOST_SPREAD), strata)
+                digits = np.vstack([digits[first], np.delete(digits, first, axis=0)])[: self.size]
+            self._known_points[inputs] = (digits + 0.5) / 2**BITS
+        return self._known_points[inputs]
 
     def points(self, inputs: Inputs) -> Array:
-        u = self._even
+        if samples := inputs.samples:
+            return samples.rows[samples.spread(self.size, int(self.shift[0]))]
+        u = self._even(inputs)
         pushed = u + self.push * ~inputs.discrete * (np.sin(np.pi / 2 * u) ** 2 - u)
         return inputs.quantile(np.where(inputs.bounded, pushed, ndtr(self.widening * ndtri(u))))
 
     def weights(self, inputs: Inputs) -> Array:
-        u = self._even
+        if samples := inputs.samples:
+            return self.size * samples.shares(samples.spread(self.size, int(self.shift[0])))
+        u = self._even(inputs)
         pushed = 1 + self.push * ~inputs.discrete * (np.pi / 2 * np.sin(np.pi * u) - 1)
         widened = self.widening * np.exp((1 - self.widening**2) * ndtri(u) ** 2 / 2)
         return np.where(inputs.bounded, pushed, widened).prod(axis=1)

@@ -88,7 +88,9 @@ class Predictor:
 
     def average(self) -> tuple[Array, Array] | None:
         """Return each output's expectation and its standard deviation, by Bayesian cubature where that applies."""
-        if self.inputs.copula or any(m.bounded and not m.kind.endswith("uniform") for m in self.inputs.marginals):
+        if self.inputs.copula or self.inputs.samples:
+            return None
+        if any(m.bounded and not m.kind.endswith("uniform") for m in self.inputs.marginals):
             return None
         average = self.emulator.average() if self.tuned_parts else None
         return None if average is None else (average[0], np.hypot(self.scale * np.sqrt(average[1]), self.floor))

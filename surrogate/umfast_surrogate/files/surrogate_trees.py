@@ -7,6 +7,7 @@ from ..emulators.predictor import Predictor
 from ..fitting.options import Noise, Options
 from ..fitting.result import Fit, Level, Origin, Record
 from ..fitting.validation.assessment import Assessment
+from ..inputs.samples import Samples
 from ..inputs.spec import parse_spec
 from ..methods.design_trees import design_tree, read_design
 from ..stored import Tree, indices, read_runs, shaped
@@ -39,6 +40,7 @@ def tree_of(fit: Fit) -> Tree:
     return {
         "inputs": str(fit.inputs),
         "inferred_inputs": sorted(fit.inputs.inferred),
+        "samples": fit.inputs.samples.rows if fit.inputs.samples else None,
         "origin": written(fit.origin, (*ORIGIN, *_ORIGIN_FLAGS)),
         "options": {**written(fit.options, _OPTIONS), "noise": written(fit.options.noise, _NOISE)},
         "design": design_tree(fit.design),
@@ -68,6 +70,8 @@ def _read_assessment(tree: Tree, runs: int, outputs: int) -> Assessment:
 
 def read(tree: Tree) -> Fit:
     inputs = replace(parse_spec(tree["inputs"]), inferred=frozenset(tree.get("inferred_inputs", ())))
+    if (rows := tree.get("samples")) is not None:
+        inputs = replace(inputs, samples=Samples(shaped(rows, len(rows), len(inputs))))
     flags: Tree = {flag: bool(tree["origin"].get(flag)) for flag in _ORIGIN_FLAGS}
     origin = Origin(**taken(tree["origin"], ORIGIN), **flags)
     outputs = sum(origin.output_sizes)

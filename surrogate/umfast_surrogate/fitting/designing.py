@@ -70,7 +70,7 @@ def lattice_design(
 
 def filling_design(inputs: Inputs, options: Options, size: int, beside: bool = False) -> Design:
     """Return the space-filling design. One that goes `beside` other runs differs, since those may be its points."""
-    drops = options.kept_inputs(len(inputs), size) < len(inputs)
+    drops = options.kept_inputs(len(inputs), size) < len(inputs) and not inputs.samples
     kept = min(_SPREAD_INPUTS, len(inputs) - 1) if drops else len(inputs)
     design = filling(DENSE.name, size, kept, random_stream(options.seed, "growth" if beside else "design"))
     return Padded(design.method, size, design, kept, options.seed) if drops else design

@@ -1,6 +1,6 @@
 """A failure probability as plain data, which a file stores and `info` returns."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 
 class Branch(TypedDict):
@@ -13,7 +13,10 @@ class Branch(TypedDict):
 
 
 class FailureProbability(TypedDict):
-    """`doubts` say why it has not converged. `history` has the runs, the estimate and its limits after each round."""
+    """`doubts` say why it has not converged. `history` has the runs, the estimate and its limits after each round.
+
+    `notes` say under which inputs a saved surrogate was sampled, if that is not plain.
+    """
 
     probability: float
     is_bound: bool
@@ -27,3 +30,4 @@ class FailureProbability(TypedDict):
     importance: dict[str, float]
     near_failed_runs: float
     history: list[list[float]]
+    notes: NotRequired[list[str]]

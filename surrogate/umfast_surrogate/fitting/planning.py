@@ -53,6 +53,10 @@ class Size:
             raise UmfastError("Give the total of model runs, like --runs 200, or the design's nodes, like -n 256.")
         return cls(nodes, total=False)
 
+    def for_inputs(self, inputs: Inputs | None) -> "Size":
+        """Samples have no lattice, so their runs are always counted in all."""
+        return replace(self, total=True) if inputs and inputs.samples else self
+
     def rounded(self, note: Callable[[str], None] | None = None) -> "Size":
         """Round nodes down to a power of two, and say so."""
         return self if self.total else replace(self, count=design_size(self.count, note))
@@ -76,6 +80,11 @@ def plan(
     """Choose the design. Of a total, `spent` runs have gone or will go to other points than a lattice's."""
     gradients = gradients and (survey is None or survey.gradients_help)
     count, kinds = size.count, 1 + gradients * len(inputs)
+    if inputs.samples:
+        if options.named and not options.named.any_points:
+            raise UmfastError(f"The method {options.method} needs its own lattice, so it cannot follow samples.")
+        validation = validation_count(1, options.validate or 0)
+        return DesignPlan(filling_design(inputs, options, count - size.total * validation), validation)
     has_a_choice = not (options.named or inputs.discrete_inputs) and options.kept_inputs(len(inputs), count) == len(
         inputs
     )

@@ -91,7 +91,7 @@ def recognise(
 
     `loosely` allows for inputs whose ranges are only roughly known.
     """
-    if inputs.discrete_inputs:
+    if inputs.discrete_inputs or inputs.samples:
         return None
     tree, reach = KDTree(inputs.to_standard(points)), _ROUNDING if loosely else _rounding(points, inputs)
     largest = min(1 << int(len(points) / (1 - _MOST_LOST)).bit_length() - 1, MAX_NODES)
@@ -136,7 +136,7 @@ def _with_odd_size(
 
 def recognise_filling(points: Array, inputs: Inputs, options: Options) -> tuple[Design, Array] | None:
     """Return this seed's space-filling design and each node's row, if most of the points are its nodes."""
-    if inputs.discrete.all():  # Any rows would match its nodes.
+    if inputs.discrete.all() or inputs.samples:  # Any rows would match its nodes.
         return None
     tree, reach = KDTree(inputs.to_standard(points)), _rounding(points, inputs)
     for size in (min(_FIRST, len(points)), int(len(points) / (1 - _MOST_LOST))):

@@ -28,6 +28,11 @@ class Target:
     output: int = 0
 
     def __post_init__(self) -> None:
+        if self.inputs.samples:
+            raise UmfastError(
+                "Samples have no density, so they cannot be a prior. Give --inputs a SPEC. To add data to a posterior, "
+                "infer again from its prior, with all the data."
+            )
         if len(self.inputs) > MOST_INPUTS:
             raise UmfastError(
                 f"umfast infers at most {MOST_INPUTS} inputs, not {len(self.inputs)}. Fix some with fixed(v)."

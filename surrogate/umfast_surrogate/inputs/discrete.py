@@ -17,6 +17,7 @@ MOST_CATEGORIES = 64  # Each category adds a column to the kernel, and needs run
 _MOST_VALUES = 1_000_000  # An input with more values than this is as good as continuous.
 _TAIL = 1e-12  # An unbounded count is cut off where this much probability is left.
 _ROUNDING = 1e-7  # A number this close to one of the values, relative to their size, is that value in single precision.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # A spreadsheet takes such a cell for a formula, unless "'" leads it.
 _QUOTED = set(",()='\"*")  # A label with one of these characters is quoted in a SPEC.
 
 
@@ -117,7 +118,8 @@ class ScipyCount(Integer):
 
 def label_text(cell: Any) -> str:
     """Return a cell of a data frame or table as a category's label."""
-    return number_text(cell) if isinstance(cell, float | np.floating) else " ".join(str(cell).split())
+    text = number_text(cell) if isinstance(cell, float | np.floating) else " ".join(str(cell).split())
+    return text.removeprefix("'") if text[1:].startswith(FORMULA_STARTS) else text
 
 
 def label_key(label: str) -> str:

@@ -1,19 +1,22 @@
 """The distributions that a table's columns suggest, for inputs whose user has declared none."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..common import Array, UmfastError, listed
+from ..common import Array, UmfastError, UmfastWarning, listed
 from .discrete import MOST_CATEGORIES, Choice, label_key, label_text
 from .families import marginal
 from .joint import Inputs
 from .marginals import Marginal
+from .samples import Samples
 from .spec import named_inputs
 
 _ROWS_A_VALUE = 3  # A discrete input's values recur: on average, each has at least this many rows.
+FEWEST_SAMPLES = 10  # Fewer rows say next to nothing of a distribution.
 _MISSING = {"", "nan", "<na>"}  # These are a data frame's ways to say that a cell is empty.
 
 
@@ -26,7 +29,10 @@ def with_categories(inputs: Inputs, texts: Mapping[str, Iterable[Any]]) -> Input
         labels = {label_key(label): label for label in known}
         for label in sorted(set(map(label_text, cells)), key=lambda label: (label.casefold(), label)):
             if label.casefold() not in _MISSING:
-                labels.setdefault(label_key(label), label)
+                first = labels.setdefault(label_key(label), label)
+                if first != label and first.casefold() == label.casefold() and first not in known:
+                    text = f"Input '{name}' has the labels '{first}' and '{label}', which count as one category."
+                    warnings.warn(f"{text} If they differ, rename one.", UmfastWarning, stacklevel=2)
         if not 1 < len(labels) <= MOST_CATEGORIES:
             raise UmfastError(
                 f"Input '{name}' holds text with {len(labels)} different values ({listed(labels.values(), 3)}), but a "
@@ -53,6 +59,7 @@ def _law_of(name: str, column: Array, may_be_discrete: bool) -> Marginal | float
 
 def with_ranges(inputs: Inputs, points: Array, may_be_discrete: Array) -> Inputs:
     """Return the inputs with a distribution for each inferred one. Those that never change become held."""
+    points = np.vstack([points, inputs.samples.rows]) if inputs.samples else points
     laws: dict[str, Marginal | float] = {name: value for _, name, value in inputs.held}
     for j, (name, law) in enumerate(zip(inputs.names, inputs.marginals)):
         unknown = name in inputs.inferred and j not in inputs.categories
@@ -61,4 +68,14 @@ def with_ranges(inputs: Inputs, points: Array, may_be_discrete: Array) -> Inputs
     if not varying:
         raise UmfastError(f"No input varies in the data: {listed(inputs.names)} are the same in every row.")
     ranged = replace(named_inputs([(name, laws[name]) for name in inputs.all_names]), inferred=inputs.inferred)
+    if inputs.samples:
+        return replace(ranged, samples=Samples(inputs.samples.rows[:, varying]))
     return ranged.correlated(inputs.copula.matrix[np.ix_(varying, varying)]) if inputs.copula else ranged
+
+
+def of_samples(inputs: Inputs, rows: Array) -> Inputs:
+    """Return inputs with these names, categories and fixed values, whose distribution is the rows."""
+    if len(rows) < FEWEST_SAMPLES:
+        raise UmfastError(f"Samples of the inputs need at least {FEWEST_SAMPLES} rows, not {len(rows)}.")
+    unknown = replace(inputs, copula=None, inferred=frozenset(inputs.names), samples=Samples(rows))
+    return with_ranges(unknown, rows[:0], np.ones(len(inputs), bool))

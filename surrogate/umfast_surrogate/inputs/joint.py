@@ -13,6 +13,7 @@ from .copula import Copula
 from .discrete import Choice, Discrete
 from .marginals import Marginal
 from .named import by_name, name_key, named_columns
+from .samples import Samples
 
 MAX_INPUTS = 20_000
 TAIL = 1e-16  # probabilities are kept this far from 0 and 1, so that their quantiles are finite
@@ -30,7 +31,8 @@ class Held(NamedTuple):
 class Inputs:
     """Arrays of points have one row a point and one column for each input that varies. `whole` ones have all.
 
-    `inferred` names the inputs whose distributions were read off a table. Their ranges refuse no point.
+    `inferred` names the inputs whose distributions were read off a table. Their ranges refuse no point. Where there are
+    `samples`, those are the distribution, and the marginals only give the standard coordinates.
     """
 
     names: tuple[str, ...]
@@ -38,6 +40,7 @@ class Inputs:
     held: tuple[Held, ...] = ()
     copula: Copula | None = None
     inferred: frozenset[str] = field(default=frozenset(), compare=False)
+    samples: Samples | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.names) <= MAX_INPUTS:
@@ -107,8 +110,8 @@ class Inputs:
 
     def correlated(self, matrix: Any) -> "Inputs":
         """A data frame's rows are in the order of its columns."""
-        if self.copula:
-            raise UmfastError("The inputs have a correlation already. Give it once.")
+        if self.copula or self.samples:
+            raise UmfastError("The inputs have a correlation already, their own or their samples'. Give it once.")
         if columns := named_columns(matrix):
             order = np.argsort([self.index(name) for name in columns])
             square = by_name(matrix, list(columns))
@@ -186,8 +189,15 @@ class Inputs:
             first[:, j], second[:, j] = m.slopes(x[:, j])
         return first, second
 
+    @property
+    def dependence(self) -> Copula | None:
+        """The copula that was declared, or the one that is fitted to the samples."""
+        return self.samples.copula if self.samples else self.copula
+
     def quantile(self, u: Array) -> Array:
         """Map points of the unit cube to the input distribution."""
+        if self.samples:
+            return self.samples.picked(u)
         if self.copula:
             u = ndtr(ndtri(np.clip(u, TAIL, 1 - TAIL)) @ self.copula.root)
         return self.marginal_quantile(u)
@@ -198,6 +208,8 @@ class Inputs:
 
     def from_scores(self, z: Array) -> Array:
         """Map independent standard normal scores to the input distribution, exactly even in the far tails."""
+        if self.samples:
+            return self.samples.picked(ndtr(z))
         scores = self.correlated_scores(z)
         x = self.from_standard(np.where(self.bounded, 0.0, scores))
         for j in np.flatnonzero(self.bounded):
@@ -205,12 +217,14 @@ class Inputs:
         return np.clip(x, *self.support)
 
     def levels(self, x: Array) -> Array:
-        """Return the inverse of `marginal_quantile`."""
+        """Return the share of each marginal that lies below the points."""
         t = self.to_standard(x)
         return np.clip(np.column_stack([m.level(t[:, j]) for j, m in enumerate(self.marginals)]), TAIL, 1 - TAIL)
 
     def marginal_quantile(self, u: Array) -> Array:
         """Apply each input's own quantile function, whatever the correlation."""
+        if self.samples:
+            return self.samples.marginal_quantile(u)
         u = np.clip(u, TAIL, 1 - TAIL)
         x = np.column_stack([m.quantile(u[:, j]) for j, m in enumerate(self.marginals)])
         return np.clip(x, *self.support)

@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -16,7 +16,7 @@ from .discrete import Choice
 from .families import from_scipy, is_family, marginal
 from .joint import MAX_INPUTS, Held, Inputs
 from .marginals import Marginal
-from .named import safe_name
+from .named import name_key, safe_name
 
 _END = r"\s*(?:\*\s*(?P<count>[0-9]{1,9})\s*)?(?:,|\Z)"
 _ITEM = re.compile(r'\s*(?:(?P<name>[^=,()]+)=\s*)?(?P<kind>[\w.]+)\s*\((?P<numbers>(?:"[^"]*"|[^()"])*)\)' + _END)
@@ -30,9 +30,18 @@ def default_names(count: int) -> tuple[str, ...]:
     return tuple(f"x{j + 1}" for j in range(count))
 
 
-def named_inputs(pairs: list[tuple[str | None, Law]]) -> Inputs:
-    """Return the inputs with these names and laws. One with no name gets x1, x2 and so on."""
+def has_default_names(inputs: Inputs) -> bool:
+    return tuple(map(name_key, inputs.all_names)) == default_names(len(inputs.all_names))
+
+
+def named_inputs(pairs: list[tuple[str | None, Law]], others: Sequence[str] = ()) -> Inputs:
+    """Return the inputs with these names and laws. One with no name gets x1, x2 and so on.
+
+    If all are fixed, any `others` are added with no law, since some input must vary.
+    """
     named = [(name or default, law) for (name, law), default in zip(pairs, default_names(len(pairs)))]
+    if all(isinstance(law, float) for _, law in named):
+        named += [(other, None) for other in others if name_key(other) not in [name_key(name) for name, _ in named]]
     varying = {place: (name, law or _UNKNOWN) for place, (name, law) in enumerate(named) if not isinstance(law, float)}
     held = tuple(Held(place, name, law) for place, (name, law) in enumerate(named) if isinstance(law, float))
     inputs = Inputs(tuple(name for name, _ in varying.values()), tuple(law for _, law in varying.values()), held)
@@ -81,7 +90,7 @@ def _item_law(item: re.Match) -> Law:
     return _fixed(numbers) if kind == "fixed" else marginal(kind, numbers)
 
 
-def parse_spec(spec: str, bare_names: bool = False) -> Inputs:
+def parse_spec(spec: str, bare_names: bool = False, others: Sequence[str] = ()) -> Inputs:
     """Read 'rate=uniform(0,0.03), z=normal(0,1)*8, g=fixed(9.8), correlation(z1,z2,0.5)'. z is named z1 ... z8.
 
     With `bare_names`, an item may be only the name of a table's column.
@@ -109,7 +118,7 @@ def parse_spec(spec: str, bare_names: bool = False) -> Inputs:
         if not 1 <= count <= MAX_INPUTS - len(pairs):
             raise UmfastError(f"'*{count}' is out of range: there may be 1 to {MAX_INPUTS} inputs in all.")
         pairs += [(f"{name}{k + 1}" if name and item["count"] else name, law) for k in range(count)]
-    return _with_correlations(named_inputs(pairs), correlations)
+    return _with_correlations(named_inputs(pairs, others), correlations)
 
 
 def _law(given: Any) -> Law:
@@ -124,33 +133,24 @@ def _from_multivariate_normal(joint: Any) -> Inputs:
     return inputs.correlated(joint.cov / np.outer(widths, widths))
 
 
-def as_inputs(inputs: Any, bare_names: bool = False) -> Inputs:
+def as_inputs(inputs: Any, bare_names: bool = False, others: Sequence[str] = ()) -> Inputs:
     """Take a SPEC, SciPy's multivariate normal, or a list or mapping of frozen distributions, numbers and labels.
 
-    With `bare_names`, a SPEC or a list may name a table's columns and give them no distribution.
+    With `bare_names`, a SPEC or a list may name a table's columns and give them no distribution. `others` are as for
+    `named_inputs`.
     """
     if isinstance(inputs, Inputs):
         return inputs
     if isinstance(inputs, str):
-        return parse_spec(inputs, bare_names)
+        return parse_spec(inputs, bare_names, others)
     if type(inputs).__name__ == "multivariate_normal_frozen":
         return _from_multivariate_normal(inputs)
     if isinstance(inputs, Mapping):
         for name in inputs:
             if not re.fullmatch(r"[^=,()\s]+( [^=,()\s]+)*", str(name)):
                 raise UmfastError(f"The input name '{name}' must not hold = , ( ) or stray white space.")
-        return named_inputs([(str(name), _law(law)) for name, law in inputs.items()])
+        return named_inputs([(str(name), _law(law)) for name, law in inputs.items()], others)
     laws = inputs if isinstance(inputs, Iterable) else [inputs]
     return named_inputs(
         [(safe_name(law), None) if bare_names and isinstance(law, str) else (None, _law(law)) for law in laws]
     )
-
-
-def given_inputs(inputs: Any, correlation: Any, bare_names: bool = False) -> Inputs | None:
-    """Return the inputs from the library's two arguments. None leaves them to the model or the data."""
-    if inputs is None and correlation is not None:
-        raise UmfastError("A correlation matrix goes with the inputs' distributions: give --inputs too.")
-    if inputs is None:
-        return None
-    given = as_inputs(inputs, bare_names)
-    return given if correlation is None else given.correlated(correlation)

@@ -40,6 +40,7 @@ def _fields(design: Design) -> Tree:
             return {"type": "net", "generators": design.generators, "shift": design.shift}
         case Filling():
             spacing = {"push": design.push, "widening": design.widening, "spread": design.spread}
+            spacing["balanced"] = design.balanced
             return {"type": "filling", "generators": design.generators, "shift": design.shift, **spacing}
         case Scattered():
             return {"type": "scattered", "nodes": design.nodes}
@@ -104,4 +105,5 @@ def _read_nodes(tree: Tree, inputs: Inputs) -> Design:
     shift = shaped(tree["shift"], len(inputs), dtype=np.int64)
     if kind == "net":
         return Net(method, size, generators, shift)
-    return Filling(method, size, generators, shift, float(tree["push"]), float(tree["widening"]), bool(tree["spread"]))
+    spacing = float(tree["push"]), float(tree["widening"]), bool(tree["spread"]), bool(tree.get("balanced"))
+    return Filling(method, size, generators, shift, *spacing)

@@ -1,18 +1,19 @@
 """A failure probability on a surrogate: its interval, design points, the inputs' importance, and a verdict."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import ndtr, ndtri
+from scipy.special import betaincinv, ndtr, ndtri
 
 from ..common import Array
 from ..fitting.failure_probability import FailureProbability
 from ..inputs.joint import Inputs
-from ..runs import Runs
-from .learning import REACH, nearer_to_a_failed_run
+from ..inputs.samples import Samples
+from .learning import REACH, event_of
 from .limit import Limit, Margins
-from .sampling import SMALLEST, Sample, sample_of, subset_simulation
+from .sampling import SMALLEST, Margin, Sample, sample_of, subset_simulation
 
 _PARTICLES, _DRAWS = 2000, 48_000  # These give a sampling error of 1 to 2 % in up to twenty inputs.
 _DEVIATIONS = 2.0  # The interval moves the surrogate, and the sampling estimate, by this many standard deviations.
@@ -24,6 +25,7 @@ _MOST_FOR_SLSQP, _PROJECTIONS = 256, 8  # In more inputs that optimiser is too s
 # Above this probability, failures are spread like the inputs, so they have no design point and show no importance.
 _NEARLY_CERTAIN = 0.99
 _STEP = 1e-4  # The step of the central differences, in scores.
+_UNSURE = "The surrogate is too unsure near the limit. Run umfast reliability on the model, with more --runs."
 
 
 def _design_point(margins: Margins, output: int, start: Array) -> Array:
@@ -66,21 +68,18 @@ def _branches(margins: Margins, z: Array, weights: Array, owner: Array) -> list[
     return sorted((branch for branch in found if branch[2] > _LEAST_SHARE), key=lambda branch: -branch[2])
 
 
-def _importance(inputs: Inputs, z: Array, weights: Array) -> dict[str, float]:
+def _importance(inputs: Inputs, scores: Array, weights: Array) -> dict[str, float]:
     """Share out by how much failure changes each score's mean square. For a plane, that is FORM's alpha squared.
 
     A limit through the origin changes the means alone, so their squares count too.
     """
-    scores = inputs.correlated_scores(z)
     changes = np.maximum(abs(weights @ scores**2 - 1), (weights @ scores) ** 2)
     return dict(zip(inputs.names, (changes / changes.sum()).tolist()))
 
 
-def _mass_near_failed_runs(inputs: Inputs, runs: Runs, rng: np.random.Generator) -> float:
-    if runs.valued.all():
-        return 0.0
-    simulation = subset_simulation(nearer_to_a_failed_run(inputs, runs), len(inputs), _PARTICLES, rng)
-    return simulation.probability if simulation.reached else 0.0
+def _mass(inputs: Inputs, margin: Margin | None, rng: np.random.Generator) -> float:
+    simulation = event_of(inputs, margin, _PARTICLES, rng) if margin else None
+    return simulation.probability if simulation and simulation.reached else 0.0
 
 
 def _interval(sample: Sample, mean: Array, std: Array) -> tuple[float, float]:
@@ -89,28 +88,33 @@ def _interval(sample: Sample, mean: Array, std: Array) -> tuple[float, float]:
     return max(low - _DEVIATIONS * low_error, 0.0), high + _DEVIATIONS * high_error
 
 
-def _doubts(probability: float, low: float, high: float, near_failed: float, sampling_error: float) -> list[str]:
-    found = []
-    if near_failed > _MOST_NEAR_FAILED * (probability or high):
-        found.append(
-            f"A probability of about {near_failed:.2g} lies nearest to runs that failed, and may be failure too. Mend "
-            "the model there, or let it return a value beyond the threshold."
-        )
+@dataclass(frozen=True)
+class _Estimate:
+    """The `probability` is 0 if no failure was found. A branch is an output, a point, its distance and its share."""
+
+    probability: float
+    low: float
+    high: float
+    doubts: list[str]
+    branches: list[tuple[int, Array, float, float]]
+    importance: dict[str, float]
+
+
+def _is_trusted(probability: float, low: float, high: float) -> bool:
+    return high <= _TRUSTED * probability and probability <= _TRUSTED * low
+
+
+def _doubts(probability: float, low: float, high: float, sampling_error: float) -> list[str]:
     if probability and _DEVIATIONS * sampling_error > (1 - 1 / _TRUSTED) * probability:
-        found.append("The failure region could not be sampled precisely.")
-    elif probability and (high > _TRUSTED * probability or _TRUSTED * low < probability):
-        found.append(
-            "The surrogate is too unsure near the limit. Run umfast reliability on the model, with more --runs."
-        )
-    elif not probability and high > ndtr(-REACH):
-        found.append("The surrogate cannot rule failure out. Run umfast reliability on the model, with more --runs.")
-    return found
+        return ["The failure region could not be sampled precisely."]
+    if probability and not _is_trusted(probability, low, high):
+        return [_UNSURE]
+    if not probability and high > ndtr(-REACH):
+        return ["The surrogate cannot rule failure out. Run umfast reliability on the model, with more --runs."]
+    return []
 
 
-def answer(
-    margins: Margins, inputs: Inputs, limit: Limit, names: list[str], runs: Runs, rng: np.random.Generator
-) -> FailureProbability:
-    """Estimate the failure probability. If no failure is found, it is an upper bound that the runs' reach limits."""
+def _simulated(margins: Margins, inputs: Inputs, rng: np.random.Generator) -> _Estimate:
     events = [margins.least(), margins.least(-_DEVIATIONS)]
     simulations = [subset_simulation(event, len(inputs), _PARTICLES, rng) for event in events]
     expected, suspected = simulations
@@ -123,19 +127,67 @@ def answer(
         probability = 1 - safe
     probability, (low, high) = min(probability, 1.0) * (probability > SMALLEST), _interval(sample, mean, std)
     high = max(high, suspected.probability * (suspected.probability > _TRUSTED * high))
-    near_failed = _mass_near_failed_runs(inputs, runs, rng)
-    doubts, branches, importance = _doubts(probability, low, high, near_failed, error), [], {}
+    doubts, branches, importance = _doubts(probability, low, high, error), [], {}
     if probability and not certain:
         z, weights = sample.z[failing], sample.weights[failing] / sample.weights[failing].sum()
-        branches, importance = (
-            _branches(margins, z, weights, mean[failing].argmin(axis=1)),
-            _importance(inputs, z, weights),
+        branches = [
+            (output, inputs.from_scores(point[None])[0], float(np.linalg.norm(point)), share)
+            for output, point, share in _branches(margins, z, weights, mean[failing].argmin(axis=1))
+        ]
+        importance = _importance(inputs, inputs.correlated_scores(z), weights)
+    return _Estimate(probability, low, max(high, probability or float(ndtr(-REACH))), doubts, branches, importance)
+
+
+def _binomial_range(fewest: int, most: int, count: int) -> tuple[float, float]:
+    """Return Clopper and Pearson's lower limit for the `fewest` failures, and their upper one for the `most`."""
+    tail = ndtr(-_DEVIATIONS)
+    low = betaincinv(fewest, count - fewest + 1, tail) if fewest else 0.0
+    return float(low), float(betaincinv(most + 1, count - most, 1 - tail) if most < count else 1.0)
+
+
+def _counted(margins: Margins, inputs: Inputs, samples: Samples) -> _Estimate:
+    """Count the samples that fail. Each output's design point is its failure with the most central normal scores."""
+    mean, std = margins.mean_and_std(samples.picking_scores)
+    surely, failing, possibly = ((mean + own * std).min(axis=1) < 0 for own in (_DEVIATIONS, 0, -_DEVIATIONS))
+    count, failures, probability = len(samples), int(failing.sum()), float(failing.mean())
+    low, high = _binomial_range(int(surely.sum()), int(possibly.sum()), count)
+    doubts, branches, importance = [] if _is_trusted(probability, low, high) else [_UNSURE], [], {}
+    if not _is_trusted(probability, *_binomial_range(failures, failures, count)):
+        doubts = [
+            f"{failures or 'None'} of the {count:,} samples fail, and so few cannot show a smaller probability well. "
+            "Give more samples, or the inputs' distributions with --inputs."
+        ]
+    if 0 < probability < _NEARLY_CERTAIN:
+        scores, owner = ndtri(samples.levels[failing]), mean[failing].argmin(axis=1)
+        precision = samples.copula.precision if samples.copula else np.eye(len(inputs))
+        distances = np.sqrt((scores @ precision * scores).sum(axis=1))
+        for output in np.argsort(-np.bincount(owner))[: min(len(set(owner)), _MOST_BRANCHES)]:
+            row = np.where(owner == output, distances, np.inf).argmin()
+            branches.append((int(output), samples.rows[failing][row], float(distances[row]), np.mean(owner == output)))
+        importance = _importance(inputs, scores, np.full(failures, 1 / failures))
+    return _Estimate(probability, low, high, doubts, branches, importance)
+
+
+def answer(
+    margins: Margins, inputs: Inputs, limit: Limit, names: list[str], unknown: Margin | None, rng: np.random.Generator
+) -> FailureProbability:
+    """Estimate the failure probability. If no failure is found, it is an upper bound that the runs' reach limits.
+
+    The margin `unknown` is negative near the runs that gave no result, if there are any.
+    """
+    found = _counted(margins, inputs, inputs.samples) if inputs.samples else _simulated(margins, inputs, rng)
+    probability, doubts, near_failed = found.probability, found.doubts, _mass(inputs, unknown, rng)
+    if near_failed > _MOST_NEAR_FAILED * (probability or found.high):
+        text = (
+            f"A probability of about {near_failed:.2g} lies nearest to runs that failed, and may be failure too. Mend "
+            "the model there, or let it return a value beyond the threshold."
         )
-    high = min(max(high, probability or float(ndtr(-REACH))) + near_failed, 1.0)
+        doubts = [text, *doubts]
+    high = min(found.high + near_failed, 1.0)
     return {
         "probability": probability or high,
         "is_bound": not probability,
-        "interval": [min(low, probability), high],
+        "interval": [min(found.low, probability), high],
         "reliability_index": float(-ndtri(min(probability or high, 1 - SMALLEST))),
         "converged": not doubts,
         "doubts": doubts,
@@ -144,13 +196,13 @@ def answer(
         "branches": [
             {
                 "output": names[output],
-                "share": share,
-                "distance": float(np.linalg.norm(point)),
-                "point": dict(zip(inputs.names, inputs.from_scores(point[None])[0].tolist())),
+                "share": float(share),
+                "distance": distance,
+                "point": dict(zip(inputs.names, point.tolist())),
             }
-            for output, point, share in branches
+            for output, point, distance, share in found.branches
         ],
-        "importance": importance,
+        "importance": found.importance,
         "near_failed_runs": near_failed,
         "history": [],
     }

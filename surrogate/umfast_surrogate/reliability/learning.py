@@ -1,5 +1,7 @@
 """Active learning of a limit state: runs go where a surrogate is unsure whether the system fails."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
@@ -13,7 +15,7 @@ from ..runs import Runs
 from ..transforms.base import in_standard_coordinates
 from .limit import Limit, Margins
 from .limit_state import LimitState
-from .sampling import SMALLEST, Margin, normals_around, subset_simulation
+from .sampling import SMALLEST, Margin, Sample, SubsetSimulation, normals_around, subset_simulation
 
 REACH = 5.5  # The first runs go out to this distance in scores, since draws of the inputs never meet a rare failure.
 _SUSPICION = 3.0  # Whatever lies within this many standard deviations of the limit could be failure.
@@ -29,6 +31,8 @@ def first_points(inputs: Inputs, gradients: bool, seed: int) -> Array:
     """Return the first design: spread directions, at distances from 0 to `REACH`. It does not depend on the budget."""
     size = len(inputs)
     count = max(8, min(size // 2, 12)) if gradients else max(12, 2 * size + 4)
+    if inputs.samples:
+        return inputs.samples.rows[inputs.samples.spread(count, seed)]
     z = ndtri(
         scrambled_sobol(1 << count.bit_length(), size, random_stream(seed, "design"))[:count].clip(1e-9, 1 - 1e-9)
     )
@@ -36,12 +40,22 @@ def first_points(inputs: Inputs, gradients: bool, seed: int) -> Array:
     return inputs.from_scores(z / np.linalg.norm(z, axis=1, keepdims=True) * radii[:, None])
 
 
-def nearer_to_a_failed_run(inputs: Inputs, runs: Runs) -> Margin:
-    """Return a margin that is negative where the nearest run has no result."""
+def event_of(inputs: Inputs, margin: Margin, count: int, rng: np.random.Generator) -> SubsetSimulation:
+    """Sample the event with `count` points. Samples are simply counted; if none is in it, the nearest stand in."""
+    if not inputs.samples:
+        return subset_simulation(margin, len(inputs), count, rng)
+    z = inputs.samples.picking_scores
+    margins = margin(z)
+    rows = np.argsort(margins)[: (margins < 0).sum() or _POOL]
+    return SubsetSimulation(z[rows], margins[rows], len(rows) / len(z), Sample(z, np.full(len(z), 1 / len(z))))
+
+
+def nearer_to_a_failed_run(inputs: Inputs, runs: Runs, points: Callable[[Array], Array] | None = None) -> Margin:
+    """Return a margin that is negative where the nearest run has no result. `points` maps scores to the inputs."""
     failed, valued = (KDTree(inputs.to_standard(runs.points[rows])) for rows in (~runs.valued, runs.valued))
 
     def margin(z: Array) -> Array:
-        t = inputs.to_standard(inputs.from_scores(z))
+        t = np.nan_to_num(inputs.to_standard((points or inputs.from_scores)(z)), posinf=REACH, neginf=-REACH)
         return failed.query(t)[0] ** 2 - valued.query(t)[0] ** 2
 
     return margin
@@ -69,18 +83,18 @@ class Learner:
 
     def fit(self, runs: Runs, rng: np.random.Generator) -> None:
         """Fit the runs, of which the last are new, and sample all that could be failure."""
-        standard, size = in_standard_coordinates(self._inputs, runs.without_gaps()), len(self._inputs)
+        standard = in_standard_coordinates(self._inputs, runs.without_gaps())
         fresh = standard[self._fitted :][runs.valued[self._fitted :]]
         for k, state in enumerate(self.states):
             if self._fitted and len(fresh):
                 state.note_misses(fresh.outputs(slice(k, k + 1)))
             state.fit(standard[runs.valued].outputs(slice(k, k + 1)))
         self._fitted, self._near_failed = len(runs), nearer_to_a_failed_run(self._inputs, runs)
-        self._suspect = suspect = subset_simulation(self.margins.least(-_SUSPICION), size, _PARTICLES, rng)
+        self._suspect = suspect = event_of(self._inputs, self.margins.least(-_SUSPICION), _PARTICLES, rng)
         mean, std = self._mean_and_std(suspect.z)
         shares = [np.mean((mean + deviations * std).min(axis=1) < 0) for deviations in (0, 2, -_SUSPICION)]
         self.estimate = suspect.probability * np.array(shares)
-        self._unknown = None if runs.valued.all() else subset_simulation(self._near_failed, size, _PARTICLES, rng)
+        self._unknown = None if runs.valued.all() else event_of(self._inputs, self._near_failed, _PARTICLES, rng)
 
     @property
     def _failed_runs_matter(self) -> bool:
@@ -98,7 +112,7 @@ class Learner:
         There the known branches are far from failing, so the output shows any other, whatever the fit expects.
         """
         failing = self._suspect.z[self.margins.least()(self._suspect.z) < 0]
-        if len(failing) < _PARTICLES // 10 or self.estimate[0] > _RARE:
+        if len(failing) < _PARTICLES // 10 or self.estimate[0] > _RARE or self._inputs.samples:
             return failing[:0]
         centres = normals_around(failing, rng)[:, 2:]
         axes, hopeful = centres.T / (centres**2).sum(axis=1), self.margins.least(-_SUSPICION)

@@ -1,9 +1,17 @@
 """The reports of `analyze` and `risk`."""
 
 import math
+from itertools import combinations
 
-from .blocks import Blocks, Result, TextTable
+from .blocks import MOST_ROWS, Blocks, Result, TextTable
 from .surrogates import WORTH_TELLING
+
+
+def strongest_pairs(output: Result) -> list[tuple[str, Result]]:
+    """Return each pair's name and second-order index, the largest first."""
+    indices = output.get("second_order", {})
+    pairs = [(f"{first}, {second}", indices[first][second]) for first, second in combinations(indices, 2)]
+    return sorted(pairs, key=lambda pair: -pair[1]["value"])
 
 
 def analysis(result: Result) -> Blocks:
@@ -29,8 +37,15 @@ def analysis(result: Result) -> Blocks:
             (name, figure(part, ".4f"), figure(output["total"][name], ".4f"))
             for name, part in output["first_order"].items()
         )
-        yield TextTable(("input", "first-order index", "total index"), *indices)
+        yield TextTable(("group" if result["groups"] else "input", "first-order index", "total index"), *indices)
         yield ""
+        if pairs := strongest_pairs(output)[:MOST_ROWS]:
+            yield TextTable(("pair", "second-order index"), *((name, figure(part, ".4f")) for name, part in pairs))
+            yield ""
+    yield from result["notes"]
+    if result["input_samples"]:
+        model = "with a Gaussian copula" if result["correlated"] else "taken as independent"
+        yield f"The indices come from a model of the samples: each input's own distribution, {model}."
     if result["correlated"]:
         yield (
             "The inputs are correlated, so these are Kucherenko's indices: the share of the variance that knowing "

@@ -29,6 +29,7 @@ def reliability(info: Result) -> Blocks:
     else:
         yield f"The probability that {event} is {info['probability']:.3g} (likely {low:.3g} to {high:.3g})."
         yield f"The reliability index is {info['reliability_index']:.3f}."
+    yield from info.get("notes", ())
     if info["failures"]:
         yield f"{len(info['failures'])} runs failed, the last with: {info['failures'][-1]['reason']}"
     if info["near_failed_runs"]:
@@ -124,7 +125,7 @@ def details(info: Result) -> Blocks:
     yield from _members(info)
     errors = info["errors"] or []
     rows = {
-        "inputs": info["inputs"],
+        "inputs": (f"{count:,} samples, within " if (count := info["input_samples"]) else "") + info["inputs"],
         "outputs": ", ".join(info["outputs"]),
         "errors": ", ".join(f"{error:.3g}" for error in errors) if len(errors) > 1 else "",
         "sizes": f"{info['input_sizes']} -> {info['output_sizes']}",

@@ -51,6 +51,7 @@ class ByRuns(FittingStrategy):
 
     def _sample_and_fit(self, job: Job) -> Plan[object]:
         previous, begun = self.previous, job.recall(self._key)
+        self._filling = released_jobs.begun_filling(job, self.inputs, self._filling)
         if previous and self._left(job) <= 0:
             return (yield from self.fit(job, previous.design))
         if begun:

@@ -11,8 +11,9 @@ from ..designs.base import Design
 from ..fitting.designing import Survey
 from ..fitting.pipeline import fit_runs
 from ..fitting.problem import Problem, nodes_of
-from ..fitting.result import Fit
+from ..fitting.result import Fit, with_warnings
 from ..fitting.survey import survey
+from ..fitting.validation.coverage import absent_label_warnings
 from ..fitting.wrappers.reduced import trend_request
 from ..runs import Runs
 from ..runs.matching import distinct_rows, find_points, new_points, without_repeats
@@ -122,7 +123,7 @@ class FittingStrategy(Strategy[Surrogate]):
         """Run these nodes and that many more validation points, in one batch. The nodes come first in `runs`."""
         others = self.runs[find_points(self.runs.points, nodes) < 0]
         fresh = self._fresh_validation_points(validation, others.points)
-        if self.inputs.discrete.all():  # A design then repeats its points, and each is run once.
+        if self.inputs.discrete.all() or self.inputs.samples:  # A design may repeat its points. Each is run once.
             nodes, fresh = without_repeats(nodes), new_points(fresh, nodes)
         new = len(nodes) - (len(self.runs) - len(others))
         title = f"Running {new} more nodes" if 0 < new < len(nodes) else f"Running {len(nodes)} nodes"
@@ -152,4 +153,4 @@ class FittingStrategy(Strategy[Surrogate]):
         other_runs = max(job.spent() - len(fit.runs), self.previous.record.other_runs if self.previous else 0)
         variance = self.request.discretisation_variance
         fit = replace(fit, record=replace(fit.record, other_runs=other_runs, discretisation_variance=variance))
-        return Surrogate.of(with_all_failures(fit, failures, self.previous))
+        return Surrogate.of(with_all_failures(with_warnings(fit, absent_label_warnings(fit)), failures, self.previous))

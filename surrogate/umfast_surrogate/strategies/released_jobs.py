@@ -1,11 +1,15 @@
 """Taking up jobs that an earlier release began, whose journals do not remember all that ours do."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..common import Array
 from ..designs.base import Design
+from ..designs.filling import Filling
 from ..fitting.designing import Survey, lattice_design
 from ..fitting.problem import Problem
+from ..inputs.joint import Inputs
 from ..runs.matching import digest, find_points
 from .base import Job
 
@@ -22,6 +26,14 @@ def begun_lattice(job: Job, problem: Problem, nodes: int, survey: Survey | None 
         if job.stored(lattice.resized(min(lattice.size, _RECOGNISED_BY)).points(problem.inputs)).any():
             return lattice
     return None
+
+
+def begun_filling(job: Job, inputs: Inputs, design: Design) -> Design:
+    """Return the space-filling design, or that of version 0.2 if more of its first nodes are stored."""
+    if not (isinstance(design, Filling) and inputs.categories and job.stored_count()):
+        return design
+    designs = design, replace(design, balanced=False)
+    return max(designs, key=lambda own: job.stored(own.resized(_RECOGNISED_BY).points(inputs)).sum())
 
 
 def earlier_survey(job: Job, problem: Problem, nodes: Array, known: Array) -> Survey | None:

@@ -17,10 +17,10 @@ from ..fitting.validation.failure_values import suspects_among
 from ..gp.linalg.threads import serial_blas
 from ..inputs.joint import Inputs
 from ..reliability.answer import answer
-from ..reliability.learning import Learner, first_points
+from ..reliability.learning import Learner, first_points, nearer_to_a_failed_run
 from ..reliability.limit import Limit
 from ..runs import Runs
-from ..runs.matching import find_points, new_points
+from ..runs.matching import digest, find_points, new_points
 from ..surrogate import Surrogate
 from .base import Budget, FailedRun, Job, Plan, Strategy
 from .batches import Batches, checks_needed
@@ -62,6 +62,7 @@ class LimitSearch(Strategy[Surrogate]):
         self.failure_marks = request.failure_marks
         self.budget = Budget([request.runs], [previous.record.other_runs if previous else 0])
         key = f"limit {self.inputs} {self.origin.chosen} {limit.thresholds.tolist()} {limit.below} {self.seed}"
+        key += f" {digest(self.inputs.samples.rows)}" if self.inputs.samples else ""
         self._batches = Batches(key, self.inputs, request.gradients)
         self._runs = Runs.none(len(self.inputs), len(limit.thresholds), request.gradients)
         self._learner, self._rng = Learner(self.inputs, limit), random_stream(self.seed, "inference")
@@ -123,7 +124,8 @@ class LimitSearch(Strategy[Surrogate]):
         job.begin("Estimating the probability")
         states, runs, limit = self._learner.states, self._runs, self._request.limit
         names, outputs = self.origin.names(self.inputs), len(states)
-        found = answer(self._learner.margins, self.inputs, limit, names, runs, self._rng)
+        unknown = None if runs.valued.all() else nearer_to_a_failed_run(self.inputs, runs)
+        found = answer(self._learner.margins, self.inputs, limit, names, unknown, self._rng)
         found["history"] = self._history
         if not np.ptp(runs.values[runs.valued], axis=0).any():
             found["converged"], found["doubts"] = False, [_CONSTANT]

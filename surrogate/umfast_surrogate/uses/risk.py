@@ -7,6 +7,7 @@ beyond those points, and gets a sample of its own tail.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
@@ -16,7 +17,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from ..common import Array, UmfastError, listed
+from ..common import Array, UmfastError, UmfastWarning, listed
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
 from ..fitting.result import Fit
@@ -24,7 +25,9 @@ from ..reliability.limit import threshold_std
 from ..reliability.sampling import SMALLEST
 from ..reports import statistics
 from ..reports.blocks import Report
-from .analysis import REPLICATES, replicated, select_outputs
+from .analysis import select_outputs
+from .indices import REPLICATES, replicated
+from .scenario import Scenario
 from .tails import Tail
 
 _POINTS = 1024  # in each replicate
@@ -59,6 +62,8 @@ class Risk:
         The name of the output, where there are several.
     seed : int, default 0
         The seed of the quasi-Monte Carlo points.
+    inputs : str, path, data frame, Posterior, list or dict, optional
+        Other distributions or samples of some or all inputs, as for `analyze`.
 
     Raises
     ------
@@ -66,16 +71,20 @@ class Risk:
         If there is no such input or output, or the control is discrete.
     """
 
-    def __init__(self, surrogate: Fit, control: str, output: str | None = None, seed: int = 0) -> None:
+    def __init__(
+        self, surrogate: Fit, control: str, output: str | None = None, seed: int = 0, *, inputs: Any = None
+    ) -> None:
         if output is None and len(surrogate.output_names) > 1:
             raise UmfastError(f"Name the output to keep under the threshold: {listed(surrogate.output_names)}.")
-        self._surrogate, self._seed, inputs = surrogate, seed, surrogate.inputs
+        scenario = Scenario.of(surrogate, inputs)
+        self._surrogate, self._predictor, self._seed, inputs = surrogate, scenario.predictor, seed, scenario.inputs
         (self._output,) = select_outputs(surrogate, [output] if output else None, 1)
-        self._index = inputs.index(control)
-        if self._index in inputs.categories or (
-            inputs.discrete[self._index] and inputs.names[self._index] not in inputs.inferred
-        ):
-            raise UmfastError(f"A control must be continuous, but '{control}' is {inputs.marginals[self._index]}.")
+        self._notes, self._warnings = scenario.notes, scenario.warnings(self._output)
+        for text in self._warnings:
+            warnings.warn(text, UmfastWarning, stacklevel=2)
+        self._index, own = inputs.index(control), surrogate.inputs
+        if (j := own.index(control)) in own.categories or (own.discrete[j] and own.names[j] not in own.inferred):
+            raise UmfastError(f"A control must be continuous, but '{control}' is {own.marginals[j]}.")
         self.control, self._marginal = inputs.names[self._index], inputs.marginals[self._index]
         self._reach = 1.0 if self._marginal.bounded else _NORMAL_REACH
         self.range = tuple(self._controls(np.array([-1.0, 1.0])).tolist())
@@ -100,7 +109,7 @@ class Risk:
         return points
 
     def _predict(self, points: Array, place: float) -> Array:
-        return self._surrogate.predictor.mean(self._at(points, place))[:, self._output]
+        return self._predictor.mean(self._at(points, place))[:, self._output]
 
     def _grid(self, points: Array) -> Array:
         """Return enough Chebyshev points in [-1, 1] for a spline to be well within the surrogate's error."""
@@ -114,26 +123,26 @@ class Risk:
 
     def _log_std_at(self, points: Array) -> Array:
         pieces = np.array_split(points, 1 + len(points) // 1024)
-        return _logarithm(np.concatenate([self._surrogate.predictor.std(piece)[:, self._output] for piece in pieces]))
+        return _logarithm(np.concatenate([self._predictor.std(piece)[:, self._output] for piece in pieces]))
 
     def _tabulate_log_std(self, points: Array, grid: Array) -> Array:
         """Tabulate the log std: exactly if that is affordable, and else by regression on the inputs.
 
         The regression uses the values stored for the measured runs, which spares a factorisation.
         """
-        surrogate, measured = self._surrogate, self._surrogate.measured
-        if len(points) * len(grid) * surrogate.predictor.emulator.work.variance <= _STD_WORK:
+        surrogate, measured, inputs = self._surrogate, self._surrogate.measured, self._predictor.inputs
+        if len(points) * len(grid) * self._predictor.emulator.work.variance <= _STD_WORK:
             return np.array([self._log_std_at(self._at(points, place)) for place in grid])
-        if len(measured) >= _FEWEST_EXACT:
+        if len(measured) >= _FEWEST_EXACT and inputs is surrogate.inputs:
             known, exact = measured.points, _logarithm(surrogate.assessment.std[:, self._output])
         else:
             known, exact = points[:256], self._log_std_at(points[:256])
-        kept = surrogate.reduction.kept if surrogate.reduction else len(surrogate.inputs)
-        t, features = surrogate.inputs.to_standard(known), min(kept, len(known) // 3)
+        kept = min(surrogate.reduction.kept, len(inputs)) if surrogate.reduction else len(inputs)
+        t, features = inputs.to_standard(known), min(kept, len(known) // 3)
         squared = [j for j in range(features) if j != self._index]
         by_control = np.vander(t[:, self._index] / self._reach, 5)
         fit = np.linalg.lstsq(np.hstack([by_control, t[:, squared] ** 2]), exact)[0]
-        by_point = surrogate.inputs.to_standard(points)[:, squared] ** 2 @ fit[5:]
+        by_point = inputs.to_standard(points)[:, squared] ** 2 @ fit[5:]
         return np.clip(np.add.outer(np.vander(grid, 5) @ fit[:5], by_point), exact.min(), exact.max())
 
     def _tabulated(self, control: float, threshold: float, error_aware: bool) -> tuple[float, float]:
@@ -144,7 +153,7 @@ class Risk:
         if not math.isfinite(threshold):
             raise UmfastError(f"The threshold must be a finite number, not {threshold}.")
         place = self._marginal.to_standard(np.array(control)) / self._reach
-        mean, keeps_sign = self._mean(place), self._surrogate.predictor.keeps_sign[self._output]
+        mean, keeps_sign = self._mean(place), self._predictor.keeps_sign[self._output]
         std = np.maximum(threshold_std(mean, np.exp(self._log_std(place)), threshold, keeps_sign), _NO_STD)
         if error_aware and self.discretisation_variance:
             std = np.sqrt(std**2 + self.discretisation_variance)
@@ -152,17 +161,19 @@ class Risk:
             margin = threshold - mean + 10 * _NO_STD  # an exact output at the threshold is under it
             shares = ndtr(margin / std).reshape(REPLICATES, -1).mean(axis=1)
         value, error = replicated(shares)
+        if samples := self._predictor.inputs.samples:  # One more sample on either side keeps this error above 0.
+            error = np.hypot(error, np.sqrt((value * (1 - value) + 1 / len(samples)) / len(samples)))
         return float(value), float(error)
 
     def _tail(self, control: float, sign: float, error_aware: bool) -> Tail:
         at_control = partial(self._at, grid=self._marginal.to_standard(np.array(control)) / self._reach)
         extra = self.discretisation_variance if error_aware else None
-        return Tail(self._surrogate.predictor, self._output, sign, at_control, extra or 0.0)
+        return Tail(self._predictor, self._output, sign, at_control, extra or 0.0)
 
     def _estimate(self, control: float, threshold: float, error_aware: bool) -> tuple[float, float]:
         """Return the confidence and its standard error."""
         value, error = self._tabulated(control, threshold, error_aware)
-        if _TAIL <= value <= 1 - _TAIL:
+        if _TAIL <= value <= 1 - _TAIL or self._predictor.inputs.samples:
             return value, error
         tail = self._tail(control, 1.0 if value > 0.5 else -1.0, error_aware)
         sample = tail.sample(threshold, _TAIL_DRAWS, random_stream(self._seed, "integration"))
@@ -254,10 +265,15 @@ class Risk:
         Raises
         ------
         UmfastError
-            If the confidence is not between 0 and 1, or is within 1e-9 of either.
+            If the confidence is not between 0 and 1, or is within 1e-9 of either, or within one sample's share.
         """
         check_confidence(confidence)
-        if not _TAIL <= confidence <= 1 - _TAIL:
+        if (samples := self._predictor.inputs.samples) and min(confidence, 1 - confidence) * len(samples) < 1 - 1e-9:
+            raise UmfastError(
+                f"{len(samples):,} samples cannot show a confidence of {confidence:.10g}. Give more samples, or the "
+                "inputs' distributions with --inputs."
+            )
+        if not (samples or _TAIL <= confidence <= 1 - _TAIL):
             return self._setting_in_a_tail(threshold, confidence, error_aware)
 
         def surplus(control: float) -> float:
@@ -308,7 +324,7 @@ class Risk:
                     "sampling_error": max(own_error, aware_error, least_error),
                 }
             )
-        notes = []
+        notes = list(self._notes)
         if self.discretisation_variance is None:
             notes.append(
                 "No discretisation variance is stored, so the two confidences are equal. "
@@ -323,7 +339,7 @@ class Risk:
             "discretisation_variance": self.discretisation_variance,
             "curve": curve,
             "notes": notes,
-            "warnings": self._surrogate.record.warnings,
+            "warnings": [*self._warnings, *self._surrogate.record.warnings],
         }
         return Report(result, statistics.risk)
 

@@ -8,7 +8,7 @@ from ...common import Array, UmfastError, listed
 from ...inputs.joint import Inputs
 from ...inputs.named import name_key
 from ...inputs.points import assumed_categories, category_indices, checked
-from ...inputs.spec import default_names
+from ...inputs.spec import has_default_names
 from .columns import Column, columns_of, numbers_in
 from .text import Table
 
@@ -18,10 +18,6 @@ def source_of(columns: Sequence[Column]) -> str:
     return " beside ".join(dict.fromkeys(str(column.table.path) for column in columns))
 
 
-def _has_default_names(inputs: Inputs) -> bool:
-    return tuple(map(name_key, inputs.all_names)) == default_names(len(inputs.all_names))
-
-
 def input_columns(columns: list[Column], inputs: Inputs, optional: Sequence[str] = ()) -> dict[str, Column]:
     """Return each input's column: by name, or else the next one of a table without a header.
 
@@ -29,7 +25,7 @@ def input_columns(columns: list[Column], inputs: Inputs, optional: Sequence[str]
     may have no column.
     """
     keys, wanted = [name_key(column.name) for column in columns], list(map(name_key, inputs.all_names))
-    if _has_default_names(inputs) and len(columns) >= len(wanted) and not set(wanted) & set(keys):
+    if has_default_names(inputs) and len(columns) >= len(wanted) and not set(wanted) & set(keys):
         return dict(zip(inputs.all_names, columns))
     unnamed, found = (column for column in columns if not column.header), {}
     for name, key in zip(inputs.all_names, wanted):

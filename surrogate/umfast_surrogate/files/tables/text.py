@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from ...common import Array, UmfastError, listed
+from ...inputs.discrete import FORMULA_STARTS
 from ..atomic import PathLike
 from .workbook import MARKS, read_sheets
 
 _SAMPLED_ROWS = 200  # The layout of a table is judged on this many of its first rows.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # Fortran leaves out the letter of an exponent of three digits.
 _WIDE_EXPONENT = re.compile(r"[+-]?[0-9]?\.[0-9]{3,}[+-][0-9]{3}")
 _NUMBER = re.compile(rf"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?|{_WIDE_EXPONENT.pattern}")
@@ -238,10 +238,14 @@ def read_table(path: PathLike, labels: bool = False) -> Table:
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[float | str]]) -> str:
-    """A name that a spreadsheet would take for a formula or a number gets a leading apostrophe."""
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe, as does a name like a number."""
+
+    def as_text(cell: float | str) -> float | str:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) and not is_number(cell) else cell
+
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     if header:
-        writer.writerow(f"'{name}" if name.startswith(_FORMULA_STARTS) or is_number(name) else name for name in header)
-    writer.writerows(rows)
+        writer.writerow(f"'{name}" if is_number(name) else as_text(name) for name in header)
+    writer.writerows(map(as_text, row) for row in rows)
     return stream.getvalue()

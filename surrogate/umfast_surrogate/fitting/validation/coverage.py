@@ -37,6 +37,12 @@ def _absent_values(fit: Fit) -> str | None:
     return None
 
 
+def absent_label_warnings(fit: Fit) -> list[str]:
+    if reason := _absent_values(fit):
+        return [f"The runs miss a category: {reason} There the surrogate guesses, with no known error. Add runs."]
+    return []
+
+
 def _gaps(fit: Fit, levels: Array) -> str | None:
     count, size = levels.shape
     edges = np.vstack([np.zeros(size), np.sort(levels, axis=0), np.ones(size)])
@@ -124,10 +130,12 @@ def coverage_warnings(fit: Fit) -> list[str]:
     """Warn unless the measured runs are spread like the inputs, and no nearer to the others than is typical."""
     on_our_design = not isinstance(fit.design, Scattered) and (fit.assessment.rows < fit.design.size).all()
     if fit.error is None or on_our_design or len(fit.inputs) > _MOST_INPUTS:
-        return []
+        return absent_label_warnings(fit)
     valued = fit.runs[fit.runs.answered]
     distinct = _levels(fit.inputs, np.unique(fit.measured.points[:_MOST_RUNS], axis=0))
-    reason = _absent_values(fit) or _gaps(fit, distinct) or _indicators(fit) or _ties(fit, distinct)
+    reason = _absent_values(fit)
+    if not fit.inputs.samples:  # Samples may well have gaps and ties of their own.
+        reason = reason or _gaps(fit, distinct) or _indicators(fit) or _ties(fit, distinct)
     if not reason and len(valued) <= _MOST_RUNS and not fit.inputs.discrete.all():
         reason = _distances(fit, valued.points)
     if not reason:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..designs import validation_points
-from ..fitting.result import Fit
+from ...designs import validation_points
+from ..result import Fit
 
 _USUAL_STEP = 1.5e-8  # of optimisers' finite differences
 _HARMLESS = 1e-3  # error in a slope, over the output's standard deviation for each standard coordinate

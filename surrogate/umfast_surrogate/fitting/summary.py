@@ -4,7 +4,7 @@ from math import isnan
 from typing import Any
 
 from ..emulators.projected import Projected
-from ..fitting.result import Fit
+from .result import Fit
 
 
 def _reduction(fit: Fit) -> dict[str, Any] | None:
@@ -66,6 +66,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "directions": None if fit.directions is None else fit.directions.shape[1],
         "reduction": _reduction(fit),
         "inputs": str(fit.inputs),
+        "input_samples": len(fit.inputs.samples or ()) or None,
         "outputs": list(fit.output_names),
         "input_sizes": fit.origin.input_sizes,
         "output_sizes": fit.origin.output_sizes,

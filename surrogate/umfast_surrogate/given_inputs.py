@@ -1,0 +1,67 @@
+"""The inputs in every form that users give them: declared distributions, or samples."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .common import UmfastError
+from .files.tables.frames import as_table
+from .files.tables.samples import read_samples
+from .files.tables.text import read_table
+from .inputs.inferred import of_samples
+from .inputs.joint import Inputs
+from .inputs.named import named_columns
+from .inputs.spec import as_inputs, default_names
+from .loading import load
+from .posterior import Posterior
+
+_POSTERIOR_DRAWS = 16_000  # So many draws resolve a probability of 0.002 to within a factor of 1.5.
+_FILE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npz")
+
+
+def _columns_of_samples(given: Any) -> Mapping[str, Any] | None:
+    """Return the columns of a data frame, an array or a mapping of arrays. A list of labels is a category instead."""
+    if isinstance(given, Mapping):
+        has_numbers = any(np.ndim(column) and np.asarray(column).dtype.kind in "fiu" for column in given.values())
+        return named_columns(given) if has_numbers else None
+    if hasattr(given, "columns") or (isinstance(given, np.ndarray) and (given.dtype.names or given.ndim == 2)):
+        return named_columns(given) or dict(zip(default_names(np.shape(given)[1]), np.asarray(given).T))
+    return None
+
+
+def _of_posterior(posterior: Any) -> Inputs:
+    if not isinstance(posterior, Posterior):
+        raise UmfastError("That file holds a surrogate. The inputs must be a SPEC, a table of samples or a posterior.")
+    return of_samples(posterior.inputs, posterior.draws(_POSTERIOR_DRAWS))
+
+
+def read_inputs(given: Any, known: Inputs | None = None, bare_names: bool = False) -> Inputs:
+    """Take a posterior, a table of samples, the file of either, or whatever `as_inputs` takes.
+
+    Of a table, only the columns that `known` names are read, if it is given.
+    """
+    is_file = isinstance(given, str) and (
+        given.lower().endswith(_FILE_ENDINGS) or (not bare_names and os.path.isfile(given))
+    )
+    if is_file or isinstance(given, os.PathLike):
+        if Path(given).suffix == ".npz":
+            return _of_posterior(load(given))
+        return read_samples(read_table(given, labels=True), known)
+    if isinstance(given, Posterior):
+        return _of_posterior(given)
+    if columns := _columns_of_samples(given):
+        return read_samples(as_table(columns), known)
+    return as_inputs(given, bare_names, known.names if known else ())
+
+
+def given_inputs(inputs: Any, correlation: Any, bare_names: bool = False) -> Inputs | None:
+    """Return the inputs from the library's two arguments. None leaves them to the model or the data."""
+    if inputs is None and correlation is not None:
+        raise UmfastError("A correlation matrix goes with the inputs' distributions: give --inputs too.")
+    if inputs is None:
+        return None
+    given = read_inputs(inputs, bare_names=bare_names)
+    return given if correlation is None else given.correlated(correlation)

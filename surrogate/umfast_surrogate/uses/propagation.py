@@ -1,0 +1,177 @@
+"""The figures of an analysis, each with an uncertainty.
+
+An uncertainty is one standard error. It combines the sampling error with what the surrogate's error could do to the
+figure. Points are added until the former is no larger than the latter.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..common import Array
+from ..designs import random_stream, validation_points
+from ..fitting.result import Fit
+from .indices import REPLICATES, IndexSampler, replicated, sobol_rows
+from .scenario import Scenario
+
+LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+Figures = dict[str, tuple[Array, Array]]
+_FIRST_SIZE, _LARGEST_SIZE = 2**8, 2**13  # A replicate starts with so many points, and has at most so many.
+_MOST_WORK = 2e9  # It takes no more operations than this.
+_FINEST = 3e-4  # An error of this share of the standard deviation moves no index by more than that.
+_MOST_ROWS = 2**17  # Of more samples, only every second or so is evaluated.
+_NOISE_POINTS = 2048
+_TERMS_AN_INPUT = 5  # A fit to noisy runs spends about this many degrees of freedom on each input.
+_STOCHASTIC = 0.01  # From this share of the variance on, the noise is not counted as an error of the mean.
+
+
+def _relative_error_of_squares(surrogate: Fit, outputs: list[int]) -> Array:
+    """Return the relative standard error of the mean square of the left-out runs' residuals."""
+    residuals = (surrogate.assessment.predicted - surrogate.measured.values)[:, outputs]
+    if len(residuals) < 2:
+        return np.ones(len(outputs))
+    squares = (residuals / np.maximum(abs(residuals).max(axis=0), 1e-300)) ** 2
+    return squares.std(axis=0) / np.maximum(squares.mean(axis=0), 1e-300) / np.sqrt(len(squares))
+
+
+def _effect_on_a_share(share: Array, ratio: Array) -> Array:
+    """Return how far an error of this `ratio` to the standard deviation can move an index, to first order."""
+    share = np.clip(share, 0, 1)
+    return 2 * ratio * np.sqrt(share * (1 - share)) + ratio**2
+
+
+def _of_rows(values: Array) -> Figures:
+    """Return the figures of independent samples. A quantile's error is half the span of a rank's error either way."""
+    count, levels, squares = len(values), np.array(LEVELS), (values - values.mean(axis=0)) ** 2
+    spread = np.sqrt(levels * (1 - levels) / count)
+    low, high = (np.clip(levels + 2 * sign * spread, 0, 1) for sign in (-1, 1))
+    span = np.quantile(values, high, axis=0) - np.quantile(values, low, axis=0)
+    return {
+        "mean": replicated(values),
+        "variance": replicated(squares * count / (count - 1)),
+        "quantiles": (np.quantile(values, levels, axis=0), span * (spread / (high - low))[:, None]),
+    }
+
+
+class Propagation:
+    """It carries the inputs of a scenario through the surrogate, to the outputs with these indices.
+
+    The sampling error is not pushed under the share `finest` of an output's standard deviation.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        outputs: list[int],
+        seed: int,
+        progress: Callable[[str], None],
+        finest: float = _FINEST,
+    ) -> None:
+        self._finest = finest
+        self._scenario, self._outputs, self._progress, self._seed = scenario, outputs, progress, seed
+        self._rng, self.points = random_stream(seed, "integration"), 0
+
+    def _at(self, x: Array) -> Array:
+        self.points += len(x)
+        self._progress(f"{self.points:,} points")
+        return self._scenario.predictor.mean(x)[:, self._outputs]
+
+    def largest_size(self, passes: int) -> int:
+        """Return the most points of a replicate, where each is evaluated so many times."""
+        cost = passes * (self._scenario.predictor.emulator.work.mean + 20 * len(self._scenario.inputs))
+        return int(np.clip(2 ** int(np.log2(max(_MOST_WORK / cost, 1))), _FIRST_SIZE, _LARGEST_SIZE))
+
+    @cached_property
+    def _noise(self) -> Array:
+        """The noise's average variance. A reduction has none: its noise is the inputs that it drops."""
+        scenario = self._scenario
+        if scenario.fit.reduction:
+            return np.zeros(len(self._outputs))
+        points = validation_points(scenario.inputs, _NOISE_POINTS, self._seed)
+        return np.nan_to_num(scenario.predictor.noise(points)[self._outputs] ** 2)
+
+    def _errors(self, variance: Array) -> tuple[Array, Array]:
+        """Return the surrogate's RMS error without any noise of the model, and the error of its average.
+
+        Under other inputs no runs have measured the latter, and the errors of a small region may all have one sign.
+        """
+        scenario, fit, noise = self._scenario, self._scenario.fit, self._noise
+        rms = scenario.stated_error if scenario.has_other_inputs else fit.assessment.rms
+        rms, bias = np.nan_to_num([rms[self._outputs], fit.assessment.bias[self._outputs]])
+        least = min(_TERMS_AN_INPUT * len(fit.inputs) / len(fit.runs), 1.0) * rms**2
+        smooth = np.where(noise > _STOCHASTIC * variance, np.sqrt(np.maximum(rms**2 - noise, least)), rms)
+        measured = np.hypot(bias, rms / np.sqrt(max(len(fit.assessment.rows), 1)))
+        return smooth, smooth if scenario.has_other_inputs else measured
+
+    def _effects(self, sampled: Figures, least: float = 0.0) -> dict[str, Array]:
+        """Return what the surrogate's error can do to each figure, if it is at `least` this share of the spread."""
+        variance = sampled["variance"][0]
+        rms, of_the_mean = np.maximum(self._errors(variance), least * np.sqrt(variance))
+        ratio = rms / np.sqrt(np.maximum(variance, np.maximum(rms**2, 1e-300)))
+        effects = {"mean": of_the_mean, "variance": 2 * rms * np.sqrt(variance) + rms**2, "quantiles": rms}
+        return effects | {
+            key: _effect_on_a_share(own, ratio) for key, (own, _) in sampled.items() if key not in effects
+        }
+
+    def _is_precise(self, sampled: Figures, judged: tuple[str, ...]) -> bool:
+        effects = self._effects(sampled, self._finest)
+        return all((sampled[key][1] <= effects[key]).all() for key in judged)
+
+    def _indices(self, groups: list[Array], second_order: bool) -> Figures:
+        sampler = IndexSampler(self._at, self._scenario.inputs, groups, second_order, self._rng)
+        largest, is_a_model = self.largest_size(len(groups) + 2), bool(self._scenario.inputs.samples)
+        while True:
+            sampler.extend(max(2 * sampler.size, _FIRST_SIZE))
+            sampled = sampler.figures()
+            if is_a_model and (sampled["total"][1] < self._scatter_of_rows / 4).all():
+                return sampled
+            if sampler.size >= largest or self._is_precise(sampled, ("mean", "variance", "first", "total")):
+                return sampled
+
+    @property
+    def _scatter_of_rows(self) -> float:
+        """The relative error of a standard deviation, for samples of a normal distribution."""
+        return float(1 / np.sqrt(2 * len(self._scenario.inputs.samples or [0])))
+
+    def _quantiles(self, moments: Figures, passes: int) -> tuple[Array, Array]:
+        inputs, seeds = self._scenario.inputs, self._rng.integers(2**63, size=REPLICATES)
+        values = np.zeros((REPLICATES, 0, len(self._outputs)))
+        while True:
+            done = values.shape[1]
+            u = sobol_rows(seeds, done, max(2 * done, 4 * _FIRST_SIZE), len(inputs))
+            values = np.hstack([values, self._at(inputs.quantile(u)).reshape(REPLICATES, -1, values.shape[2])])
+            scatter = replicated(np.quantile(values, LEVELS, axis=1).swapaxes(0, 1))[1]
+            quantiles = np.quantile(values, LEVELS, axis=(0, 1)), scatter
+            is_last = values.shape[1] >= 2 * self.largest_size(passes)
+            if is_last or self._is_precise(moments | {"quantiles": quantiles}, ("quantiles",)):
+                return quantiles
+
+    def _with_samples(self, modelled: Figures, rows: Array) -> Figures:
+        """Take all but the indices from the rows. Those are unsure by as much as the model of the rows misses them."""
+        found = _of_rows(self._at(rows[:: -(-len(rows) // _MOST_ROWS)]))
+        (variance, scatter), tiny = found["variance"], 1e-300
+        miss = abs(np.sqrt(modelled["variance"][0] / (variance + tiny)) - 1) * (variance > 0)
+        ratio = np.minimum(np.hypot(miss, scatter / (2 * variance + tiny)), 1.0)
+        indices = {key: pair for key, pair in modelled.items() if key not in found}
+        return found | {
+            key: (own, np.hypot(error, _effect_on_a_share(own, ratio))) for key, (own, error) in indices.items()
+        }
+
+    def _noise_figures(self, variance: Array, error: Array) -> Figures:
+        noise = self._noise
+        noise_error = noise * _relative_error_of_squares(self._scenario.fit, self._outputs)
+        share_error = np.hypot(noise_error * variance, noise * error) / np.maximum(noise + variance, 1e-150) ** 2
+        share = noise / np.maximum(noise + variance, 1e-300)
+        return {"noise_variance": (noise, noise_error), "noise_share": (share, share_error)}
+
+    def figures(self, groups: list[Array], second_order: bool, quantiles: bool = True) -> Figures:
+        """Return the moments, the noise, the indices of the groups of columns, and any `quantiles`."""
+        sampled, samples = self._indices(groups, second_order), self._scenario.inputs.samples
+        if samples:
+            sampled = self._with_samples(sampled, samples.rows)
+        elif quantiles:
+            sampled["quantiles"] = self._quantiles(sampled, len(groups) + 2)
+        effects = self._effects(sampled)
+        figures = {key: (value, np.hypot(scatter, effects[key])) for key, (value, scatter) in sampled.items()}
+        return figures | self._noise_figures(*figures["variance"])
