@@ -1,7 +1,9 @@
 """Where the learner's tunings and fits are made: before the answer, or beside the answers."""
 
+import math
 import os
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -12,6 +14,8 @@ from umfast_surrogate.acceleration.learner import Learner
 from umfast_surrogate.protocol.calls import describe_error
 
 _NICENESS = 10  # A fit gets the processor time that the answers and the model's runs leave.
+_QUICK_TUNING = 0.1  # A tuning of more seconds than this would be felt by the clients.
+_REST = 9.0  # Conditioning rests for this multiple of its time, and so takes a tenth of a processor at most.
 
 
 def _modest_worker() -> Callable[[Callable[[], Any]], Any]:
@@ -21,17 +25,33 @@ def _modest_worker() -> Callable[[Callable[[], Any]], Any]:
 
 
 class Upkeep:
-    """Unless it should `wait`, it tunes on a thread and fits in a process, since a fit holds Python's lock for long."""
+    """Unless it should `wait`, it keeps long work out of this process, where that would hold up the answers."""
 
     def __init__(self, wait: bool, warn: Callable[[str], None]) -> None:
-        self._warn, self._workers, self._closed = warn, None if wait else Workers(None), False
-        self._tasks: list[Callable[[Learner], None]] = [Learner.retune, Learner.refit]
-        self._due: list[threading.Event] = []
-        if self._workers is not None:
-            self._tasks[1] = partial(Learner.refit, run=partial(self._workers.call, Resident(_modest_worker), 1))
-            self._due = [threading.Event() for _ in self._tasks]
-            for task, due in zip(self._tasks, self._due):
-                threading.Thread(target=self._work, args=(task, due), daemon=True).start()
+        self._warn, self._closed, self._resting_until, self._tuning_is_slow = warn, False, 0.0, False
+        self._workers = [] if wait else [Workers(None), Workers(None)]
+        self._due = [threading.Event() for _ in self._workers]
+        tasks = partial(Learner.retune, run=self._tune), partial(Learner.refit, run=partial(self._elsewhere, 1))
+        for task, due in zip(tasks, self._due):
+            threading.Thread(target=self._work, args=(task, due), daemon=True).start()
+
+    def _elsewhere(self, worker: int, job: Callable[[], Any]) -> Any:
+        return self._workers[worker].call(Resident(_modest_worker), 1, job)
+
+    def _tune(self, job: Callable[[], Any]) -> Any:
+        """The first tunings are over before a process could start."""
+        if self._tuning_is_slow:
+            return self._elsewhere(0, job)
+        started, tuning = time.thread_time(), job()
+        self._tuning_is_slow = time.thread_time() - started > _QUICK_TUNING
+        return tuning
+
+    def _condition(self, learner: Learner) -> None:
+        """When runs come thick and fast, several are learned at once."""
+        if time.monotonic() >= self._resting_until:
+            self._resting_until, started = math.inf, time.thread_time()
+            self._attempt(Learner.condition, learner)
+            self._resting_until = time.monotonic() + _REST * (time.thread_time() - started)
 
     def _attempt(self, task: Callable[[Learner], None], learner: Learner) -> None:
         """A refit that fails must cost no answer, and no run."""
@@ -48,14 +68,16 @@ class Upkeep:
 
     def after_a_run(self, learner: Learner) -> None:
         self._learner = learner
+        if not self._workers:
+            for task in (Learner.condition, Learner.retune, Learner.refit):
+                self._attempt(task, learner)
+            return
+        self._condition(learner)
         for due in self._due:
             due.set()
-        for task in () if self._due else self._tasks:
-            self._attempt(task, learner)
 
     def close(self) -> None:
         self._closed = True
-        for due in self._due:
+        for due, workers in zip(self._due, self._workers):
             due.set()
-        if self._workers is not None:
-            self._workers.close()
+            workers.close()

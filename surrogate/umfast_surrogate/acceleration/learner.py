@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,16 @@ _STEP = 0.25  # A derivative must keep to the tolerance over this many standard 
 _DIRECTIONS = 4  # A derivative's doubt is that of the values at a step either way in so many directions.
 _REPLAYED = 40  # So many runs of an earlier process are enough for the experts' track records.
 _SURPRISE = 5.0  # A miss of this many margins is no bad luck.
+Runner = Callable[[Callable[[], Any]], Any]  # It does a job, perhaps in another process: the jobs can be pickled.
+
+
+def _here(job: Callable[[], Any]) -> Any:
+    return job()
+
+
+def _tuning_of(region: Region, tolerance: Tolerance, runs: Runs, top: float, earlier: Tuning | None) -> Tuning:
+    with serial_blas():
+        return Tuning.of(region, tolerance, runs, top, earlier)
 
 
 def fit_of(problem: Problem, runs: Runs) -> Surrogate:
@@ -54,7 +65,7 @@ class Learner:
         self._experts: dict[str, Expert] = {}
         self._records: dict[tuple[str, bool], TrackRecord] = defaultdict(TrackRecord)
         self._tuning: Tuning | None = None
-        self._tuned_at = self._fitted_at = 0
+        self._conditioned_at = self._tuned_at = self._fitted_at = 0
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DIRECTIONS, len(self._inputs)))
         self._directions, self._steps = signs / np.sqrt(len(self._inputs)), np.zeros(signs.shape)
         self._columns = len(self._inputs) + sum(len(law.labels) - 1 for law in self._inputs.categories.values())
@@ -129,15 +140,16 @@ class Learner:
         return bool(surprises) and all(surprises)
 
     def learn(self, x: Array, value: Array, jacobian: Array | None = None) -> bool:
-        """Test the experts on a run, and add it. Say whether it was a surprise, as a changed model's would be."""
+        """Test the experts on a run, and add it. Say whether it was a surprise, as a changed model's would be.
+
+        No expert knows of it before `condition` is called.
+        """
         jacobian = jacobian if jacobian is not None and np.isfinite(jacobian).all() else None
         value = value * np.nan if np.isin(value, self.problem.options.failed).any() else value
         with self._lock, serial_blas():
             is_surprise = is_result(value) and self._test(x, value, jacobian)
             self.experience.add_run(x, value, jacobian)
             self.experience.map_failures()
-            if is_result(value):
-                self._condition()
         return is_surprise
 
     def resume(self, runs: Runs) -> None:
@@ -150,6 +162,7 @@ class Learner:
         self.refit()
         for x, row in zip(runs.points[first:], runs.data[first:]):
             self.learn(x, row[0], row[1:].T if len(row) > 1 else None)
+            self.condition()
             self.retune()
             self.refit()
 
@@ -164,9 +177,16 @@ class Learner:
         return older.points[row], older.values[row]
 
     def _condition(self) -> None:
+        self._conditioned_at = self.experience.learned
         if self._tuning is not None:
             local = self._tuning.conditioned(self.experience.runs(_LATEST), self.experience.top)
             self._experts = self._experts | {_LOCAL: local}
+
+    def condition(self) -> None:
+        """Condition the local process on the runs that have come since it last was."""
+        with self._lock, serial_blas():
+            if self._conditioned_at != self.experience.learned:
+                self._condition()
 
     def _doubts(self) -> dict[str, float]:
         """Return each expert's usual stated error, in tolerances, at a few of the latest queries."""
@@ -188,7 +208,7 @@ class Learner:
         else:
             self._steps = _STEP * self._directions @ np.linalg.inv(Region.about(self._inputs, queries).whitening)
 
-    def retune(self) -> None:
+    def retune(self, run: Runner = _here) -> None:
         """Move the local process to the latest queries and tune it, if the runs have grown enough since it was."""
         with self._lock:
             learned, before, top = self.experience.learned, self._tuned_at, self.experience.top
@@ -196,8 +216,7 @@ class Learner:
             if not is_due or self._columns > MOST_COLUMNS or not len(runs := self.experience.runs(_LATEST)):
                 return
             queries, self._tuned_at = self.experience.queries(), learned
-        with serial_blas():
-            tuning = Tuning.of(Region.about(self._inputs, queries), self.tolerance, runs, top, self._tuning)
+        tuning = run(partial(_tuning_of, Region.about(self._inputs, queries), self.tolerance, runs, top, self._tuning))
         with self._lock, serial_blas():
             self._tuning = tuning
             self._measure_steps(queries)
@@ -212,8 +231,8 @@ class Learner:
         widths = np.linalg.svd((t - t.mean(axis=0)) / (declared.std(axis=0) + 1e-300), compute_uv=False)
         return bool(np.exp(np.log(widths + 1e-300).mean()) < _NARROW * np.sqrt(len(t)))
 
-    def refit(self, run: Callable[[Callable[[], Surrogate]], Surrogate] = lambda job: job()) -> None:
-        """Make the default fit again, if that is due. `run` may do the work elsewhere, since the job can be pickled."""
+    def refit(self, run: Runner = _here) -> None:
+        """Make the default fit again, if that is due."""
         with self._lock:
             learned, before = self.experience.learned, self._fitted_at
             if learned < max(min(fewest_runs(len(self._inputs)), _FIRST_FIT), _REFIT * before):
