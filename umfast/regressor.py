@@ -5,6 +5,8 @@ from typing import Any, Self
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
+from umfast_surrogate.given_inputs import given_inputs
+from umfast_surrogate.inputs.spec import has_default_names
 
 from .offline import fit_data
 
@@ -76,7 +78,9 @@ class Regressor(*_BASES):  # type: ignore[misc]
         if _has_text(X):
             return validate_data(self, X, reset=fitting, skip_check_array=True)
         x = validate_data(self, X, reset=fitting, dtype=np.float64, ensure_min_samples=2 if fitting else 1)
-        return dict(zip(self.feature_names_in_, x.T)) if hasattr(self, "feature_names_in_") else x
+        names, inputs = getattr(self, "feature_names_in_", ()), given_inputs(self.inputs, None, bare_names=True)
+        by_name = len(names) and not (inputs and has_default_names(inputs) and set(names) != set(inputs.all_names))
+        return dict(zip(names, x.T)) if by_name else x
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit a surrogate to the rows.

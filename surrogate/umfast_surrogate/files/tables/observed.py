@@ -2,11 +2,14 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 
-from ...common import Array
+import numpy as np
+
+from ...common import Array, UmfastError
 from ..atomic import PathLike
 from .header import with_header
-from .text import TRUTH_VALUES, Table, is_no_result, read_table
+from .text import TRUTH_VALUES, Table, is_no_result, is_number, read_table
 
 _OUTPUT_NAME = re.compile(r"y[0-9]+", re.IGNORECASE)
 
@@ -18,13 +21,52 @@ def _holds_remarks(table: Table, column: int, name: str) -> bool:
     return bool(words) and not may_be_data and not _OUTPUT_NAME.fullmatch(name)
 
 
+def _counts_from_zero(cells: list[str]) -> bool:
+    return cells == [str(number) for number in range(len(cells))]
+
+
+def _without_pandas_labels(table: Table) -> Table:
+    """Leave out the numbers that pandas writes over unnamed columns, and those that it writes beside the rows."""
+    (number, first), *rest = table.rows
+    cells = [cell for _, row in rest for cell in row if not is_no_result(cell)]
+    above = table.preamble[-1][1] if table.preamble else first
+    body = table.rows if table.preamble else rest
+    is_header = len(above) > 1 and above[0] in ("", "Unnamed: 0") and (table.preamble or _counts_from_zero(first[1:]))
+    if is_header and body and _counts_from_zero([row[0] for _, row in body]):
+        preamble = [(place, row[1:]) for place, row in table.preamble]
+        return replace(table, preamble=preamble, rows=[(place, row[1:]) for place, row in body])
+    if table.preamble or not (cells and _counts_from_zero(first) and all(map(is_number, cells))):
+        return table
+    if len(first) > 1 and all(re.search(r"[.eE]", cell) for cell in cells):
+        return replace(table, rows=rest)
+    values = np.array(table.numbers([0], [], required=0)[1:, 0])
+    if len(first) > 1 or (len(cells) > 2 and np.nanmin(abs(values)) > np.nanmax(values) - np.nanmin(values)):
+        raise UmfastError(
+            f"{table.path}, row {number}: '{','.join(first)}' may be data, or the header that pandas gives unnamed "
+            "columns. Write it with header=False, or head the data with the outputs' names."
+        )
+    return table
+
+
+def _with_empty_lines(table: Table) -> Table:
+    """In a single column, an empty line between two numbers is an empty cell, unless every other line is empty."""
+    numbers = [number for number, _ in table.rows]
+    if any(any(cells[1:]) for _, cells in table.rows) or (np.diff(numbers) > 1).all():
+        return table
+    rows, comments = dict(table.rows), table.comment_lines
+    return replace(
+        table, rows=[(k, rows.get(k, [""])) for k in range(numbers[0], numbers[-1] + 1) if k not in comments]
+    )
+
+
 def _read_numbers(path: PathLike, gaps: bool) -> tuple[Array, list[str]]:
     """Return a table's block of numbers, and the names that head it or stand in a column beside it.
 
     With `gaps`, a cell that is empty or says NaN is read as NaN.
     """
-    table, header = with_header(read_table(path), [])
+    table, header = with_header(_without_pandas_labels(read_table(path)), [])
     widths = Counter(max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in table.rows)
+    table = _with_empty_lines(table) if gaps else table
     width = max(widths) if gaps else widths.most_common(1)[0][0]
     header = header if len(header) >= width else []
     width, one_row = max(width, len(header)), len(table.rows) == 1

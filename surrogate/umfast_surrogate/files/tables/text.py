@@ -6,7 +6,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,6 +26,7 @@ _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal, or a wh
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,' ])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?P<rest>[.,][0-9]*)?")
 _COMMENT = re.compile(r"sep=.$|\s*#(?![A-Z/0]+[!?]?([,;\t]|$)|[,;\t])")  # not #N/A, nor a column named #
 _NO_RESULT = {"", "nan", "na", "n/a", "null", "none", "inf", "-inf", "+inf", "infinity", "-infinity", "-nan"}
+TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".xlsx")  # These tell a table's path from other arguments.
 TRUTH_VALUES = {"false": 0.0, "true": 1.0}
 Rows = list[tuple[int, list[str]]]  # each with its row number in the file
 
@@ -53,7 +54,7 @@ def _clean(cell: str) -> str:
     cell = " ".join(cell.split())
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
-    return cell[1:] if cell[:1] == "'" and (cell[1:2] in _FORMULA_STARTS or _NUMBER.fullmatch(cell[1:])) else cell
+    return cell[1:] if cell[:1] == "'" and (cell[1:2] in FORMULA_STARTS or _NUMBER.fullmatch(cell[1:])) else cell
 
 
 def with_exponents(text: str) -> str:
@@ -112,6 +113,7 @@ class Table:
     comments: Rows
     separator: str
     notes: Sequence[str] = ()  # for the user: what was left out
+    comment_lines: Set[int] = frozenset()  # the numbers of all rows after a #
 
     def where(self, number: int, column: int, header: Sequence[str]) -> str:
         name = f" ('{header[column]}')" if column < len(header) else ""
@@ -190,9 +192,8 @@ def _table(
         first = int(not any(cell in cells for cell in rows[0][1] if cell for _, cells in rows[1:]))
     if first is None:
         raise UmfastError(f"{path} holds no rows of numbers.")
-    return Table(
-        path, rows[:first], rows[first:], [row for row in remarks if row[0] < rows[first][0]], separator, notes
-    )
+    leading = [row for row in remarks if row[0] < rows[first][0]]
+    return Table(path, rows[:first], rows[first:], leading, separator, notes, {number for number, _ in remarks})
 
 
 def _from_workbook(raw: bytes, path: PathLike) -> Table:
