@@ -16,6 +16,7 @@ PARTS = (
     "peers",
     "inference",
     "generated",
+    "answers",
     "reliability",
     "acceleration",
     "tables",

@@ -26,11 +26,12 @@ class Evidence:
     noise: Any
     outputs: Any
 
-    def check(self, inputs: Inputs, runs: int) -> None:
-        """Raise what can be known without the model."""
+    def check(self, inputs: Inputs, runs: int | None) -> None:
+        """Raise what can be known without the model. A surrogate takes no `runs`."""
         inputs.require_continuous("Inference", "Fix it with fixed(v), and infer once for each of its values.")
         Target(inputs, self.likelihood)
-        require_budget(runs, len(inputs))
+        if runs is not None:
+            require_budget(runs, len(inputs))
         if self.observed is None and self.noise is not None:
             raise UmfastError("A noise level goes with observed data: give --observed too.")
         if self.observed is not None and self.likelihood:

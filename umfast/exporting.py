@@ -68,6 +68,7 @@ def exported(path: Path, level: int | None) -> Exported:
         if is_journal:
             return _of_journal(path)
     result = load(path)
+    result = (isinstance(result, Posterior) and result.estimate.surrogate) or result
     by_level = (
         [result.estimate.runs] if isinstance(result, Posterior) else [own.runs for own in (*result.levels, result)]
     )

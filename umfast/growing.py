@@ -23,6 +23,7 @@ from .jobs import fitting_strategy, grown_fit
 from .limit_states import search_further
 from .progress import reporting, warned
 from .sources import open_source
+from .stand_ins import saved_surrogate
 
 
 def _result(given: Any) -> Surrogate | Posterior:
@@ -97,6 +98,9 @@ def grow(
     size, known = Size.of(n, runs), previous.origin
     if save_to is not None:
         require_writable(save_to)
+    if isinstance(previous, Posterior) and (stand_in := saved_surrogate(source)):
+        with reporting(progress) as reporter:
+            return inferring.warned(inferring.infer_again(previous, stand_in, JobSettings(reporter, save_to, journal)))
     with (
         reporting(progress) as reporter,
         open_source(Access(**access), source, known.config, previous.inputs, reporter.note, known=known) as opened,

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,24 @@ from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.fitting.options import failure_marks
 from umfast_surrogate.fitting.validation.failure_values import suspects_among
-from umfast_surrogate.given_inputs import given_inputs
+from umfast_surrogate.given_inputs import given_inputs, read_inputs
+from umfast_surrogate.inference.on_surrogate.sampled import posterior_on
 from umfast_surrogate.inference.search.multistart import design_points
-from umfast_surrogate.inference.target import require_budget
+from umfast_surrogate.inference.target import Target, require_budget
 from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.inputs.merging import merged
 from umfast_surrogate.inputs.points import checked
+from umfast_surrogate.inputs.spec import named_inputs
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.strategies.posterior import Inference, InferenceRequest
+from umfast_surrogate.surrogate import Surrogate
 
 from .access import Access
 from .evidence import Evidence
 from .jobs import origin_of, require_same_model
 from .progress import reporting
 from .sources import described_inputs, open_source
+from .stand_ins import fitted_table, saved_surrogate
 
 _MOST_JACOBIAN_CALLS = 64  # With more outputs, a Jacobian from one Gradient call for each costs more than it saves.
 _FIRST_DESIGN_POINTS = 5  # The first design has this many points whatever the budget.
@@ -35,6 +41,26 @@ _FIRST_DESIGN_POINTS = 5  # The first design has this many points whatever the b
 def _guesses(start: Any, inputs: Inputs) -> Array:
     """Return the points to climb from, (points, inputs)."""
     return np.zeros((0, len(inputs))) if start is None else checked(inputs, start)
+
+
+def _prior_on(surrogate: Surrogate, given: Inputs | None) -> Inputs:
+    """Return the surrogate's inputs with the given distributions, and with none of them only guessed."""
+    own = surrogate.inputs
+    prior = own if given is None else merged(own, given)
+    if prior is not own and own.held:
+        laws = {name: value for _, name, value in (*own.held, *prior.held)} | dict(zip(prior.names, prior.marginals))
+        prior = replace(
+            named_inputs([(name, laws[name]) for name in own.all_names]), copula=prior.copula, samples=prior.samples
+        )
+    return replace(prior, inferred=frozenset())
+
+
+def _on_a_surrogate(surrogate: Surrogate, target: Target, seed: int, settings: JobSettings) -> Posterior:
+    settings.reporter.begin("Sampling the posterior on the surrogate")
+    posterior = Posterior.of(posterior_on(surrogate, target, seed, settings.reporter.step))
+    if settings.save_to is not None:
+        posterior.save(settings.save_to)
+    return posterior
 
 
 def warned(posterior: Posterior) -> Posterior:
@@ -79,11 +105,12 @@ def infer(
 
     Parameters
     ----------
-    source : str, list of str, umbridge.Model or callable
-        The model, in any form that `fit` takes.
+    source : str, list of str, umbridge.Model, callable, Surrogate or data frame
+        The model, in any form that `fit` takes. A surrogate, its file or a table of runs needs no model, and its error
+        is added to the noise.
     inputs : str, list or dict, optional
-        The prior, in any form that `fit` takes. For a log-posterior it is the region to search: bounds are hard, and a
-        normal distribution is a first guess.
+        The prior, in any form that `fit` takes but samples. For a log-posterior it is the region to search: bounds are
+        hard, and a normal distribution is a first guess. A surrogate keeps its own for the inputs that are not given.
     runs : int, default 200
         The most model runs.
     likelihood : bool, default False
@@ -118,13 +145,23 @@ def infer(
     Warns
     -----
     UmfastWarning
-        If the posterior has not converged. The message says why.
+        If the posterior has not converged, or a surrogate's error limits it. The message says why.
     """
-    inputs, evidence = given_inputs(inputs, correlation), Evidence(likelihood, observed, noise, outputs)
-    if inputs is not None:  # A plain function is run as soon as it is opened.
-        evidence.check(inputs, runs)
+    surrogate, evidence = saved_surrogate(source), Evidence(likelihood, observed, noise, outputs)
+    if surrogate and inputs is not None and correlation is None:
+        inputs = read_inputs(inputs, surrogate.inputs)
+    inputs = given_inputs(inputs, correlation)
     if save_to is not None:
         require_writable(save_to)
+    if surrogate := surrogate or fitted_table(source, inputs, observed, failed=failed, seed=seed, progress=progress):
+        evidence.check(prior := _prior_on(surrogate, inputs), None)
+        with reporting(progress) as reporter:
+            if inputs is None and surrogate.inputs.inferred:
+                reporter.note(f"The prior is the table's ranges: {prior}. Give another with --inputs.")
+            target = evidence.target(surrogate.origin, prior, reporter.note)
+            return warned(_on_a_surrogate(surrogate, target, seed, JobSettings(reporter, save_to, journal)))
+    if inputs is not None:  # A plain function is run as soon as it is opened.
+        evidence.check(inputs, runs)
 
     def first_points(inputs: Inputs) -> Array:
         return np.vstack([_guesses(start, inputs), design_points(inputs, _FIRST_DESIGN_POINTS, seed)])
@@ -145,24 +182,30 @@ def infer(
     return warned(posterior)
 
 
+def infer_again(previous: Posterior, surrogate: Surrogate, settings: JobSettings) -> Posterior:
+    """Do what `grow` does for a posterior whose source is a surrogate, which may have grown since."""
+    target = previous.estimate.target
+    if len(surrogate.output_names) != sum(previous.origin.output_sizes):
+        raise UmfastError(f"That surrogate lacks the outputs of the posterior's model '{previous.origin.name}'.")
+    target = replace(target, inputs=_prior_on(surrogate, target.inputs))
+    return _on_a_surrogate(surrogate, target, previous.seed, settings)
+
+
 def infer_further(
     previous: Posterior, source: Source, runs: int | None, marks: list[float], settings: JobSettings
 ) -> Posterior:
     """Do what `grow` does for a posterior."""
     target, gradients = previous.estimate.target, previous.estimate.runs.has_derivatives
-    if runs is None or require_budget(runs, len(target.inputs)) < previous.total_runs:
+    if runs is None or require_budget(runs, len(target.inputs)) < previous.total_runs * bool(previous.rounds):
         raise UmfastError(
             f"A posterior grows by --runs, the total of old and new. It has {previous.total_runs} already."
         )
     require_same_model(source, previous.origin, gradients)
-    request = InferenceRequest(
-        target,
-        previous.origin,
-        runs,
-        gradients,
-        previous.seed,
-        previous.guesses,
-        [*previous.failure_marks, *marks],
-        previous,
-    )
+    marks, seed = [*previous.failure_marks, *marks], previous.seed
+    if previous.estimate.surrogate:  # The model itself takes over, from the surrogate's mode.
+        origin = origin_of(source, target.inputs)
+        target = target.among(previous.origin.chosen)
+        request = InferenceRequest(target, origin, runs, False, seed, previous.mode[None], marks)
+    else:
+        request = InferenceRequest(target, previous.origin, runs, gradients, seed, previous.guesses, marks, previous)
     return run_job(Inference(request), [source], settings)

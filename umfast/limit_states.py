@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
 from numbers import Integral
-from os import PathLike as Path
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,6 @@ from umfast_surrogate.fitting.options import failure_marks
 from umfast_surrogate.fitting.result import output_indices
 from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.loading import load
-from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.reliability.answer import answer
 from umfast_surrogate.reliability.learning import first_points, nearer_to_a_failed_run
 from umfast_surrogate.reliability.limit import Limit, Margins
@@ -34,6 +31,7 @@ from .failure import Reliability, warned
 from .jobs import origin_of, require_same_model
 from .progress import reporting
 from .sources import inputs_for, open_source
+from .stand_ins import saved_surrogate
 
 _RUNS = 12, 2000  # Fewer runs cannot find a limit, and with more each round's dense fit would take minutes.
 _MOST_INPUTS, _MOST_OUTPUTS = 256, 16  # Each output gets its own process, with a length scale for each input.
@@ -59,23 +57,6 @@ def _require_suitable(inputs: Inputs) -> None:
             f"A limit can be sought in at most {_MOST_INPUTS} inputs, not {len(inputs)}. Make a surrogate with umfast "
             "fit, and give its file to umfast reliability."
         )
-
-
-def _only(source: Any) -> Any:
-    return source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
-
-
-def names_a_file(source: Any) -> bool:
-    """Say whether the source is the path of a saved result, and not a model."""
-    return isinstance(_only(source), str | Path) and str(_only(source)).endswith(".npz")
-
-
-def _saved_surrogate(source: Any) -> Surrogate | None:
-    """Return the surrogate that `source` is or names, or None if it is a model."""
-    found = load(_only(source)) if names_a_file(source) else source
-    if isinstance(found, Posterior):
-        raise UmfastError("That is a posterior. A failure probability needs a model or a surrogate.")
-    return found if isinstance(found, Surrogate) else None
 
 
 def _on_a_surrogate(scenario: Scenario, below: Any, above: Any, outputs: Any, seed: int) -> FailureProbability:
@@ -163,7 +144,7 @@ def reliability(
         If the estimate has not converged. Its interval still holds.
     """
     Limit.check(below, above)
-    if surrogate := _saved_surrogate(source):
+    if surrogate := saved_surrogate(source):
         if save_to is not None:
             raise UmfastError("A saved surrogate stays as it is, so it takes no -o.")
         scenario = Scenario.of(surrogate, inputs if correlation is None else given_inputs(inputs, correlation))

@@ -10,7 +10,7 @@ import numpy as np
 from .common import UmfastError
 from .files.tables.frames import as_table
 from .files.tables.samples import read_samples
-from .files.tables.text import read_table
+from .files.tables.text import TABLE_ENDINGS, read_table
 from .inputs.inferred import of_samples
 from .inputs.joint import Inputs
 from .inputs.named import named_columns
@@ -19,7 +19,6 @@ from .loading import load
 from .posterior import Posterior
 
 _POSTERIOR_DRAWS = 16_000  # So many draws resolve a probability of 0.002 to within a factor of 1.5.
-_FILE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npz")
 
 
 def _columns_of_samples(given: Any) -> Mapping[str, Any] | None:
@@ -44,7 +43,7 @@ def read_inputs(given: Any, known: Inputs | None = None, bare_names: bool = Fals
     Of a table, only the columns that `known` names are read, if it is given.
     """
     is_file = isinstance(given, str) and (
-        given.lower().endswith(_FILE_ENDINGS) or (not bare_names and os.path.isfile(given))
+        given.lower().endswith((*TABLE_ENDINGS, ".npz")) or (not bare_names and os.path.isfile(given))
     )
     if is_file or isinstance(given, os.PathLike):
         if Path(given).suffix == ".npz":

@@ -258,14 +258,18 @@ class Posterior(Conclusion):
         Returns
         -------
         dict
-            What `umfast info --json` prints: the verdict, each input's summary, chi-squared and the evidence.
+            What `umfast info --json` prints: the verdict, each input's summary, chi-squared and the evidence. On a
+            surrogate, "limited_by" is "surrogate" or "data".
         """
-        x, runs = self._stored_draws, self.estimate.runs
+        x, runs, surrogate = self._stored_draws, self.estimate.runs, self.estimate.surrogate
         totals = np.cumsum([done.runs for done in self.rounds])
         return {
             "name": self.origin.name,
             **self.verdict(),
-            "gradients": runs.has_derivatives,
+            "gradients": surrogate.uses_gradients if surrogate else runs.has_derivatives,
+            "on_surrogate": surrogate is not None,
+            "limited_by": self.limited_by,
+            "widening": self.widening,
             "impossible_runs": int(np.isinf(self.estimate.target.from_model(runs.values)).sum()) - len(self.failures),
             "failures": self.failures,
             "modes": len(self.estimate.approximation.parts),

@@ -42,7 +42,7 @@ def reliability(
 
     It takes few runs of a model, or none if SOURCE is a saved surrogate.
     """
-    from ..limit_states import names_a_file
+    from ..stand_ins import names_a_file
 
     if file is None and not names_a_file(sources):
         raise umfast.UmfastError("Name a file with -o, so that the runs are kept.")

@@ -73,7 +73,8 @@ def infer(
 ) -> None:
     """Calibrate a model's inputs by Bayesian inference.
 
-    The model gives what was --observed, or a log-likelihood, or by default a log-posterior.
+    The model gives what was --observed, or a log-likelihood, or by default a log-posterior. SOURCE may also be a saved
+    surrogate or a table of runs, which needs no model.
     """
     choices = _data(observed, noise, start)
     choices |= {"outputs": output or None, "likelihood": likelihood, "gradients": not no_gradients, "seed": seed}

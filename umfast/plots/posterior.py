@@ -28,6 +28,8 @@ def _title(figure: Figure, posterior: Posterior, remark: str = "") -> None:
 def corner_figure(posterior: Posterior) -> Figure:
     """Show the draws in blue, and the model's runs as orange dots."""
     draws, runs, names = posterior.draws(_DRAWS), posterior.estimate.runs.points, posterior.inputs.names
+    if fit := posterior.estimate.surrogate:
+        runs = fit.inputs.whole(fit.runs.points)[:, posterior.inputs.varying]
     size = min(len(names), _MOST_INPUTS)
     low, high = np.quantile(draws, [0.001, 0.999], axis=0)
     limits = np.transpose([low - 0.1 * (high - low), high + 0.1 * (high - low)])
@@ -104,7 +106,7 @@ def data_figure(posterior: Posterior, data: Data, goodness: Goodness) -> Figure:
 
 
 def posterior_figures(posterior: Posterior) -> dict[str, Figure]:
-    figures = {"corner": corner_figure(posterior), "rounds": rounds_figure(posterior)}
+    figures = {"corner": corner_figure(posterior)} | ({"rounds": rounds_figure(posterior)} if posterior.rounds else {})
     if (data := posterior.estimate.target.data) is not None and posterior.goodness is not None:
         figures["data"] = data_figure(posterior, data, posterior.goodness)
     return figures

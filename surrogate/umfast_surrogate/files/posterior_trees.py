@@ -14,6 +14,7 @@ from ..inference.frame import Frame
 from ..inference.local.base import LocalEmulator, Patch
 from ..inference.local.choice import local_emulator
 from ..inference.local.version_1 import WholeDensity, WholeForward, density_patch
+from ..inference.on_surrogate.likelihood import OnSurrogate, WithError
 from ..inference.sampling import Cloud
 from ..inference.target import Target
 from ..inference.verdict import Goodness
@@ -21,6 +22,7 @@ from ..inputs.spec import parse_spec
 from ..runs import Runs, values_or_whole_gradient
 from ..stored import Tree, indices, read_runs, shaped
 from ..transforms.base import in_standard_coordinates
+from . import surrogate_trees
 from .surrogate_trees import ORIGIN, taken, written
 
 _FRAME, _ROUND = ("centre", "axes"), ("purpose", "runs", "error", "inverse_temperature")
@@ -28,6 +30,9 @@ _GOODNESS = ("chi_squared", "predicted", "predicted_sd", "noise_factors")
 
 
 def _part_tree(part: Approximation) -> Tree:
+    if isinstance(part, OnSurrogate):
+        error = written(part, ("typical", "log_factors")) if isinstance(part, WithError) else {}
+        return {"surrogate": surrogate_trees.tree_of(part.fit), **error}
     if isinstance(part, WholeForward):
         return {"emulator": part.emulator.tree(), **written(part, ("observed", "scales", "offset"))}
     assert isinstance(part, LocalEmulator)
@@ -52,7 +57,7 @@ def tree_of(conclusion: Conclusion) -> Tree:
         "rounds": [written(done, _ROUND) for done in conclusion.rounds],
         "goodness": goodness and written(goodness, _GOODNESS),
         **written(conclusion, ("log_evidence", "evidence_error", "doubts", "seed", "other_runs")),
-        **written(conclusion, ("failures", "guesses", "knows_failures", "failure_marks")),
+        **written(conclusion, ("failures", "guesses", "knows_failures", "failure_marks", "widening")),
     }
 
 
@@ -77,6 +82,13 @@ def _read_data(tree: Tree | None, outputs: int) -> Data | None:
 def _read_part(tree: Tree, target: Target, runs: Runs, frame: Frame) -> Approximation:
     """A local emulator is conditioned again on the `runs`, in standard coordinates, which takes under a second."""
     size = len(target.inputs)
+    if "surrogate" in tree:
+        fit = surrogate_trees.read(tree["surrogate"])
+        if fit.inputs.all_names != target.inputs.all_names or len(fit.output_names) != runs.data.shape[2]:
+            raise ValueError("the surrogate does not match")
+        if target.data is None:
+            return OnSurrogate(fit, target)
+        return WithError(fit, target, shaped(tree["typical"], runs.data.shape[2]), shaped(tree["log_factors"], None))
     if "emulator" in tree:
         observed = shaped(tree["observed"], None)
         emulator = read_emulator(tree["emulator"], target.inputs, len(observed))
@@ -105,8 +117,10 @@ def _read_goodness(tree: Tree | None, data: Data | None) -> Goodness | None:
 def read(tree: Tree) -> Conclusion:
     inputs, origin = parse_spec(tree["inputs"]), Origin(**taken(tree["origin"], ORIGIN))
     size, outputs = len(inputs), sum(origin.output_sizes)
-    if sum(origin.input_sizes) != len(inputs.all_names) or not tree["rounds"] or not tree["modes"]:
+    if sum(origin.input_sizes) != len(inputs.all_names) or not tree["modes"]:
         raise ValueError("the sizes do not match")
+    if bool(tree["rounds"]) == ("surrogate" in tree["modes"][0]):
+        raise ValueError("a posterior has either rounds of runs or a surrogate")
     target = Target(inputs, bool(tree["prior"]), _read_data(tree["data"], outputs), int(tree["output"]))
     runs, frame = read_runs(tree["runs"], size, outputs), _read_frame(tree["frame"], size)
     if not values_or_whole_gradient(runs.orders):
@@ -128,6 +142,7 @@ def read(tree: Tree) -> Conclusion:
         goodness=_read_goodness(tree["goodness"], target.data),
         knows_failures=bool(tree["knows_failures"]),
         failure_marks=tuple(map(float, tree.get("failure_marks", ()))),
+        widening=None if tree.get("widening") is None else float(tree["widening"]),
     )
 
 

@@ -10,10 +10,12 @@ from ..common import Array, UmfastError
 from ..fitting.result import Origin
 from ..inputs.joint import Inputs
 from .approximation import Barrier, Patchwork
+from .data import Data
 from .estimate import Estimate
 from .exploration import CHECKING, Exploration, Round
 from .local.forward import LocalForward
 from .local.neighbourhood import Neighbourhood
+from .patterns import pattern_doubts
 from .refinement import Refinement
 from .sampling import Cloud, equilibrated, log_integral, moved, resampled
 from .verdict import Goodness, doubts
@@ -28,7 +30,8 @@ class Conclusion:
     """`cloud` is of the posterior, in standard coordinates. `doubts` are the reasons why it has not converged.
 
     `failures` lists the runs that failed, and `guesses` are the points that the user gave to climb from.
-    A file of version 1 did not tell failures from impossible points, so it has not `knows_failures`.
+    A file of version 1 did not tell failures from impossible points, so it has not `knows_failures`. A posterior
+    on a surrogate has a `widening`: the largest factor by which the surrogate's error widens an input's range.
     """
 
     estimate: Estimate
@@ -45,6 +48,7 @@ class Conclusion:
     goodness: Goodness | None
     knows_failures: bool = True
     failure_marks: tuple[float, ...] = ()  # The model gives these values when it fails.
+    widening: float | None = None
 
     @property
     def inputs(self) -> Inputs:
@@ -64,8 +68,20 @@ class Conclusion:
         return not self.doubts
 
     @property
+    def limited_by(self) -> str | None:
+        """On a surrogate, which of the two causes the greater part of the posterior's variance."""
+        return None if self.widening is None else "surrogate" if self.widening**2 > 2 else "data"
+
+    @property
     def warning(self) -> str | None:
-        return None if self.converged else f"NOT CONVERGED: do not trust this posterior. {' '.join(self.doubts)}"
+        if not self.converged:
+            return f"NOT CONVERGED: do not trust this posterior. {' '.join(self.doubts)}"
+        if self.limited_by == "surrogate":
+            return (
+                f"The surrogate's error limits this posterior: it is up to {self.widening:.3g} times as wide as the "
+                "data would allow. More runs of the model would help, best where it lies. More data would not."
+            )
+        return None
 
 
 def _cautious_cloud(part: Neighbourhood, count: int, rng: np.random.Generator) -> Cloud:
@@ -101,12 +117,13 @@ def _share_behind_failures(
     return float(np.mean(Barrier(exploration.t, ~exploration.failed, estimate.frame)(free.t) > 0))
 
 
-def _goodness(estimate: Estimate, t: Array, rng: np.random.Generator) -> Goodness | None:
-    if (data := estimate.target.data) is None:
-        return None
+def _residuals(estimate: Estimate, t: Array) -> Array:
     parts = [part for part in estimate.approximation.parts if isinstance(part, LocalForward)]
     owner = estimate.approximation.by_part(t).argmax(axis=0)
-    residuals = np.vstack([part.residuals(t[owner == k]) for k, part in enumerate(parts) if (owner == k).any()])
+    return np.vstack([part.residuals(t[owner == k]) for k, part in enumerate(parts) if (owner == k).any()])
+
+
+def _goodness(estimate: Estimate, data: Data, residuals: Array, rng: np.random.Generator) -> Goodness:
     squares, predictions = (residuals**2).sum(axis=1) + data.scatter_of_repeats, data.predictions(residuals)
     if data.unknown_noise:
         factors = np.sqrt(np.tile(squares, 4) / rng.chisquare(len(data), 4 * len(squares)))
@@ -142,10 +159,13 @@ def conclude(
     weights = np.where(own, masses[owner] - np.log(np.bincount(owner, own) + 1e-9)[owner], -1e300)
     t = t[resampled(weights, _PARTICLES, rng)]
     cloud = Cloud(t, estimate.log_density(t))
-    goodness = _goodness(estimate, t[:_PREDICTIONS], rng)
+    goodness, patterns = None, []
+    if (data := exploration.target.data) is not None:
+        residuals = _residuals(estimate, t[:_PREDICTIONS])
+        goodness, patterns = _goodness(estimate, data, residuals, rng), pattern_doubts(data, residuals, t.shape[1])
     names = origin.names(exploration.target.inputs)
     hidden = _share_behind_failures(exploration, estimate, cloud, rng)
-    found = doubts(refinement, dict(zip(parts, shares)), hidden, goodness, names)
+    found = doubts(refinement, dict(zip(parts, shares)), hidden, goodness, names) + patterns
     error = float(np.sqrt(shares**2 @ errors**2 + shares @ [(part.error or 0.0) ** 2 / 6 for part in parts]))
     return Conclusion(
         estimate,

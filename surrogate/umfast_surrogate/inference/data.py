@@ -23,6 +23,8 @@ def _numbers(given: Any, what: str) -> Array:
 def as_repeats(observed: Any, count: int | None = None) -> Array:
     """Return the data as (repeats, outputs), with NaN for gaps. `count` is the number of outputs, where it is known."""
     table = _numbers(observed, "observed data")
+    if table.shape[1:] == (1,) and np.isfinite(table).sum() == count:  # Its empty lines were no gaps.
+        table = table[np.isfinite(table)]
     if table.ndim != 2 or (table.shape[1] != count and table.size == count):
         table = table.reshape(-1, 1) if count == 1 else table.reshape(1, -1)
     if count is not None and table.shape[1] != count:
@@ -146,13 +148,18 @@ class Data:
             return 0.0
         return float((((self.predictions(0 * self._whitened(self.observed)) - self.observed) / self.root) ** 2).sum())
 
+    @cached_property
+    def log_normaliser(self) -> float:
+        """The log-likelihood of data that have no residual, under the noise of `root`."""
+        widths = self.root if self.root.ndim == 1 else self.root.diagonal()
+        return float(-np.log(widths).sum() - len(self) / 2 * np.log(2 * np.pi))
+
     def log_likelihood(self, squares: Array) -> Array:
         """Return the log-likelihood, from the sum of the squared `residuals`."""
         half, squares = len(self) / 2, squares + self.scatter_of_repeats
-        constant = -np.log(self.root if self.root.ndim == 1 else self.root.diagonal()).sum() - half * np.log(2 * np.pi)
         if self.unknown_noise:
-            return constant + gammaln(half) - np.log(2) - half * np.log(squares / 2 + 1e-30)
-        return constant - squares / 2
+            return self.log_normaliser + gammaln(half) - np.log(2) - half * np.log(squares / 2 + 1e-30)
+        return self.log_normaliser - squares / 2
 
     def noise_variance(self, residuals: Array) -> float:
         """Return the variance of the noise in these residuals: 1 if it is known, and else its likeliest value."""

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..common import Array
+from ..fitting.result import Fit
 from ..runs import Runs
 from .approximation import Barrier, Patchwork
 from .frame import Frame
+from .on_surrogate.likelihood import OnSurrogate
 from .target import Target
 
 _FARTHEST = 1e6  # Standard coordinates beyond this count as this far out.
@@ -22,6 +24,12 @@ class Estimate:
     runs: Runs
     frame: Frame
     approximation: Patchwork
+
+    @property
+    def surrogate(self) -> Fit | None:
+        """The surrogate that stands in for the model, if the posterior took no runs of its own."""
+        part = self.approximation.parts[0]
+        return part.fit if isinstance(part, OnSurrogate) else None
 
     @cached_property
     def barrier(self) -> Barrier:

@@ -5,6 +5,7 @@ Libraries' samplers that handle several modes call the density one point at a ti
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp
@@ -18,6 +19,7 @@ _KEPT = 0.4  # Resampling keeps this effective share of a cloud.
 _FEW_INPUTS, _FRESH_DRAWS = 4, 8000  # In so few inputs, this many blind draws cover the surroundings of a cloud.
 _BROAD_SHARES = (2.0, 0.5, 0.2)  # The blind draws have these weights in successive tries.
 _FEWEST_EFFECTIVE = 10  # Fewer effective draws than this cannot guide another try.
+_MOST_LEVELS = 200  # Tempering narrows a cloud by a million in each of ten inputs within so many levels.
 _STEPS_AT_A_TIME = 4  # After this many pairs of steps, the proposals are fitted to the cloud again.
 
 
@@ -114,6 +116,31 @@ def equilibrated(cloud: Cloud, density: LogDensity, rng: np.random.Generator, mo
         if ((now * then).mean(axis=0) < memory * now.var(axis=0)).all():
             break
     return cloud
+
+
+def tempered(t: Array, start: LogDensity, density: LogDensity, rng: np.random.Generator) -> Cloud:
+    """Carry draws of the density `start` over to the other, by sequential Monte Carlo along their geometric path."""
+
+    def log_ratio(t: Array) -> Array:
+        inside = np.isfinite(own := density(t))
+        own[inside] -= start(t[inside])
+        return np.maximum(own, -1e200)
+
+    def between(heat: float, t: Array) -> Array:
+        inside = np.isfinite(own := density(t))
+        own[inside] = heat * own[inside] + (1 - heat) * start(t[inside])
+        return own
+
+    heat = 0.0
+    for _ in range(_MOST_LEVELS):
+        ratios, step = log_ratio(t), 1 - heat
+        while effective_share(step * ratios) < _KEPT * np.mean(ratios > -1e200):
+            step *= 0.7
+        heat, t = min(heat + step, 1.0), t[resampled(step * ratios, len(t), rng)]
+        if heat == 1:
+            break
+        t = moved(Cloud(t, between(heat, t)), partial(between, heat), rng).t
+    return Cloud(t, density(t))
 
 
 def log_integral(density: LogDensity, cloud: Cloud, count: int, rng: np.random.Generator) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """What is to be inferred: how a run's outputs and the inputs' distribution make a log-density."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -41,6 +41,13 @@ class Target:
     @property
     def kind(self) -> str:
         return "forward model" if self.data else "log-likelihood" if self.prior else "log-posterior"
+
+    def among(self, chosen: list[int] | None) -> "Target":
+        """Return the target on a whole model, of whose outputs this one had the `chosen`."""
+        if chosen is None:
+            return self
+        data = self.data and replace(self.data, outputs=np.array(chosen)[self.data.outputs])
+        return replace(self, data=data, output=chosen[self.output])
 
     def from_model(self, values: Array) -> Array:
         """Return the model's part of the log-density for each run: minus infinity where there is no result."""

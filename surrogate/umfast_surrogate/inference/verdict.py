@@ -6,15 +6,16 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..common import Array
+from .data import Data
 from .local.neighbourhood import Neighbourhood
 from .refinement import Refinement
 
 TRUSTED_ERROR = 0.5  # With this error of the log-density, in nats, about 0.8 of the draws would survive a correction.
-_TRUSTED_DISAGREEMENT = 0.2  # The optimistic and the cautious moments may differ by this many standard deviations.
+TRUSTED_DISAGREEMENT = 0.2  # The optimistic and the cautious moments may differ by this many standard deviations.
 _MOST_DOUBTED = 0.5  # Where more of the optimistic mass is in doubt, weighting it says little of the cautious moments.
 _HEAVY_TAIL = 0.33  # If 1 % of the draws hold this share of a variance, more lies beyond. For a normal it is 0.08.
 _MATTERS = 0.02  # A mode with a smaller share of the mass is not judged.
-_MOST_BEHIND_FAILURES = 0.05  # This share of the mass may lie around runs that failed.
+MOST_BEHIND_FAILURES = 0.05  # This share of the mass may lie around runs that failed.
 _MORE_RUNS = "Repeat the command with more --runs, which keeps those made"
 
 
@@ -33,30 +34,24 @@ class Goodness:
     noise_factors: Array | None
 
 
-def _misfit(refinement: Refinement, goodness: Goodness, names: list[str]) -> str:
-    data = refinement.exploration.target.data
-    assert data is not None and goodness.chi_squared is not None
+def misfit(data: Data, goodness: Goodness, names: list[str]) -> str:
+    assert goodness.chi_squared is not None
     misses = abs(goodness.predicted - data.observed) / data.widths
     worst, chance = int(misses.argmax()), chdtrc(len(data), goodness.chi_squared)
     finding = f"chi-squared is {goodness.chi_squared:.4g} for {len(data)} data"
     if chance > 1e-3:
         finding = "it does so only far out in the prior's tails"
-    searched = (
-        ""
-        if refinement.search.is_trusted()
-        else " A better mode may also have been missed: try more --runs, or --start."
-    )
     return (
         f"The model does not fit the data: {finding}, and the largest residual is {misses[worst]:.3g} standard "
         f"deviations, at {names[data.outputs[worst]]}. Check the noise, the prior and the data; umfast plot shows the "
-        f"residuals.{searched}"
+        "residuals."
     )
 
 
 def _is_unresolved(part: Neighbourhood) -> bool:
     squares = np.sort((part.cloud - part.cloud.mean(axis=0)) ** 2, axis=0)
     heavy = (squares[-(len(squares) // 100) :].sum(axis=0) > _HEAVY_TAIL * squares.sum(axis=0)).any()
-    return bool(part.disagreement > _TRUSTED_DISAGREEMENT or part.doubted > _MOST_DOUBTED or part.has_drifted or heavy)
+    return bool(part.disagreement > TRUSTED_DISAGREEMENT or part.doubted > _MOST_DOUBTED or part.has_drifted or heavy)
 
 
 def doubts(
@@ -83,11 +78,12 @@ def doubts(
             else "could not be checked with"
         )
         found.append(f"Its log-density {size} fresh runs. {_MORE_RUNS}.")
-    if goodness is not None and search.fits_the_data() is False:
-        found.append(_misfit(refinement, goodness, names))
+    if goodness and (data := refinement.exploration.target.data) and search.fits_the_data() is False:
+        missed = " A better mode may also have been missed: try more --runs, or --start."
+        found.append(misfit(data, goodness, names) + ("" if search.is_trusted() else missed))
     elif not search.is_trusted():
         found.append(f"Another mode is possible: too few climbs have led back to the known ones. {_MORE_RUNS}.")
-    if behind_failures > _MOST_BEHIND_FAILURES:
+    if behind_failures > MOST_BEHIND_FAILURES:
         found.append(
             f"About {behind_failures:.0%} of its mass would lie around runs that failed, and is left out. Repeat the "
             "command to try them again, or let the model return NaN where it has no solution."

@@ -9,7 +9,11 @@ def posterior(info: Result) -> Blocks:
     """Yield a posterior's verdict and its table of inputs."""
     gradients = "with gradients" if info["gradients"] else "without gradients"
     state = "converged" if info["converged"] else "NOT CONVERGED"
-    yield f"{info['name']}: a posterior from {info['runs']} runs of the {info['kind']} {gradients}; {state}."
+    source = "on a surrogate from" if info["on_surrogate"] else "from"
+    yield f"{info['name']}: a posterior {source} {info['runs']} runs of the {info['kind']} {gradients}; {state}."
+    if info["limited_by"]:
+        remedy = "More data" if info["limited_by"] == "data" else "More runs of the model"
+        yield f"The surrogate's error widens it by up to {info['widening']:.3g} times. {remedy} would help most."
     if info["error"] is not None:
         yield f"Error {info['error']:.2g} nats: that is how far the log-density is off on fresh runs."
     if info["impossible_runs"]:
