@@ -13,7 +13,7 @@ from .measure import header, in_fresh_processes, row
 from .simulators import Simulator
 from .spoilt import FIRST_SEED
 
-_ACCURATE = 1.1  # A surrogate is accurate if it widens the posterior by less than this factor.
+_ACCURATE = 1.005  # A surrogate that widens the posterior by this factor moves it by about 0.1 standard deviations.
 
 
 def from_a_table(seed: int) -> tuple[Array, float, float, bool]:

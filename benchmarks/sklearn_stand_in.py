@@ -1,6 +1,7 @@
 """A plain scikit-learn process as a stand-in, with the margin, the audits and the tolerance of `accelerate`."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -39,8 +40,11 @@ class SklearnStandIn:
         if is_due := self._count >= min(_RETUNE * self._tuned_at, self._tuned_at + _RETUNE_RUNS):
             self._tuned_at, self._widths = self._count, points.std(axis=0)
         optimizer = "fmin_l_bfgs_b" if is_due else None
-        self._process = GaussianProcessRegressor(self._kernel, optimizer=optimizer, normalize_y=True, alpha=1e-8)
-        self._kernel = self._process.fit(points / self._widths, self._values).kernel_
+        for alpha in 10.0 ** np.arange(-8, 3):  # A matrix that cannot be factorised gets a larger nugget.
+            self._process = GaussianProcessRegressor(self._kernel, optimizer=optimizer, normalize_y=True, alpha=alpha)
+            with suppress(np.linalg.LinAlgError):
+                self._kernel = self._process.fit(points / self._widths, self._values).kernel_
+                return
 
     def __call__(self, x: Array) -> Array:
         t, is_sure = self._inputs.to_standard(x[None]), False

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 
 import umfast
 from umfast import UmfastError, UmfastWarning
-from umfast_surrogate.inference.on_surrogate import likelihood
+from umfast_surrogate.inference.on_surrogate import errors, likelihood
 from umfast_surrogate.inference.sampling import tempered
 
 BOX, TRUTH = "a=uniform(0,1), b=uniform(0,1)", np.array([0.3, 0.4])
@@ -53,13 +53,14 @@ def test_a_rough_surrogates_error_is_in_the_posterior(on_rough):
 
 def test_the_likelihood_is_a_mixture_of_normals(on_rough, rough):
     part, t = on_rough.estimate.approximation.parts[0], np.array([[0.1, -0.3]])
-    pattern = likelihood.error_correlation(rough, np.arange(3)) * np.outer(part.typical, part.typical)
+    misses = errors.left_out_errors(rough, np.arange(3))
+    pattern = errors.correlation_of(misses, errors.best_shrinkage(misses)) * np.outer(part.typical, part.typical)
     weights = np.exp(-((likelihood._LOG_SCALES - part.log_scale(t)) ** 2) / (2 * likelihood._SCALE_DOUBT**2))
     densities = [
         multivariate_normal(part.mean(t)[0], 1e-4 * np.eye(3) + np.exp(2 * scale) * pattern).pdf(wavy(TRUTH))
         for scale in likelihood._LOG_SCALES
     ]
-    assert part.cautious(t)[0] == pytest.approx(np.log(np.average(densities, weights=weights)))
+    assert part.cautious(t)[0] * part.temperature == pytest.approx(np.log(np.average(densities, weights=weights)))
 
 
 def test_such_a_posterior_is_saved_drawn_served_and_taken_further(on_rough, cli):
@@ -130,19 +131,19 @@ def test_tempering_shares_the_mass_between_narrow_modes():
 
 
 @pytest.mark.parametrize(
-    ("errors", "noise"), [(np.linalg.cholesky(CORRELATION) @ NOISE, None), (NOISE + 6 * (TIMES - 0.5) ** 2 * 2, 0.15)]
+    ("misses", "noise"), [(np.linalg.cholesky(CORRELATION) @ NOISE, None), (NOISE + 6 * (TIMES - 0.5) ** 2 * 2, 0.15)]
 )
-def test_a_pattern_in_the_residuals_is_named(errors, noise):
+def test_a_pattern_in_the_residuals_is_named(misses, noise):
     with pytest.warns(UmfastWarning, match="residuals form a pattern.*covariance matrix"):
-        assert not umfast.infer(line, "normal(0,3)*2", observed=line([1, 2]) + 0.1 * errors, noise=noise).converged
+        assert not umfast.infer(line, "normal(0,3)*2", observed=line([1, 2]) + 0.1 * misses, noise=noise).converged
 
 
 @pytest.mark.parametrize(
-    ("errors", "noise"),
+    ("misses", "noise"),
     [(NOISE, None), (NOISE * TIMES**2, None), (0, 0.1), (np.linalg.cholesky(CORRELATION) @ NOISE, 0.01 * CORRELATION)],
 )
-def test_independent_noise_and_a_stated_correlation_are_no_pattern(errors, noise):
-    assert umfast.infer(line, "normal(0,3)*2", observed=line([1, 2]) + 0.1 * errors, noise=noise).converged
+def test_independent_noise_and_a_stated_correlation_are_no_pattern(misses, noise):
+    assert umfast.infer(line, "normal(0,3)*2", observed=line([1, 2]) + 0.1 * misses, noise=noise).converged
 
 
 def test_names_that_arviz_cannot_take_are_changed():

@@ -11,7 +11,7 @@ from ..stored import Tree, shaped
 from .base import Emulator, Reader, Summary, Work, Wrapper
 
 _REACH = 2.0  # A coefficient's doubt is followed this many standard deviations, since a tangent misses a moving front.
-_CHUNK = 2**21  # So many numbers of each temporary array are formed at once.
+_CHUNK = 2**17  # So many numbers of each temporary array are formed at once, and stay in the cache.
 _SHORTEST = 1e-12  # A path's segment counts as at least this long.
 
 
@@ -25,12 +25,15 @@ class Paths(NamedTuple):
     basis: Array
     outputs: int
 
-    def _segments(self, coefficients: Array) -> tuple[Array, Array, Array, Array]:
+    def _paths(self, coefficients: Array) -> Array:
+        return self.centre + np.tensordot(coefficients, self.basis, 1)
+
+    def _segments(self, paths: Array) -> tuple[Array, Array, Array, Array]:
         """Return for each output the segment on which its path first passes it, the share of that, and its slope.
 
         The fourth array has the outputs themselves.
         """
-        positions, heights = np.moveaxis(self.centre + np.tensordot(coefficients, self.basis, 1), 1, 0)
+        positions, heights = np.moveaxis(paths, 1, 0)
         (count, steps), axis = positions.shape, np.linspace(0, 1, self.outputs)
         rows = np.arange(count)[:, None]
         reached = np.maximum.accumulate(np.clip(positions.real, -1, 2), axis=1) + 4 * rows  # The rows follow in order.
@@ -41,21 +44,22 @@ class Paths(NamedTuple):
         return first, share, rise / run, heights[rows, first] + share * rise
 
     def curves(self, coefficients: Array) -> Array:
-        return self._segments(coefficients)[3]
+        return self._segments(self._paths(coefficients))[3]
 
     def tangents(self, coefficients: Array) -> Array:
         """Return the curves' derivatives by the coefficients, (points, outputs, coefficients)."""
-        first, share, slope, _ = self._segments(coefficients)
+        first, share, slope, _ = self._segments(self._paths(coefficients))
         by_step, share = self.basis.T, share[:, :, None, None]
         along = (1 - share) * by_step[first] + share * by_step[first + 1]
         return along[:, :, 1] - slope[:, :, None] * along[:, :, 0]
 
     def secants(self, coefficients: Array, variance: Array) -> Array:
         """Return `tangents`, but as the root mean square of the secants to either side within each one's doubt."""
-        curves, steps = self.curves(coefficients), _REACH * np.sqrt(variance) + 1e-9 * abs(coefficients) + 1e-300
-        secants = np.empty((*curves.shape, len(self.basis)))
-        for k, unit in enumerate(np.eye(len(self.basis))):
-            ahead, behind = (self.curves(coefficients + side * steps * unit) - curves for side in (1, -1))
+        paths, steps = self._paths(coefficients), _REACH * np.sqrt(variance) + 1e-9 * abs(coefficients) + 1e-300
+        curves, secants = self._segments(paths)[3], np.empty((len(paths), self.outputs, len(self.basis)))
+        for k, component in enumerate(self.basis):
+            change = steps[:, k, None, None] * component
+            ahead, behind = (self._segments(moved)[3] - curves for moved in (paths + change, paths - change))
             secants[:, :, k] = np.copysign(np.hypot(ahead, behind), ahead - behind) / (np.sqrt(2) * steps[:, [k]])
         return secants
 
@@ -103,7 +107,7 @@ class Aligned(Wrapper):
     @property
     def work(self) -> Work:
         size = self.paths.centre.size
-        return Work(self.inner.work.mean + size, self.inner.work.variance + 2 * size * len(self.paths.basis) ** 2)
+        return Work(self.inner.work.mean + size, self.inner.work.variance + 20 * size * len(self.paths.basis))
 
     def describe(self, inputs: Inputs) -> list[Summary]:
         kind = f"fit of {len(self.paths.basis)} principal components of the aligned curves"

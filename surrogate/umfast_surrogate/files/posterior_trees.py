@@ -31,7 +31,7 @@ _GOODNESS = ("chi_squared", "predicted", "predicted_sd", "noise_factors")
 
 def _part_tree(part: Approximation) -> Tree:
     if isinstance(part, OnSurrogate):
-        error = written(part, ("typical", "log_factors")) if isinstance(part, WithError) else {}
+        error = written(part, ("typical", "log_factors", "temperature")) if isinstance(part, WithError) else {}
         return {"surrogate": surrogate_trees.tree_of(part.fit), **error}
     if isinstance(part, WholeForward):
         return {"emulator": part.emulator.tree(), **written(part, ("observed", "scales", "offset"))}
@@ -88,7 +88,8 @@ def _read_part(tree: Tree, target: Target, runs: Runs, frame: Frame) -> Approxim
             raise ValueError("the surrogate does not match")
         if target.data is None:
             return OnSurrogate(fit, target)
-        return WithError(fit, target, shaped(tree["typical"], runs.data.shape[2]), shaped(tree["log_factors"], None))
+        typical, log_factors = shaped(tree["typical"], runs.data.shape[2]), shaped(tree["log_factors"], None)
+        return WithError(fit, target, typical, log_factors, max(float(tree["temperature"]), 1.0))
     if "emulator" in tree:
         observed = shaped(tree["observed"], None)
         emulator = read_emulator(tree["emulator"], target.inputs, len(observed))

@@ -15,12 +15,10 @@ from ...fitting.result import Fit
 from ..approximation import Approximation
 from ..data import Data
 from ..target import Target
+from .errors import best_shrinkage, correlation_of, left_out_errors
 
 _SCALE_DOUBT = 0.5  # The standard deviation of log s. Real errors then have tails as heavy as left-out runs show.
 _LOG_SCALES = np.arange(-5, 7.1, _SCALE_DOUBT)  # The likelihood is tabulated at these values of log s.
-_SHRINKAGES = 10.0 ** np.arange(-6, 0.1, 0.5)
-_FOLDS = 5
-_MOST_RESIDUALS = 1000  # So many left-out runs show the correlation well enough.
 
 
 @dataclass(frozen=True)
@@ -49,37 +47,17 @@ class OnSurrogate(Approximation):
         return np.nan_to_num(self.mean(t)[:, self.target.output], nan=-1e200)
 
 
-def error_correlation(fit: Fit, outputs: Array) -> Array:
-    """Return the correlation of these outputs' errors on the left-out runs.
-
-    Few runs cannot show all of it, so it is shrunk towards independence as far as predicts other runs' errors best.
-    """
-    errors = (fit.assessment.predicted - fit.measured.values) / (fit.assessment.std + 1e-300)
-    errors = np.nan_to_num(errors[:_MOST_RESIDUALS, outputs])
-    errors /= np.sqrt(np.mean(errors**2, axis=1, keepdims=True)) + 1e-300  # A few bad runs must not decide it.
-    errors /= np.sqrt(np.sum(errors**2, axis=0) / max(len(errors), 1)) + 1e-300
-    if len(errors) < _FOLDS or len(outputs) == 1:
-        return np.eye(len(outputs))
-    misfits = np.zeros(len(_SHRINKAGES))
-    for fold in np.array_split(np.arange(len(errors)), _FOLDS):
-        others = np.delete(errors, fold, axis=0)
-        variances, axes = np.linalg.eigh(others.T @ others / len(others))
-        shrunk = np.outer(1 - _SHRINKAGES, np.maximum(variances, 0)) + _SHRINKAGES[:, None]
-        misfits += (np.log(shrunk) + np.mean((errors[fold] @ axes) ** 2, axis=0) / shrunk).sum(axis=1)
-    shrinkage = _SHRINKAGES[misfits.argmin()]
-    return (1 - shrinkage) * errors.T @ errors / len(errors) + shrinkage * np.eye(len(outputs))
-
-
 @dataclass(frozen=True)
 class WithError(OnSurrogate):
     """It stands for a forward model. `typical` has each output's standard deviation where s is 1.
 
     The noise is the data's times a factor. `log_factors` has its logarithms, evenly spaced and equally likely
-    beforehand; for a known noise, only 0.
+    beforehand; for a known noise, only 0. The log-likelihood is divided by the `temperature`.
     """
 
     typical: Array
     log_factors: Array
+    temperature: float = 1.0
 
     @property
     def data(self) -> Data:
@@ -89,11 +67,18 @@ class WithError(OnSurrogate):
     @cached_property
     def pattern(self) -> tuple[Array, Array]:
         """The eigenvalues and eigenvectors of C, for residuals in units of the noise."""
-        outputs = np.unique(self.data.outputs)
-        variances, axes = np.linalg.eigh(error_correlation(self.fit, outputs))
-        root = np.zeros((len(outputs), len(self.typical)))
-        root[:, outputs] = np.sqrt(np.maximum(variances, 0))[:, None] * axes.T * self.typical[outputs]
-        white = self.data.changes(root)
+        errors = left_out_errors(self.fit, np.unique(self.data.outputs))
+        return self.pattern_of(correlation_of(errors, best_shrinkage(errors)))
+
+    def in_noise_units(self, errors: Array) -> Array:
+        """Return errors of the observed outputs, given in units of the `typical` ones, as changes of the residuals."""
+        outputs, whole = np.unique(self.data.outputs), np.zeros((len(errors), len(self.typical)))
+        whole[:, outputs] = errors * self.typical[outputs]
+        return self.data.changes(whole)
+
+    def pattern_of(self, correlation: Array) -> tuple[Array, Array]:
+        variances, axes = np.linalg.eigh(correlation)
+        white = self.in_noise_units(np.sqrt(np.maximum(variances, 0))[:, None] * axes.T)
         variances, axes = np.linalg.eigh(white.T @ white)
         return np.maximum(variances, 0), axes
 
@@ -124,12 +109,10 @@ class WithError(OnSurrogate):
 
     def cautious(self, t: Array) -> Array:
         terms = self.by_scale_and_factor(t)
-        return np.nan_to_num(log_sum_exp(terms.reshape(len(t), -1), axis=1), nan=-1e200)
+        return np.nan_to_num(log_sum_exp(terms.reshape(len(t), -1), axis=1) / self.temperature, nan=-1e200)
 
-    def likeliest_variances(self, t: Array) -> tuple[Array, Array]:
-        """Return the noise's and the surrogate's variance along each eigenvector, as the data at the points suggest."""
+    def likeliest_variances(self, t: Array) -> tuple[float, float]:
+        """Return the square of the noise's factor and that of s, as the data suggest them at these points."""
         terms = self.by_scale_and_factor(t)
         scales, factors = np.unravel_index(terms.reshape(len(t), -1).argmax(axis=1), terms.shape[1:])
-        return np.exp(2 * np.median(self.log_factors[factors])), np.exp(
-            2 * np.median(_LOG_SCALES[scales])
-        ) * self.pattern[0]
+        return np.exp(2 * np.median(self.log_factors[factors])), np.exp(2 * np.median(_LOG_SCALES[scales]))

@@ -21,10 +21,11 @@ from ..conclusion import Conclusion
 from ..estimate import Estimate
 from ..frame import Frame
 from ..patterns import pattern_doubts
-from ..sampling import Cloud, equilibrated, log_integral, moments_apart, tempered
+from ..sampling import Cloud, LogDensity, equilibrated, log_integral, moments_apart, tempered
 from ..scores import Scores
 from ..target import Target
 from ..verdict import MOST_BEHIND_FAILURES, TRUSTED_DISAGREEMENT, TRUSTED_ERROR, Goodness, misfit
+from . import linearised
 from .likelihood import OnSurrogate, WithError
 
 _FIRST_PARTICLES, _PARTICLES, _EVIDENCE_DRAWS, _PREDICTIONS = 1000, 2000, 8000, 1000
@@ -34,7 +35,11 @@ _LEAST_NOISE = 0.1  # A noise under this share of the surrogate's error cannot b
 _NOISE_RANGE = -25.0, 1.0  # It lies within these logarithms of the data's size in any case.
 _MISFIT_CHANCE = 1e-4  # A model that is right leaves so large a chi-squared this seldom.
 _ERROR_SLACK = 2.0  # Data count as a misfit only if this multiple of the surrogate's error cannot explain them.
-_LINEARISED, _STEP = 32, 1e-4  # The widening is that of linearisations at so many draws, by steps of this size.
+
+
+class _WithConstantError(WithError):
+    def log_scale(self, t: Array) -> Array:
+        return np.zeros(len(t))
 
 
 def _estimate(part: OnSurrogate) -> Estimate:
@@ -48,9 +53,13 @@ def _prior_draws(target: Target, count: int, rng: np.random.Generator) -> Array:
 
 
 def _sampled(part: OnSurrogate, count: int, rng: np.random.Generator) -> Cloud:
-    density = _estimate(part).log_density
-    cloud = tempered(_prior_draws(part.target, count, rng), part.target.log_region, density, rng)
-    return equilibrated(cloud, density, rng, _MOST_MOVES, _MEMORY)
+    """Standard deviations cost more than means, so most of the way is tempered under an error of constant size."""
+    t, density = _prior_draws(part.target, count, rng), _estimate(part).log_density
+    start: LogDensity = part.target.log_region
+    if isinstance(part, WithError):
+        rough = _estimate(_WithConstantError(part.fit, part.target, part.typical, part.log_factors, part.temperature))
+        t, start = tempered(t, start, rough.log_density, rng).t, rough.log_density
+    return equilibrated(tempered(t, start, density, rng), density, rng, _MOST_MOVES, _MEMORY)
 
 
 def _with_error_at(part: OnSurrogate, t: Array) -> WithError:
@@ -76,26 +85,13 @@ def _focused(first: WithError, t: Array) -> WithError:
         likely = np.flatnonzero(_noise_shares(part, t) > 1e-5)
         ends = part.log_factors[np.clip([likely[0] - 1, likely[-1] + 1], 0, _FACTORS - 1)]
         part = replace(part, log_factors=np.linspace(ends[0], ends[1], _FACTORS))
-    return part
-
-
-def _widening(part: WithError, t: Array, noise: Array, error: Array) -> float:
-    """Compare the standard deviations of linearised posteriors, with the surrogate's error and without."""
-    t, size, bounded = t[:_LINEARISED], t.shape[1], part.target.inputs.bounded
-    steps = -_STEP * np.where(t < 0, -1.0, 1.0)[:, :, None] * np.eye(size)  # They lead away from any bound.
-    changes = part.mean((t[:, None] + steps).reshape(-1, size)).reshape(len(t), size, -1) - part.mean(t)[:, None]
-    slopes, prior = part.data.changes(changes / _STEP) @ part.pattern[1], np.diag(np.where(bounded, 3.0, 1.0))
-    wide, narrow = (
-        np.diagonal(np.linalg.pinv(slopes / variances @ slopes.swapaxes(1, 2) + prior, hermitian=True), 0, 1, 2)
-        for variances in (noise + error, noise)
-    )
-    return float(np.median(np.sqrt(wide / narrow), axis=0).max())
+    return replace(part, temperature=linearised.honest_temperature(part, t))
 
 
 def _judged(part: WithError, t: Array, rng: np.random.Generator) -> tuple[Goodness, float, list[str]]:
     """Return the fit to the data, the widening, and any doubts. Residuals count against noise and error together."""
-    data, mean, (noise, error) = part.data, part.mean(t), part.likeliest_variances(t)
-    axes, observed = part.pattern[1], mean[:, data.outputs]
+    data, mean, (noise, scale) = part.data, part.mean(t), part.likeliest_variances(t)
+    error, axes, observed = scale * part.pattern[0], part.pattern[1], mean[:, data.outputs]
     residuals = data.residuals(mean) @ axes / np.sqrt(1 + error / noise) @ axes.T
     spread = np.sqrt(observed.var(axis=0) + np.mean(part.std(t)[:, data.outputs] ** 2, axis=0))
     chi_squared, factors = float((residuals**2).sum(axis=1).min() + data.scatter_of_repeats), None
@@ -108,7 +104,7 @@ def _judged(part: WithError, t: Array, rng: np.random.Generator) -> tuple[Goodne
     as_stated = ((data.residuals(mean) @ axes) ** 2 / (1 + stated)).sum(axis=1).min() + data.scatter_of_repeats
     if not data.unknown_noise and chdtrc(len(data), as_stated) < _MISFIT_CHANCE:
         doubts.append(misfit(data, replace(goodness, chi_squared=float(as_stated)), part.fit.output_names))
-    return goodness, _widening(part, t, noise, error), doubts
+    return goodness, linearised.widening(part, t), doubts
 
 
 def _near_failed_runs(part: OnSurrogate, t: Array) -> list[str]:
