@@ -13,7 +13,7 @@ def posterior(info: Result) -> Blocks:
     yield f"{info['name']}: a posterior {source} {info['runs']} runs of the {info['kind']} {gradients}; {state}."
     if info["limited_by"]:
         remedy = "More data" if info["limited_by"] == "data" else "More runs of the model"
-        yield f"The surrogate's error widens it by up to {info['widening']:.3g} times. {remedy} would help most."
+        yield f"The surrogate's error widens it by a factor of {info['widening']:.2f}. {remedy} would help most."
     if info["error"] is not None:
         yield f"Error {info['error']:.2g} nats: that is how far the log-density is off on fresh runs."
     if info["impossible_runs"]:
