@@ -1,13 +1,17 @@
 PYTHON ?= python3
 VENV := .venv
+PYTEST := $(VENV)/bin/pytest -q -n 3 --dist worksteal
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-all lint benchmark
 
 demo: $(VENV)/has-base
 	$(VENV)/bin/umfast demo
 
 test: $(VENV)/has-test
-	$(VENV)/bin/pytest -q -n 3 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-all: test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/has-lint
 	$(VENV)/bin/ruff check .

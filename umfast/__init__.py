@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from umfast_surrogate import __version__
 
 if TYPE_CHECKING:
+    from umfast_client.calibration.bound import Bound
     from umfast_surrogate.common import UmfastError, UmfastWarning
     from umfast_surrogate.loading import load
     from umfast_surrogate.posterior import Posterior
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from .calibrating import calibrate
     from .designs import design
     from .evaluating import evaluate
+    from .failure import Reliability
     from .fitting import fit
     from .growing import grow
     from .inferring import infer
@@ -29,14 +31,17 @@ if TYPE_CHECKING:
     from .offline import fit_data
     from .plotting import plot
     from .regressor import Regressor
-    from .serving import serve
+    from .serving import Server, serve
     from .wrapping import model, program
 
 __all__ = [
     "Accelerator",
+    "Bound",
     "Posterior",
     "Regressor",
+    "Reliability",
     "Risk",
+    "Server",
     "Surrogate",
     "UmfastError",
     "UmfastWarning",
@@ -73,7 +78,9 @@ _HOMES = {
     "umfast.offline": ("fit_data",),
     "umfast.plotting": ("plot",),
     "umfast.regressor": ("Regressor",),
-    "umfast.serving": ("serve",),
+    "umfast.serving": ("serve", "Server"),
+    "umfast.failure": ("Reliability",),
+    "umfast_client.calibration.bound": ("Bound",),
     "umfast.wrapping": ("model", "program"),
     "umfast.accelerating": ("accelerate",),
     "umfast.acceleration.accelerator": ("Accelerator",),

@@ -48,6 +48,7 @@ def in_another_process(folder, name, budget, stop_at, number):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", STRATEGIES)
+@pytest.mark.slow
 def test_every_strategy_through_failures_interrupts_and_changed_budgets(name, seed, tmp_path):
     rng, (least, most) = random.Random(f"{name} {seed}"), STRATEGIES[name].budgets
     allowed = 0  # A budget that is lowered cannot take back what was spent under a higher one.

@@ -142,6 +142,7 @@ def use(path):
 
 @settings(max_examples=200)
 @given(path=st.sampled_from(sorted(FIXTURES.glob("*.npz"))), data=st.data())
+@pytest.mark.slow
 def test_a_surrogate_file_with_changed_content_loads_or_is_refused(tmp_path, path, data):
     arrays = dict(np.load(path))
     tree = json.loads(arrays.pop("metadata").tobytes())

@@ -83,6 +83,21 @@ def test_an_empty_cell_in_one_column_is_a_gap(text):
     np.testing.assert_array_equal(as_repeats(read_observed("seen.csv"), 3), [[0, 1.5, 2.5]])
 
 
+@pytest.mark.parametrize("first", ["", "NaN", "#DIV/0!"])
+def test_a_gap_may_come_first(first):
+    Path("seen.csv").write_text(f"depth\n{first}\n1.5\n2.5\n")
+    np.testing.assert_array_equal(read_observed("seen.csv").ravel(), [np.nan, 1.5, 2.5])
+
+
+def test_a_misprint_in_the_first_row_is_no_header():
+    Path("seen.csv").write_text("depth\nabout 0.5\n1.5\n2.5\n")
+    with pytest.raises(UmfastError, match="row 2.*not a number"):
+        read_observed("seen.csv")
+    Path("samples.csv").write_text("a,b\nn/a,1\n" + "".join(f"{k},{k * k}\n" for k in range(12)))
+    with pytest.raises(UmfastError, match="row 2"):
+        umfast.design("samples.csv", runs=8)
+
+
 def test_a_failure_probability_of_a_saved_surrogate_is_drawn():
     surrogate = umfast.fit(lambda x: [x[0], x[0] + x[1]], "uniform(0,1)*2", runs=12, kernel="se")
     (axes,) = umfast.plot(umfast.reliability(surrogate, above=1.8, outputs="y2"))["limit"].axes

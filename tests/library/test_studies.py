@@ -15,6 +15,7 @@ def run(cli, name, figures):
     return json.loads(Path("out/results.json").read_text())
 
 
+@pytest.mark.slow
 def test_pressure(cli):
     results = run(cli, "pressure", 5)
     table, advice = results["confidence_table"], results["advice"]
@@ -26,6 +27,7 @@ def test_pressure(cli):
     assert results["rare_excess"]["umfast"] < 3 / 1024  # The quick study's brute force can only bound it.
 
 
+@pytest.mark.slow
 def test_aquifer(cli):
     results = run(cli, "aquifer", 4)
     first, *_ = results["table"]
@@ -38,6 +40,7 @@ def test_aquifer(cli):
     assert results["travel_time"]["emulating log τ directly"]["KS distance"] < 0.08
 
 
+@pytest.mark.slow
 def test_inversion(cli):
     results = run(cli, "inversion", 4)
     assert results["converged"] and results["runs"] <= 240

@@ -219,6 +219,7 @@ def is_a_watchdog(process):
 
 
 @pytest.mark.parametrize(("seed", "with_watchdog"), [(1, False), (2, True)])
+@pytest.mark.slow
 def test_through_hangs_crashes_garbage_and_kill_9_only_true_values_are_kept(
     seed, with_watchdog, tmp_path, scratch, cli
 ):

@@ -112,6 +112,7 @@ def test_the_models_errors_come_back_and_no_answer_is_made_up_where_it_fails():
 
 
 @pytest.mark.parametrize("kind", ["jump", "noise"])
+@pytest.mark.slow
 def test_a_rough_model_is_run_rather_than_guessed(kind):
     def model(x):
         return wave(x) + ((x[0] + x[1] > 1.2) if kind == "jump" else 5 * ATOL * np.sin(1e5 * x[0]))
@@ -193,6 +194,7 @@ def test_a_fitted_surrogate_answers_from_the_start_unless_it_is_of_another_model
         assert held(ask(fast, x), 2 * wave(x.T)) >= 0.99
 
 
+@pytest.mark.slow
 def test_categories_and_fixed_inputs():
     def model(x):
         return np.sin(x[0]) * (1 + x[1]) + x[2]

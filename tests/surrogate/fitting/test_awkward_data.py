@@ -80,6 +80,7 @@ def test_a_model_s_marks_count_as_failures():
     assert surrogate.info()["failures"]
 
 
+@pytest.mark.slow
 def test_many_outputs_are_each_fitted_on_their_own_scale():
     times = np.linspace(0.05, 10, 200)
 

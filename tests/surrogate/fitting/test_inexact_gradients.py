@@ -75,6 +75,7 @@ def test_exact_gradients_help_and_are_not_warned_of(precision, error_of_the_rows
 
 
 @pytest.mark.parametrize("seed", [22, 53, 58, 78])
+@pytest.mark.slow
 def test_values_that_are_too_few_to_predict_do_not_accuse_exact_gradients(seed):
     rng = np.random.default_rng(seed)
     size = int(rng.integers(2, 15))
@@ -86,6 +87,7 @@ def test_values_that_are_too_few_to_predict_do_not_accuse_exact_gradients(seed):
 
 
 @pytest.mark.parametrize(("seed", "size", "runs"), [(22, 12, 23), (58, 8, 17), (78, 11, 24)])
+@pytest.mark.slow
 def test_two_values_for_each_input_are_not_learned_by_heart_in_cross_validation(seed, size, runs):
     simulator = Simulator(seed, bounded=True, size=size)
     surrogate = umfast.fit(lambda x: simulator.values(x[None]), simulator.inputs, runs=runs)

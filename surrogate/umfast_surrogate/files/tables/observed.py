@@ -48,15 +48,23 @@ def _without_pandas_labels(table: Table) -> Table:
     return table
 
 
-def _with_empty_lines(table: Table) -> Table:
-    """In a single column, an empty line between two numbers is an empty cell, unless every other line is empty."""
-    numbers = [number for number, _ in table.rows]
-    if any(any(cells[1:]) for _, cells in table.rows) or (np.diff(numbers) > 1).all():
+def _with_gaps_in_one_column(table: Table) -> Table:
+    """In a single column, an empty line is an empty cell, unless every other line is empty.
+
+    So is a first cell such as NaN, which is no header. Under a header, a misprinted number is not one either.
+    """
+    if any(any(cells[1:]) for _, cells in table.rows):
         return table
-    rows, comments = dict(table.rows), table.comment_lines
-    return replace(
-        table, rows=[(k, rows.get(k, [""])) for k in range(numbers[0], numbers[-1] + 1) if k not in comments]
-    )
+    preamble, rows = list(table.preamble), dict(table.rows)
+    while preamble and not any((cells := preamble[-1][1])[1:]):
+        if not (is_no_result(cells[0]) or (len(preamble) > 1 and re.search(r"\d[.,．]\d", cells[0]))):
+            break
+        rows[preamble.pop()[0]] = cells
+    numbers = sorted(rows)
+    if not (np.diff(numbers) > 1).all():
+        first = preamble[-1][0] + 1 if preamble else numbers[0]
+        numbers = [number for number in range(first, numbers[-1] + 1) if number not in table.comment_lines]
+    return replace(table, preamble=preamble, rows=[(number, rows.get(number, [""])) for number in numbers])
 
 
 def _read_numbers(path: PathLike, gaps: bool) -> tuple[Array, list[str]]:
@@ -64,9 +72,9 @@ def _read_numbers(path: PathLike, gaps: bool) -> tuple[Array, list[str]]:
 
     With `gaps`, a cell that is empty or says NaN is read as NaN.
     """
-    table, header = with_header(_without_pandas_labels(read_table(path)), [])
-    widths = Counter(max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in table.rows)
-    table = _with_empty_lines(table) if gaps else table
+    table = _without_pandas_labels(read_table(path))
+    table, header = with_header(_with_gaps_in_one_column(table) if gaps else table, [])
+    widths = Counter(max(k for k, cell in enumerate(cells) if cell or not k) + 1 for _, cells in table.rows)
     width = max(widths) if gaps else widths.most_common(1)[0][0]
     header = header if len(header) >= width else []
     width, one_row = max(width, len(header)), len(table.rows) == 1

@@ -11,9 +11,15 @@ from ...inputs.spec import default_names, has_default_names, named_inputs
 from .columns import Column, columns_of, names_a_counter
 from .points import points_in
 from .roles import holds_labels
-from .text import Table
+from .text import Table, is_number
 
 _WEIGHTS = {"weight", "weights", "log_weight", "log_weights"}
+
+
+def _header(table: Table) -> list[str]:
+    """Return the header if rows with a misprint follow it, which would be taken for the header themselves."""
+    without_numbers = [cells for _, cells in table.preamble if not any(map(is_number, cells))]
+    return without_numbers[-1] if without_numbers and without_numbers[-1] is not table.preamble[-1][1] else []
 
 
 def _by_name(columns: list[Column], known: Inputs | None) -> dict[str, Column]:
@@ -42,7 +48,7 @@ def _by_name(columns: list[Column], known: Inputs | None) -> dict[str, Column]:
 
 def read_samples(table: Table, known: Inputs | None) -> Inputs:
     """Return the inputs whose distribution is the table's rows. `known` has the names and categories to look for."""
-    columns = _by_name(columns_of(table, known.all_names if known else ()), known)
+    columns = _by_name(columns_of(table, known.all_names if known else _header(table)), known)
     categories = {known.names[j]: law for j, law in known.categories.items()} if known else {}
     inputs = replace(named_inputs([(name, categories.get(name)) for name in columns]), inferred=frozenset(columns))
     if not known:
