@@ -38,6 +38,7 @@ def honest_temperature(part: WithError, t: Array) -> float:
 
     Errors that look like a change of the inputs move a posterior without showing in the residuals, and an estimated
     correlation misses some of them. So each left-out run's error is tried under the correlation of the other folds.
+    Small residuals do not prove a small error either, so it is tried at no less than its stated size.
     """
     errors = left_out_errors(part.fit, np.unique(part.data.outputs))
     if len(errors) < FOLDS:
@@ -48,10 +49,12 @@ def honest_temperature(part: WithError, t: Array) -> float:
         best_shrinkage(errors),
         [],
     )
+    real_scale = max(scale, np.exp(2 * np.median(part.log_scale(t))))
     for fold in np.array_split(np.arange(len(errors)), FOLDS):
         variances, axes = part.pattern_of(correlation_of(np.delete(errors, fold, axis=0), shrinkage))
         covariances = _covariances(part, slopes @ axes, noise + scale * variances)
         gains = covariances @ (slopes @ axes / (noise + scale * variances))
         shifts = gains @ (part.in_noise_units(errors[fold]) @ axes).T
-        excess.append(scale * (np.mean(shifts**2, axis=2) - gains**2 @ variances) / np.diagonal(covariances, 0, 1, 2))
+        surplus = real_scale * np.mean(shifts**2, axis=2) - scale * gains**2 @ variances
+        excess.append(surplus / np.diagonal(covariances, 0, 1, 2))
     return max(1 + float(np.mean(excess, axis=(0, 1)).max()), 1.0)
