@@ -26,6 +26,7 @@ from .sklearn_stand_in import SklearnStandIn
 from .spoilt import FIRST_SEED
 
 CHAIN_QUERIES, MONTE_CARLO_QUERIES, CALIBRATIONS = 12_000, 10_000, 24
+_WITH_THE_PEER = 4  # scikit-learn refits after every run, so it gets few problems, and no rough model.
 Function = Callable[[Array], Array]
 
 
@@ -182,7 +183,7 @@ def _chains() -> None:
         "emcee, 12,000 queries", "by", "median runs", "under 2000", "answers that hold", "means off, sd", "by chance"
     )
     for log_density, name in ((False, "forward models"), (True, "log-likelihoods")):
-        for is_peer, count in ((False, CALIBRATIONS), (False, 8), (True, 8)):
+        for is_peer, count in ((False, CALIBRATIONS), (False, _WITH_THE_PEER), (True, _WITH_THE_PEER)):
             seeds = range(FIRST_SEED, FIRST_SEED + count)
             if is_peer or count == CALIBRATIONS:
                 found = in_fresh_processes([partial(calibration, seed, log_density, is_peer) for seed in seeds])
@@ -210,10 +211,15 @@ def _monte_carlo() -> None:
             for kind in ("smooth", "kink", "jump", "slight noise", "noise")
         ),
     ]
-    found = in_fresh_processes([partial(case, is_peer) for _, case, _ in cases for is_peer in (False, True)])
-    for (name, _, most), ours, peer in zip(cases, found[::2], found[1::2]):
-        cells = [text for own in (ours, peer) for text in (f"{own.runs}", f"{_held([own]):.2%}" * bool(own.emulated))]
-        row(name, *cells, met=ours.runs < most and _held([ours]) >= 0.98)
+    with_peer = [case for name, case, _ in cases if name in ("borehole", "piston", "smooth")]
+    found = in_fresh_processes([*(case for _, case, _ in cases), *(partial(case, True) for case in with_peer)])
+    peers = dict(zip(with_peer, found[len(cases) :]))
+
+    def cells(own: Outcome | None) -> tuple[str, str]:
+        return (f"{own.runs}", f"{_held([own]):.2%}" * bool(own.emulated)) if own else ("", "")
+
+    for (name, case, most), ours in zip(cases, found):
+        row(name, *cells(ours), *cells(peers.get(case)), met=ours.runs < most and _held([ours]) >= 0.98)
 
 
 def run() -> None:

@@ -15,6 +15,7 @@ from helpers import ROOT
 from umfast.launch import launched
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+STUDIES = "README", "tutorial", "large-models", "aquifer", "pressure"  # These pages run whole studies.
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -41,7 +42,12 @@ def run_line(line, cli, servers, urls):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in STUDIES))
+        for page in PAGES
+        if BLOCK.search(page.read_text("utf-8"))
+    ],
 )
 def test_the_commands_run(page, cli):
     shutil.copytree(ROOT / "examples", "examples")

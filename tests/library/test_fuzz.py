@@ -20,6 +20,7 @@ from umfast_surrogate.files.tables.results import read_results
 from umfast_surrogate.files.tables.text import as_csv, read_table
 from umfast_surrogate.inputs.spec import parse_spec
 
+pytestmark = pytest.mark.slow
 SCALARS = st.none() | st.booleans() | st.integers(-2, 3) | st.integers() | st.floats() | st.text(max_size=5)
 KEYS = st.sampled_from(["a", "b", "terms", "scale", "$array"])
 JSON = st.recursive(
@@ -142,7 +143,6 @@ def use(path):
 
 @settings(max_examples=200)
 @given(path=st.sampled_from(sorted(FIXTURES.glob("*.npz"))), data=st.data())
-@pytest.mark.slow
 def test_a_surrogate_file_with_changed_content_loads_or_is_refused(tmp_path, path, data):
     arrays = dict(np.load(path))
     tree = json.loads(arrays.pop("metadata").tobytes())

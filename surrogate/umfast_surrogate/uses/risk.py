@@ -20,6 +20,8 @@ from scipy.special import ndtr
 from ..common import Array, UmfastError, UmfastWarning, listed
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
+from ..emulators.predictor import Predictor
+from ..emulators.restated import Restated
 from ..fitting.result import Fit
 from ..reliability.limit import threshold_std
 from ..reliability.sampling import SMALLEST
@@ -77,7 +79,8 @@ class Risk:
         if output is None and len(surrogate.output_names) > 1:
             raise UmfastError(f"Name the output to keep under the threshold: {listed(surrogate.output_names)}.")
         scenario = Scenario.of(surrogate, inputs)
-        self._surrogate, self._predictor, self._seed, inputs = surrogate, scenario.predictor, seed, scenario.inputs
+        self._surrogate, self._seed, inputs = surrogate, seed, scenario.inputs
+        self._other_inputs = None if inputs is surrogate.inputs else inputs
         (self._output,) = select_outputs(surrogate, [output] if output else None, 1)
         self._notes, self._warnings = scenario.notes, scenario.warnings(self._output)
         for text in self._warnings:
@@ -99,6 +102,12 @@ class Risk:
         self.output_range = (float(means.min()), float(means.max()) if np.ptp(means) else float(means.min()) + 1)
         self._mean = CubicSpline(grid, means)
         self._log_std = CubicSpline(grid, self._tabulate_log_std(points, grid))
+
+    @property
+    def _predictor(self) -> Predictor:
+        """It is not kept, since only a whole surrogate can be pickled."""
+        own = self._surrogate.predictor
+        return own if self._other_inputs is None else Restated.of(own, self._other_inputs)
 
     def _controls(self, grid: Array) -> Array:
         return np.clip(self._marginal.from_standard(self._reach * grid), *self._marginal.support)

@@ -12,6 +12,7 @@ from distributed import LocalCluster
 import umfast
 from helpers import wave
 
+pytestmark = pytest.mark.slow
 MODEL = """
 import os, pathlib, numpy, umfast
 

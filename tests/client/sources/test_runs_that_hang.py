@@ -24,7 +24,7 @@ from umfast import UmfastError, UmfastWarning
 from umfast.launch import launched
 from umfast_client.execution.overlap import OverlapWatch
 
-pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.filterwarnings("ignore:Poor fit")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("scratch"), pytest.mark.filterwarnings("ignore:Poor fit")]
 
 # It is the glue that users write: a deck of a fixed name in the current folder, and a program that hangs at a = 0.5.
 WRAPPER = f"""
@@ -219,7 +219,6 @@ def is_a_watchdog(process):
 
 
 @pytest.mark.parametrize(("seed", "with_watchdog"), [(1, False), (2, True)])
-@pytest.mark.slow
 def test_through_hangs_crashes_garbage_and_kill_9_only_true_values_are_kept(
     seed, with_watchdog, tmp_path, scratch, cli
 ):

@@ -122,6 +122,7 @@ def test_a_rough_model_is_run_rather_than_guessed(kind):
         assert held(ask(fast, x), [model(own) for own in x]) >= 0.98
 
 
+@pytest.mark.slow
 def test_a_model_that_changes_is_noticed_and_learned_again(tmp_path):
     with trained(model := Wave(), save_to=tmp_path / "s.npz") as fast:
         model.shift = 0.5

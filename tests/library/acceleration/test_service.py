@@ -96,6 +96,7 @@ def test_errors_pass_through_two_servers_as_they_are_and_the_page_shows_the_work
     assert all(part in page for part in ("model runs", "time saved", "within the tolerance", "<circle", '"refresh"'))
 
 
+@pytest.mark.slow
 def test_a_killed_server_loses_no_run_and_a_stopped_one_leaves_a_surrogate(cli):
     Path("sim.py").write_text(LOGGING_MODEL.format(log=str(Path("log").absolute())))
     arguments = "sim.py:model", "--atol", 1e-3, "--wait", "-o", "s.npz"

@@ -12,6 +12,8 @@ from umfast import UmfastError, UmfastWarning
 from umfast.plots.curves import axis_of
 from umfast.plots.curves import curves as drawn_curves
 from umfast.plots.diagnostics import diagnostic_figures
+from umfast.plots.sensitivities import along_the_curve
+from umfast_surrogate.uses.scenario import Scenario
 
 SQUARE = "a=uniform(0,1), b=uniform(0,1)"
 X, FRESH = (np.random.default_rng(seed).random((count, 2)) for seed, count in ((1, 40), (2, 200)))
@@ -130,7 +132,9 @@ def test_an_easy_output_stays_easy_among_many_that_keep_their_bounds():
 def test_a_curve_is_drawn_against_the_axis_in_its_names(curves):
     assert axis_of(["V(t=0)", "V(t=0.5)", "V(t=1e2)", "capacity"])[1].tolist() == [0, 0.5, 100]
     assert axis_of(["lift", "drag"])[1].tolist() == [1, 2]
-    assert len(drawn_curves(curves, 0).axes[0].lines[0].get_xdata()) == 60
+    assert len(drawn_curves(curves).axes[0].lines[0].get_xdata()) == 60
+    bands, indices = along_the_curve(Scenario.of(curves), None, print).axes
+    assert len(bands.lines[0].get_xdata()) == 60 and len(indices.lines) == 2
 
 
 def test_the_lowest_of_a_few_runs_is_no_pile_at_a_bound():

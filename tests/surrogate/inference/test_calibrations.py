@@ -9,6 +9,7 @@ import pytest
 
 import umfast
 
+pytestmark = pytest.mark.slow
 TIMES, TRUTH, NOISE = np.linspace(0, 4, 12), np.array([1.2, 0.7]), 0.03
 PRIOR = "uniform(0.5,2), uniform(0.2,1.5)"
 GRID = np.stack(np.meshgrid(np.linspace(0.5, 2, 601), np.linspace(0.2, 1.5, 601)), axis=-1).reshape(-1, 2)

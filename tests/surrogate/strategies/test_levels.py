@@ -14,6 +14,7 @@ from mock_server import MockServer
 from umfast_client.calibration.file import load_calibration
 from umfast_surrogate.fitting import planning
 
+pytestmark = pytest.mark.slow
 SQUARE = "uniform(0,1)*2"
 LEVELS = [{"fidelity": 7}, {"fidelity": 1}]
 

@@ -33,6 +33,7 @@ _MOST_MOVES, _MEMORY = 8, 0.1  # For `equilibrated`.
 _FACTORS = 24  # An unknown noise is integrated over so many values.
 _LEAST_NOISE = 0.1  # A noise under this share of the surrogate's error cannot be told from it, so its prior ends there.
 _NOISE_RANGE = -25.0, 1.0  # It lies within these logarithms of the data's size in any case.
+_LARGE_ERROR = 0.9  # Over the prior, the surrogate's error is large from this quantile on.
 _MISFIT_CHANCE = 1e-4  # A model that is right leaves so large a chi-squared this seldom.
 _ERROR_SLACK = 2.0  # Data count as a misfit only if this multiple of the surrogate's error cannot explain them.
 
@@ -53,11 +54,15 @@ def _prior_draws(target: Target, count: int, rng: np.random.Generator) -> Array:
 
 
 def _sampled(part: OnSurrogate, count: int, rng: np.random.Generator) -> Cloud:
-    """Standard deviations cost more than means, so most of the way is tempered under an error of constant size."""
+    """Standard deviations cost more than means, so most of the way is tempered under an error of constant size.
+
+    That size is a large one, since a cloud can narrow later but does not regain the places that it has lost.
+    """
     t, density = _prior_draws(part.target, count, rng), _estimate(part).log_density
     start: LogDensity = part.target.log_region
     if isinstance(part, WithError):
-        rough = _estimate(_WithConstantError(part.fit, part.target, part.typical, part.log_factors, part.temperature))
+        large = part.typical * np.exp(max(np.quantile(part.log_scale(t), _LARGE_ERROR), 0.0))
+        rough = _estimate(_WithConstantError(part.fit, part.target, large, part.log_factors, part.temperature))
         t, start = tempered(t, start, rough.log_density, rng).t, rough.log_density
     return equilibrated(tempered(t, start, density, rng), density, rng, _MOST_MOVES, _MEMORY)
 
