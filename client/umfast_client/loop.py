@@ -17,6 +17,7 @@ from umfast_surrogate.runs.matching import find_points
 from umfast_surrogate.strategies.base import FINEST, MARKED, FailedRun, Proposal, Result, Results, Strategy
 
 from .budget import Account
+from .compiling import compiling_ahead
 from .execution.overlap import OverlapWatch
 from .execution.runner import MAX_FAILURES, Runner, Wanted
 from .execution.source import Source
@@ -53,7 +54,10 @@ class JobSettings:
 def run_job(strategy: Strategy[Result], sources: Sequence[Source], settings: JobSettings) -> Result:
     """Run what the strategy proposes on the model, whose `sources` are its levels from coarse to fine."""
     stem, verifiers = journal_stem(settings.save_to, settings.journal), [SourceVerifier(source) for source in sources]
-    with opened_stores(verifiers, stem, settings.reporter.note, keep_impossible=strategy.explores) as stores:
+    with (
+        compiling_ahead(*strategy.likely_fit),
+        opened_stores(verifiers, stem, settings.reporter.note, keep_impossible=strategy.explores) as stores,
+    ):
         job = _RunningJob(strategy, sources, stores, settings)
         plan = strategy.plan(job)
         proposal = next(plan, None)

@@ -29,6 +29,7 @@ class AtPoints(Strategy[Evaluation]):
     """A run without a result stops nothing: the user has asked for every point."""
 
     explores = True
+    likely_fit = None, False
 
     def __init__(
         self, inputs: Inputs, origin: Origin, points: Array, gradients: bool, failure_marks: Sequence[float]

@@ -9,6 +9,7 @@ from ..common import Array
 from ..files.atomic import PathLike
 from ..fitting.result import Origin
 from ..inputs.joint import Inputs
+from ..methods import DENSE
 from ..runs import Runs
 
 FINEST = -1  # The level of a job that has only one.
@@ -123,6 +124,7 @@ class Strategy(ABC, Generic[Result]):
     explores: bool = False
     needs_exact_gradients: bool = False  # If so, and the check finds them inexact, they come back as missing.
     failure_marks: Sequence[float] = ()
+    likely_fit: tuple[str | None, bool] = DENSE.name, True  # A method, with or without gradients, to compile for.
 
     def can_use(self, runs: Runs) -> Array:
         """Say which runs have the values that it needs. By default, any output's will do."""

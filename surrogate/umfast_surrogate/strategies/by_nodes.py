@@ -20,6 +20,7 @@ class ByNodes(FittingStrategy):
         super().__init__(request, float("inf"), min(MOST_CHECKED_NODES, request.size))
         self._plan = self._grown(request.previous.design) if request.previous else self._planned()
         require_fittable(self._plan.design, self.inputs, self.options, request.gradients)
+        self.likely_fit = self._plan.design.method, request.gradients
 
     def _planned(self, survey: Survey | None = None) -> DesignPlan:
         return plan(self.inputs, self.options, Size(self.request.size, total=False), self.request.gradients, survey)

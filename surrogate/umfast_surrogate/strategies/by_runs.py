@@ -37,6 +37,7 @@ class ByRuns(FittingStrategy):
         else:
             self._filling, self._filled = filling_design(inputs, options, total, beside=bool(previous)), 0
         require_fittable(self._plan.design, inputs, options, request.gradients)
+        self.likely_fit = self._plan.design.method, request.gradients
         self._key = self.journal_key("lattice")
 
     def _planned(self, survey: Survey | None = None, spent: int = 0) -> planning.DesignPlan:

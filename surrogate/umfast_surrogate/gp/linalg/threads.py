@@ -47,6 +47,13 @@ def compiled(function: F) -> F:
     return loop
 
 
+def awaits_caching(loop: Any) -> bool:
+    """Say whether a `compiled` loop has a cache on disk, but is not in it yet."""
+    with suppress(AttributeError, OSError):
+        return not (loop.signatures or loop._cache._cache_file._load_index())
+    return False
+
+
 def inner(function: F) -> F:
     """A part of compiled loops that Python never calls. Sparing it an entry from Python makes it compile sooner."""
     return _jit(function, no_cpython_wrapper=True)
