@@ -16,17 +16,12 @@ _UNSEEN = 2.0  # Unless it is most, the likely error out there must be this mult
 _MATTERS = 0.03
 
 
-def _tail(fit: Fit, t: Array, j: int, side: float, centre: Array) -> tuple[Array, Array]:
-    """Return the squared deviations from `centre` beyond the runs along one input, and the surrogate's variance there.
-
-    Both are weighted by their probability.
-    """
+def _tail(t: Array, j: int, side: float) -> tuple[Array, Array]:
+    """Return standard points beyond the runs along one input, and their probabilities."""
     edges = (side * t[:, j]).max() + _STEPS
     points = np.repeat(t[None, :_BACKGROUNDS], len(edges) - 1, axis=0)
     points[:, :, j] = side * (edges[1:, None] + edges[:-1, None]) / 2
-    x = fit.inputs.from_standard(points.reshape(-1, t.shape[1]))
-    weights = np.repeat(-np.diff(ndtr(-edges)) / points.shape[1], points.shape[1])
-    return weights @ (fit.predictor.mean(x) - centre) ** 2, weights @ fit.predictor.std(x) ** 2
+    return points.reshape(-1, t.shape[1]), np.repeat(-np.diff(ndtr(-edges)) / points.shape[1], points.shape[1])
 
 
 @np.errstate(all="ignore")
@@ -38,9 +33,16 @@ def tail_warnings(fit: Fit) -> list[str]:
         return []
     t, centre = inputs.to_standard(runs.points), np.median(runs.values, axis=0)
     tails = [(j, side) for j in np.flatnonzero(~inputs.bounded).tolist() for side in (-1.0, 1.0)]
-    beyond, variances = np.nan_to_num(np.array([_tail(fit, t, *tail, centre) for tail in tails])).transpose(1, 0, 2)
-    within = (fit.assessment.rms / errors) ** 2
-    shares, unseen = beyond.sum(axis=0) / (within + beyond.sum(axis=0)), np.sqrt(variances.sum(axis=0) / within)
+    points, weights = map(np.array, zip(*(_tail(t, *tail) for tail in tails)))
+    x = inputs.from_standard(points.reshape(-1, len(inputs)))
+
+    def in_each_tail(squares: Array) -> Array:
+        return np.nan_to_num(np.einsum("tp,tpk->tk", weights, squares.reshape(*weights.shape, -1)))
+
+    beyond, within = in_each_tail((fit.predictor.mean(x) - centre) ** 2), (fit.assessment.rms / errors) ** 2
+    shares, unseen = beyond.sum(axis=0) / (within + beyond.sum(axis=0)), np.zeros(len(errors))
+    if (shares > _HEAVY).any():  # Variances are costly, and matter only then.
+        unseen = np.sqrt(in_each_tail(fit.predictor.std(x) ** 2).sum(axis=0) / within)
     long = np.array([inputs.marginals[j].long_tailed for j, _ in tails])[beyond.argmax(axis=0)]
     hidden = (shares > _MOST_OF_IT) | ((shares > _HEAVY) & (unseen > _UNSEEN * errors))
     squares = (runs.values - centre) ** 2  # Where one run has most of the variance, no error can be measured.
