@@ -55,9 +55,10 @@ def serve(
 
 
 def demo(out: shared.Folder = None) -> None:
-    """Show the whole workflow on two built-in models.
+    """Show the whole workflow on Darcy flow and the donut.
 
-    It serves them, fits and republishes surrogates, infers a posterior, and draws the results in umfast-demo.
+    It serves them, fits and republishes surrogates, times an answer on the surrogate and on the solver, and
+    accelerates a sampler. Its files and pictures go to umfast-demo.
     """
     from ..studies.demo import run_demo
 

@@ -145,3 +145,10 @@ def test_an_inexact_gradient_does_not_shift_a_failure_probability():
     with pytest.warns(UmfastWarning, match="gradient is inexact"):
         found = umfast.reliability(lambda x: x.sum() / 2**0.5, "normal(0,1)*2", above=3, gradient=lambda x: [0.6, 0.8])
     assert found.probability == pytest.approx(1.35e-3, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_worse_fit_of_the_values_does_not_accuse_exact_gradients(seed):
+    """The donut has a cone's tip, so the values alone have wrong slopes near the lattice's edges."""
+    surrogate = umfast.fit("donut", n=256, validate=32, method="chebyshev", seed=seed)
+    assert not any("disagree" in text for text in surrogate.info()["warnings"])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...runs import values_or_leading_gradient
-from ..gradient_faults import follows_gradients, gradient_faults
+from ..gradient_faults import GradientFaults, follows_gradients, gradient_faults
 from ..selection.averaging import averaged
 from ..task import Candidate, Fitter, Task
 
@@ -28,6 +28,18 @@ def _can_be_audited(task: Task) -> bool:
     return first_order and min(len(task.holdout.rows), _FEWEST_RUNS * runs.complete.sum()) >= _FEWEST_RUNS
 
 
+def _least_harm(faults: GradientFaults, as_given: float, alone: float) -> float:
+    """Return the factor by which the gradients as given must trail their rivals, if the faults are to be believed.
+
+    A fit of the values has errors in its own slopes. Those look like faults, most of all where it is the worse fit.
+    """
+    if alone > _CREDIBLE:
+        return _HARM
+    if not (faults.inexact or len(faults.rows)):
+        return 1.0
+    return _SET_ASIDE if alone > _SET_ASIDE * as_given else 0.0
+
+
 def _audit(task: Task, fitter: Fitter, as_given: Candidate) -> Candidate:
     """Let the gradients as given compete with mended ones and with the values alone, and record any fault."""
     task.progress("checking the gradients against the values")
@@ -40,10 +52,7 @@ def _audit(task: Task, fitter: Fitter, as_given: Candidate) -> Candidate:
     mended = replace(task, runs=faults.mended(task.runs), partial_errors=faults.scatter, noise=noise)
     rivals = [alone, *([fitter(mended)] if faults and mended.runs.complete.any() else [])]
     harm = _error(task, as_given) / max(min(_error(task, rival) for rival in rivals), 1e-300)
-    has_only_factors = not faults.inexact and not len(faults.rows)
-    # A fit of the values has errors in its own slopes, which look like faults unless mending them pays.
-    least_harm = _HARM if _error(task, alone) > _CREDIBLE else 1.0 if has_only_factors else 0.0
-    if not faults or harm < least_harm:
+    if not faults or harm < _least_harm(faults, _error(task, as_given), _error(task, alone)):
         is_as_good = _error(task, as_given) < _SET_ASIDE * _error(task, alone)
         return as_given if is_as_good else averaged(task, [as_given, alone])
     best = averaged(task, [as_given, *rivals])
