@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 PYTEST := $(VENV)/bin/pytest -q -n 3 --dist worksteal
 
-.PHONY: demo test test-all lint benchmark
+.PHONY: demo test test-all lint benchmark pictures
 
 demo: $(VENV)/has-base
 	$(VENV)/bin/umfast demo
@@ -17,6 +17,9 @@ lint: $(VENV)/has-lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+pictures: $(VENV)/has-test
+	UMFAST_REDRAW=1 $(PYTEST) tests/library/test_docs.py -k the_commands_run
 
 # PyTorch comes first, so that fastgps does not pull in another release.
 benchmark: $(VENV)/has-base

@@ -9,6 +9,7 @@ from importlib import import_module
 from .measure import MISSES
 
 PARTS = (
+    "headline",
     "values",
     "gradients",
     "spoilt",

@@ -114,6 +114,9 @@ def run() -> None:
             by_runs.loglog(list(curve), errors, "o-", label=name)
             by_time.loglog(times, errors, "o-")
         by_runs.set(title=str(problem), xlabel="runs", ylabel="error")
-        by_time.set(title=str(problem), xlabel="seconds")
+        by_runs.set_xticks(SIZES, map(str, SIZES))
+        by_time.set(title=str(problem), xlabel="seconds", xlim=(0.1, 100))
+        for panel in (by_runs, by_time):
+            panel.tick_params(which="minor", labelbottom=False)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="lower right", bbox_to_anchor=(0.85, 0.07), fontsize=13)
     save_figure(figure, Path(__file__).parent.parent / "docs/images/peers.png")

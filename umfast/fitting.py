@@ -89,7 +89,7 @@ def fit(
         The number of lattice nodes, in place of `runs`. It is rounded down to a power of two, and validation runs come
         on top. With neither `n` nor `runs`, it is 256.
     runs : int or list of int, optional
-        The total number of model runs, which is never exceeded. With `levels`, give a total for each level, or one
+        The total number of points at which the model is run. With `levels`, give a total for each level, or one
         budget in runs of the finest.
     levels : list of dict, optional
         The configs of a multi-fidelity fit, from coarse to fine. The last one is the model that is wanted.

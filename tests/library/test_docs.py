@@ -15,8 +15,20 @@ from helpers import ROOT
 from umfast.launch import launched
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-STUDIES = "README", "tutorial", "large-models", "aquifer", "pressure"  # These pages run whole studies.
+STUDIES = "README", "tutorial", "large-models", "aquifer", "risk"  # These pages run whole studies.
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# Each picture in docs/images is a file that its page's commands make. `make pictures` copies them there.
+PICTURES = {
+    "README": {"demo": "umfast-demo/darcy.png"},
+    "inference": {"infer": "donut-plots/corner.png"},
+    "sensitivity": {"propagate": "ishigami-plots/distribution.png"},
+    "tables": {"table": "table-plots/validation.png"},
+    "tutorial": {
+        "tutorial-sensitivities": "fin-plots/sensitivities.png",
+        "tutorial-posterior": "posterior-plots/corner.png",
+        "tutorial-limit": "limit-plots/limit.png",
+    },
+}
 
 
 def run_line(line, cli, servers, urls):
@@ -58,7 +70,10 @@ def test_the_commands_run(page, cli):
                 exec(block, {})
             for line in block.splitlines() if language == "sh" else []:
                 run_line(line, cli, servers, urls)
-    assert page.stem != "README" or {"donut.png", "darcy.png"} < set(os.listdir("umfast-demo"))
+    for name, made in PICTURES.get(page.stem, {}).items():
+        assert Path(made).exists()
+        if os.environ.get("UMFAST_REDRAW"):
+            shutil.copy(made, ROOT / "docs/images" / f"{name}.png")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from umfast_surrogate.common import listed
+from umfast_surrogate.common import Array, listed
 from umfast_surrogate.fitting.failure_probability import FailureProbability
 from umfast_surrogate.fitting.result import output_indices
 from umfast_surrogate.reliability.limit import Limit
@@ -13,6 +13,17 @@ from umfast_surrogate.surrogate import Surrogate
 from .canvas import literal, panels
 
 _GRID = 120
+_MARGIN = 0.25  # The picture reaches this share of its width beyond what it must show.
+
+
+def _window(surrogate: Surrogate, design_points: Array, margins: Array) -> Array:
+    """Return each input's range. It holds the median, the design points and the half of the runs nearest the limit."""
+    inputs, nearest = surrogate.inputs, np.argsort(abs(margins))[: -(-len(margins) // 2)]
+    shown = np.vstack([inputs.quantile(np.full((1, len(inputs)), 0.5)), design_points, surrogate.runs.points[nearest]])
+    low, high, (least, most) = shown.min(axis=0), shown.max(axis=0), inputs.support
+    reach = _MARGIN * np.where(high > low, high - low, 1.0)
+    # The end of a distribution's support can be infinitely far out in its normal scores.
+    return np.column_stack([np.maximum(low - reach, (low + least) / 2), np.minimum(high + reach, (high + most) / 2)])
 
 
 def _limit(surrogate: Surrogate, found: FailureProbability) -> Figure:
@@ -25,10 +36,13 @@ def _limit(surrogate: Surrogate, found: FailureProbability) -> Figure:
     heights = runs.points[:, order[1]] if len(inputs) > 1 else at_runs
     if len(inputs) > 1:
         second, x = order[1], np.tile(points[0] if len(points) else runs.points[0], (_GRID**2, 1))
-        across, up = np.meshgrid(*(np.linspace(own.min(), own.max(), _GRID) for own in runs.points.T[order[:2]]))
+        window = _window(surrogate, points, at_runs)
+        across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in window[order[:2]]))
+        axes.set(xlim=window[first], ylim=window[second])
         x[:, first], x[:, second] = across.ravel(), up.ravel()
-        x = np.clip(x, *inputs.support)
         margins, std = limit.margins(surrogate.predictor.mean(x)[:, outputs]), surrogate.predictor.std(x)[:, outputs]
+        fails = margins.min(axis=1).reshape(up.shape) < 0
+        axes.contourf(across, up, fails, [0.5, 1.5], colors="C3", alpha=0.1)
         for deviations, style in ((0, "-"), (2, ":"), (-2, ":")):
             if (least := (margins + deviations * std).min(axis=1)).min() < 0 < least.max():
                 axes.contour(across, up, least.reshape(up.shape), [0], colors="black", linestyles=style, linewidths=1)
@@ -49,7 +63,6 @@ def _limit(surrogate: Surrogate, found: FailureProbability) -> Figure:
     title = f"P({event.replace(', ', ' or ')}) {'<' if found['is_bound'] else '='} {found['probability']:.3g}"
     if len(inputs) > 2:
         title += "\nThe limit is a slice. Runs are projected onto it, so may cross it."
-    axes.use_sticky_edges = False
     axes.set(
         xlabel=literal(inputs.names[first]),
         ylabel=literal(inputs.names[order[1]]) if len(inputs) > 1 else "margin",

@@ -16,7 +16,7 @@ _UNSEEN_TAILS = 0.25  # the doubt in an error's logarithm that resampling cannot
 class Assessment:
     """`error` is RMS error / standard deviation: of the worst output, or of a reduced field's worst units.
 
-    `error_range` holds the true figure about nine times in ten. For each output, `errors` is that ratio, and
+    `error_range` is where the true figure likely lies. For each output, `errors` is that ratio, and
     `rms` and `bias` are in its own units. `predicted` and `std` are for the runs `rows` when they were left out.
     Without such runs, `error` is None.
     """
