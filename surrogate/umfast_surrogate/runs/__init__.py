@@ -101,8 +101,9 @@ class Runs:
 
     def without_gaps(self) -> "Runs":
         """Return the runs in which a kind of observation that lacks one output lacks them all."""
-        whole = np.isfinite(self.data).all(axis=2, keepdims=True)
-        return self if whole.all() else replace(self, data=np.where(whole, self.data, np.nan))
+        known = np.isfinite(self.data)
+        whole = known.all(axis=2, keepdims=True)
+        return self if (whole == known).all() else replace(self, data=np.where(whole, self.data, np.nan))
 
     def outputs(self, which: slice | Array) -> "Runs":
         return replace(self, data=self.data[:, :, which], noise=None if self.noise is None else self.noise[:, which])

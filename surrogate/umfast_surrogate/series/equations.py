@@ -80,6 +80,11 @@ class SeriesData:
     def data(self) -> DataVector:
         return DataVector(to_spectra(np.nan_to_num(self.at_nodes)), np.nan_to_num(self.at_points))
 
+    def mean_squares(self, degrees: Array) -> Array:
+        """Return each term's mean square in each kind of observation, (terms, kinds), under the Chebyshev measure."""
+        slopes = degrees[:, : len(self.at_points) - 1].astype(float) ** 2
+        return np.column_stack([np.ones(len(slopes)), slopes])
+
 
 def _sines(points: Array) -> Array:
     """Return the sine of the angle whose cosine is each coordinate, (inputs, points)."""
@@ -100,9 +105,7 @@ class Equations:
 
     @cached_property
     def mean_squares(self) -> Array:
-        """Return each term's mean square in each kind of observation, (terms, kinds), under the Chebyshev measure."""
-        slopes = self.terms.degrees[:, : len(self._scales) - 1].astype(float) ** 2
-        return np.column_stack([np.ones(len(slopes)), slopes])
+        return self.observations.mean_squares(self.terms.degrees)
 
     def predict(self, coefficients: Array) -> DataVector:
         """Return what the series gives for each observation, and 0 for those that were not made."""

@@ -39,7 +39,7 @@ class TermIndex:
     def below(self, terms: Terms, step: int) -> Array:
         """For each factor of each indexed term, return the row of the term with that degree lower by `step`, or -1."""
         inputs, degrees = terms.factors
-        rows = np.full(inputs.shape, -1)
+        rows = np.full(inputs.shape, -1, np.int32)
         term, factor = np.nonzero(degrees >= step)
         rows[term, factor] = self.find(self.keys[term] - step * self.weights[inputs[term, factor]])
         return rows

@@ -20,6 +20,7 @@ _UNSEEN = -3.0  # The log variance of a term that was never estimated, over that
 _SYMMETRY_GAP = 6.0  # A term this much smaller than the one below it, in log variance, vanishes by symmetry.
 _DOUBT_SHARE = 0.3  # A term's size counts this share of its posterior variance: a typical square is below the mean.
 _DAMPING, _PASSES = 0.7, 2  # The regression takes this many Newton steps a round, each shortened by this factor.
+_TERMS_AT_ONCE = 2**16  # A million terms' features would take half a gigabyte.
 
 # The slopes that the regression starts from and is drawn towards, with the precision of that pull. They are in the
 # order of `_features`: eight that describe a term's neighbours, and then one rate of decay for each input.
@@ -40,10 +41,14 @@ class Estimates(NamedTuple):
         return np.log(np.maximum(squares, np.exp(2 * _UNSEEN) * self.variances))
 
 
-def _features(terms: Terms, one_below: Array, two_below: Array) -> tuple[Array, Array]:
-    """From the log sizes (terms, factors) of the terms below, return their mean, and what corrects that mean."""
-    degrees, count = terms.factors[1], np.maximum(terms.factor_counts, 1)
-    mean = np.einsum("tf,tf->t", one_below, degrees > 0) / count
+def _mean_below(terms: Terms, one_below: Array) -> Array:
+    """Return the mean of the log sizes (terms, factors) of the terms just below."""
+    return np.einsum("tf,tf->t", one_below, terms.factors[1] > 0) / np.maximum(terms.factor_counts, 1)
+
+
+def _features(terms: Terms, one_below: Array, two_below: Array, overall: float) -> tuple[Array, Array]:
+    """Return `_mean_below`, and what corrects it. `overall` is its average over all terms."""
+    degrees, count, mean = terms.factors[1], np.maximum(terms.factor_counts, 1), _mean_below(terms, one_below)
     spread = np.where(degrees > 0, one_below - mean[:, None], 0.0)
     squared = np.count_nonzero(degrees > 1, axis=1)
     last_fall = np.einsum("tf,tf->t", two_below - one_below, degrees > 1) / np.maximum(squared, 1)
@@ -56,7 +61,7 @@ def _features(terms: Terms, one_below: Array, two_below: Array) -> tuple[Array, 
             squared / count,
             1 / count,
             np.log(np.maximum(degrees.sum(axis=1), 1)),
-            mean - mean.mean(),
+            mean - overall,
             (terms.degrees > 0) / count[:, None],
         ]
     )
@@ -70,14 +75,39 @@ class DecayModel:
         self._precision = np.repeat([_SLOPES_PRECISION, _RATE_PRECISION], [len(_USUAL_SLOPES), inputs])
         self._slopes = self._usual.copy()
 
-    def _learn(self, features: Array, chances: Array) -> None:
-        """Take a Newton step on the marginal likelihood. `chances` is each term's posterior on the quadrature rule."""
+    def _evidence(self, features: Array, chances: Array) -> tuple[Array, Array]:
+        """Return the likelihood's curvature and slope. `chances` is each term's posterior on the quadrature rule."""
         surprise = chances @ _NODES
         information = 1 - (chances @ _NODES**2 - surprise**2) / (_MASSES @ _NODES**2)
         information = np.maximum(np.minimum(information, 1), _DOUBT_SHARE * surprise**2)
-        curvature = (features.T * information) @ features / _SCATTER**2 + np.diag(self._precision)
-        ascent = features.T @ surprise / _SCATTER - self._precision * (self._slopes - self._usual)
+        return (features.T * information) @ features / _SCATTER**2, features.T @ surprise / _SCATTER
+
+    def _next_prior(self, terms: Terms, estimates: Estimates, below: list[Array], prior: Array) -> Array:
+        """Return better variances than `prior`, and take a Newton step in the regression."""
+        unseen = np.log(estimates.variances) + _UNSEEN
+        sizes, prior = np.where(prior > 0, estimates.log_sizes(prior), unseen), np.empty(len(terms))
+        pieces = [slice(low, low + _TERMS_AT_ONCE) for low in range(0, len(terms), _TERMS_AT_ONCE)]
+
+        def sizes_of(rows: Array, piece: slice) -> Array:
+            return np.where(rows[piece] >= 0, sizes[rows[piece]], unseen[piece, None])
+
+        overall = np.concatenate([_mean_below(terms[piece], sizes_of(below[0], piece)) for piece in pieces]).mean()
+        curvature, ascent = np.diag(self._precision), -self._precision * (self._slopes - self._usual)
+        for piece in pieces:
+            mean, features = _features(terms[piece], sizes_of(below[0], piece), sizes_of(below[1], piece), overall)
+            predicted = np.exp(np.clip(mean + features @ self._slopes, -150, np.log(VAGUE)))
+            variances = np.outer(predicted, np.exp(_SCATTER * _NODES))
+            squares, precisions = estimates.values[piece, None] ** 2, 1 / (variances + estimates.variances[piece, None])
+            # The widest component has the largest exponential factor, so no weight overflows and not all vanish.
+            chances = _MASSES * np.sqrt(precisions) * np.exp(squares * (precisions[:, -1:] - precisions) / 2)
+            chances /= chances.sum(axis=1, keepdims=True)
+            varying = slice(int(piece.start == 0), None)  # The constant term teaches nothing.
+            more_curvature, more_ascent = self._evidence(features[varying], chances[varying])
+            curvature, ascent = curvature + more_curvature, ascent + more_ascent
+            chances *= precisions
+            prior[piece] = np.einsum("tq,tq->t", chances, variances) / chances.sum(axis=1)
         self._slopes += _DAMPING * np.linalg.solve(curvature, ascent)
+        return prior
 
     def prior(self, terms: Terms, estimates: Estimates, earlier: Array) -> Array:
         """Return a normal prior's variance for each term, of which the first is the constant.
@@ -87,20 +117,9 @@ class DecayModel:
         """
         index, prior = TermIndex(terms.degrees), earlier
         below = [index.below(terms, step) for step in (1, 2)]
-        squares, errors = estimates.values**2, estimates.variances[:, None]
-        unseen = np.log(errors) + _UNSEEN
+        squares = estimates.values**2
+        least = np.where(squares > BEYOND_CHANCE * estimates.variances, squares / 2, 0.0)
         for _ in range(_PASSES):
-            sizes = np.where(prior > 0, estimates.log_sizes(prior), unseen[:, 0])
-            mean, features = _features(terms, *(np.where(rows >= 0, sizes[rows], unseen) for rows in below))
-            predicted = np.exp(np.clip(mean + features @ self._slopes, -150, np.log(VAGUE)))
-            variances = np.outer(predicted, np.exp(_SCATTER * _NODES))
-            precisions = 1 / (variances + errors)
-            # The widest component has the largest exponential factor, so no weight overflows and not all vanish.
-            chances = _MASSES * np.sqrt(precisions) * np.exp(squares[:, None] * (precisions[:, -1:] - precisions) / 2)
-            chances /= chances.sum(axis=1, keepdims=True)
-            self._learn(features[1:], chances[1:])
-            chances *= precisions
-            prior = np.einsum("tq,tq->t", chances, variances) / chances.sum(axis=1)
-            prior = np.maximum(prior, np.where(squares > BEYOND_CHANCE * estimates.variances, squares / 2, 0.0))
+            prior = np.maximum(self._next_prior(terms, estimates, below, prior), least)
             prior[0] = VAGUE
         return prior

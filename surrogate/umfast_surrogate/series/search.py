@@ -119,18 +119,20 @@ def search(observations: SeriesData, most_waves: float, least_noise: float = 0.0
             return
 
         clearness = solution.coefficients**2 * (solution.equations.mean_squares @ (counts / solution.left_out))
-        pool = Equations(observations, Terms(np.vstack([known, candidates(known, clearness, rng)])))
-        coefficients, is_new = np.zeros(len(pool.terms)), np.ones(len(pool.terms), bool)
+        pool = Terms(np.vstack([known, candidates(known, clearness, rng)]))
+        coefficients, is_new = np.zeros(len(pool)), np.ones(len(pool), bool)
         coefficients[:size], is_new[:size] = solution.coefficients, False
-        estimates = solution.estimates(pool, coefficients)
-        prior = decay.prior(pool.terms, estimates, np.pad(prior, (0, len(pool.terms) - len(known))))
+        estimates = solution.estimates(Equations(observations, pool), coefficients)
+        prior = decay.prior(pool, estimates, np.pad(prior, (0, len(pool) - len(known))))
 
         resolution = prior / estimates.variances
         ranked = np.concatenate([[0], 1 + np.argsort(-resolution[1:])])
-        room = min(counts.sum(), _affordable(pool.terms, ranked, most_waves))
+        room = min(counts.sum(), _affordable(pool, ranked, most_waves))
         size = int(min(room, _GROWTH * size + 10, max(2 * inputs + 1, (resolution > _NEGLIGIBLE).sum())))
         rounds_at_full_size += size == room
         chosen, kept = ranked[:size], ranked[: _RESERVE * size]
         of_chosen = Estimates(estimates.values[chosen], estimates.variances[chosen])
-        noise = _next_noise(solution.left_out, pool.mean_squares[chosen], prior[chosen], of_chosen, is_new[chosen])
-        known, prior, coefficients = pool.terms.degrees[kept], prior[kept], coefficients[kept]
+        squares = observations.mean_squares(pool.degrees[chosen])
+        noise = _next_noise(solution.left_out, squares, prior[chosen], of_chosen, is_new[chosen])
+        known, prior, coefficients = pool.degrees[kept], prior[kept], coefficients[kept]
+        del pool  # It is several times the size of the series that is solved next.

@@ -112,6 +112,12 @@ class Terms:
     def __len__(self) -> int:
         return len(self.degrees)
 
+    def __getitem__(self, rows: slice) -> "Terms":
+        """Return some of the terms, whose `factors` keep the width that all have."""
+        part = Terms(self.degrees[rows])
+        part.factors = self.factors[0][rows], self.factors[1][rows]
+        return part
+
     @cached_property
     def factors(self) -> tuple[Array, Array]:
         """The inputs that each term depends on and its degrees in them, both (terms, factors), padded with degree 0."""

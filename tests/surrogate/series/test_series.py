@@ -11,6 +11,7 @@ from umfast_surrogate.designs.any_size import sized_within
 from umfast_surrogate.designs.lattice import single_lattice
 from umfast_surrogate.emulators.series import Series
 from umfast_surrogate.runs import Runs, first_orders
+from umfast_surrogate.series import prior
 from umfast_surrogate.series.equations import Equations, SeriesData
 from umfast_surrogate.series.terms import Terms
 
@@ -120,3 +121,12 @@ def test_a_design_follows_an_inputs_mass_and_not_its_bounds(method, tmp_path):
     umfast.fit(ripple, inputs, 128, method=method, save_to=tmp_path / "s.npz")
     s = umfast.load(tmp_path / "s.npz")
     assert true_error(s, ripple) < 1e-4 and s.std([0.9, 0.5]) > 0.1
+
+
+def test_a_prior_is_the_same_however_its_terms_are_split(monkeypatch):
+    rng = np.random.default_rng(0)
+    terms = Terms(np.indices((5, 4, 3)).reshape(3, -1).T.astype(np.int16))
+    estimates = prior.Estimates(rng.normal(size=60) * 0.3 ** terms.degrees.sum(axis=1), np.full(60, 1e-6))
+    at_once = prior.DecayModel(3).prior(terms, estimates, np.ones(60))
+    monkeypatch.setattr(prior, "_TERMS_AT_ONCE", 7)
+    np.testing.assert_allclose(prior.DecayModel(3).prior(terms, estimates, np.ones(60)), at_once, rtol=1e-9)
