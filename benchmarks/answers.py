@@ -20,6 +20,7 @@ def from_a_table(seed: int) -> tuple[Array, float, float, bool]:
     """Calibrate on a table of 5 to 20 random rows for each input.
 
     Return which intervals hold the truth, the widening, the distance from the live model's posterior, and the verdict.
+    A truth on the prior's bound is left out, since no central interval can hold it.
     """
     problem, rng = generated(seed), np.random.default_rng([34, seed])
     inputs, data = problem.inputs, {"observed": problem.observed, "noise": problem.noise}
@@ -30,7 +31,8 @@ def from_a_table(seed: int) -> tuple[Array, float, float, bool]:
     if widening < _ACCURATE:
         live = umfast.infer(problem.forward, inputs, 100 * len(inputs), **data).draws(4000)
         apart = (abs(draws.mean(axis=0) - live.mean(axis=0)) / live.std(axis=0)).max()
-    return (low <= problem.truth) & (problem.truth <= high), widening, apart, posterior.converged
+    is_inside = (inputs.support[0] < problem.truth) & (problem.truth < inputs.support[1])
+    return ((low <= problem.truth) & (problem.truth <= high))[is_inside], widening, apart, posterior.converged
 
 
 def dependent_samples(seed: int, size: int, count: int, rng: np.random.Generator) -> Array:

@@ -22,7 +22,7 @@ from umfast_surrogate.methods import fast_method
 from .measure import duration, header, in_fresh_process, row, seconds, timed
 from .problems import BOREHOLE, DARCY_8, DARCY_32, Problem
 
-_SMALL_FITS = ("borehole --runs 100 --no-gradients", "ishigami --runs 40", "donut -n 32")
+_SMALL_FITS = ("borehole --runs 100 --no-gradients", "ishigami --runs 40", "donut -n 32", "piston -n 256")
 
 
 def _command(*arguments: str, **environment: str) -> float:

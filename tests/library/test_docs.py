@@ -19,7 +19,6 @@ STUDIES = "README", "tutorial", "large-models", "aquifer", "risk"  # These pages
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # Each picture in docs/images is a file that its page's commands make. `make pictures` copies them there.
 PICTURES = {
-    "README": {"demo": "umfast-demo/darcy.png"},
     "inference": {"infer": "donut-plots/corner.png"},
     "sensitivity": {"propagate": "ishigami-plots/distribution.png"},
     "tables": {"table": "table-plots/validation.png"},
@@ -70,6 +69,7 @@ def test_the_commands_run(page, cli):
                 exec(block, {})
             for line in block.splitlines() if language == "sh" else []:
                 run_line(line, cli, servers, urls)
+    assert page.stem != "README" or {"donut.png", "darcy.png"} < set(os.listdir("umfast-demo"))
     for name, made in PICTURES.get(page.stem, {}).items():
         assert Path(made).exists()
         if os.environ.get("UMFAST_REDRAW"):
