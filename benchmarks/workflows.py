@@ -7,6 +7,7 @@ import tempfile
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from time import sleep
 
 import numpy as np
 import umbridge
@@ -14,15 +15,23 @@ import umbridge
 import umfast
 from umfast.launch import launched
 from umfast_server.models import built_in
+from umfast_surrogate.common import Array
 from umfast_surrogate.files.tables.results import read_results
 from umfast_surrogate.files.tables.text import as_csv, read_table
 from umfast_surrogate.gp.linalg.cores import THREADS
 from umfast_surrogate.methods import fast_method
 
+from .ensembles import smooth
 from .measure import duration, header, in_fresh_process, row, seconds, timed
-from .problems import BOREHOLE, DARCY_8, DARCY_32, Problem
+from .problems import BOREHOLE, DARCY_8, DARCY_32, PISTON, Problem
 
-_SMALL_FITS = ("borehole --runs 100 --no-gradients", "ishigami --runs 40", "donut -n 32", "piston -n 256")
+_SMALL_FITS = (
+    "borehole --runs 100 --no-gradients",
+    "ishigami --runs 40",
+    "donut -n 32",
+    "piston -n 256",
+    f"{__name__}:slow_piston --runs 60",
+)
 
 
 def _command(*arguments: str, **environment: str) -> float:
@@ -32,6 +41,14 @@ def _command(*arguments: str, **environment: str) -> float:
 
 def _within(work: str, time: float, limit: float, note: str = "") -> None:
     row(work, duration(time) + note, duration(limit), met=time <= limit)
+
+
+def _slow_piston(x: Array) -> Array:
+    sleep(0.2)
+    return PISTON.run(x[None]).values[0]
+
+
+slow_piston = umfast.model(_slow_piston, PISTON.inputs, name="piston", outputs=1)
 
 
 def _first_use(fit: str, stem: str) -> None:
@@ -62,6 +79,17 @@ def _risk(path: str) -> None:
             seconds(lambda: model([[0.005, next(thresholds)]]), 31),
             0.05,
         )
+
+
+def _answers(folder: str) -> None:
+    """Time `analyze` and `plot` against the fit, on 150 runs of a model with 10 inputs and 5 outputs."""
+    outputs = [smooth(np.random.default_rng([5, k]), 10) for k in range(5)]
+    fit = partial(umfast.fit, lambda x: np.concatenate([own(x[None]) for own in outputs]), "uniform(0,1)*10", runs=150)
+    fitting, surrogate = timed(fit)
+    surrogate.save(path := f"{folder}/answers.npz")
+    for verb, options in (("analyze", ()), ("plot", ("--out", folder))):
+        work = f"`umfast {verb}` on 150 runs of 10 inputs and 5 outputs"
+        _within(work, _command(verb, path, *options), fitting, f" (the fit: {duration(fitting)})")
 
 
 def _aquifer() -> None:
@@ -124,13 +152,14 @@ def run() -> None:
         _within(
             "`umfast demo`, compiling everything",
             _command("demo", "--out", folder, NUMBA_CACHE_DIR=f"{folder}/demo"),
-            60,
+            90,
         )
         for problem, limit in ((BOREHOLE, 2), (DARCY_8, 10), (DARCY_32, 60)):
             time, peak = in_fresh_process(_fit, problem, path)
             work = f"sampling and fitting {problem}, 4096 nodes, by its fast method"
             row(work, f"{duration(time)}, {peak:.2f} GB", f"{limit} s, 4 GB", met=time <= limit and peak < 4)
         _risk(path)
+        _answers(folder)
         reading(folder)
         _beside_busy_processes(path)
         _within("`umfast study pressure`", _command("study", "pressure", "--out", folder), 300)

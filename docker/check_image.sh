@@ -33,8 +33,8 @@ kernels=$(find "$cache" -name '*.nbc' -printf '%p %T@\n' | sort)
 [ "$("${run[@]}" id -u)" = 10001 ]
 
 query() {
-    echo "== Serve $1"
-    "${run[@]}" sh -c 'echo $$ > /data/pid; exec entrypoint "$0"' "$1" &
+    echo "== $*"
+    "${run[@]}" sh -c 'echo $$ > /data/pid; exec entrypoint "$@"' sh "$@" &
     local job=$! point='"name": "darcy", "config": {"terms": 2}, "input": [[0.01, 0.5, -1]]'
     curl -fsS --retry 60 --retry-delay 1 --retry-connrefused "127.0.0.1:$UMFAST_PORT/Health" 2> /dev/null
     server=$(cat "$work/data/pid")
@@ -54,6 +54,7 @@ query darcy.npz
 echo "Nothing was compiled at run time."
 
 "${run[@]}" entrypoint infer donut --runs 120 -o donut.npz
+query accelerate darcy --config '{"terms": 2}' --atol 1e-5 -o learned.npz
 
 echo "== The tutorial's image"
 "${buildah[@]}" build -q --isolation chroot --format docker --pull-never --build-arg BASE=localhost/umfast \

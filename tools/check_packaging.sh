@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Install the wheel, and then the committed tree through git, each in a fresh environment, and run the demo.
+# Install the wheel, and then the committed tree through git, each in a fresh environment, and run the demo,
+# which fits, serves and accelerates a model.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
