@@ -31,6 +31,10 @@ class LargeBlocks:
 
     def _solve(self, vectors: Array, transpose: bytes) -> Array:
         size, count, stride = self._size, len(vectors), vectors[0].size
+        if count == 1:  # trsm would first copy the factor, which takes longer than one solve.
+            single = (self._type + "trsv", b"U", transpose, b"N", size)
+            self._each(lambda h: blas(*single, self._factors[h], size, vectors[0, h], 1), 1)
+            return vectors
         form = (self._type + "trsm", b"L", b"U", transpose, b"N", size, count, 1.0)
         self._each(lambda h: blas(*form, self._factors[h], size, vectors[0, h], stride), count)
         return vectors
