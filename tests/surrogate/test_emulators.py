@@ -9,6 +9,7 @@ import pytest
 import umfast
 from helpers import FIXTURES, draw
 from umfast_surrogate.emulators import EMULATORS
+from umfast_surrogate.emulators.blend import Blend, Member, leader
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +33,26 @@ def test_every_kind_saves_loads_pickles_describes_itself_and_has_a_cost(kind, st
         np.testing.assert_array_equal(twin.mean(x), surrogate.mean(x))
         np.testing.assert_array_equal(twin.std(x), surrogate.std(x))
     assert all(min(part.work) > 0 for part in surrogate.predictor.emulator.walk() if part.kind == kind)
+
+
+def test_one_pass_gives_the_mean_and_the_standard_deviation_of_two(stored):
+    for surrogate in stored:
+        x, predictor = draw(surrogate, 4), surrogate.predictor
+        np.testing.assert_allclose(predictor.mean_and_std(x), [predictor.mean(x), predictor.std(x)], rtol=1e-12)
+
+
+def test_a_leader_is_each_outputs_heaviest_member_but_a_sum_stays_whole(stored):
+    one = next(own for own in stored if len(own.output_names) == 1)
+    emulator, t = one.predictor.emulator, one.inputs.to_standard(draw(one, 4))
+
+    def pair(shift, weights):
+        twice = Blend(np.full(2, shift), [Member(emulator, np.array([k]), np.ones(1)) for k in (0, 1)])
+        return Member(twice, np.arange(2), np.array(weights))
+
+    average = Blend(np.zeros(2), [pair(1.0, [0.7, 0.4]), pair(2.0, [0.3, 0.6])])
+    np.testing.assert_allclose(leader(average).mean(t), leader(emulator).mean(t) + [1, 2])
+    total = Blend(np.zeros(2), [pair(1.0, [1.0, 1.0]), pair(2.0, [1.0, 1.0])])
+    assert leader(total) is total
 
 
 def test_a_file_with_a_reduction_inside_another_emulator_is_damaged(tmp_path):

@@ -1,12 +1,13 @@
 """The emulators that may answer a query. Each is finished when it is made, so any thread may use it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..common import Array
+from ..emulators.blend import leader
 from ..fitting.result import Fit
 
 
@@ -27,6 +28,11 @@ class Fitted(Expert):
     """An ordinary fit. It suits queries that are spread over the inputs."""
 
     fit: Fit
+
+    def leader(self) -> "Fitted":
+        """Return the fit's heaviest member alone. It is nearly as accurate, and takes a fraction of the time."""
+        predictor = replace(self.fit.predictor, emulator=leader(self.fit.predictor.emulator))
+        return Fitted(replace(self.fit, predictor=predictor))
 
     @cached_property
     def _blind(self) -> tuple[Array, Array, dict[int, Array]]:
@@ -49,7 +55,8 @@ class Fitted(Expert):
         if not predictor.extrapolates:
             knows &= predictor.inputs.contains(own).all(axis=1)
             own = np.clip(own, *predictor.inputs.support)
-        return predictor.mean(own), np.where(knows[:, None], predictor.std(own), np.inf)
+        mean, std = predictor.mean_and_std(own)
+        return mean, np.where(knows[:, None], std, np.inf)
 
     def jacobian(self, x: Array) -> Array:
         predictor = self.fit.predictor

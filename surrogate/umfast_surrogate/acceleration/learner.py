@@ -23,7 +23,7 @@ from .local import MOST_COLUMNS, Region, Tuning, fewest_runs
 from .tolerance import Tolerance
 from .track_record import TrackRecord
 
-_LOCAL, _FITTED, _START = "local", "fitted", "start"
+_LOCAL, _FITTED, _START, _LEADER_OF = "local", "fitted", "start", "leader of "
 _LATEST = 1500  # The experts choose among this many of the latest runs, which bounds the time of a refit.
 _RETUNE, _RETUNE_RUNS = 1.15, 40  # The local process is tuned when the runs have grown by this factor or this number.
 _REFIT, _REFIT_WHEN_BEHIND = 1.25, 2.0  # The fit is made again at this growth, or at the second if it is of no use.
@@ -72,9 +72,13 @@ class Learner:
         if start is not None:
             self._begin_with(start)
 
+    def _add_fit(self, name: str, fit: Fit) -> None:
+        self._experts = self._experts | {_LEADER_OF + name: Fitted(fit).leader(), name: Fitted(fit)}
+
     def _begin_with(self, start: Fit) -> None:
         """Take a fit as an expert. Its held-out runs are its first tests."""
-        self._experts[_START], assessment = Fitted(start), start.assessment
+        self._add_fit(_START, start)
+        assessment = start.assessment
         self.remember(replace(start.runs, points=start.inputs.whole(start.runs.points)[:, self._inputs.varying]))
         for true, mean, std in zip(start.measured.values, assessment.predicted, assessment.std):
             allowed = self.allowed(mean)
@@ -98,7 +102,8 @@ class Learner:
         if derivative:
             around = self._inputs.to_standard(points) + np.vstack([self._steps, -self._steps])
             points = np.vstack([points, self._inputs.from_standard(around)])
-        with np.errstate(all="ignore"):
+        # The BLAS's threads would spin long after so small a product, and take a core from the clients.
+        with np.errstate(all="ignore"), serial_blas():
             mean, std = expert.predict(points)
             stated = float((std / self.allowed(mean)).max())
         return mean[0], stated if stated < np.inf and is_result(mean[0]) else np.inf
@@ -197,9 +202,12 @@ class Learner:
         }
 
     def _adopt(self) -> None:
-        """Put the most promising expert first, so that a sure answer seldom asks a second one."""
+        """Put the most promising expert first, so that a sure answer seldom asks a second one.
+
+        A fit's leader stays just before the fit, which then answers only what the leader is unsure of.
+        """
         doubts = self._doubts()
-        self._experts = dict(sorted(self._experts.items(), key=lambda named: doubts[named[0]]))
+        self._experts = dict(sorted(self._experts.items(), key=lambda named: doubts[named[0].removeprefix(_LEADER_OF)]))
 
     def _measure_steps(self, queries: Array) -> None:
         t = self._inputs.to_standard(queries)
@@ -246,7 +254,7 @@ class Learner:
                 return
             job = partial(fit_of, self.problem, self.experience.runs(_LATEST))
             self._measure_steps(self.experience.queries())
-        fitted = Fitted(run(job))
-        with self._lock:
-            self._experts = self._experts | {_FITTED: fitted}
+        fit = run(job)
+        with self._lock, serial_blas():
+            self._add_fit(_FITTED, fit)
             self._adopt()

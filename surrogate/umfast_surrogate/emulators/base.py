@@ -79,6 +79,10 @@ class Emulator(ABC):
     def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Emulator":
         """Return the emulator with these `fields`, or raise ValueError. `read` restores its parts."""
 
+    def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
+        """Return both, which an emulator may do in one pass."""
+        return self.mean(t), self.variance(t)
+
     def tree(self) -> Tree:
         return {"type": self.kind, **self.fields()}
 

@@ -40,6 +40,14 @@ class Blend(Emulator):
             variance[:, outputs] += weights * emulator.variance(t, noise_only)
         return variance
 
+    def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
+        mean, variance = np.tile(self.constant, (len(t), 1)), np.zeros((len(t), len(self.constant)))
+        for emulator, outputs, weights in self.members:
+            own_mean, own_variance = emulator.mean_and_variance(t)
+            mean[:, outputs] += weights * own_mean
+            variance[:, outputs] += weights * own_variance
+        return mean, variance
+
     def covariance(self, t: Array, mix: Array) -> Array:
         covariance = np.zeros((len(t), len(t)))
         for emulator, outputs, weights in self.members:
@@ -95,6 +103,24 @@ class Blend(Emulator):
             own = indices(part["outputs"], outputs)
             members.append(Member(read(part["emulator"], inputs, len(own)), own, shaped(part["weights"], len(own))))
         return cls(shaped(tree["constant"], outputs), members)
+
+
+def leader(emulator: Emulator) -> Emulator:
+    """Return the emulator with each average of members replaced by its heaviest one, which predicts sooner."""
+    if not isinstance(emulator, Blend) or not emulator.members:
+        return emulator
+    weights = np.zeros((len(emulator.members), len(emulator.constant)))
+    for row, member in zip(weights, emulator.members):
+        row[member.outputs] = member.weights
+    heaviest, totals = weights.argmax(axis=0), weights.sum(axis=0)
+    if (totals > 1 + 1e-9).any():  # The members are summed, as a coarse level and its correction are.
+        return emulator
+    members = [
+        Member(leader(member.emulator), member.outputs, own)
+        for number, member in enumerate(emulator.members)
+        if (own := (totals * (heaviest == number))[member.outputs]).any()
+    ]
+    return blended(emulator.constant, members)
 
 
 def blended(constant: Array, members: Sequence[Member]) -> Emulator:

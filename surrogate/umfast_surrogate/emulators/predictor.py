@@ -74,8 +74,15 @@ class Predictor:
             in_pieces(fill, len(x), step, work=10 * x.size)
         return mean
 
+    def _honest_std(self, variance: Array) -> Array:
+        return np.hypot(self.scale * np.sqrt(variance), self.floor)
+
     def std(self, x: Array) -> Array:
-        return np.hypot(self.scale * np.sqrt(self.emulator.variance(self.inputs.to_standard(x))), self.floor)
+        return self._honest_std(self.emulator.variance(self.inputs.to_standard(x)))
+
+    def mean_and_std(self, x: Array) -> tuple[Array, Array]:
+        mean, variance = self.emulator.mean_and_variance(self.inputs.to_standard(x))
+        return mean, self._honest_std(variance)
 
     def noise(self, x: Array) -> Array:
         """Return the noise's root mean square over the points."""
@@ -93,7 +100,7 @@ class Predictor:
         if any(m.bounded and not m.kind.endswith("uniform") for m in self.inputs.marginals):
             return None
         average = self.emulator.average() if self.tuned_parts else None
-        return None if average is None else (average[0], np.hypot(self.scale * np.sqrt(average[1]), self.floor))
+        return None if average is None else (average[0], self._honest_std(average[1]))
 
     def _of_outputs(self, derivatives: Array, sens: Array | None) -> Array:
         basis = self.emulator.basis

@@ -49,6 +49,10 @@ class OnInputs(Transformed):
         variance = self.inner.variance(self.transform.forward(t), noise_only)
         return variance if noise_only else variance + self.transform.extra_variance(t)
 
+    def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
+        mean, variance = self.inner.mean_and_variance(self.transform.forward(t))
+        return mean, variance + self.transform.extra_variance(t)
+
     def covariance(self, t: Array, mix: Array) -> Array:
         extra = (mix**2 * self.transform.extra_variance(t)).sum(axis=1)
         return self.inner.covariance(self.transform.forward(t), mix) + np.diag(extra)
@@ -74,6 +78,9 @@ class OnOutputs(Transformed):
     def variance(self, t: Array, noise_only: bool = False) -> Array:
         variance = self.inner.variance(t, noise_only)
         return variance * stretch(self.transform, t, self._inner_mean(t), variance) ** 2
+
+    def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
+        return undone([self.transform], t, *self.inner.mean_and_variance(t))
 
     def covariance(self, t: Array, mix: Array) -> Array:
         return self.inner.covariance(t, mix * stretch(self.transform, t, self._inner_mean(t), self.inner.variance(t)))

@@ -135,7 +135,7 @@ def measured_on(task: Task, holdout: Holdout, candidate: Candidate) -> Candidate
     predicted[holdout.rows], variance[holdout.rows] = candidate.predicted, candidate.variance
     if len(others := np.setdiff1d(rows, holdout.rows)):
         t = task.runs.points[others]
-        predicted[others], variance[others] = emulator.mean(t), emulator.variance(t)
+        predicted[others], variance[others] = emulator.mean_and_variance(t)
     return Candidate(emulator, predicted[rows], variance[rows])
 
 

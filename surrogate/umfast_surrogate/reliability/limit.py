@@ -79,7 +79,7 @@ class Margins:
 
         def mean_and_std(z: Array) -> tuple[Array, Array]:
             x = predictor.inputs.from_scores(z)
-            values, std = predictor.mean(x)[:, outputs], predictor.std(x)[:, outputs]
+            values, std = (part[:, outputs] for part in predictor.mean_and_std(x))
             std = threshold_std(values, std, limit.thresholds, predictor.keeps_sign[outputs])
             return limit.margins(values) / spreads, std / spreads
 
