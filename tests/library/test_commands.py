@@ -120,7 +120,7 @@ LAYERS = {
     "surrogate/umfast_surrogate": "common protocol inputs runs stored transforms designs gp series methods "
     "emulators fitting reliability inference reports files surrogate posterior loading "
     "given_inputs uses strategies acceleration",
-    "client/umfast_client": "faults reporter store execution sources budget gradient_check loop calibration",
+    "client/umfast_client": "faults reporter store execution sources budget gradient_check compiling loop calibration",
 }
 
 
