@@ -212,6 +212,7 @@ def test_a_posterior_takes_no_tolerance():
 
 
 @pytest.mark.parametrize(("number", "banned"), [(signal.SIGTERM, False), (signal.SIGSEGV, True)])
+@pytest.mark.slow
 def test_only_a_crash_is_a_strike_against_an_input(number, banned, tmp_path):
     in_another_process(tmp_path, "total", 30, 5, int(number))
     fatal = Unreliable(tmp_path, 0).last_tried()

@@ -15,7 +15,6 @@ from helpers import ROOT
 from umfast.launch import launched
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-STUDIES = "README", "tutorial", "large-models", "aquifer", "risk"  # These pages run whole studies.
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # Each picture in docs/images is a file that its page's commands make. `make pictures` copies them there.
 PICTURES = {
@@ -52,13 +51,9 @@ def run_line(line, cli, servers, urls):
         subprocess.run(line, shell=True, check=True, env=os.environ | {"PATH": path})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in STUDIES))
-        for page in PAGES
-        if BLOCK.search(page.read_text("utf-8"))
-    ],
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.stem
 )
 def test_the_commands_run(page, cli):
     shutil.copytree(ROOT / "examples", "examples")

@@ -165,6 +165,7 @@ def test_a_time_out_applies_only_when_asked_for(no_backoff):
         hang.set()
 
 
+@pytest.mark.slow
 def test_many_failures_stop_early_and_keep_the_journal(tmp_path):
     refusal = (400, '{"error": {"type": "InvalidInput", "message": "negative depth"}}', {})
     with MockServer(lambda route, body: refusal if body.get("input", [[1]])[0][0] < 0 else None) as server:

@@ -128,6 +128,7 @@ def test_a_class_is_built_once_in_each_process(tmp_path):
     assert 2 <= len(processes) == len(set(processes)) <= 3
 
 
+@pytest.mark.slow
 def test_an_input_that_kills_the_client_is_tried_last_and_then_named(cli):
     fatal = umfast.design(SQUARE, 32)[9].tolist()
     Path("fatal.py").write_text(

@@ -97,6 +97,7 @@ def test_with_one_server_it_is_named_and_comes_last_on_the_resume(tmp_path, impa
         assert fit(server.url, save_to=tmp_path / "s.npz").runs.valued.sum() == 64 + 40 - 1
 
 
+@pytest.mark.slow
 def test_an_input_that_crashes_our_servers_worker_becomes_a_named_hole():
     def crashing(x):
         return __import__("os")._exit(1) if x.tolist() == fatal_node else np.sin(2 * x[0]) + x[0] * x[1]
@@ -107,6 +108,7 @@ def test_an_input_that_crashes_our_servers_worker_becomes_a_named_hole():
     assert failure["input"] == fatal_node and "killed" in failure["reason"]
 
 
+@pytest.mark.slow
 def test_time_in_our_own_queue_is_no_time_out():
     with MockServer(lambda route, body: time.sleep(0.15 * (route == "/Evaluate")), serial=True) as server:
         s = fit(server.url, n=None, runs=16, method="auto", timeout=0.6, concurrency=8)

@@ -53,6 +53,7 @@ def finish_and_compare(server, path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_killed_fit_goes_on_where_it_was(number, tmp_path):
     moment, reached = random.Random(int(number)).randrange(20, 200), threading.Event()
 

@@ -50,6 +50,7 @@ def test_it_answers_within_the_tolerance_from_few_runs_and_counts_them_all():
     assert info["queries"] == 1150 and info["emulated"] > 1050 and info["audits"]["made"] >= 10
 
 
+@pytest.mark.slow
 def test_a_point_keeps_its_answer_and_waiting_makes_the_answers_repeat():
     x = points(200, 2)
     with trained() as first, trained() as second:
@@ -59,6 +60,7 @@ def test_a_point_keeps_its_answer_and_waiting_makes_the_answers_repeat():
         np.testing.assert_array_equal(ask(first, x), answers)
 
 
+@pytest.mark.slow
 def test_each_output_has_its_own_tolerance():
     def model(x):
         return [wave(x), 1e6 * np.exp(3 * x[0] * x[1])]
@@ -70,6 +72,7 @@ def test_each_output_has_its_own_tolerance():
         assert fast.info()["runs"] < 120
 
 
+@pytest.mark.slow
 def test_a_sampler_in_a_tiny_region_of_undeclared_inputs_needs_few_runs(tmp_path):
     def density(x):
         u, v = (x[0] - 300) / 1e-2, (x[1] - 1e-4) / 1e-7
@@ -99,6 +102,7 @@ def test_other_configs_and_points_outside_the_inputs_go_to_the_model():
         assert model.calls == before + 2
 
 
+@pytest.mark.slow
 def test_the_models_errors_come_back_and_no_answer_is_made_up_where_it_fails():
     outcomes = []
     with umfast.accelerate(Wave(frail=True), SQUARE, atol=ATOL, wait=True) as fast:
@@ -135,6 +139,7 @@ def test_a_model_that_changes_is_noticed_and_learned_again(tmp_path):
         assert held(ask(again, x), wave(x.T) + 0.5) >= 0.99 and again.info()["earlier_runs"] > 10
 
 
+@pytest.mark.slow
 def test_audits_find_answers_that_are_wrong_where_no_run_was():
     def model(x):
         return wave(x) + 0.1 * (np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.01)
@@ -185,6 +190,7 @@ def test_it_has_the_models_vectors_and_derivatives():
         assert runs < 60 and fast.apply_hessian(0, 0, 0, point, [2.0], [1.0, 3.0]) == [6.0, 2.0]
 
 
+@pytest.mark.slow
 def test_a_fitted_surrogate_answers_from_the_start_unless_it_is_of_another_model():
     start, x = umfast.fit(wave, SQUARE, runs=50), points(200)
     with umfast.accelerate(wave, atol=ATOL, start=start, wait=True) as fast:

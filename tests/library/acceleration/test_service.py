@@ -48,6 +48,7 @@ class Gated(OfTwoInputs):
         return [[wave(parameters[0])]]
 
 
+@pytest.mark.slow
 def test_runs_go_side_by_side_and_hold_up_no_sure_answer():
     model = Gated()
     with umfast.accelerate(model, SQUARE, atol=1e-2, wait=True, concurrency=4) as fast, serving(fast) as url:
@@ -79,6 +80,7 @@ def test_without_waiting_the_default_fit_is_made_in_another_process():
         assert not fast.info()["warnings"]
 
 
+@pytest.mark.slow
 def test_errors_pass_through_two_servers_as_they_are_and_the_page_shows_the_work():
     def refusal(url, x):
         reply = requests.post(f"{url}/Evaluate", json={"name": "wave", "input": [x], "config": {}})

@@ -141,6 +141,7 @@ def test_intervals_and_the_reported_error_are_honest(darcy):
 
 
 @pytest.mark.filterwarnings("ignore:Poor fit")
+@pytest.mark.slow
 def test_covariance_and_draws():
     darcy = umfast.fit("darcy", runs=24, config={"terms": 6, "cells": 8})
     x = draw(darcy, 4)
@@ -183,6 +184,7 @@ def test_several_vectors_with_the_cheaper_derivative(features):
     assert set(model.calls) == set(features[:1])
 
 
+@pytest.mark.slow
 def test_auto_keeps_the_better_fit_of_the_same_runs():
     auto, fast = (umfast.fit("piston", n=32, method=own, transform="inputs=none") for own in ("auto", "chebyshev"))
     assert auto.method == "dense" and auto.error < fast.error

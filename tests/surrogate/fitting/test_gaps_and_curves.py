@@ -58,6 +58,7 @@ def test_an_output_with_too_few_values_gets_a_constant_and_a_warning():
     assert surrogate.info()["errors"][1] is None and (surrogate.std(FRESH)[:, 1] > 0.1).all()
 
 
+@pytest.mark.slow
 def test_runs_with_gaps_are_kept_in_the_journal_and_grown(tmp_path):
     function, options = Counted(with_a_gap), {"runs": 30, "save_to": tmp_path / "s.npz"}
     umfast.fit(function, SQUARE, **options)
@@ -88,6 +89,7 @@ def test_a_curve_that_ends_early_is_told_to_be_padded():
         umfast.fit(lambda x: np.ones(10 + int(1000 * x[0])), SQUARE, runs=20)
 
 
+@pytest.mark.slow
 def test_components_span_the_jacobians():
     rng = np.random.default_rng(3)
     matrix, x = rng.normal(size=(51, 12)), rng.normal(size=(8, 12))
@@ -129,6 +131,7 @@ def test_an_easy_output_stays_easy_among_many_that_keep_their_bounds():
     assert predicted.min() >= 0 and predicted.max() <= 1
 
 
+@pytest.mark.slow
 def test_a_curve_is_drawn_against_the_axis_in_its_names(curves):
     assert axis_of(["V(t=0)", "V(t=0.5)", "V(t=1e2)", "capacity"])[1].tolist() == [0, 0.5, 100]
     assert axis_of(["lift", "drag"])[1].tolist() == [1, 2]

@@ -41,6 +41,7 @@ def reloaded(surrogate):
     return loaded
 
 
+@pytest.mark.slow
 def test_an_epidemic_s_noise_varies_with_its_inputs():
     rng = np.random.default_rng(0)
     x, repeats = rng.random((400, 2)), ensembles.epidemic(np.repeat(FRESH, 200, axis=0), rng).reshape(-1, 200)

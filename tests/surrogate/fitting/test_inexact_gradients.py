@@ -109,6 +109,7 @@ def test_missing_gradients_are_not_called_failed_runs():
         (lambda x: gradient(x) * (np.nan if x[0] > 0.8 else 1), {}, "gradients are missing"),
     ],
 )
+@pytest.mark.slow
 def test_a_models_faulty_gradient_does_not_stop_or_spoil_the_fit(spoilt, options, finding, error_of_the_runs_alone):
     surrogate = umfast.fit(f, CUBE, runs=60, gradient=spoilt, **options)
     assert finding in said(surrogate)

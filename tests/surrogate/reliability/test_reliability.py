@@ -84,11 +84,13 @@ def test_any_output_of_a_system_may_fail():
     assert [branch["output"] for branch in found.info()["branches"]] == ["y1", "y2"]
 
 
+@pytest.mark.slow
 def test_gradients_find_a_plane_with_fewer_runs_than_inputs():
     found = umfast.reliability(np.sum, "normal(0,1)*36", below=-30, gradient=np.ones_like)
     assert found.probability == pytest.approx(ndtr(-5), rel=0.08) and found.surrogate.total_runs < 36
 
 
+@pytest.mark.slow
 def test_a_saved_surrogate_in_hundreds_of_inputs():
     weights = 0.8 ** np.arange(300)
     s = umfast.fit(weights.dot, "normal(0,1)*300", runs=40, gradient=lambda x: weights)

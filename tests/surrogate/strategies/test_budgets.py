@@ -42,6 +42,7 @@ def test_the_total_is_spent_exactly(runs, options, gradient):
 
 
 @pytest.mark.parametrize("gradient", [None, wave_gradient])
+@pytest.mark.slow
 def test_beyond_a_dense_fit_a_first_batch_leads_to_a_lattice(gradient, small_dense, tmp_path):
     function = Counted(wave)
     model = umfast.model(function, SQUARE, gradient)
@@ -56,6 +57,7 @@ def test_beyond_a_dense_fit_a_first_batch_leads_to_a_lattice(gradient, small_den
     )
 
 
+@pytest.mark.slow
 def test_a_rough_model_stays_on_space_filling_points_and_its_error_still_falls(small_dense):
     def cone(x):
         return np.sin(2 * np.hypot(x[0] - 0.1, x[1])) - 0.5
@@ -186,6 +188,7 @@ def test_runs_off_a_design_all_join_the_fit():
     assert s.info()["runs"] == 82 and true_error(s, ripples) < 0.01
 
 
+@pytest.mark.slow
 def test_many_outputs_get_the_same_candidates():
     def ringing(x, times=np.linspace(0, 4, 20)):  # noqa: B008
         return np.exp(-x[0] * times) * np.cos((1 + x[1]) * times)

@@ -102,6 +102,7 @@ def test_inputs_that_need_their_own_warps_are_not_rotated():
     assert s.info()["directions"] is None and true_error(s, in_units) < 1e-3
 
 
+@pytest.mark.slow
 def test_components_are_fitted_in_the_coordinates_of_a_rotated_lattice():
     weights, times = np.array([0.5, -0.3, 0.4, 0.2]), np.linspace(0.5, 1, 4)
     s = umfast.fit(

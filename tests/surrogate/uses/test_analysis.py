@@ -82,6 +82,7 @@ def test_the_confidence_is_served(tank, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Poor fit")
 @pytest.mark.parametrize("validate", [40, 160])
+@pytest.mark.slow
 def test_the_regressed_std_gives_the_exact_equations_confidence(validate, monkeypatch):
     rough = umfast.fit("darcy", n=64, config={"terms": 10, "cells": 8}, method="polar", validate=validate)
     x = rough.inputs.quantile(qmc.Sobol(11, rng=0).random(2**13))

@@ -115,6 +115,7 @@ def test_a_field_is_fitted_over_http(reduced):
         assert umfast.fit(url, n=128).error == pytest.approx(reduced.error, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_field_of_few_inputs_grows_to_its_tolerance_whatever_its_offset():
     s = umfast.fit(lambda x: 300 + np.sin(5 * x[0] * GRID + 3 * x[1]), "uniform(0,1)*2", 512, tolerance=0.01)
     assert s.info()["tolerance_met"] and s.error < 0.01
