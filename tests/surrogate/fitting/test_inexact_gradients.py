@@ -122,6 +122,17 @@ def test_scaled_gradients_are_mended_on_a_lattice():
     assert true_error(spoilt, f) < AS_GOOD * true_error(alone, f)
 
 
+@pytest.mark.filterwarnings("ignore:.*gradients are missing")
+def test_a_lattice_that_lacks_gradients_along_an_edge_is_as_good_as_its_values():
+    model = Simulator(765857, size=2)
+    holed, alone = (
+        umfast.fit(lambda x: model.values(x[None]), model.inputs, 256, gradient=own)
+        for own in (lambda x: model.gradient(x) * (np.nan if x[0] > 0.7 else 1), None)
+    )
+    errors = [model.error(fit.mean(model.fresh[0])) for fit in (holed, alone)]
+    assert errors[0] < max(AS_GOOD * errors[1], 1e-11)  # Smaller errors are rounding.
+
+
 def test_faulty_gradients_are_found_where_the_values_give_seven_digits_in_spite_of_them():
     def product(x):
         return np.exp(x[0]) * np.sin(2 * x[1]) + x[0]

@@ -28,6 +28,11 @@ def _can_be_audited(task: Task) -> bool:
     return first_order and min(len(task.holdout.rows), _FEWEST_RUNS * runs.complete.sum()) >= _FEWEST_RUNS
 
 
+def _lattice_lacks_gradients(task: Task) -> bool:
+    """A series needs a whole lattice to do its best, so the values alone may then do far better."""
+    return task.allowed.fast is not None and bool((task.runs.valued & ~task.runs.complete)[task.node >= 0].any())
+
+
 def _least_harm(faults: GradientFaults, as_given: float, alone: float) -> float:
     """Return the factor by which the gradients as given must trail their rivals, if the faults are to be believed.
 
@@ -70,7 +75,9 @@ def audited(fitter: Fitter) -> Fitter:
         if not _can_be_audited(task):
             return as_given
         if (error := _error(task, as_given)) < _EXACT:  # The fit may owe that to the values, and so can judge the rest.
-            is_sound = follows_gradients(task.runs, as_given.emulator.slopes, error)
+            is_sound = not _lattice_lacks_gradients(task) and follows_gradients(
+                task.runs, as_given.emulator.slopes, error
+            )
             return as_given if is_sound else _audit(task, fitter, as_given)
         margin = 1.0 if task.runs.answered.sum() < _FLATTERED * len(task.inputs) else _PLAIN_HELP
         plainly_helps = margin * error < _error(task, fitter(task.values_only().quick()))
