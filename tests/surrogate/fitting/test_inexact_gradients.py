@@ -7,6 +7,7 @@ import pytest
 
 import umfast
 from benchmarks.simulators import Simulator
+from benchmarks.spoilt import spoilt
 from helpers import true_error
 from umfast import UmfastWarning
 
@@ -101,7 +102,7 @@ def test_missing_gradients_are_not_called_failed_runs():
 
 
 @pytest.mark.parametrize(
-    ("spoilt", "options", "finding"),
+    ("faulty", "options", "finding"),
     [
         (lambda x: 0.985 * gradient(x), {}, "All are 0.985 times"),
         (lambda x: gradient(x) * [1, 0, 1], {}, "Those by b are 0"),
@@ -110,16 +111,27 @@ def test_missing_gradients_are_not_called_failed_runs():
     ],
 )
 @pytest.mark.slow
-def test_a_models_faulty_gradient_does_not_stop_or_spoil_the_fit(spoilt, options, finding, error_of_the_runs_alone):
-    surrogate = umfast.fit(f, CUBE, runs=60, gradient=spoilt, **options)
+def test_a_models_faulty_gradient_does_not_stop_or_spoil_the_fit(faulty, options, finding, error_of_the_runs_alone):
+    surrogate = umfast.fit(f, CUBE, runs=60, gradient=faulty, **options)
     assert finding in said(surrogate)
     assert true_error(surrogate, f) < AS_GOOD * error_of_the_runs_alone
 
 
 def test_scaled_gradients_are_mended_on_a_lattice():
-    spoilt, alone = (umfast.fit(f, CUBE, 32, gradient=own) for own in (lambda x: 0.9 * gradient(x), None))
-    assert spoilt.info()["design"] == "chebyshev"
-    assert true_error(spoilt, f) < AS_GOOD * true_error(alone, f)
+    scaled, alone = (umfast.fit(f, CUBE, 32, gradient=own) for own in (lambda x: 0.9 * gradient(x), None))
+    assert scaled.info()["design"] == "chebyshev"
+    assert true_error(scaled, f) < AS_GOOD * true_error(alone, f)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The gradients")
+def test_noisy_gradients_do_not_tie_the_fit_to_a_rotation_that_harms_it():
+    model = Simulator(715902, bounded=False, size=4)
+    noisy, alone = (
+        umfast.fit(lambda x: model.values(x[None]), model.inputs, 128, gradient=own)
+        for own in (spoilt(model.gradient, 4, "noisy", 3044), None)
+    )
+    assert model.error(noisy.mean(model.fresh[0])) < AS_GOOD * model.error(alone.mean(model.fresh[0]))
 
 
 @pytest.mark.filterwarnings("ignore:.*gradients are missing")

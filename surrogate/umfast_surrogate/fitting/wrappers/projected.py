@@ -12,6 +12,7 @@ from ...inputs.joint import Inputs
 from ...runs import Runs, first_orders
 from ...transforms import Scaled
 from ..options import Noise
+from ..regressors.dense import DENSE_OBSERVATIONS
 from ..task import Candidate, Fitter, Task
 from ..transform_options import TransformOptions
 
@@ -69,8 +70,18 @@ def turned(task: Task, turn: Array) -> Task:
     return _along(task, turn, _rotated_inputs(task.inputs))
 
 
+def _own_axes_do_better(task: Task, fitter: Fitter, candidate: Candidate) -> bool:
+    """Say whether even a quick dense fit of the values, on the inputs' own axes, beats a rotated candidate."""
+    if not task.allowed.profiles or task.observations > DENSE_OBSERVATIONS or not len(task.holdout.rows):
+        return False
+    return fitter(task.values_only().quick()).squared_error(task) < candidate.squared_error(task)
+
+
 def rotated(fitter: Fitter) -> Fitter:
-    """Fit in the coordinates of a lattice that has been rotated onto the active directions."""
+    """Fit in the coordinates of a lattice that has been rotated onto the active directions.
+
+    Inexact gradients can hide from the survey that a rotation does harm, so the inputs' own axes may still win.
+    """
 
     def fit(task: Task) -> Candidate:
         fast = task.allowed.fast
@@ -78,8 +89,12 @@ def rotated(fitter: Fitter) -> Fitter:
             return fitter(task)
         turn = fast.design.rotation
         allowed = replace(task.allowed, fast=replace(fast, design=replace(fast.design, rotation=None)))
-        inner = replace(turned(task, turn), allowed=allowed)
+        inner = replace(turned(task, turn), allowed=allowed, gradient_faults=[])
         candidate = fitter(inner)
+        off_lattice = replace(task, allowed=replace(task.allowed, fast=None))
+        if _own_axes_do_better(off_lattice, fitter, candidate):
+            return fitter(off_lattice)
+        task.gradient_faults.extend(inner.gradient_faults)
         return replace(candidate, emulator=Projected(turn, inner.inputs, candidate.emulator))
 
     return fit
