@@ -85,12 +85,15 @@ class Call:
         try:
             if self.method == "batch":
                 return json_reply(self._batch(model))
-            result = getattr(model, self.method)(*self.arguments)
-            if self.method == "__call__":
-                return json_reply({"output": [_finite(v) for v in as_vectors(result, self.signature.output_sizes)]})
-            return json_reply({"output": _finite(as_vector(result, self.size))})
+            return self.reply_with(getattr(model, self.method)(*self.arguments))
         except (Exception, SystemExit) as error:
             return error_reply(error)
+
+    def reply_with(self, result: Any) -> Reply:
+        """Return the reply for what the model's method returned, or raise if that is no valid result."""
+        if self.method == "__call__":
+            return json_reply({"output": [_finite(v) for v in as_vectors(result, self.signature.output_sizes)]})
+        return json_reply({"output": _finite(as_vector(result, self.size))})
 
     def _batch(self, model: Any) -> dict[str, Any]:
         points, config, request = self.arguments

@@ -64,10 +64,14 @@ class Served:
                 self.signatures.popitem(last=False)
         return signature
 
-    def answers_at_once(self, call: Call) -> bool:
+    def reply_at_once(self, call: Call) -> Reply | None:
+        """Return the reply to a call that is too quick to hand to a thread, and None for any other."""
+        if call.method not in _INLINE:
+            return None
         if isinstance(self.model, StandIn):
-            return self.model.is_ready(call.method, call.arguments)
-        return isinstance(self.model, ArrayModel) and self.model.instant
+            result = self.model.at_once(call.method, call.arguments)
+            return None if result is None else call.reply_with(result)
+        return call.perform(self.model) if isinstance(self.model, ArrayModel) and self.model.instant else None
 
     def describe(self, config: Config) -> dict[str, Any]:
         known = self.model.describe(config) if isinstance(self.model, ArrayModel | StandIn) else {}
@@ -165,9 +169,7 @@ class Service:
         signature = await served.signature(config)
         if read is not None:
             call = read(body, signature, config)
-            if call.method in _INLINE and served.answers_at_once(call):
-                return call.perform(served.model)
-            return await self._run(served, call, departure)
+            return served.reply_at_once(call) or await self._run(served, call, departure)
         if route == "/InputSizes":
             return json_reply({"inputSizes": signature.input_sizes})
         if route == "/OutputSizes":

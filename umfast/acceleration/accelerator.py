@@ -2,7 +2,6 @@
 
 import atexit
 import warnings
-from collections.abc import Callable
 from contextlib import ExitStack
 from copy import deepcopy
 from typing import Any, Self
@@ -103,19 +102,29 @@ class Accelerator(StandIn):
         point = np.concatenate(vectors, dtype=float) + 0.0  # The sum turns -0 into 0, which is the same point.
         return point if np.isfinite(point).all() else None
 
-    def _reply(self, method: str, arguments: tuple[Any, ...], shaped: Callable[[Array], Any]) -> Any:
+    def _result(self, method: str, arguments: tuple[Any, ...], answer: Array) -> Any:
+        """Return what the method gives, from the whole value or the whole Jacobian at its point."""
+        if method == "__call__":
+            return [answer[out].tolist() for out in self._outs]
+        out_wrt, in_wrt, _, vector, _ = arguments
+        block = answer[self._outs[out_wrt], self._ins[in_wrt]]
+        return weighted(np.array([vector], float), block if method == "gradient" else block.T)[0].tolist()
+
+    def _reply(self, method: str, *arguments: Any) -> Any:
         if not self._is_open:
             raise Unavailable(f"The accelerator of '{self.name}' has been closed.")
         point = self._point(method, arguments)
         with self._answerer.query():
             if point is not None:
-                return shaped(self._answerer.answer(point, derivative=method != "__call__"))
+                return self._result(method, arguments, self._answerer.answer(point, derivative=method != "__call__"))
             config = self._other_config(arguments[-1]) or deepcopy(self._source.description.config)
             return self._answerer.runs.forward(method, (*arguments[:-1], config))
 
-    def is_ready(self, method: str, arguments: tuple[Any, ...]) -> bool:
-        point = self._point(method, arguments)
-        return point is not None and self._answerer.at_once(point, method != "__call__") is not None
+    def at_once(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        if not self._is_open or (point := self._point(method, arguments)) is None:
+            return None
+        answer = self._answerer.answer_at_once(point, derivative=method != "__call__")
+        return None if answer is None else self._result(method, arguments, answer)
 
     def describe(self, config: Config | None = None) -> dict[str, Any]:
         if (other := self._other_config(config)) is not None:
@@ -144,23 +153,17 @@ class Accelerator(StandIn):
         return self._source.signature.apply_hessian
 
     def __call__(self, parameters: Vectors, config: Config | None = None) -> Vectors:
-        return self._reply("__call__", (parameters, config), lambda value: [value[out].tolist() for out in self._outs])
+        return self._reply("__call__", parameters, config)
 
     def gradient(
         self, out_wrt: int, in_wrt: int, parameters: Vectors, sens: list[float], config: Config | None = None
     ) -> list[float]:
-        def product(jacobian: Array) -> list[float]:
-            return weighted(np.array([sens], float), jacobian[self._outs[out_wrt], self._ins[in_wrt]])[0].tolist()
-
-        return self._reply("gradient", (out_wrt, in_wrt, parameters, sens, config), product)
+        return self._reply("gradient", out_wrt, in_wrt, parameters, sens, config)
 
     def apply_jacobian(
         self, out_wrt: int, in_wrt: int, parameters: Vectors, vec: list[float], config: Config | None = None
     ) -> list[float]:
-        def product(jacobian: Array) -> list[float]:
-            return weighted(np.array([vec], float), jacobian[self._outs[out_wrt], self._ins[in_wrt]].T)[0].tolist()
-
-        return self._reply("apply_jacobian", (out_wrt, in_wrt, parameters, vec, config), product)
+        return self._reply("apply_jacobian", out_wrt, in_wrt, parameters, vec, config)
 
     def apply_hessian(
         self,
@@ -172,4 +175,4 @@ class Accelerator(StandIn):
         vec: list[float],
         config: Config | None = None,
     ) -> list[float]:
-        return self._reply("apply_hessian", (out_wrt, in_wrt1, in_wrt2, parameters, sens, vec, config), list)
+        return list(self._reply("apply_hessian", out_wrt, in_wrt1, in_wrt2, parameters, sens, vec, config))

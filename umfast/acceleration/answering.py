@@ -101,15 +101,27 @@ class Answerer:
             self._counts["refused"] += 1
             raise
         finally:
-            with self._lock:
-                self._counts["queries"] += 1
-                self._seconds_waited += time.perf_counter() - started
-                self._history.add(self._counts["queries"], self.runs.made)
+            self._count_query(started)
 
-    def at_once(self, point: Array, derivative: bool) -> Array | None:
-        """Return the value or the Jacobian, if that takes no run."""
+    def _count_query(self, started: float) -> None:
+        with self._lock:
+            self._counts["queries"] += 1
+            self._seconds_waited += time.perf_counter() - started
+            self._history.add(self._counts["queries"], self.runs.made)
+
+    def answer_at_once(self, point: Array, derivative: bool) -> Array | None:
+        """Answer and count a query that takes no run. Any other gets None, and leaves no trace."""
+        started, x = time.perf_counter(), self._varying(point)
+        if (answer := self._without_a_run(point, x, derivative)) is not None:
+            if x is not None:
+                self.learner.experience.add_query(x)
+            self._count_query(started)
+        return answer
+
+    def _without_a_run(self, point: Array, x: Array | None, derivative: bool) -> Array | None:
+        """Return the value or the Jacobian from memory or from a sure emulator, or else None."""
         learner, memo = (known := self._known).learner, known.memos[derivative]
-        if (answer := memo.get(point)) is not None or (x := self._varying(point)) is None:
+        if (answer := memo.get(point)) is not None or x is None:
             return answer
         if (row := learner.experience.run_at(x)) is not None and np.isfinite(
             ran := row[1:].T if derivative else row[0]
@@ -130,7 +142,7 @@ class Answerer:
         """Return the value or the Jacobian. A query that had to wait for its turn may have become sure meanwhile."""
         if (x := self._varying(point)) is not None:
             self.learner.experience.add_query(x)
-        if (answer := self.at_once(point, derivative)) is not None:
+        if (answer := self._without_a_run(point, x, derivative)) is not None:
             return answer
         with self._lock:
             same_point, made = (
@@ -141,7 +153,7 @@ class Answerer:
             with same_point, self.runs.turn():
                 answer = self._known.memos[derivative].get(point)
                 if answer is None and self.learner.experience.learned != made:
-                    answer = self.at_once(point, derivative)
+                    answer = self._without_a_run(point, x, derivative)
                 return self._by_a_run(point, derivative) if answer is None else answer
         finally:
             self._upkeep.after_a_run(self.learner)

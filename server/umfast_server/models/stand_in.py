@@ -15,8 +15,8 @@ class StandIn(umbridge.Model, ABC):
     stateless = True
 
     @abstractmethod
-    def is_ready(self, method: str, arguments: tuple[Any, ...]) -> bool:
-        """Say whether this call of a method of `umbridge.Model` would now be answered without waiting."""
+    def at_once(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        """Return the result of this call of a method of `umbridge.Model`, or None if it would have to wait."""
 
     @abstractmethod
     def describe(self, config: Config | None = None) -> dict[str, Any]:

@@ -27,7 +27,7 @@ _LOCAL, _FITTED, _START, _LEADER_OF = "local", "fitted", "start", "leader of "
 _LATEST = 1500  # The experts choose among this many of the latest runs, which bounds the time of a refit.
 _RETUNE, _RETUNE_RUNS = 1.15, 40  # The local process is tuned when the runs have grown by this factor or this number.
 _REFIT, _REFIT_WHEN_BEHIND = 1.25, 2.0  # The fit is made again at this growth, or at the second if it is of no use.
-_BEHIND = 3.0  # It is of no use while its stated errors are this multiple of the local process's.
+_BEHIND = 3.0  # An expert is of no use while its stated errors are this multiple of another's.
 _FIRST_FIT = 40  # With many inputs, the first fit does not wait for more runs than this.
 _NARROW = 0.15  # Queries that span less than this share of the declared inputs are left to the local process.
 _STEP = 0.25  # A derivative must keep to the tolerance over this many standard deviations of the queries.
@@ -39,6 +39,10 @@ Runner = Callable[[Callable[[], Any]], Any]  # It does a job, perhaps in another
 
 def _here(job: Callable[[], Any]) -> Any:
     return job()
+
+
+def _is_behind(name: str, doubts: dict[str, float]) -> bool:
+    return doubts.get(name, 0.0) > _BEHIND * min(doubts.values(), default=np.inf)
 
 
 def _tuning_of(region: Region, tolerance: Tolerance, runs: Runs, top: float, earlier: Tuning | None) -> Tuning:
@@ -66,6 +70,7 @@ class Learner:
         self._records: dict[tuple[str, bool], TrackRecord] = defaultdict(TrackRecord)
         self._tuning: Tuning | None = None
         self._conditioned_at = self._tuned_at = self._fitted_at = 0
+        self._local_is_behind = False
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DIRECTIONS, len(self._inputs)))
         self._directions, self._steps = signs / np.sqrt(len(self._inputs)), np.zeros(signs.shape)
         self._columns = len(self._inputs) + sum(len(law.labels) - 1 for law in self._inputs.categories.values())
@@ -188,9 +193,9 @@ class Learner:
             self._experts = self._experts | {_LOCAL: local}
 
     def condition(self) -> None:
-        """Condition the local process on the runs that have come since it last was."""
+        """Condition the local process on the latest runs. While it is of no use, that waits for its next tuning."""
         with self._lock, serial_blas():
-            if self._conditioned_at != self.experience.learned:
+            if self._conditioned_at != self.experience.learned and not self._local_is_behind:
                 self._condition()
 
     def _doubts(self) -> dict[str, float]:
@@ -207,6 +212,7 @@ class Learner:
         A fit's leader stays just before the fit, which then answers only what the leader is unsure of.
         """
         doubts = self._doubts()
+        self._local_is_behind = _is_behind(_LOCAL, doubts)
         self._experts = dict(sorted(self._experts.items(), key=lambda named: doubts[named[0].removeprefix(_LEADER_OF)]))
 
     def _measure_steps(self, queries: Array) -> None:
@@ -245,9 +251,7 @@ class Learner:
             learned, before = self.experience.learned, self._fitted_at
             if learned < max(min(fewest_runs(len(self._inputs)), _FIRST_FIT), _REFIT * before):
                 return
-            doubts = self._doubts()
-            is_behind = doubts.get(_FITTED, 0.0) > _BEHIND * min(doubts.values(), default=np.inf)
-            if is_behind and learned < _REFIT_WHEN_BEHIND * before:
+            if learned < _REFIT_WHEN_BEHIND * before and _is_behind(_FITTED, self._doubts()):
                 return
             self._fitted_at = learned
             if self.queries_are_narrow():

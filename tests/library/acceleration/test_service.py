@@ -63,6 +63,15 @@ def test_runs_go_side_by_side_and_hold_up_no_sure_answer():
             assert [own.result() for own in slow] == [[[wave([2.0 + k, 0.0])]] for k in range(3)]
 
 
+def test_a_call_that_would_wait_leaves_no_trace_and_one_that_would_not_is_counted_once():
+    model = Counted(wave)
+    with umfast.accelerate(model, SQUARE, atol=1e-2, wait=True) as fast:
+        call, runs = ("__call__", ([[0.3, 0.7]], {})), len(model.calls)
+        assert fast.at_once(*call) is None and len(model.calls) == runs and fast.info()["queries"] == 0
+        assert fast(*call[1]) == fast.at_once(*call) == [[wave([0.3, 0.7])]]
+        assert len(model.calls) == runs + 1 and fast.info()["queries"] == 2
+
+
 def test_many_clients_without_waiting_get_right_answers_and_no_point_is_run_twice():
     model, x = Counted(wave), np.random.default_rng(1).random((400, 2)).repeat(2, axis=0)
     model.thread_safe = True

@@ -23,7 +23,8 @@ T = TypeVar("T")
 
 _WORTH_A_THREAD = 1_000_000  # operations that outweigh handing work to another thread
 _worker, _load = threading.local(), Load()
-_limiting, _limits = threading.Lock(), list[Any]()  # The list has an entry for each `serial_blas` that is in force.
+_limiting = threading.Lock()
+_limits: list[list[int]] = []  # For each `serial_blas` in force, it has the libraries' threads from before the first.
 
 
 def _jit(function: Callable[..., Any], **more: Any) -> Any:
@@ -75,32 +76,39 @@ def _inside_pool() -> bool:
 
 
 @cache
-def _libraries() -> ThreadpoolController:
+def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Limit the BLAS to one thread. The limit is the whole process's, so the last thread to leave lifts it."""
+    """Limit the BLAS to one thread. The limit is the whole process's, so the last thread to leave lifts it.
+
+    It sets each library itself, because threadpoolctl's `limit` takes as long as a prediction at one point.
+    """
     if _inside_pool():
         yield
         return
+    libraries = _blas().lib_controllers
     with _limiting:
-        _limits.append(_limits[0] if _limits else _libraries().limit(limits=1, user_api="blas"))
+        _limits.append(_limits[0] if _limits else [library.num_threads for library in libraries])
+        for library in libraries if len(_limits) == 1 else ():
+            library.set_num_threads(1)
     try:
         yield
     finally:
         with _limiting:
-            if (limit := _limits.pop()) and not _limits:
-                limit.restore_original_limits()
+            before = _limits.pop()
+            for library, threads in zip(libraries, before) if not _limits else ():
+                library.set_num_threads(threads)
 
 
 @contextmanager
 def considerate_blas() -> Iterator[None]:
     """With no more threads than there are free cores. The BLAS's spin as they wait, and ours do not."""
-    blas = _libraries().select(user_api="blas")
+    blas = _blas()
     allowed = min((library["num_threads"] for library in blas.info()), default=1)
     with nullcontext() if _inside_pool() or allowed == 1 else blas.limit(limits=min(allowed, _load.free_cores())):
         yield
