@@ -28,7 +28,7 @@ def _leader(task: Task, profiles: tuple[str, ...]) -> tuple[TunedKernel, float]:
 def _values_do_better(task: Task, error: float) -> bool:
     """Say whether the values alone beat this error. Few values flatter a kernel that was tuned on them all."""
     values, profile = task.values_only(), tuple(PROFILES)[:1]
-    if _leader(values, profile)[1] >= error:
+    if task.has_too_few_values or _leader(values, profile)[1] >= error:
         return False
     retuned = KernelRace(values, profile).candidates(every_run=True)
     return min(entry.candidate.squared_error(values) for entry in retuned) < error**2

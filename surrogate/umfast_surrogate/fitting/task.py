@@ -19,6 +19,7 @@ from .options import Noise
 from .transform_options import TransformOptions
 
 _QUICK_EFFORT = 0.1
+_VALUES_AN_INPUT = 4  # A quick fit learns fewer values for each input by heart, and no full one does better.
 
 
 def silent(text: str) -> None:
@@ -60,6 +61,11 @@ class Task:
     def mostly_gradients(self) -> bool:
         """Whether derivatives are a third of the observations or more."""
         return 2 * self.observations >= 3 * len(self.runs)
+
+    @property
+    def has_too_few_values(self) -> bool:
+        """Whether the values are too few to make a credible fit without the gradients."""
+        return bool(self.runs.answered.sum() < _VALUES_AN_INPUT * len(self.inputs))
 
     @cached_property
     def _spreads(self) -> Array:

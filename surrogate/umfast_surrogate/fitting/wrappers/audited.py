@@ -12,7 +12,6 @@ from ..task import Candidate, Fitter, Task
 _FEWEST_RUNS = 8  # Fewer measured runs, or fewer gradients, cannot tell two fits apart.
 _EXACT = 1e-7  # Single precision leaves an error of this size, which is no fault.
 _PLAIN_HELP = 3.0  # A quick fit of the values is within about this factor of a full one, so gradients must beat that.
-_FLATTERED = 4  # With fewer values for each input, a quick fit has learned them by heart, and no full one does better.
 _HARM = 3.0  # Gradients that raise the error by this factor are at fault, even if the values cannot show how.
 _CREDIBLE = 0.2  # A fit of the values with a larger error has slopes that are too rough to judge gradients by.
 _SET_ASIDE = 1.25  # Gradients that do not lower the values' error by this factor are not worth the risk.
@@ -79,7 +78,7 @@ def audited(fitter: Fitter) -> Fitter:
                 task.runs, as_given.emulator.slopes, error
             )
             return as_given if is_sound else _audit(task, fitter, as_given)
-        margin = 1.0 if task.runs.answered.sum() < _FLATTERED * len(task.inputs) else _PLAIN_HELP
+        margin = 1.0 if task.has_too_few_values else _PLAIN_HELP
         plainly_helps = margin * error < _error(task, fitter(task.values_only().quick()))
         return as_given if plainly_helps else _audit(task, fitter, as_given)
 

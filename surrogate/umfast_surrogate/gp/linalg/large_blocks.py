@@ -47,12 +47,14 @@ class LargeBlocks:
         """Return these columns of L^-1 as rows, for a single real block. Each solve skips its leading zeros."""
         size, order = self._size, np.argsort(indices)
         columns = np.zeros((len(indices), size))
-        columns[np.arange(len(indices)), indices[order]] = 1.0
         for low in range(0, len(indices), _COLUMNS_AT_ONCE):
-            first, count = int(indices[order[low]]), min(_COLUMNS_AT_ONCE, len(indices) - low)
-            factor, rows = self._factors[0, first, first:], columns[low, first:]
-            blas("dtrsm", b"L", b"U", b"T", b"N", size - first, count, 1.0, factor, size, rows, size)
-        return columns[np.argsort(order)]
+            chosen = order[low : low + _COLUMNS_AT_ONCE]
+            first = int(indices[chosen[0]])
+            factor, length, tails = self._factors[0, first, first:], size - first, np.zeros((len(chosen), size - first))
+            tails[np.arange(len(chosen)), indices[chosen] - first] = 1.0
+            blas("dtrsm", b"L", b"U", b"T", b"N", length, len(chosen), 1.0, factor, size, tails, length)
+            columns[chosen, first:] = tails
+        return columns
 
     def upper_solve(self, vectors: Array) -> Array:
         """Return L^-H v."""
