@@ -7,6 +7,8 @@ from ..methods.record import Layout
 from ..runs import values_or_whole_gradient
 from .options import POLYNOMIAL, Options
 
+_RACED = tuple(profile for profile in PROFILES if profile != "se")  # The kernel "product-se" includes that one.
+
 
 @dataclass(frozen=True)
 class Allowed:
@@ -30,7 +32,7 @@ class Allowed:
         fast, noise_model = None if layout.method.any_points else layout, not layout.has_derivatives
         if fast and (options.named or not values_or_whole_gradient(layout.orders)):
             return cls(fast, noise_model=noise_model)
-        profiles = tuple(profile for profile in PROFILES if options.kernel in (None, profile))
+        profiles = _RACED if options.kernel is None else (options.kernel,) * (options.kernel in PROFILES)
         polynomials = options.kernel == POLYNOMIAL or (options.kernel is None and not options.noise.in_users_units)
         return cls(fast, profiles, polynomials, every_run=options.named is not None, noise_model=noise_model)
 

@@ -136,7 +136,7 @@ def _on_a_fast_design(task: Task, layout: Layout) -> list[Candidate]:
 
 def _weighted(task: Task) -> list[Candidate]:
     """Fit runs that each have a noise of their own. Under noise, more kernels and learned warps gain nothing."""
-    profiles = tuple(profile for profile in task.allowed.profiles if profile in _FOR_NOISE) or task.allowed.profiles
+    profiles = _FOR_NOISE if len(task.allowed.profiles) > 1 else task.allowed.profiles
     allowed = replace(task.allowed, fast=None, profiles=profiles)
     task = replace(task, allowed=allowed, transform_options=task.transform_options.only_fixed())
     return [entry.candidate for entry in _dense(task)]

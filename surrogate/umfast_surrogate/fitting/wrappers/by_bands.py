@@ -21,9 +21,6 @@ from ..tuning.training import STARTING_NOISE, Stage, Training
 _AS_GOOD = 0.05  # To share a kernel, an output gives up this misfit per observation: about 5 % in error.
 _QUICK_OBSERVATIONS = 400  # With no more than this, one output's fit takes a few seconds at most.
 _ALONE = 6, 16  # So many outputs are fitted one by one: where that is slow, and where it is quick.
-_MOST_APART = 3  # Of more outputs, the worst few are tried on their own. The worst one sets the error.
-_GOOD_ENOUGH = 0.01  # An output with a smaller error stays in its band.
-_WORTH_A_KERNEL = 0.8  # On its own, an output must have less than this share of its squared error in the band.
 _SORTING = Stage(each=3e8, total=6e9, most=40)
 
 
@@ -85,24 +82,6 @@ def _bands(task: Task, most_alone: int) -> list[Array]:
     return [np.flatnonzero(chosen == band) for band in np.unique(chosen)]
 
 
-def _worst_apart(task: Task, fitter: Fitter, fitted: list[tuple[Array, Candidate]]) -> list[tuple[Array, Candidate]]:
-    """Fit the outputs that do worst in a band on their own, and return those that gain from it."""
-    errors = {
-        int(output): error
-        for outputs, candidate in fitted
-        if len(outputs) > 1 and len(task.holdout.rows)
-        for output, error in zip(outputs, np.mean(task.for_outputs(outputs).misses(candidate.predicted) ** 2, axis=0))
-    }
-    better = []
-    for output in sorted(errors, key=lambda output: -errors[output])[:_MOST_APART]:
-        own = task.for_outputs(np.array([output]))
-        if errors[output] > _GOOD_ENOUGH**2:
-            candidate = fitter(own)
-            if candidate.squared_error(own) < _WORTH_A_KERNEL * errors[output]:
-                better.append((np.array([output]), candidate))
-    return better
-
-
 def by_bands(fitter: Fitter) -> Fitter:
     """Fit the outputs one by one or, if they are many, in bands that share a kernel. One with bounds stays alone."""
 
@@ -115,9 +94,6 @@ def by_bands(fitter: Fitter) -> Fitter:
         bands = [free[band] for band in _bands(task.for_outputs(free), most_alone)]
         bands += list(np.flatnonzero(has_bounds)[:, None])
         task = replace(task, effort=task.effort * min(1.0, 2 / max(len(bands), 1)))
-        fitted = [(outputs, fitter(task.for_outputs(outputs))) for outputs in bands]
-        if quick and not task.allowed.most_alone:
-            fitted += _worst_apart(task, fitter, fitted)
-        return stacked(task, fitted, constant)
+        return stacked(task, [(outputs, fitter(task.for_outputs(outputs))) for outputs in bands], constant)
 
     return fit
