@@ -1,7 +1,7 @@
 """The figures of an analysis, each with an uncertainty.
 
 An uncertainty is one standard error. It combines the sampling error with what the surrogate's error could do to the
-figure. Points are added until the former is no larger than the latter.
+figure. Points are added until the former is small beside the latter.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 Figures = dict[str, tuple[Array, Array]]
 _FIRST_SIZE, _LARGEST_SIZE = 2**8, 2**13  # A replicate starts with so many points, and has at most so many.
 _MOST_WORK = 2e9  # It takes no more operations than this.
+_SMALL_SHARE = 0.4  # A sampling error of this share of the surrogate's adds 8 % to the uncertainty.
 _FINEST = 3e-4  # An error of this share of the standard deviation moves no index by more than that.
 _MOST_ROWS = 2**17  # Of more samples, only every second or so is evaluated.
 _NOISE_POINTS = 2048
@@ -115,8 +116,8 @@ class Propagation:
         }
 
     def _is_precise(self, sampled: Figures, judged: tuple[str, ...]) -> bool:
-        effects = self._effects(sampled, self._finest)
-        return all((sampled[key][1] <= effects[key]).all() for key in judged)
+        effects = self._effects(sampled, self._finest / _SMALL_SHARE)
+        return all((sampled[key][1] <= _SMALL_SHARE * effects[key]).all() for key in judged)
 
     def _indices(self, groups: list[Array], second_order: bool) -> Figures:
         sampler = IndexSampler(self._at, self._scenario.inputs, groups, second_order, self._rng)
