@@ -17,7 +17,9 @@ from umfast_surrogate.fitting.regressors.fine_detail import finest_detail
 from umfast_surrogate.fitting.regressors.inducing import on_inducing_points
 from umfast_surrogate.fitting.regressors.low_rank import low_rank_candidate
 from umfast_surrogate.fitting.result import Origin
+from umfast_surrogate.fitting.selection.averaging import averaged
 from umfast_surrogate.fitting.selection.noise_regression import noise_model
+from umfast_surrogate.fitting.task import Candidate
 from umfast_surrogate.fitting.tuning.training import Training
 from umfast_surrogate.fitting.validation.finishing import finished
 from umfast_surrogate.inputs.spec import parse_spec
@@ -118,6 +120,14 @@ def task_for(function, count, noise):
     design = Scattered("dense", count, x)
     task = task_of(problem, design, runs)
     return task, lambda candidate: umfast.Surrogate.of(finished(problem, design, runs, task, candidate))
+
+
+def test_a_candidate_that_goes_wild_at_one_run_stays_out_of_the_average():
+    task, _ = task_for(lambda x: wave(x.T), 40, 0.0)
+    noise = 1e-3 * np.random.default_rng(1).normal(size=(2, 40, 1))
+    noise[1, 0] = 1.0
+    steady, wild = (Candidate(None, task.held_out_values + own, np.ones((40, 1))) for own in noise)
+    assert averaged(task, [wild, steady]) is steady
 
 
 def test_inducing_points_give_the_exact_process():

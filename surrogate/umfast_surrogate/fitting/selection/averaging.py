@@ -26,8 +26,7 @@ def _weights(misses: Array) -> Array:
     """Return the weights for `misses` (runs, candidates). Members join, the most useful first, while they pay."""
     squares = (misses**2).sum(axis=0)
     chosen, weights, error = [int(squares.argmin())], np.ones(1), squares.min()
-    hopeful: list[int] = np.flatnonzero(squares < 1e4 * squares.min()).tolist()
-    while others := [c for c in hopeful if c not in chosen]:
+    while others := [c for c in range(len(squares)) if c not in chosen]:
         (more, smaller), joiner = min(
             ((_best_weights(misses[:, [*chosen, c]]), c) for c in others), key=lambda o: o[0][1]
         )
@@ -37,11 +36,20 @@ def _weights(misses: Array) -> Array:
     return np.bincount(chosen, weights, len(squares))
 
 
+def _contenders(task: Task, candidates: list[Candidate]) -> list[Candidate]:
+    """Drop those that would not be worth keeping even if their errors were independent of the best one's.
+
+    Such a candidate often goes wild at a single run. Weights that are blind to that run would favour it.
+    """
+    squares = [candidate.squared_error(task) for candidate in candidates]
+    return [candidate for candidate, own in zip(candidates, squares) if _WORTH_KEEPING * own <= min(squares)]
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def averaged(task: Task, candidates: list[Candidate]) -> Candidate:
     """Average the candidates, with one set of weights for all outputs. A run's prediction uses weights blind to it."""
     rows, values = task.holdout.rows, task.runs.values
-    if len(candidates) == 1 or len(rows) < _FEWEST:
+    if len(rows) < _FEWEST or len(candidates := _contenders(task, candidates)) == 1:
         return candidates[0]
     predicted = np.stack([candidate.predicted for candidate in candidates], axis=-1)
     variances = np.stack([candidate.variance for candidate in candidates], axis=-1)
