@@ -1,7 +1,8 @@
 """Whether residuals follow each other from one output to the next, as independent noise would not.
 
 The statistics are smoothed autocorrelations at several ranges. Their chance values come from random changes of sign,
-which allows for noise of unequal size, and for what the inputs absorb.
+which allows for noise of unequal size, and for what the inputs absorb. They are compared by rank, since the long
+tails of the long ranges would otherwise hide a pattern at a short one.
 """
 
 import numpy as np
@@ -26,6 +27,8 @@ def _autocorrelations(residuals: Array) -> Array:
 
 def pattern_doubts(data: Data, draws: Array, inputs: int) -> list[str]:
     """Name a pattern in the residuals, if there is one. `draws` has them in units of the noise, over the posterior."""
+    from scipy.stats import rankdata  # It is slow to import, and a server never needs it.
+
     if data.root.ndim > 1 and len(set(data.outputs)) < len(data):  # Repeats under a covariance are not pooled.
         draws = draws[:, : np.argmax(np.diff(data.outputs, append=-1) <= 0) + 1]
     width = -(-draws.shape[1] // _MOST_RESIDUALS)
@@ -38,8 +41,8 @@ def pattern_doubts(data: Data, draws: Array, inputs: int) -> list[str]:
         return []
     flipped = left * np.random.default_rng(0).choice([-1.0, 1.0], (_FLIPS, len(left)))
     statistics = _autocorrelations(np.vstack([left, flipped - flipped @ absorbed.T @ absorbed]))
-    largest = ((statistics - statistics[1:].mean(axis=0)) / (statistics[1:].std(axis=0) + 1e-300)).max(axis=1)
-    if np.mean(largest >= largest[0]) > _BY_CHANCE:
+    best_ranks = rankdata(-statistics, "max", axis=0).min(axis=1)
+    if np.mean(best_ranks <= best_ranks[0]) > _BY_CHANCE:
         return []
     return [
         f"The residuals form a pattern: those of neighbouring outputs have a correlation of {statistics[0, 0]:.2f}. "
