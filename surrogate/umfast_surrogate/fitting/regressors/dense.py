@@ -52,6 +52,7 @@ _WELL_DETERMINED = 8  # With gradients and this many observations for each hyper
 _SLOWEST_FALL, _FASTEST_FALL = 0.7, 2.0  # The powers of the runs between which a fall in the noise is extrapolated.
 _STRETCH = 1.15  # A few more runs than there is room for cost less to fit than to choose among.
 _FIRST_SHARE = 0.4  # The first runs fill this share of the room, and those that they predict worst the rest.
+_LAST_STEPS = 6  # So many steps show how fast a tuning still gains.
 _EMBEDDED_KERNELS, _EMBEDDING_RUNS = 3, 100  # The categories' first positions come from predictions at so many runs.
 _SPARE_LENGTH = 30.0  # Along an input with this length scale, a function hardly changes.
 _DETAIL_RUNS = 200, 20_000  # Fewer runs cannot show fine detail under a smooth fit, and more are not needed.
@@ -120,11 +121,20 @@ def _trainings(task: Task, profiles: Sequence[str]) -> list[Training]:
     return trainings
 
 
-def _leaders(kernels: list[TunedKernel], most: int, most_deficit: float) -> list[TunedKernel]:
-    """Return the likeliest kernels in order. One in raw coordinates has a misfit of its own kind, and stays last."""
+def _leaders(kernels: list[TunedKernel], most: int, most_deficit: float, cut_short: bool = False) -> list[TunedKernel]:
+    """Return the likeliest kernels in order. One in raw coordinates has a misfit of its own kind, and stays last.
+
+    A tuning that was `cut_short` is credited with the gain of its last steps once more. Smooth kernels start slowly,
+    and a survey would otherwise take a smooth model for a rough one.
+    """
+
+    def misfit(kernel: TunedKernel) -> float:
+        last = kernel.tuned.descent.values[-_LAST_STEPS:]
+        return last[-1] - cut_short * (last[0] - last[-1])
+
     alike = [kernel for kernel in kernels if kernel.training.chain.fixed is kernels[0].training.chain.fixed]
-    ranked = sorted(alike, key=lambda kernel: kernel.tuned.misfit)
-    near = [kernel for kernel in ranked[:most] if kernel.tuned.misfit <= ranked[0].tuned.misfit + most_deficit]
+    ranked = sorted(alike, key=misfit)
+    near = [kernel for kernel in ranked[:most] if misfit(kernel) <= misfit(ranked[0]) + most_deficit]
     return near + kernels[len(alike) :]
 
 
@@ -197,7 +207,7 @@ class KernelRace:
             if not self._gradients and (size == self._kernels[0].tuned.size or outdone):
                 continue
             self._task.progress(f"tuning on {size} runs")
-            kernels = _leaders(self._kernels, round_.kernels, round_.most_deficit)
+            kernels = _leaders(self._kernels, round_.kernels, round_.most_deficit, cut_short=self._gradients)
             jobs = [partial(kernel.training.tune, self._rows, round_.stage, kernel.tuned) for kernel in kernels]
             self._kernels = [kernel.after(tuned) for kernel, tuned in zip(kernels, side_by_side(jobs))]
             self._stage = round_.stage
