@@ -4,14 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..designs.base import Design
 from ..designs.sobol import Net
 from ..methods import AUTO, METHODS
+from ..runs import Runs
 from .pipeline import fit_runs
 from .problem import Problem, nodes_of
 from .result import Fit
 
 _SMALLER_SIZES = 3  # So many smaller designs show the rate at which the error falls.
 _EFFORT = 0.25  # A picture needs no more than this share of the usual tuning.
+_MOST_UNSEEN = 1000  # So many runs measure an error closely enough for a picture.
+
+
+def _error_on_unseen_runs(problem: Problem, design: Design, seen: Runs, unseen: Runs) -> float:
+    """Runs that a fit has not seen measure it better than its own few could, and spare it the cross-validation."""
+    predictor, unseen = fit_runs(problem, design, seen, blind=False).predictor, unseen[-_MOST_UNSEEN:]
+    misses = predictor.mean(predictor.checked(unseen.points)) - unseen.values
+    spread = np.nanstd(np.vstack([seen.values, unseen.values]))
+    return float(np.sqrt(np.mean(misses**2)) / spread) if spread > 0 else np.nan
 
 
 def convergence(fit: Fit, output: int) -> dict[int, float]:
@@ -27,6 +38,11 @@ def convergence(fit: Fit, output: int) -> dict[int, float]:
     sizes = [design.size >> halvings for halvings in range(_SMALLER_SIZES, 0, -1)] if any_size else design.sizes()
     own, node = fit.runs.outputs(np.array([output])), nodes_of(design, fit.inputs, fit.runs)
     for size in [size for size in sizes if 8 <= size < design.size][-_SMALLER_SIZES:]:
-        if size not in errors and (runs := own[node < size]).answered.any():
-            errors[size] = fit_runs(problem, design.resized(size), runs).error or np.nan
+        seen, unseen = own[node < size], own[(node >= size) & own.answered]
+        if size in errors or not seen.answered.any():
+            continue
+        if any_size and len(unseen):
+            errors[size] = _error_on_unseen_runs(problem, design.resized(size), seen, unseen)
+        else:  # A lattice's other nodes are untypical points, so its validation runs measure it.
+            errors[size] = fit_runs(problem, design.resized(size), seen).error or np.nan
     return {size: error for size, error in sorted(errors.items()) if np.isfinite(error)}

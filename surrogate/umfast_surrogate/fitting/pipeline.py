@@ -4,10 +4,13 @@ A fitter takes a `Task` and returns a `Candidate`: an emulator, and what it pred
 wrapper takes a fitter and returns one. `fitter_for` nests them all.
 """
 
+from dataclasses import replace
+
 from ..common import UmfastError
 from ..designs import Padded
 from ..designs.base import Design
 from ..runs import Runs, values_or_whole_gradient
+from .holdout import Holdout
 from .problem import Problem, task_of
 from .result import Fit
 from .selection.contest import contest
@@ -24,10 +27,12 @@ from .wrappers.projected import projected, rotated
 from .wrappers.reduced import reduced
 
 
-def fit_runs(problem: Problem, design: Design, runs: Runs) -> Fit:
-    """Fit every run, whether it is a node of the design or not."""
+def fit_runs(problem: Problem, design: Design, runs: Runs, blind: bool = True) -> Fit:
+    """Fit every run, whether it is a node of the design or not. Only a `blind` fit has an honest error."""
     fitter = fitter_for(problem, design, _reduces(problem, design, runs))
     task = task_of(problem, design, runs if problem.adjoints is None else runs.without_gaps())
+    if not blind and task.holdout.folds:
+        task = replace(task, holdout=Holdout((task.holdout.rows,), blind=False))
     return finished(problem, design, runs, task, fitter(task))
 
 
