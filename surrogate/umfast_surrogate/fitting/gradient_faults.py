@@ -101,6 +101,13 @@ def _is_smooth(t: Array, errors: Array) -> bool:
     return bool(np.mean(np.sign(errors) * np.sign(errors[nearest])) > _ALIKE)
 
 
+def _local_errors(count: int, held_out: Array, misses: Array) -> Array:
+    """Return a fit's error at each run: its RMS error, or more where it missed the run, as at a kink or far out."""
+    errors = np.full(count, np.sqrt(np.mean(misses**2)))
+    errors[held_out] = np.maximum(errors[held_out], np.sqrt(np.mean(misses**2, axis=1)))
+    return errors
+
+
 def follows_gradients(runs: Runs, slopes: Callable[[Array], Array], error: float) -> bool:
     """Say whether the `slopes` of a fit with this relative `error` match the runs' gradients as well as they can."""
     rows = np.flatnonzero(runs.complete)[:_SPOT_CHECKS]
@@ -111,9 +118,14 @@ def follows_gradients(runs: Runs, slopes: Callable[[Array], Array], error: float
 
 
 def gradient_faults(
-    runs: Runs, slopes: Callable[[Array], Array], misses: Array, inputs: Sequence[str], outputs: Sequence[str]
+    runs: Runs,
+    slopes: Callable[[Array], Array],
+    held_out: Array,
+    misses: Array,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
 ) -> GradientFaults:
-    """Compare the runs' gradients with the `slopes` of a fit of their values, which has these held-out `misses`.
+    """Compare the runs' gradients with the `slopes` of a fit of their values, which `misses` the `held_out` runs.
 
     Both `misses` and the comparison are in the outputs' standard deviations.
     """
@@ -123,8 +135,8 @@ def gradient_faults(
     factors = np.array([_factor(given[:, j].ravel(), expected[:, j].ravel(), doubt) for j in range(partials)])
     errors = (given / np.where(factors == 0, 1.0, factors)[:, None] - expected) * (factors != 0)[:, None]
     by_run, sizes = (np.sqrt(np.mean(own**2, axis=(1, 2))) for own in (errors, expected))
-    usual, near_a_kink = np.median(by_run), _SLOPE_ERROR * np.sqrt(np.mean(misses**2))
-    is_outlying = by_run > max(_OUTLYING * usual, near_a_kink, _ROUNDING * np.median(sizes))
+    usual, fit_errors = np.median(by_run), _SLOPE_ERROR * _local_errors(len(runs), held_out, misses)[rows]
+    is_outlying = by_run > np.maximum(fit_errors, max(_OUTLYING * usual, _ROUNDING * np.median(sizes)))
     is_blank = ~given.any(axis=(1, 2)) & (sizes > np.median(sizes) / _DIVERGED) & factors.any()
     bad = is_outlying | is_blank | (by_run > _DIVERGED * np.maximum(sizes, max(np.median(sizes), usual)))
     scatter = np.median(abs(errors), axis=(0, 2)) / np.maximum(np.median(abs(expected), axis=(0, 2)), 1e-300)

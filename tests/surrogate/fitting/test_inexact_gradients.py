@@ -10,6 +10,8 @@ from benchmarks.simulators import Simulator
 from benchmarks.spoilt import spoilt
 from helpers import true_error
 from umfast import UmfastWarning
+from umfast_surrogate.fitting.gradient_faults import gradient_faults
+from umfast_surrogate.runs import Runs, first_orders
 
 CUBE = "a=uniform(0,1), b=uniform(0,1), c=uniform(0,1)"
 X = np.random.default_rng(1).random((60, 3))
@@ -176,3 +178,12 @@ def test_a_worse_fit_of_the_values_does_not_accuse_exact_gradients(seed):
     """The donut has a cone's tip, so the values alone have wrong slopes near the lattice's edges."""
     surrogate = umfast.fit("donut", n=256, validate=32, method="chebyshev", seed=seed)
     assert not any("disagree" in text for text in surrogate.info()["warnings"])
+
+
+@pytest.mark.parametrize(("own_miss", "accused"), [(1e-5, [7]), (1e-3, [])])
+def test_a_gradient_is_not_accused_where_the_values_fit_is_itself_poor(own_miss, accused):
+    runs = Runs(X, np.column_stack([f(X.T), gradient(X.T).T])[:, :, None], first_orders(3, True))
+    slopes, misses = gradient(X.T).T[:, None], np.full((len(X), 1), 1e-5)
+    slopes[7], misses[7] = slopes[7] + 0.02 * runs.values.std(), own_miss
+    faults = gradient_faults(runs, lambda points: slopes, np.arange(len(X)), misses, list("abc"), ["y"])
+    assert list(faults.rows) == accused

@@ -49,7 +49,7 @@ def _audit(task: Task, fitter: Fitter, as_given: Candidate) -> Candidate:
     task.progress("checking the gradients against the values")
     alone = fitter(task.values_only())
     misses, names = task.misses(alone.predicted), task.inputs.names
-    faults = gradient_faults(task.runs, alone.emulator.slopes, misses, names, task.output_names)
+    faults = gradient_faults(task.runs, alone.emulator.slopes, task.holdout.rows, misses, names, task.output_names)
     if not faults and _error(task, as_given) > _HARM * max(_error(task, alone), _EXACT):
         faults = replace(faults, inexact=True)
     noise = replace(task.noise, derivatives=None)  # A stated noise was that of the gradients before they were mended.
