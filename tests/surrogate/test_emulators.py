@@ -10,6 +10,8 @@ import umfast
 from helpers import FIXTURES, draw
 from umfast_surrogate.emulators import EMULATORS
 from umfast_surrogate.emulators.blend import Blend, Member, leader
+from umfast_surrogate.emulators.transformed import OnOutputs
+from umfast_surrogate.transforms import Power
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +55,16 @@ def test_a_leader_is_each_outputs_heaviest_member_but_a_sum_stays_whole(stored):
     np.testing.assert_allclose(leader(average).mean(t), leader(emulator).mean(t) + [1, 2])
     total = Blend(np.zeros(2), [pair(1.0, [1.0, 1.0]), pair(2.0, [1.0, 1.0])])
     assert leader(total) is total
+
+
+def test_a_wild_member_without_weight_leaves_the_variance_alone(stored):
+    one = next(own for own in stored if len(own.output_names) == 1)
+    emulator, t, first = one.predictor.emulator, one.inputs.to_standard(draw(one, 4)), np.arange(1)
+    exponent = Blend(np.full(1, 500.0), [Member(emulator, first, np.full(1, 1e-6))])
+    wild = OnOutputs(Power(np.zeros(1), np.ones(1), np.ones(1), np.full(1, -10.0)), exponent)
+    blend = Blend(np.zeros(1), [Member(emulator, first, np.ones(1)), Member(wild, first, np.zeros(1))])
+    assert (wild.mean(t) > 1e200).all()
+    np.testing.assert_array_equal(blend.variance(t), emulator.variance(t))
 
 
 def test_a_file_with_a_reduction_inside_another_emulator_is_damaged(tmp_path):

@@ -11,6 +11,8 @@ from ..transforms import TRANSFORMS
 from ..transforms.base import InputMap, OutputMap, Transform
 from .base import Emulator, Reader, Summary, Wrapper
 
+_STEEPEST = 1e100  # A steeper map's variance could overflow, and a blend's weight of 0 would then make it NaN.
+
 
 class Transformed(Wrapper):
     """`inner` was fitted to runs that went through the transform."""
@@ -107,7 +109,8 @@ def stretch(transform: OutputMap, t: Array, z: Array, variance: Array) -> Array:
     if transform.affine:
         return transform.slope(t, z)
     step = np.clip(np.sqrt(variance), 1e-6, 3.0)
-    return (transform.inverse(t, z + step) - transform.inverse(t, z - step)) / (2 * step)
+    slope = (transform.inverse(t, z + step) - transform.inverse(t, z - step)) / (2 * step)
+    return np.minimum(np.maximum(slope, -_STEEPEST), _STEEPEST)
 
 
 def transformed(transforms: Sequence[Transform], inner: Emulator) -> Emulator:
