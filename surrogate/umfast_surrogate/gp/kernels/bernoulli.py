@@ -11,13 +11,13 @@ from scipy.special import bernoulli
 from ...common import Array
 from ...designs.lattice import Lattice
 from .lattice import LatticeFactor
-from .product_loops import BERNOULLI, DEGREE
+from .product_loops import DEGREE, Bernoulli
 
 
 class BernoulliFactor(LatticeFactor):
     """theta is log eta. With `folded`, t goes up in the first half of a turn and down in the second."""
 
-    family = BERNOULLI
+    family = Bernoulli
 
     def __init__(self, design: Lattice, highest_order: int, smoothness: int, folded: bool) -> None:
         inputs, degree = len(design.vector), 2 * smoothness

@@ -7,7 +7,7 @@ from ...designs.sobol import BITS, Net
 from ...runs import first_orders
 from ..linalg.threads import compiled, in_parallel
 from .product import Factor, ProductKernel
-from .product_loops import WALSH, walsh_terms
+from .product_loops import Walsh, walsh_terms
 
 
 @compiled
@@ -53,7 +53,7 @@ def _digits(t: Array) -> Array:
 class WalshFactor(Factor):
     """1 + a w1(lag) + b w2(lag), with the Walsh kernels of order 1 and 2. theta is log a, then log b."""
 
-    family = WALSH
+    family = Walsh
 
     def __init__(self, design: Net) -> None:
         digits, inputs = design.unshifted().T, len(design.shift)

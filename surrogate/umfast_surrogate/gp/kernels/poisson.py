@@ -13,7 +13,7 @@ from ...common import Array
 from ...designs.lattice import Lattice
 from ..linalg.threads import compiled, inner
 from .lattice import LatticeFactor
-from .product_loops import POISSON
+from .product_loops import Poisson
 
 # [r, k]: the Leibniz coefficient, with the sign of the k-th derivative of cos as a multiple of cos or sin.
 _LEIBNIZ = np.array([[comb(r, k) * (1, -1, -1, 1)[k % 4] for k in range(5)] for r in range(5)], dtype=float)
@@ -68,7 +68,7 @@ def _pullback(numbers: Array, circle: Array, first: int, table: Array, adjoint: 
 class PoissonFactor(LatticeFactor):
     """theta is log eta, then logit rho."""
 
-    family = POISSON
+    family = Poisson
 
     def __init__(self, design: Lattice, highest_order: int) -> None:
         inputs, self._rows = len(design.vector), 2 * highest_order + 1

@@ -23,7 +23,7 @@ from .products import multiply, multiply_reverse, product_plan
 class Factor(ABC):
     """One family of factors, for all inputs at once. `theta` is (numbers an input, inputs), flattened."""
 
-    family: int
+    family: type[loops.Family]
     nodes: Array  # (inputs, 1 or 2, nodes), as product_loops wants them
     starts: list[Array]
     bounds: list[tuple[float, float]]
@@ -152,11 +152,11 @@ class ProductExpansion(Expansion):
     def __init__(self, factor: Factor, nodes: Array, orders: Array, theta: Array, weights: Array) -> None:
         self._factor, self._nodes, self._theta, self._orders = factor, nodes, theta, orders
         self._weights = np.ascontiguousarray(weights)
-        self._numbers = factor.numbers(theta)
+        self._family = factor.family(factor.numbers(theta))
         self._work = 10 * nodes.shape[0] * nodes.shape[2]  # for one point
         self._first_order = orders.sum(axis=1).max() <= 1
         whole_gradient = len(orders) > 1 and values_or_whole_gradient(orders)
-        self._default_case = factor.family == loops.POISSON and whole_gradient and len(weights) == 1
+        self._default_case = factor.family is loops.Poisson and whole_gradient and len(weights) == 1
         self._kinds = np.full(orders.shape[1] + 1, -1)
         self._kinds[np.where(orders.any(axis=1), orders.argmax(axis=1), -1)] = np.arange(len(orders))
 
@@ -172,9 +172,8 @@ class ProductExpansion(Expansion):
         return weights
 
     def _run(self, loop: Callable[..., None], t: Array, out: Array, *arguments: Array | int) -> Array:
-        t, constants = np.ascontiguousarray(t), (self._nodes, self._numbers, *arguments)
-        family = self._factor.family
-        in_parallel(lambda a, b: loop(family, t[a:b], *constants, out[a:b]), len(t), len(t) * self._work)
+        t, constants = np.ascontiguousarray(t), (self._nodes, *arguments)
+        in_parallel(lambda a, b: loop(self._family, t[a:b], *constants, out[a:b]), len(t), len(t) * self._work)
         return out
 
     def values(self, t: Array) -> Array:

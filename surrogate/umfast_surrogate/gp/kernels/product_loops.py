@@ -3,16 +3,39 @@
 Tables and plans are those of products.py.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
+from numba.extending import overload
 
 from ...common import Array
 from ...designs.sobol import BITS
-from ..linalg.threads import compiled, inlined, inner
+from ..linalg.threads import INNER, compiled, inlined, inner
 from .products import multiply, multiply_reverse
 
-POISSON, BERNOULLI, WALSH = range(3)
 DEGREE = 8  # of the highest Bernoulli polynomial
 _LANES = 512
+
+
+class Poisson(NamedTuple):
+    """`numbers[j]` is input j's eta and rho."""
+
+    numbers: Array
+
+
+class Bernoulli(NamedTuple):
+    """`numbers[j]` is input j's du/dx, and then the coefficients of each derivative by the node's u."""
+
+    numbers: Array
+
+
+class Walsh(NamedTuple):
+    """`numbers[j]` is input j's two weights."""
+
+    numbers: Array
+
+
+Family = Poisson | Bernoulli | Walsh
 
 
 @inner
@@ -85,48 +108,60 @@ def walsh_terms(digits: int) -> tuple[float, float]:
     return 1 - 3 * leading, 1.5 - 2.5 * leading - (1023 - exponent) * x
 
 
-@inlined
-def _fill(family: int, x: Array, nodes: Array, numbers: Array, low: int, high: int, table: Array, slope: Array) -> None:
-    """The factors between the point x and nodes low ... high, and their slopes if `slope` has rows.
-
-    `numbers[j]` is (eta, rho) for POISSON, and the two weights for WALSH. For BERNOULLI it is
-    du/dx, then the coefficients of each derivative by the node's u.
-    """
+def _fill_poisson(family: Any, x: Array, nodes: Array, low: int, high: int, table: Array, slope: Array) -> None:
     for j in range(len(x)):
-        first = nodes[j, 0, low:high]
-        if family == POISSON:
-            _even_poisson(x[j], first, nodes[j, 1, low:high], numbers[j, 0], numbers[j, 1], table[j], slope[j])
-        elif family == BERNOULLI:
-            u = (x[j] + 1) * numbers[j, 0]
-            for r in range(table.shape[1]):
-                _periodic_polynomial(u, first, numbers[j, 1 + r * (DEGREE + 1) :], 1.0, table[j, r])
-            for r in range(slope.shape[1]):
-                following = numbers[j, 1 + (r + 1) * (DEGREE + 1) :]
-                _periodic_polynomial(u, first, following, -numbers[j, 0], slope[j, r])
-        else:
-            digits = min(max(int((x[j].real + 1) * 2 ** (BITS - 1)), 0), 2**BITS - 1)
-            row, rough_weight, smooth_weight = table[j, 0], numbers[j, 0], numbers[j, 1]
-            for i in range(high - low):
-                rough, smooth = walsh_terms(digits ^ int(first[i]))
-                row[i] = 1 + rough_weight * rough + smooth_weight * smooth
+        eta, rho = family.numbers[j, 0], family.numbers[j, 1]
+        _even_poisson(x[j], nodes[j, 0, low:high], nodes[j, 1, low:high], eta, rho, table[j], slope[j])
+
+
+def _fill_bernoulli(family: Any, x: Array, nodes: Array, low: int, high: int, table: Array, slope: Array) -> None:
+    for j in range(len(x)):
+        column, stretch, coefficients = nodes[j, 0, low:high], family.numbers[j, 0], family.numbers[j, 1:]
+        u = (x[j] + 1) * stretch
+        for r in range(table.shape[1]):
+            _periodic_polynomial(u, column, coefficients[r * (DEGREE + 1) :], 1.0, table[j, r])
+        for r in range(slope.shape[1]):
+            _periodic_polynomial(u, column, coefficients[(r + 1) * (DEGREE + 1) :], -stretch, slope[j, r])
+
+
+def _fill_walsh(family: Any, x: Array, nodes: Array, low: int, high: int, table: Array, slope: Array) -> None:
+    for j in range(len(x)):
+        digits = min(max(int((x[j].real + 1) * 2 ** (BITS - 1)), 0), 2**BITS - 1)
+        column, row = nodes[j, 0, low:high], table[j, 0]
+        rough_weight, smooth_weight = family.numbers[j, 0], family.numbers[j, 1]
+        for i in range(high - low):
+            rough, smooth = walsh_terms(digits ^ int(column[i]))
+            row[i] = 1 + rough_weight * rough + smooth_weight * smooth
+
+
+_FILLS = {Poisson: _fill_poisson, Bernoulli: _fill_bernoulli, Walsh: _fill_walsh}
+
+
+def _fill(family: Any, x: Array, nodes: Array, low: int, high: int, table: Array, slope: Array) -> None:
+    """Fill `table` with the factors between the point x and nodes low ... high, and `slope` too if it has rows."""
+    _FILLS[type(family)](family, x, nodes, low, high, table, slope)
+
+
+@overload(_fill, jit_options=INNER, strict=False)
+def _compiled_fill(family: Any, *_: Any) -> Any:
+    """Choose by the family's type, so that a job compiles only the family that it uses."""
+    return _FILLS[family.instance_class]
 
 
 @compiled
-def cross(family: int, x: Array, nodes: Array, numbers: Array, plan: Array, rows: int, out: Array) -> None:
+def cross(family: Family, x: Array, nodes: Array, plan: Array, rows: int, out: Array) -> None:
     """out[p, e, i]: the covariance of f(x[p]) with observation e at node i."""
     table = np.empty((x.shape[1], rows, _LANES), x.dtype)
     no_slope = np.empty((x.shape[1], 0, 0), x.dtype)
     for low in range(0, nodes.shape[2], _LANES):
         high = min(low + _LANES, nodes.shape[2])
         for p in range(len(x)):
-            _fill(family, x[p], nodes, numbers, low, high, table, no_slope)
+            _fill(family, x[p], nodes, low, high, table, no_slope)
             multiply(table, plan, out[p], low, high - low)
 
 
 @compiled
-def first_order_sum(
-    family: int, x: Array, nodes: Array, numbers: Array, kinds: Array, weights: Array, out: Array
-) -> None:
+def first_order_sum(family: Family, x: Array, nodes: Array, kinds: Array, weights: Array, out: Array) -> None:
     """Add the weighted sum of `cross` to out[p, k], in O(inputs) a node, by the product rule.
 
     `kinds[j]` is the observation that is the partial by input j, `kinds[-1]` the value; -1 for none.
@@ -137,7 +172,7 @@ def first_order_sum(
     for low in range(0, nodes.shape[2], _LANES):
         high = min(low + _LANES, nodes.shape[2])
         for p in range(len(x)):
-            _fill(family, x[p], nodes, numbers, low, high, table, no_slope)
+            _fill(family, x[p], nodes, low, high, table, no_slope)
             for k in range(len(weights)):
                 weight, observed = weights[k, kinds[-1], low:high], 1.0 * (kinds[-1] >= 0)
                 for i in range(high - low):
@@ -185,15 +220,15 @@ def _take_input(monic: Array, cos: Array, weight: Array, product: Array, total: 
 
 
 @compiled
-def chebyshev_sum(family: int, x: Array, nodes: Array, numbers: Array, weights: Array, out: Array) -> None:
-    """`first_order_sum` for the default case, POISSON with one output and its whole gradient, with no table.
+def chebyshev_sum(family: Poisson, x: Array, nodes: Array, weights: Array, out: Array) -> None:
+    """`first_order_sum` for the default case, `Poisson` with one output and its whole gradient, with no table.
 
     To spare multiplications, Q is made monic and the derivatives' `weights` have been multiplied by the sines.
     """
     product, total, monic = np.empty(_LANES), np.empty(_LANES), np.empty((len(x), x.shape[1], 5))
     for p in range(len(x)):
         for j in range(x.shape[1]):
-            t, n0, n1, n2, q0, q1, q2 = _quadratics(x[p, j], numbers[j, 0], numbers[j, 1])
+            t, n0, n1, n2, q0, q1, q2 = _quadratics(x[p, j], family.numbers[j, 0], family.numbers[j, 1])
             for k, number in enumerate((n0, n1 * t, n2, q0, q1 * t)):
                 monic[p, j, k] = number / q2
     for low in range(0, nodes.shape[2], _LANES):
@@ -211,9 +246,7 @@ def chebyshev_sum(family: int, x: Array, nodes: Array, numbers: Array, weights: 
 
 
 @compiled
-def sum_gradient(
-    family: int, x: Array, nodes: Array, numbers: Array, plan: Array, rows: int, weights: Array, out: Array
-) -> None:
+def sum_gradient(family: Family, x: Array, nodes: Array, plan: Array, rows: int, weights: Array, out: Array) -> None:
     """Add the gradient by x[p] of the weighted sum of `cross` to out[p, k]."""
     table = np.empty((x.shape[1], max(rows, 2), _LANES), x.dtype)
     slope, adjoint = np.empty_like(table), np.empty_like(table)
@@ -221,7 +254,7 @@ def sum_gradient(
     for p in range(len(x)):
         for low in range(0, nodes.shape[2], _LANES):
             high = min(low + _LANES, nodes.shape[2])
-            _fill(family, x[p], nodes, numbers, low, high, table, slope)
+            _fill(family, x[p], nodes, low, high, table, slope)
             for k in range(len(weights)):
                 for e in range(len(weight)):
                     target, source = weight[e], weights[k, e, low:high]

@@ -25,13 +25,13 @@ _WORTH_A_THREAD = 1_000_000  # operations that outweigh handing work to another 
 _worker, _load = threading.local(), Load()
 _limiting = threading.Lock()
 _limits: list[list[int]] = []  # For each `serial_blas` in force, it has the libraries' threads from before the first.
-
-
-def _jit(function: Callable[..., Any], **more: Any) -> Any:
-    """Sums may be reordered, so that loops use SIMD."""
-    flags: Any = {"reassoc", "contract", "nsz"}
-    settings: Any = {"nogil": True, "fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return numba.njit(**settings, **more)(function)
+_SETTINGS: Any = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz"},  # Sums may be reordered, so that loops use SIMD.
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+INNER: Any = _SETTINGS | {"no_cpython_wrapper": True}
 
 
 def _if_possible(save: Callable[..., None], *arguments: Any) -> None:
@@ -41,7 +41,7 @@ def _if_possible(save: Callable[..., None], *arguments: Any) -> None:
 
 def compiled(function: F) -> F:
     """Compile on first use and cache on disk. A cache that cannot be written is done without."""
-    loop = _jit(function)
+    loop: Any = numba.njit(**_SETTINGS)(function)
     with suppress(RuntimeError):  # No folder can be written.
         loop.enable_caching()
         loop._cache.save_overload = partial(_if_possible, loop._cache.save_overload)
@@ -57,12 +57,12 @@ def awaits_caching(loop: Any) -> bool:
 
 def inner(function: F) -> F:
     """A part of compiled loops that Python never calls. Sparing it an entry from Python makes it compile sooner."""
-    return _jit(function, no_cpython_wrapper=True)
+    return numba.njit(**INNER)(function)
 
 
 def inlined(function: F) -> F:
     """An `inner` that is compiled only as part of its callers, so that Numba does not optimise it twice."""
-    return _jit(function, inline="always")
+    return numba.njit(**_SETTINGS, inline="always")(function)
 
 
 @cache
