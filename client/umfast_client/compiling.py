@@ -68,6 +68,10 @@ def _rehearse_lattice(method: str, gradients: bool) -> None:
     phase, orders = _FREQUENCY * points.sum(axis=1, keepdims=True), first_orders(_INPUTS, gradients)
     data = np.where(orders.any(axis=1), _FREQUENCY * np.cos(phase), np.sin(phase))[:, :, None]
     problem = Problem(inputs, options, Origin("rehearsal", [_INPUTS], [1]))
+    if gradients:  # Gradients off the design need the slowest loop to compile, which many jobs do without.
+        on_design_only = data.copy()
+        on_design_only[_NODES:, 1:] = np.nan
+        fit_runs(problem, design, Runs(points, on_design_only, orders))
     fit_runs(problem, design, Runs(points, data, orders))
 
 

@@ -4,10 +4,13 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import loky
 import pytest
 
+import umfast
+from umfast_client import loop
 from umfast_client.compiling import _is_first_use, rehearse
 
 PROGRAM = """
@@ -44,3 +47,12 @@ def test_a_slow_model_leaves_the_job_nothing_to_compile_and_a_second_job_starts_
 def test_a_rehearsal_compiles_the_loop_by_which_a_first_use_is_known(method):
     rehearse(method, gradients=method != "digital")
     assert not _is_first_use(method)
+
+
+@pytest.mark.parametrize(("runs", "method"), [(40, "dense"), (600, "chebyshev")])
+def test_a_job_whose_survey_can_lead_to_a_lattice_rehearses_the_lattice(monkeypatch, runs, method):
+    rehearsed = []
+    monkeypatch.setattr(loop, "compiling_ahead", lambda *fit: nullcontext(rehearsed.append(fit)))
+    surrogate = umfast.fit("ishigami", runs=runs)
+    assert rehearsed == [(method, True)]
+    assert surrogate.design.method == method

@@ -7,7 +7,7 @@ from ..designs.any_size import sized_within
 from ..designs.base import Design
 from ..fitting import planning
 from ..fitting.designing import Survey, filling_design, is_space_filling, require_fittable
-from ..methods import METHODS
+from ..methods import METHODS, fast_method
 from ..methods.design_trees import design_tree, read_design_from_json
 from ..runs.matching import find_points
 from . import released_jobs
@@ -37,7 +37,8 @@ class ByRuns(FittingStrategy):
         else:
             self._filling, self._filled = filling_design(inputs, options, total, beside=bool(previous)), 0
         require_fittable(self._plan.design, inputs, options, request.gradients)
-        self.likely_fit = self._plan.design.method, request.gradients
+        likely = fast_method(inputs.bounded).name if self._plan.survey_runs else self._plan.design.method
+        self.likely_fit = likely, request.gradients  # A survey asks whether a lattice suits the model.
         self._key = self.journal_key("lattice")
 
     def _planned(self, survey: Survey | None = None, spent: int = 0) -> planning.DesignPlan:
