@@ -40,7 +40,8 @@ class LeastSquaresSystem:
 
 
 class _Candidates:
-    """Each one's column, its squared length, and how much of that lies outside the span of the chosen terms."""
+    """Each has a column, a squared length, the part of it `outside` the chosen terms' span, and `overlaps` with the
+    residuals. The last two are updated, so that a step of the search reads the columns only once."""
 
     def __init__(self, equations: LeastSquaresSystem) -> None:
         self._equations, self._seen = equations, {bytes(equations.inputs)}
@@ -52,9 +53,10 @@ class _Candidates:
         self.degrees = np.empty((room, equations.inputs), np.int8)
         self.columns = np.empty((room, len(equations.targets)))
         self.lengths, self.outside = np.empty((2, room))
+        self.overlaps = np.empty((room, equations.targets.shape[1]))
         self.count = 0
 
-    def add_neighbours(self, term: Array, span: Array) -> None:
+    def add_neighbours(self, term: Array, span: Array, residuals: Array) -> None:
         near = term + self._moves if term.any() else np.vstack([self._moves, self._pairs])
         near = near[((near >= 0) & (near <= self._equations.top_degrees)).all(axis=1)]
         new = [degrees for degrees in near if degrees.tobytes() not in self._seen]
@@ -66,13 +68,18 @@ class _Candidates:
         self.columns[rows] = columns = self._equations.columns(self.degrees[rows].astype(np.int64))
         self.lengths[rows] = np.einsum("ci,ci->c", columns, columns)
         self.outside[rows] = self.lengths[rows] - ((columns @ span.T) ** 2).sum(axis=1)
+        self.overlaps[rows] = columns @ residuals
 
-    def best(self, newest: Array, residuals: Array, known: int) -> int | None:
-        """`newest` is the last unit vector of the span, which the first `known` candidates have yet to allow for."""
-        products = self.columns[: self.count] @ np.column_stack([newest, residuals])
-        self.outside[:known] -= products[:known, 0] ** 2
+    def allow_for(self, newest: Array, explained: Array) -> None:
+        """The span has gained the unit vector `newest`, and the residuals have lost `explained` times it."""
+        along = self.columns[: self.count] @ newest
+        self.outside[: self.count] -= along**2
+        self.overlaps[: self.count] -= np.outer(along, explained)
+
+    def best(self, squares: Array) -> int | None:
+        """Return the candidate that explains most of the residuals, each output's in units of its mean square."""
         outside, lengths = self.outside[: self.count], self.lengths[: self.count]
-        gains = (products[:, 1:] ** 2).sum(axis=1) / (abs(outside) + _CAUTION * lengths + 1e-300)
+        gains = self.overlaps[: self.count] ** 2 @ (1 / squares) / (abs(outside) + _CAUTION * lengths + 1e-300)
         gains[outside <= 1e-8 * lengths] = 0.0
         return int(gains.argmax()) if gains.max() > 0 else None
 
@@ -91,7 +98,8 @@ def search_terms(equations: LeastSquaresSystem) -> Array:
             column = column - (span[: terms - 1] @ column) @ span[: terms - 1]
         span[terms - 1] = newest = column / np.linalg.norm(column)
         inverse[:terms, terms - 1] = np.append(-inverse[: terms - 1, : terms - 1] @ overlaps, 1) / (newest @ column)
-        residuals -= np.outer(newest, newest @ residuals)
+        explained = newest @ residuals
+        residuals -= np.outer(newest, explained)
         leverages += newest**2
         squares = np.mean((residuals / np.maximum(1 - leverages, 1e-12)[:, None]) ** 2, axis=0) + 1e-28
         # In an orthonormal basis this is a new point's mean leverage: large if terms are wild between runs.
@@ -99,9 +107,9 @@ def search_terms(equations: LeastSquaresSystem) -> Array:
         score = np.log(squares).mean() + wildness + 2 * terms * np.log(candidates.count + 1) / count
         if score < best_score:
             best_score, best_count = score, terms
-        known = candidates.count
-        candidates.add_neighbours(chosen[-1], span[:terms])
-        index = candidates.best(newest, residuals / np.sqrt(squares), known)
+        candidates.allow_for(newest, explained)
+        candidates.add_neighbours(chosen[-1], span[:terms], residuals)
+        index = candidates.best(squares)
         if index is None or terms > 1.5 * best_count + _PATIENCE:
             break
         chosen.append(candidates.degrees[index])
