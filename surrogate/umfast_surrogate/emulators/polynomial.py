@@ -57,7 +57,11 @@ class Products:
 
     def values(self, tables: Array) -> Array:
         """Return the terms' values, (terms, points)."""
-        return tables[0][self._rows].prod(axis=1)
+        first, *others = self._rows.T
+        values = tables[0][first]
+        for rows in others:
+            values *= tables[0][rows]
+        return values
 
     def slopes(self, tables: Array) -> Array:
         """Return the terms' derivatives, (terms, inputs, points)."""

@@ -5,6 +5,7 @@ It serves as a control variate: only the small difference between it and the sur
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from math import comb
 
 import numpy as np
@@ -15,12 +16,15 @@ from scipy.special import factorial, ndtri
 
 from ..common import Array
 from ..designs.sobol import scrambled_sobol
+from ..emulators.polynomial import Products
 from ..emulators.trend_process import full_trend
+from ..gp.linalg.threads import in_pieces, serial_blas
 
 _MOST_TERMS = 500  # A longer series would cost as much to evaluate as most surrogates do.
 _POINTS_A_TERM = 8  # With so many, least squares leaves little more error than the best coefficients would.
 _HIGHEST_DEGREE, _HIGHEST_HERMITE = 12, 4  # Hermite polynomials of a higher degree have tails too heavy to sample.
 _OWN_DEGREE = 6  # Each input on its own gets at least this degree, since main effects are the largest.
+_IN_CACHE = 256  # The terms at so many points stay in a core's cache.
 
 
 def _degrees(bounded: Array) -> Array:
@@ -46,30 +50,33 @@ class Chaos:
     def of(cls, function: Callable[[Array], Array], bounded: Array, rng: np.random.Generator) -> "Chaos":
         degrees = _degrees(bounded)
         u = scrambled_sobol(_POINTS_A_TERM * len(degrees), len(bounded), rng)
-        values, terms = function(u), cls(bounded, degrees, np.zeros(0))._terms(u)
+        unfitted = cls(bounded, degrees, np.zeros(0))
+        values, terms = function(u), unfitted._products.values(unfitted._tables(u))
         coefficients = solve(terms @ terms.T, terms @ (values - values[0]), assume_a="pos")
         coefficients[0] += values[0]
         return cls(bounded, degrees, coefficients)
 
-    def _terms(self, u: Array) -> Array:
-        """Return (terms, points). A term has few factors, so those of degree 0 are skipped."""
-        orders = np.arange(self.degrees.max() + 1)
-        table = np.empty((len(self.bounded), len(orders), len(u)))
-        table[self.bounded] = (legvander(2 * u.T[self.bounded] - 1, orders[-1]) * np.sqrt(2 * orders + 1)).swapaxes(
-            1, 2
-        )
-        hermite = hermevander(ndtri(u.T[~self.bounded]), orders[-1]) / np.sqrt(factorial(orders))
-        table[~self.bounded] = hermite.swapaxes(1, 2)
-        factors = np.argsort(self.degrees == 0, axis=1, kind="stable")[
-            :, : np.count_nonzero(self.degrees, axis=1).max()
-        ]
-        terms = np.ones((len(self.degrees), len(u)))
-        for inputs in factors.T:
-            terms *= table[inputs, self.degrees[np.arange(len(inputs)), inputs]]
-        return terms
+    @cached_property
+    def _products(self) -> Products:
+        return Products(self.degrees)
+
+    def _tables(self, u: Array) -> Array:
+        """Return each input's polynomials at the points, as `Products` takes them."""
+        orders, bounded = np.arange(self.degrees.max() + 1), self.bounded
+        table = np.empty((len(orders), len(bounded), len(u)))
+        table[:, bounded] = (legvander(2 * u[:, bounded] - 1, orders[-1]) * np.sqrt(2 * orders + 1)).T
+        table[:, ~bounded] = (hermevander(ndtri(u[:, ~bounded]), orders[-1]) / np.sqrt(factorial(orders))).T
+        return table.reshape(1, -1, len(u))
 
     def __call__(self, u: Array) -> Array:
-        return self._terms(u).T @ self.coefficients
+        tables, values = self._tables(u), np.empty((len(u), self.coefficients.shape[1]))
+
+        def fill(rows: slice) -> None:
+            values[rows] = self._products.values(tables[:, :, rows]).T @ self.coefficients
+
+        with serial_blas():
+            in_pieces(fill, len(u), _IN_CACHE, work=10 * len(u) * len(self.degrees))
+        return values
 
     @property
     def mean(self) -> Array:
