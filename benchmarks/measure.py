@@ -56,9 +56,9 @@ def in_fresh_processes(jobs: list[Callable[[], Any]]) -> list[Any]:
 
 
 def duration(value: float) -> str:
-    return (
-        f"{value:.3g} s" if value >= 0.9995 else f"{1e3 * value:.3g} ms" if value >= 1e-3 else f"{1e6 * value:.3g} µs"
-    )
+    if abs(value) >= 0.9995:
+        return f"{value:.3g} s"
+    return f"{1e3 * value:.3g} ms" if abs(value) >= 1e-3 else f"{1e6 * value:.3g} µs"
 
 
 def header(*names: str) -> None:
