@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -55,10 +56,10 @@ def _fitted(url: str, name: str, file: Path, **settings: Any) -> Surrogate:
 
 
 def _asked(url: str, name: str, points: Array, config: dict[str, Any]) -> tuple[Array, float]:
-    """Return the stock client's answers, and the seconds of one."""
+    """Return the stock client's answers, and the median seconds of one, which leaves out the solver's setting up."""
     model = umbridge.HTTPModel(url, name)
-    values, seconds = _timed(lambda: np.array([model([point], config)[0] for point in points.tolist()]))
-    return values, seconds / len(points)
+    values, seconds = zip(*(_timed(partial(model, [point], config)) for point in points.tolist()))
+    return np.array(values)[:, 0], float(np.median(seconds))
 
 
 def _use_in_the_solvers_place(darcy: Surrogate, solver_url: str, surrogate_url: str, folder: Path) -> None:
@@ -105,15 +106,15 @@ def _metropolis(model: umbridge.Model, observed: Array) -> Array:
 
 
 def _accelerate_a_sampler(url: str) -> None:
-    _asked(url, "darcy-heads", np.zeros((1, len(_TRUE_TERMS))), _WELLS)  # The first run sets the solver up.
-    (heads,), per_run = _asked(url, "darcy-heads", np.array([_TRUE_TERMS]), _WELLS)
+    fields = np.outer(np.linspace(0, 1, _FRESH_POINTS), _TRUE_TERMS)  # The last is the true one.
+    (*_, heads), per_run = _asked(url, "darcy-heads", fields, _WELLS)
     observed = heads + _NOISE * np.random.default_rng(1).standard_normal(len(heads))
     with accelerate(url, model="darcy-heads", config=_WELLS, atol=_NOISE / 10, wait=True) as fast:
         chain, seconds = _timed(lambda: _metropolis(fast, observed))
         runs = fast.info()["runs"]
     _say(
         f"   Its {_STEPS:,} queries took {runs} runs and {seconds:.0f} s. The solver alone would take "
-        f"{_STEPS * per_run / 60:.0f} minutes, extrapolated from one request."
+        f"{_STEPS * per_run / 60:.0f} minutes, extrapolated from {_FRESH_POINTS} requests."
     )
     found = ", ".join(f"{mean:.2f} ± {sd:.2f}" for mean, sd in zip(chain.mean(axis=0), chain.std(axis=0)))
     _say(f"   It finds the field's terms at {found}. The truth is {', '.join(map(str, _TRUE_TERMS))}.")
