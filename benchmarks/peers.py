@@ -117,6 +117,7 @@ def run() -> None:
         by_runs.set_xticks(SIZES, map(str, SIZES))
         by_time.set(title=str(problem), xlabel="seconds", xlim=(0.1, 100))
         for panel in (by_runs, by_time):
-            panel.tick_params(which="minor", labelbottom=False)
+            panel.tick_params(which="minor", labelbottom=False, labelleft=False)
+            panel.set_ylim(top=1.5)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="lower right", bbox_to_anchor=(0.85, 0.07), fontsize=13)
     save_figure(figure, Path(__file__).parent.parent / "docs/images/peers.png")
