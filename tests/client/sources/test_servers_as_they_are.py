@@ -137,6 +137,7 @@ def test_our_server_drops_a_queued_call_whose_client_has_left():
     assert started == [1, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("status", "seconds"), [(503, 3.5), (429, 0.3), (502, 3.5)])
 def test_a_gateway_that_turns_us_away_gets_patience(status, seconds):
     """3.5 s is longer than the backoff for failures."""
@@ -271,6 +272,7 @@ class ClientKilled(BaseException):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::umfast.UmfastWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_whatever_happens_every_stored_run_is_true_and_only_those_in_flight_are_repeated(seed, tmp_path, monkeypatch):

@@ -158,6 +158,7 @@ def awkward(kind, size, rng):
     return x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["grid", "sweep", "one at a time", "clusters", "copies", "nearly constant", "line", "half", "triangle"]
 )

@@ -9,6 +9,7 @@ def wavy(x):
     return np.sin(4 * x[..., 0] + x[..., 1]) * np.exp(x[..., 2]) + np.cos(5 * x[..., 3] * x[..., 1])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Poor fit")
 def test_the_errors_with_fewer_runs_are_those_of_fits_on_the_first_runs():
     surrogate, fresh = umfast.fit(wavy, "uniform(0,1)*4", runs=128), np.random.default_rng(0).random((2000, 4))

@@ -85,6 +85,7 @@ def test_extreme_scales(size, method):
     np.testing.assert_allclose(s.gradient(scales / 3)[0, 0], gradient(scales / 3), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradients", [False, True])
 @pytest.mark.parametrize("inputs", [SQUARE, "normal(0,1)*2"])
 def test_one_node_and_its_validation_runs_give_an_honest_fit(inputs, gradients):

@@ -145,6 +145,7 @@ def test_the_lowest_of_a_few_runs_is_no_pile_at_a_bound():
     assert "pile up" not in " ".join(umfast.fit_data(x, x.sum(axis=1), inputs="uniform(0,1)*6").info()["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_few_rows_are_shrunk_and_never_worse_than_their_mean(seed):
     rng = np.random.default_rng(seed)

@@ -53,6 +53,7 @@ def error_of_the_runs_alone():
     return true_error(umfast.fit(f, CUBE, runs=60), f)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factors", "finding"),
     [
