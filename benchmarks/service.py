@@ -20,8 +20,8 @@ import psutil
 import umbridge
 
 import umfast
-from umfast.access import Access
 from umfast.launch import Launched, launched
+from umfast.run_options import RunOptions
 from umfast.sources import open_source
 from umfast_client.execution.runner import Runner
 from umfast_client.reporter import Reporter
@@ -51,7 +51,7 @@ def _stock_server() -> Iterator[str]:
 def _sampling(urls: list[str], nodes: int, gradients: bool = True, **access: Any) -> float:
     """Our client's seconds for each node."""
     source, points = (
-        open_source(Access(**access), urls, {}, None, print),
+        open_source(RunOptions(**access), urls, None, print),
         umfast.design(DONUT.inputs, nodes, validate=0),
     )
     return seconds(lambda: Runner(source, Reporter()).run(points, Request(jacobian=gradients)), 3) / nodes

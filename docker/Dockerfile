@@ -1,5 +1,5 @@
 # Build from the repository's root: docker build -f docker/Dockerfile -t umfast .
-# The base needs python3 (3.11 or later) with its venv module.
+# The base is Debian or Ubuntu, and needs python3 (3.11 or later) with its venv module.
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
@@ -18,11 +18,13 @@ RUN python3 -m venv /opt/umfast \
 
 FROM ${BASE}
 COPY --from=build /opt/umfast /opt/umfast
-RUN useradd --uid 10001 --create-home umfast && install -d -o umfast /data
+# tini is the first process, and reaps the orphans that a solver leaves.
+RUN apt-get update && apt-get install -y --no-install-recommends tini && rm -rf /var/lib/apt/lists/* \
+    && useradd --uid 10001 --create-home umfast && install -d -o umfast /data
 ENV PATH=/opt/umfast/bin:/usr/local/bin:/usr/bin:/bin NUMBA_CACHE_DIR=/opt/umfast/cache UMFAST_HOST=0.0.0.0
 USER 10001
 WORKDIR /data
 EXPOSE 4242
 HEALTHCHECK --interval=5s --timeout=5s --start-period=30s CMD ["healthcheck"]
-ENTRYPOINT ["entrypoint"]
+ENTRYPOINT ["tini", "--", "entrypoint"]
 CMD ["donut"]

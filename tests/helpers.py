@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import umbridge
 
-from umfast_server.running import in_background
+from umfast_server.running import ServerOptions, in_background
 from umfast_server.targets import Recipe
 
 ROOT = Path(__file__).parent.parent
@@ -35,7 +35,9 @@ def true_error(surrogate, function, count=500):
 
 
 def serving(*sources, workers=1, token=None, **recipe):
-    return in_background([Recipe(source, **recipe).target() for source in sources], workers, token)
+    return in_background(
+        [Recipe(source, **recipe).target() for source in sources], ServerOptions(workers=workers, token=token)
+    )
 
 
 class Counted:

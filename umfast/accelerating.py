@@ -2,17 +2,17 @@
 
 import os
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 from umfast_client.execution.on_demand import OnDemand
 from umfast_client.execution.source import Source
-from umfast_client.store.resuming import journal_stem
 from umfast_surrogate.acceleration.tolerance import Tolerance
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import validation_points
-from umfast_surrogate.files.atomic import PathLike, require_writable
-from umfast_surrogate.fitting.options import Options, failure_marks
+from umfast_surrogate.files.kinds import Kind
+from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.inputs.families import marginal
 from umfast_surrogate.inputs.joint import Inputs
@@ -22,10 +22,11 @@ from umfast_surrogate.surrogate import Surrogate
 
 from .acceleration.accelerator import Accelerator
 from .acceleration.answering import Answerer
-from .access import Access
+from .frame import job_settings, require_destination
 from .jobs import origin_of, require_same_model
 from .local_sources import is_plain_function
 from .progress import notes
+from .run_options import RunOptions, takes_run_options
 from .sources import described_inputs, open_source
 
 _FIRST_POINTS = 8  # A plain function is tried at up to so many points, to learn the number of its outputs.
@@ -57,6 +58,7 @@ def _require_suitable(start: Surrogate, source: Source, inputs: Inputs) -> None:
         raise UmfastError(f"The surrogate to start from fixes other inputs than these do: it has {start.inputs}.")
 
 
+@takes_run_options(without=["max_failures"])
 def accelerate(
     source: Any,
     inputs: Any = None,
@@ -68,14 +70,11 @@ def accelerate(
     runs: int | None = None,
     wait: bool = False,
     gradients: bool = True,
-    failed: Any = None,
-    config: dict[str, Any] | None = None,
-    save_to: PathLike | None = None,
-    journal: PathLike | None = None,
-    progress: bool | None = None,
-    **access: Any,
+    **run: Any,
 ) -> Accelerator:
     """Put a stand-in in front of a model. It answers where it is sure, and runs the model and learns where it is not.
+
+    Its `close` writes a surrogate to `save_to`.
 
     Parameters
     ----------
@@ -96,12 +95,6 @@ def accelerate(
         Whether to refit before answering, so that the same queries in the same order get the same answers.
     gradients : bool, default True
         Whether to learn from the model's derivatives. If not, every query for one goes to the model.
-    save_to : path, optional
-        The surrogate file that `close` writes. Runs are journalled beside it, so that the same call loses none.
-    failed, config, journal, progress
-        These are as for `fit`.
-    **access
-        The arguments `model`, `gradient`, `workers`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
 
     Returns
     -------
@@ -121,10 +114,11 @@ def accelerate(
     if runs is not None and not (isinstance(runs, Integral) and runs >= 0):
         raise UmfastError(f"The most runs must be a whole number, 0 or more, not {runs!r}.")
     Tolerance.require_given(atol, rtol)
-    if save_to is not None:
-        require_writable(save_to)
-    stem, earlier, note = journal_stem(save_to, journal), _surrogate_to_start_from(start), notes(progress)
-    options, is_function = Options(gradients=gradients, failed=failure_marks(failed)), is_plain_function(source)
+    options = RunOptions.given_to(accelerate, run)
+    require_destination(options, Kind.SURROGATE, source, start)
+    settings = job_settings(options, notes(options.progress))
+    earlier = _surrogate_to_start_from(start)
+    is_function = is_plain_function(source)
     inputs = as_inputs(inputs) if inputs is not None else _inputs_of(earlier) if earlier and is_function else None
 
     def first(inputs: Inputs) -> Array:
@@ -132,20 +126,21 @@ def accelerate(
 
     with ExitStack() as cleanup:
         known = earlier.origin if earlier else None
-        config = known.config if config is None and known else config
+        if known and options.config is None:
+            options = replace(options, config=known.config)
         opened = cleanup.enter_context(
-            open_source(Access(**access), source, config, inputs, note, known=known, first=first)
+            open_source(options, source, inputs, settings.reporter.note, known=known, first=first)
         )
         if inputs is None and opened.description.inputs:
             inputs = described_inputs(opened)
         inputs = inputs or (_inputs_of(earlier) if earlier else _any_numbers(default_names(opened.signature.inputs)))
-        problem = Problem(inputs, options, origin_of(opened, inputs))
+        problem = Problem(inputs, Options(gradients=gradients, failed=options.failure_marks), origin_of(opened, inputs))
         tolerance = Tolerance.of(atol, rtol, log_density, opened.signature.shape)
         if earlier is not None:
             _require_suitable(earlier, opened, inputs)
-        on_demand = cleanup.enter_context(closing(OnDemand(opened, stem, runs, note)))
+        on_demand = cleanup.enter_context(closing(OnDemand(opened, settings, runs)))
         answerer = cleanup.enter_context(closing(Answerer(on_demand, problem, tolerance, earlier, wait)))
         if is_function and known is None:
             with suppress(Exception):  # The run that told the number of outputs is kept, and so not made again.
                 answerer.answer(inputs.whole(first(inputs))[0], derivative=False)
-        return Accelerator(answerer, save_to, cleanup.pop_all())
+        return Accelerator(answerer, options.save_to, cleanup.pop_all())

@@ -1,20 +1,21 @@
 """The library's function that bounds a solver's discretisation error."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from umfast_client.calibration import ladder
 from umfast_client.calibration.bound import Bound
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.files.kinds import Kind
 from umfast_surrogate.inputs.spec import as_inputs
 
 from . import levels as levelled
-from .access import Access
-from .progress import reporting
-from .sources import open_source
+from .frame import open_job
+from .run_options import RunOptions, takes_run_options
 
 
+@takes_run_options(without=["config", "failed"])
 def calibrate(
     source: Any,
     level: dict[str, Any] | None = None,
@@ -25,14 +26,11 @@ def calibrate(
     samples: int = 128,
     doublings: int = 2,
     seed: int = 0,
-    save_to: PathLike | None = None,
-    journal: PathLike | None = None,
-    progress: bool | None = None,
-    **access: Any,
+    **run: Any,
 ) -> Bound:
     """Bound a solver's discretisation error, from how its output changes as it is refined.
 
-    For Bayesian calibration of a model's inputs, see `infer`.
+    `fit` takes the result, or its file, as `calibration`. For Bayesian calibration of a model's inputs, see `infer`.
 
     Parameters
     ----------
@@ -52,12 +50,6 @@ def calibrate(
         How often each key is doubled above `level`. Below it, each is halved up to three times.
     seed : int, default 0
         The seed of the points.
-    save_to : path, optional
-        The JSON file to write, which `fit` takes as `calibration`.
-    journal, progress
-        These are as for `fit`.
-    **access
-        The arguments `model`, `gradient`, `workers`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
 
     Returns
     -------
@@ -74,17 +66,15 @@ def calibrate(
     if bool(keys) == (levels is not None):
         raise UmfastError("Give either the keys to double, with --level and --refine, or a list of --levels.")
     configs = None if levels is None else levelled.level_configs(levels, level, least=3)
-    reach, config = Access(**access), configs[-1] if configs else level
-    with reporting(progress) as reporter, open_source(reach, source, config, inputs, reporter.note) as opened:
+    options = replace(RunOptions.given_to(calibrate, run), config=configs[-1] if configs else level)
+    with open_job(source, inputs, options, Kind.CALIBRATION) as job:
         return ladder.calibrate(
-            opened,
+            job.source,
             keys,
             configs,
             inputs=inputs,
             samples=samples,
             doublings=doublings,
             seed=seed,
-            output=save_to,
-            journal=journal,
-            reporter=reporter,
+            settings=job.settings,
         )

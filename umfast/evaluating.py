@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from umfast_client.loop import JobSettings, run_job
+from umfast_client.reporter import Reporter
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning
-from umfast_surrogate.files.atomic import PathLike, require_writable
+from umfast_surrogate.files.kinds import Kind
 from umfast_surrogate.files.tables.columns import columns_of
 from umfast_surrogate.files.tables.points import read_points
 from umfast_surrogate.files.tables.text import read_table
-from umfast_surrogate.fitting.options import failure_marks
 from umfast_surrogate.fitting.validation.failure_values import suspects_among
 from umfast_surrogate.inputs.families import marginal
 from umfast_surrogate.inputs.joint import Inputs
@@ -23,11 +22,11 @@ from umfast_surrogate.inputs.points import checked
 from umfast_surrogate.inputs.spec import as_inputs, default_names
 from umfast_surrogate.strategies.at_points import AtPoints, Evaluation
 
-from .access import Access
+from .frame import job_settings, open_job, require_destination
 from .jobs import origin_of
 from .local_sources import is_plain_function
-from .progress import reporting
-from .sources import described_inputs, open_source
+from .own_tables import require_own_points, require_own_table, writing_alone
+from .run_options import RunOptions, takes_run_options
 
 _ANY_NUMBER = marginal("normal", (0, 1))
 _FIRST_POINTS = 8  # A plain function is tried at up to so many points, to learn the number of its outputs.
@@ -73,6 +72,7 @@ def _warn(found: Evaluation) -> None:
         warnings.warn(text, UmfastWarning, stacklevel=3)
 
 
+@takes_run_options(without=["max_failures"])
 def evaluate(
     source: Any,
     points: Any,
@@ -80,14 +80,11 @@ def evaluate(
     inputs: Any = None,
     gradients: bool = False,
     outputs: str | Sequence[str | int] | None = None,
-    failed: float | Sequence[float] | None = None,
-    config: dict[str, Any] | None = None,
-    save_to: PathLike | None = None,
-    journal: PathLike | None = None,
-    progress: bool | None = None,
-    **access: Any,
+    **run: Any,
 ) -> Any:
     """Run a model at given points, in parallel and through faults.
+
+    The file `save_to` is a CSV table, which `fit_data` reads.
 
     Parameters
     ----------
@@ -101,12 +98,8 @@ def evaluate(
         are the model's own, or else the points' columns.
     gradients : bool, default False
         Whether to return the derivatives too.
-    save_to : path, optional
-        The CSV file to write, which `fit_data` reads. Runs are journalled beside it, so that the same call resumes.
-    outputs, failed, config, journal, progress
-        These are as for `fit`.
-    **access
-        The arguments `model`, `gradient`, `workers`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
+    outputs : str or list, optional
+        The names or indices of the outputs to keep. By default all are kept.
 
     Returns
     -------
@@ -124,33 +117,28 @@ def evaluate(
     UmfastWarning
         If runs failed, or gave a value that looks like a mark of failure.
     """
-    marks, reach = failure_marks(failed), Access(**access)
-    if save_to is not None:
-        require_writable(save_to)
-        if (
-            _is_table(points)
-            and os.path.exists(points)
-            and os.path.exists(save_to)
-            and os.path.samefile(points, save_to)
-        ):
-            raise UmfastError(f"{save_to} holds the points themselves. Choose another name for the results.")
+    options = RunOptions.given_to(evaluate, run)
+    require_destination(options, Kind.TABLE, points, inputs)
     if inputs is not None:
         inputs = as_inputs(inputs)
     elif is_plain_function(source):
         inputs = _inputs_of_columns(points)
 
     def first(inputs: Inputs) -> Array:
-        return _checked_points(inputs, points)[:_FIRST_POINTS]
+        x = _checked_points(inputs, points)
+        require_own_points(options.save_to, inputs, x)
+        return x[:_FIRST_POINTS]
 
     with (
-        reporting(progress) as reporter,
-        open_source(reach, source, config, inputs, reporter.note, first=first) as opened,
+        writing_alone(job_settings(options, Reporter()).stem),
+        open_job(source, inputs, options, Kind.TABLE, first=first) as job,
     ):
-        inputs = inputs or (described_inputs(opened) if opened.description.inputs else _inputs_of_columns(points))
-        if gradients and not opened.signature.differentiable:
-            raise UmfastError(f"Model '{opened.name}' offers no derivatives.")
-        origin = origin_of(opened, inputs).with_outputs(outputs, inputs)
-        strategy = AtPoints(inputs, origin, _checked_points(inputs, points), gradients, marks)
-        found = run_job(strategy, [opened], JobSettings(reporter, save_to, journal))
+        inputs = inputs or (job.inputs if job.source.description.inputs else _inputs_of_columns(points))
+        if gradients and not job.source.signature.differentiable:
+            raise UmfastError(f"Model '{job.source.name}' offers no derivatives.")
+        origin = origin_of(job.source, inputs).with_outputs(outputs, inputs)
+        strategy = AtPoints(inputs, origin, _checked_points(inputs, points), gradients, options.failure_marks)
+        require_own_table(job, strategy)
+        found = job.run(strategy)
     _warn(found)
     return (found.runs.values, found.runs.data[:, 1:].transpose(0, 2, 1)) if gradients else found.runs.values

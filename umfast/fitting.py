@@ -1,28 +1,26 @@
 """The library's function that runs a model and fits a surrogate."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from umfast_client.calibration.bound import Bound
 from umfast_client.calibration.file import load_calibration
-from umfast_client.execution.runner import MAX_FAILURES
 from umfast_client.execution.source import Source
-from umfast_client.loop import JobSettings, run_job
-from umfast_server.models.function import Gradient
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.files.atomic import PathLike, require_writable
-from umfast_surrogate.fitting.options import Noise, Options, failure_marks
+from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.files.kinds import Kind
+from umfast_surrogate.fitting.options import Noise, Options
 from umfast_surrogate.fitting.planning import Size, check_beforehand, first_points
 from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.surrogate import Surrogate
 
 from . import levels as levelled
-from .access import Access
+from .frame import open_job
 from .jobs import fitting_strategy, new_fit
-from .progress import reporting, warned
-from .sources import inputs_for, open_source
+from .progress import warned
+from .run_options import RunOptions, takes_run_options
 
 _DEFAULT_NODES = 256
 
@@ -35,6 +33,7 @@ def _discretisation_error(calibration: Bound | PathLike | None, source: Source) 
     return calibration.bound_for(source.name, source.description.full_config, source.signature.outputs)
 
 
+@takes_run_options()
 def fit(
     source: Any,
     inputs: Any = None,
@@ -45,12 +44,8 @@ def fit(
     costs: Sequence[float] | None = None,
     outputs: str | Sequence[str | int] | None = None,
     correlation: Any = None,
-    failed: float | Sequence[float] | None = None,
-    model: str | None = None,
-    config: dict[str, Any] | None = None,
     method: str = "auto",
     gradients: bool = True,
-    gradient: Gradient = None,
     tolerance: float | None = None,
     validate: int | None = None,
     seed: int = 0,
@@ -63,15 +58,7 @@ def fit(
     leading: int | None = None,
     interactions: int = 0,
     calibration: Bound | PathLike | None = None,
-    save_to: PathLike | None = None,
-    journal: PathLike | None = None,
-    workers: int | None = None,
-    executor: Executor | None = None,
-    concurrency: int | None = None,
-    token: str | None = None,
-    timeout: float | None = None,
-    max_failures: float = MAX_FAILURES,
-    progress: bool | None = None,
+    **run: Any,
 ) -> Surrogate:
     """Run a model, fit a surrogate to its runs, and measure the error.
 
@@ -99,19 +86,10 @@ def fit(
         The names (y1, y2, ...) or indices of the outputs to fit. By default all are fitted.
     correlation : array_like, optional
         The correlation matrix of a Gaussian copula for the inputs that vary.
-    failed : float or list of float, optional
-        Values that the model returns when it fails. Such a run counts as having no result.
-    model : str, optional
-        The model's name, where a server has several.
-    config : dict, optional
-        The UM-Bridge config that every run gets. A plain function gets its keys as keyword arguments.
     method : str, default "auto"
         The design and kernel: "auto", "chebyshev", "polar", "periodic", "tent", "digital" or "dense".
     gradients : bool, default True
         Whether to use the model's derivatives if it offers them.
-    gradient : callable or True, optional
-        The gradient of a plain function. It takes one point, and returns (inputs,) or (outputs, inputs). With True, the
-        function itself returns (value, gradient).
     tolerance : float, optional
         The runs are doubled until the error is under this, or the budget is spent. Where inputs or outputs are
         reduced, the smallest reduction that meets it is sought instead.
@@ -136,26 +114,6 @@ def fit(
         The number of first inputs that get a quadratic trend from adjoint solves, where inputs are dropped.
     calibration : Bound or path, optional
         The result or file of `calibrate`. Its bound is stored as the discretisation error.
-    save_to : path, optional
-        The surrogate file to write. Runs are journalled beside it, so that the same call resumes.
-    journal : path, optional
-        Another folder for the journal.
-    workers : int, optional
-        The number of processes in which a local model is run. With more than one, each has its own copy of the current
-        folder.
-    executor : concurrent.futures.Executor, optional
-        The executor on which a local model runs, such as a process pool or a Dask cluster's.
-    concurrency : int, optional
-        The number of runs that are under way at once. The default is four for each URL.
-    token : str, optional
-        The server's bearer token. By default it is the environment variable UMFAST_TOKEN.
-    timeout : float, optional
-        The seconds that one run may take. It is then ended with its child processes, and counts as failed. A Python
-        object needs `workers` or a process pool for that. By default there is no limit.
-    max_failures : float, default 0.05
-        The share of the runs that may fail before the fit stops.
-    progress : bool, optional
-        Whether to report progress. By default it is shown in a terminal or a notebook.
 
     Returns
     -------
@@ -173,6 +131,7 @@ def fit(
     UmfastWarning
         If the fit is poor, runs failed, or an output has a jump, a heavy tail or a bound that the surrogate crosses.
     """
+    run_options = RunOptions.given_to(fit, run)
     options = Options(
         method=method,
         seed=seed,
@@ -186,32 +145,29 @@ def fit(
         components=components,
         leading=leading,
         interactions=interactions,
-        failed=failure_marks(failed),
+        failed=run_options.failure_marks,
     )
     if levels is not None:
         levelled.require_plain(options, n)
-        configs = levelled.level_configs(levels, config)
+        configs = levelled.level_configs(levels, run_options.config)
         counts = levelled.level_runs(runs, len(configs))
-        prices, config, runs = levelled.level_costs(costs, counts, len(configs)), configs[-1], counts[-1]
+        prices = levelled.level_costs(costs, counts, len(configs))
+        run_options = replace(run_options, config=configs[-1])
+        runs = counts[-1]
     elif costs is not None or isinstance(runs, Sequence):
         raise UmfastError("Costs, and a list of runs, go with --levels.")
     inputs = given_inputs(inputs, correlation)
     size = Size.of(_DEFAULT_NODES if n is None and runs is None else n, runs).for_inputs(inputs)
     if inputs is not None:  # a plain function is run as soon as it is opened
         check_beforehand(inputs, options, size)
-    if save_to is not None:
-        require_writable(save_to)
-    access = Access(model, gradient, executor, concurrency, token, timeout, workers)
     first = partial(first_points, options=options, size=size)
-    with (
-        reporting(progress) as reporter,
-        open_source(access, source, config, inputs, reporter.note, first=first) as opened,
-    ):
-        settings, size = JobSettings(reporter, save_to, journal, max_failures), size.rounded(reporter.note)
-        discretisation = _discretisation_error(calibration, opened)
-        request = new_fit(opened, inputs_for(opened, inputs), options, size, discretisation, outputs)
+    with open_job(source, inputs, run_options, Kind.SURROGATE, first=first) as job:
+        size = size.rounded(job.note)
+        request = new_fit(
+            job.source, job.inputs, options, size, _discretisation_error(calibration, job.source), outputs
+        )
         if levels is None:
-            surrogate = run_job(fitting_strategy(request, size), [opened], settings)
+            surrogate = job.run(fitting_strategy(request, size))
         else:
-            surrogate = levelled.fit_with_levels(opened, request, configs, counts, prices, settings)
+            surrogate = levelled.fit_with_levels(job, request, configs, counts, prices)
     return warned(surrogate)

@@ -1,15 +1,12 @@
 """The library's function that adds runs to an earlier result."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from umfast_client.execution.runner import MAX_FAILURES
-from umfast_client.loop import JobSettings, run_job
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.files.atomic import PathLike, require_writable
-from umfast_surrogate.fitting.options import failure_marks
+from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.files.kinds import Kind
 from umfast_surrogate.fitting.planning import Size
 from umfast_surrogate.loading import load
 from umfast_surrogate.posterior import Posterior
@@ -17,12 +14,12 @@ from umfast_surrogate.surrogate import Surrogate
 
 from . import inferring
 from . import levels as levelled
-from .access import Access
 from .failure import Reliability
+from .frame import open_job
 from .jobs import fitting_strategy, grown_fit
 from .limit_states import search_further
-from .progress import reporting, warned
-from .sources import open_source
+from .progress import warned
+from .run_options import RunOptions, takes_run_options
 from .stand_ins import saved_surrogate
 
 
@@ -48,6 +45,7 @@ def _require_suitable_arguments(previous: Surrogate | Posterior, n: int | None, 
         raise UmfastError("A multi-fidelity surrogate grows by --runs alone.")
 
 
+@takes_run_options(without=["config"])
 def grow(
     surrogate: Surrogate | Posterior | Reliability | PathLike,
     source: Any,
@@ -55,14 +53,11 @@ def grow(
     *,
     runs: Any = None,
     tolerance: float | None = None,
-    failed: float | Sequence[float] | None = None,
-    save_to: PathLike | None = None,
-    journal: PathLike | None = None,
-    max_failures: float = MAX_FAILURES,
-    progress: bool | None = None,
-    **access: Any,
+    **run: Any,
 ) -> Any:
     """Add runs to a surrogate, a posterior or a failure probability. Every earlier run is kept.
+
+    Values that are given as `failed` count for the earlier runs too.
 
     Parameters
     ----------
@@ -76,12 +71,6 @@ def grow(
         The new total of runs, old and new together. A multi-fidelity surrogate may take one for each level.
     tolerance : float, optional
         The error at which a surrogate stops growing early.
-    failed : float or list of float, optional
-        More values that the model returns when it fails. They count for the earlier runs too.
-    save_to, journal, max_failures, progress
-        These are as for `fit`.
-    **access
-        The arguments `model`, `gradient`, `workers`, `executor`, `concurrency`, `token` and `timeout` of `fit`.
 
     Returns
     -------
@@ -93,28 +82,24 @@ def grow(
     UmfastError
         If the total is below the runs already made, or the model is not the one that gave them.
     """
-    previous, marks = _result(surrogate), failure_marks(failed)
+    previous = _result(surrogate)
+    options = replace(RunOptions.given_to(grow, run), config=previous.origin.config)
     _require_suitable_arguments(previous, n, tolerance)
-    size, known = Size.of(n, runs), previous.origin
-    if save_to is not None:
-        require_writable(save_to)
+    size = Size.of(n, runs)
+    marks = options.failure_marks
     if isinstance(previous, Posterior) and (stand_in := saved_surrogate(source)):
-        with reporting(progress) as reporter:
-            return inferring.warned(inferring.infer_again(previous, stand_in, JobSettings(reporter, save_to, journal)))
-    with (
-        reporting(progress) as reporter,
-        open_source(Access(**access), source, known.config, previous.inputs, reporter.note, known=known) as opened,
-    ):
-        settings = JobSettings(reporter, save_to, journal, max_failures)
+        return inferring.warned(inferring.infer_again(previous, stand_in, options))
+    kind = Kind.POSTERIOR if isinstance(previous, Posterior) else Kind.SURROGATE
+    with open_job(source, previous.inputs, options, kind, known=previous.origin) as job:
         if isinstance(previous, Posterior):
-            return inferring.warned(inferring.infer_further(previous, opened, runs, marks, settings))
+            return inferring.warned(inferring.infer_further(job, previous, runs, marks))
         if previous.reliability:
-            found = search_further(previous, opened, runs, marks, settings)
+            found = search_further(job, previous, runs, marks)
             return found if isinstance(surrogate, Reliability) else found.surrogate
         previous = replace(previous, options=replace(previous.options, failed=[*previous.options.failed, *marks]))
         if previous.levels:
-            grown = levelled.grow_with_levels(opened, previous, runs, settings)
+            grown = levelled.grow_with_levels(job, previous, runs)
         else:
-            size = size.rounded(reporter.note)
-            grown = run_job(fitting_strategy(grown_fit(opened, previous, size, tolerance), size), [opened], settings)
+            size = size.rounded(job.note)
+            grown = job.run(fitting_strategy(grown_fit(job.source, previous, size, tolerance), size))
     return warned(grown)

@@ -2,18 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from umfast_client.execution.source import Source
-from umfast_client.loop import JobSettings, run_job
-from umfast_server.models.function import Gradient
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning
-from umfast_surrogate.files.atomic import PathLike, require_writable
-from umfast_surrogate.fitting.options import failure_marks
+from umfast_surrogate.files.kinds import Kind
 from umfast_surrogate.fitting.validation.failure_values import suspects_among
 from umfast_surrogate.given_inputs import given_inputs, read_inputs
 from umfast_surrogate.inference.on_surrogate.sampled import posterior_on
@@ -27,11 +22,11 @@ from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.strategies.posterior import Inference, InferenceRequest
 from umfast_surrogate.surrogate import Surrogate
 
-from .access import Access
 from .evidence import Evidence
+from .frame import OpenJob, open_job, require_destination
 from .jobs import origin_of, require_same_model
-from .progress import reporting
-from .sources import described_inputs, open_source
+from .progress import notes, reporting
+from .run_options import RunOptions, takes_run_options
 from .stand_ins import fitted_table, saved_surrogate
 
 _MOST_JACOBIAN_CALLS = 64  # With more outputs, a Jacobian from one Gradient call for each costs more than it saves.
@@ -55,11 +50,12 @@ def _prior_on(surrogate: Surrogate, given: Inputs | None) -> Inputs:
     return replace(prior, inferred=frozenset())
 
 
-def _on_a_surrogate(surrogate: Surrogate, target: Target, seed: int, settings: JobSettings) -> Posterior:
-    settings.reporter.begin("Sampling the posterior on the surrogate")
-    posterior = Posterior.of(posterior_on(surrogate, target, seed, settings.reporter.step))
-    if settings.save_to is not None:
-        posterior.save(settings.save_to)
+def _on_a_surrogate(surrogate: Surrogate, target: Target, seed: int, options: RunOptions) -> Posterior:
+    with reporting(options.progress) as reporter:
+        reporter.begin("Sampling the posterior on the surrogate")
+        posterior = Posterior.of(posterior_on(surrogate, target, seed, reporter.step))
+    if options.save_to is not None:
+        posterior.save(options.save_to)
     return posterior
 
 
@@ -72,6 +68,7 @@ def warned(posterior: Posterior) -> Posterior:
     return posterior
 
 
+@takes_run_options(without=["max_failures"])
 def infer(
     source: Any,
     inputs: Any = None,
@@ -83,20 +80,9 @@ def infer(
     noise: Any = None,
     start: Any = None,
     outputs: str | Sequence[str | int] | None = None,
-    failed: float | Sequence[float] | None = None,
-    model: str | None = None,
-    config: dict[str, Any] | None = None,
     gradients: bool = True,
-    gradient: Gradient = None,
     seed: int = 0,
-    save_to: PathLike | None = None,
-    journal: PathLike | None = None,
-    workers: int | None = None,
-    executor: Executor | None = None,
-    concurrency: int | None = None,
-    token: str | None = None,
-    timeout: float | None = None,
-    progress: bool | None = None,
+    **run: Any,
 ) -> Posterior:
     """Find a Bayesian posterior from few runs of a model. The job stops early once it has converged.
 
@@ -125,12 +111,8 @@ def infer(
         One or more guesses of the inputs, from which the search starts.
     outputs : str or list, optional
         The names or indices of the outputs that were observed, or of the one that is the log-density.
-    save_to : path, optional
-        The posterior file to write. The same call resumes, and with more `runs` it goes on.
-    correlation, failed, model, config, gradients, gradient, seed
+    correlation, gradients, seed
         These are as for `fit`.
-    journal, workers, executor, concurrency, token, timeout, progress
-        These are as for `fit` too.
 
     Returns
     -------
@@ -147,65 +129,63 @@ def infer(
     UmfastWarning
         If the posterior has not converged, or a surrogate's error limits it. The message says why.
     """
-    surrogate, evidence = saved_surrogate(source), Evidence(likelihood, observed, noise, outputs)
+    options = RunOptions.given_to(infer, run)
+    require_destination(options, Kind.POSTERIOR, source, inputs, observed, noise, start)
+    surrogate = saved_surrogate(source)
+    evidence = Evidence(likelihood, observed, noise, outputs)
     if surrogate and inputs is not None and correlation is None:
         inputs = read_inputs(inputs, surrogate.inputs)
     inputs = given_inputs(inputs, correlation)
-    if save_to is not None:
-        require_writable(save_to)
-    if surrogate := surrogate or fitted_table(source, inputs, observed, failed=failed, seed=seed, progress=progress):
-        evidence.check(prior := _prior_on(surrogate, inputs), None)
-        with reporting(progress) as reporter:
-            if inputs is None and surrogate.inputs.inferred:
-                reporter.note(f"The prior is the table's ranges: {prior}. Give another with --inputs.")
-            target = evidence.target(surrogate.origin, prior, reporter.note)
-            return warned(_on_a_surrogate(surrogate, target, seed, JobSettings(reporter, save_to, journal)))
+    fitting = {"failed": options.failed, "seed": seed, "progress": options.progress}
+    if surrogate := surrogate or fitted_table(source, inputs, observed, **fitting):
+        prior = _prior_on(surrogate, inputs)
+        evidence.check(prior, None)
+        note = notes(options.progress).note
+        if inputs is None and surrogate.inputs.inferred:
+            note(f"The prior is the table's ranges: {prior}. Give another with --inputs.")
+        return warned(_on_a_surrogate(surrogate, evidence.target(surrogate.origin, prior, note), seed, options))
     if inputs is not None:  # A plain function is run as soon as it is opened.
         evidence.check(inputs, runs)
 
     def first_points(inputs: Inputs) -> Array:
         return np.vstack([_guesses(start, inputs), design_points(inputs, _FIRST_DESIGN_POINTS, seed)])
 
-    access = Access(model, gradient, executor, concurrency, token, timeout, workers)
-    marks = failure_marks(failed)
-    with (
-        reporting(progress) as reporter,
-        open_source(access, source, config, inputs, reporter.note, first=first_points) as opened,
-    ):
-        inputs, signature = inputs or described_inputs(opened), opened.signature
+    with open_job(source, inputs, options, Kind.POSTERIOR, first=first_points) as job:
+        inputs = inputs or job.inputs
         evidence.check(inputs, runs)
-        origin = origin_of(opened, inputs)
-        target = evidence.target(origin, inputs, reporter.note)
+        origin = origin_of(job.source, inputs)
+        target = evidence.target(origin, inputs, job.note)
+        signature = job.source.signature
         affordable = signature.apply_jacobian or (signature.gradient and signature.outputs <= _MOST_JACOBIAN_CALLS)
-        request = InferenceRequest(target, origin, runs, gradients and affordable, seed, _guesses(start, inputs), marks)
-        posterior = run_job(Inference(request), [opened], JobSettings(reporter, save_to, journal))
+        guesses = _guesses(start, inputs)
+        request = InferenceRequest(target, origin, runs, gradients and affordable, seed, guesses, options.failure_marks)
+        posterior = job.run(Inference(request))
     return warned(posterior)
 
 
-def infer_again(previous: Posterior, surrogate: Surrogate, settings: JobSettings) -> Posterior:
+def infer_again(previous: Posterior, surrogate: Surrogate, options: RunOptions) -> Posterior:
     """Do what `grow` does for a posterior whose source is a surrogate, which may have grown since."""
+    require_destination(options, Kind.POSTERIOR)
     target = previous.estimate.target
     if len(surrogate.output_names) != sum(previous.origin.output_sizes):
         raise UmfastError(f"That surrogate lacks the outputs of the posterior's model '{previous.origin.name}'.")
     target = replace(target, inputs=_prior_on(surrogate, target.inputs))
-    return _on_a_surrogate(surrogate, target, previous.seed, settings)
+    return _on_a_surrogate(surrogate, target, previous.seed, options)
 
 
-def infer_further(
-    previous: Posterior, source: Source, runs: int | None, marks: list[float], settings: JobSettings
-) -> Posterior:
+def infer_further(job: OpenJob, previous: Posterior, runs: int | None, marks: list[float]) -> Posterior:
     """Do what `grow` does for a posterior."""
     target, gradients = previous.estimate.target, previous.estimate.runs.has_derivatives
     if runs is None or require_budget(runs, len(target.inputs)) < previous.total_runs * bool(previous.rounds):
         raise UmfastError(
             f"A posterior grows by --runs, the total of old and new. It has {previous.total_runs} already."
         )
-    require_same_model(source, previous.origin, gradients)
+    require_same_model(job.source, previous.origin, gradients)
     marks, seed = [*previous.failure_marks, *marks], previous.seed
     if previous.estimate.surrogate:  # The model itself takes over, from the surrogate's mode.
-        origin = origin_of(source, target.inputs)
+        origin = origin_of(job.source, target.inputs)
         target = target.among(previous.origin.chosen)
         request = InferenceRequest(target, origin, runs, False, seed, previous.mode[None], marks)
     else:
         request = InferenceRequest(target, previous.origin, runs, gradients, seed, previous.guesses, marks, previous)
-    return run_job(Inference(request), [source], settings)
+    return job.run(Inference(request))

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from umfast_client.execution.source import Source
-from umfast_client.loop import JobSettings, run_job
 from umfast_client.sources.levels import at_levels
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.fitting.options import Options
@@ -19,6 +17,7 @@ from umfast_surrogate.strategies.fitting import FitRequest
 from umfast_surrogate.strategies.levels import Levels
 from umfast_surrogate.surrogate import Surrogate
 
+from .frame import OpenJob
 from .jobs import gradients_at_nodes, require_same_model
 from .sources import checked_config
 
@@ -79,22 +78,22 @@ def require_plain(options: Options, nodes: int | None) -> None:
 
 
 def fit_with_levels(
-    finest: Source,
+    job: OpenJob,
     request: FitRequest,
     configs: list[Config],
     runs: list[int],
     costs: list[float] | None,
-    settings: JobSettings,
 ) -> Surrogate:
     """Fit from all levels what the `request` asks of the finest. Gradients are used only if every level has them."""
-    sources, problem = at_levels(finest, configs), request.problem
+    sources, problem = at_levels(job.source, configs), request.problem
     gradients = all(gradients_at_nodes(problem, Size(runs[0], total=True), source.signature) for source in sources)
     if problem.drops_inputs(runs[0]) and not gradients:
         raise UmfastError("Levels of more than 100 inputs need gradients, and at most 16 outputs.")
-    return run_job(Levels(replace(request, gradients=gradients), configs, runs, costs), sources, settings)
+    return job.run(Levels(replace(request, gradients=gradients), configs, runs, costs), sources)
 
 
-def grow_with_levels(finest: Source, previous: Surrogate, runs: Any, settings: JobSettings) -> Surrogate:
+def grow_with_levels(job: OpenJob, previous: Surrogate, runs: Any) -> Surrogate:
+    finest = job.source
     counts, gradients = level_runs(runs, len(previous.levels) + 1), previous.runs.has_derivatives
     costs = [level.cost for level in previous.levels if level.cost is not None]
     if len(counts) == 1 and not costs:
@@ -106,6 +105,4 @@ def grow_with_levels(finest: Source, previous: Surrogate, runs: Any, settings: J
         previous.record.discretisation_variance,
     )
     request = FitRequest(problem, counts[-1], gradients, discretisation_variance=variance, previous=previous)
-    return run_job(
-        Levels(request, configs, counts, [*costs, 1.0] if costs else None), at_levels(finest, configs), settings
-    )
+    return job.run(Levels(request, configs, counts, [*costs, 1.0] if costs else None), at_levels(finest, configs))

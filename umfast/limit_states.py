@@ -1,21 +1,16 @@
 """The library's function for failure probabilities."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from umfast_client.execution.source import Source
-from umfast_client.loop import JobSettings, run_job
-from umfast_server.models.function import Gradient
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.designs import random_stream
-from umfast_surrogate.files.atomic import PathLike, require_writable
+from umfast_surrogate.files.kinds import Kind
 from umfast_surrogate.fitting.failure_probability import FailureProbability
-from umfast_surrogate.fitting.options import failure_marks
 from umfast_surrogate.fitting.result import output_indices
 from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.inputs.joint import Inputs
@@ -26,11 +21,10 @@ from umfast_surrogate.strategies.reliability import LimitSearch, ReliabilityRequ
 from umfast_surrogate.surrogate import Surrogate
 from umfast_surrogate.uses.scenario import Scenario
 
-from .access import Access
 from .failure import Reliability, warned
+from .frame import OpenJob, open_job
 from .jobs import origin_of, require_same_model
-from .progress import reporting
-from .sources import inputs_for, open_source
+from .run_options import RunOptions, takes_run_options
 from .stand_ins import saved_surrogate
 
 _RUNS = 12, 2000  # Fewer runs cannot find a limit, and with more each round's dense fit would take minutes.
@@ -77,12 +71,13 @@ def _on_a_surrogate(scenario: Scenario, below: Any, above: Any, outputs: Any, se
     return found
 
 
-def _searched(request: ReliabilityRequest, source: Source, settings: JobSettings) -> Reliability:
-    surrogate = run_job(LimitSearch(request), [source], settings)
+def _searched(job: OpenJob, request: ReliabilityRequest) -> Reliability:
+    surrogate = job.run(LimitSearch(request))
     assert surrogate.reliability is not None
     return Reliability(surrogate, surrogate.reliability)
 
 
+@takes_run_options(without=["max_failures"])
 def reliability(
     source: Any,
     inputs: Any = None,
@@ -92,20 +87,9 @@ def reliability(
     above: float | Sequence[float] | None = None,
     outputs: str | Sequence[str | int] | None = None,
     correlation: Any = None,
-    failed: float | Sequence[float] | None = None,
-    model: str | None = None,
-    config: dict[str, Any] | None = None,
     gradients: bool = True,
-    gradient: Gradient = None,
     seed: int = 0,
-    save_to: PathLike | None = None,
-    journal: PathLike | None = None,
-    workers: int | None = None,
-    executor: Executor | None = None,
-    concurrency: int | None = None,
-    token: str | None = None,
-    timeout: float | None = None,
-    progress: bool | None = None,
+    **run: Any,
 ) -> Reliability:
     """Estimate the probability that an output passes a threshold, by active learning of the limit state.
 
@@ -121,12 +105,8 @@ def reliability(
         Failure is an output under, or over, this threshold. Give one of the two. Each output may have its own.
     outputs : str or list, optional
         The names or indices of the outputs to watch, by default all. The system fails if any one of them does.
-    save_to : path, optional
-        The surrogate file to write. The same call resumes, and with more `runs` it goes on.
-    correlation, failed, model, config, gradients, gradient, seed
+    correlation, gradients, seed
         These are as for `fit`.
-    journal, workers, executor, concurrency, token, timeout, progress
-        These are as for `fit` too.
 
     Returns
     -------
@@ -143,40 +123,36 @@ def reliability(
     UmfastWarning
         If the estimate has not converged. Its interval still holds.
     """
+    options = RunOptions.given_to(reliability, run)
     Limit.check(below, above)
     if surrogate := saved_surrogate(source):
-        if save_to is not None:
+        if options.save_to is not None:
             raise UmfastError("A saved surrogate stays as it is, so it takes no -o.")
         scenario = Scenario.of(surrogate, inputs if correlation is None else given_inputs(inputs, correlation))
         return warned(Reliability(surrogate, _on_a_surrogate(scenario, below, above, outputs, seed)))
     inputs, runs = given_inputs(inputs, correlation), _checked_runs(runs)
     if inputs is not None:
         _require_suitable(inputs)
-    if save_to is not None:
-        require_writable(save_to)
-    access = Access(model, gradient, executor, concurrency, token, timeout, workers)
-    marks, first = failure_marks(failed), partial(first_points, gradients=True, seed=seed)
-    with (
-        reporting(progress) as reporter,
-        open_source(access, source, config, inputs, reporter.note, first=first) as opened,
-    ):
-        _require_suitable(inputs := inputs_for(opened, inputs))
-        origin = origin_of(opened, inputs).with_outputs(outputs, inputs)
-        _require_few_outputs(count := sum(origin.output_sizes))
-        with_gradients = gradients and opened.signature.differentiable
-        request = ReliabilityRequest(inputs, origin, Limit.of(below, above, count), runs, with_gradients, seed, marks)
-        return warned(_searched(request, opened, JobSettings(reporter, save_to, journal)))
+    first = partial(first_points, gradients=True, seed=seed)
+    with open_job(source, inputs, options, Kind.SURROGATE, first=first) as job:
+        inputs = job.inputs
+        _require_suitable(inputs)
+        origin = origin_of(job.source, inputs).with_outputs(outputs, inputs)
+        count = sum(origin.output_sizes)
+        _require_few_outputs(count)
+        limit = Limit.of(below, above, count)
+        with_gradients = gradients and job.source.signature.differentiable
+        request = ReliabilityRequest(inputs, origin, limit, runs, with_gradients, seed, options.failure_marks)
+        return warned(_searched(job, request))
 
 
-def search_further(
-    previous: Surrogate, source: Source, runs: Any, marks: list[float], settings: JobSettings
-) -> Reliability:
+def search_further(job: OpenJob, previous: Surrogate, runs: Any, marks: list[float]) -> Reliability:
     """Do what `grow` does for a surrogate that was fitted for a failure probability."""
     found, gradients = previous.reliability, previous.runs.has_derivatives
     assert found is not None
     if runs is None or _checked_runs(runs) < previous.total_runs:
         raise UmfastError(f"This surrogate grows by --runs, the total of old and new. It has {previous.total_runs}.")
-    require_same_model(source, previous.origin, gradients)
+    require_same_model(job.source, previous.origin, gradients)
     limit = Limit.of_answer(found)
     request = ReliabilityRequest(
         previous.inputs,
@@ -188,4 +164,4 @@ def search_further(
         [*previous.options.failed, *marks],
         previous,
     )
-    return warned(_searched(request, source, settings))
+    return warned(_searched(job, request))

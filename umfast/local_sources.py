@@ -5,25 +5,32 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from umfast_client.execution.source import Source
 from umfast_client.sources.connection import without_credentials
 from umfast_client.sources.local import Loader, LocalSource, Place
-from umfast_client.sources.workers import Resident, Workers
 from umfast_server.models import BUILT_IN
-from umfast_server.models.function import ConfiguredFunction, FunctionModel, Gradient, first_result, require_keywords
-from umfast_server.targets import Recipe, is_model, is_program, names_code, resolve
+from umfast_server.models.function import (
+    ConfiguredFunction,
+    Function,
+    FunctionModel,
+    Gradient,
+    first_result,
+    require_keywords,
+)
+from umfast_server.named_code import NamedCode, names_code
+from umfast_server.targets import Recipe, is_model, is_program, pinned, resolve
 from umfast_surrogate import __version__
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning, listed
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.named import name_key
-from umfast_surrogate.protocol.calls import Config
+from umfast_surrogate.protocol.calls import Config, is_vectorised
+from umfast_surrogate.workers.pool import Resident, Workers
 
-from .access import Access
 from .cluster import DaskExecutor
+from .run_options import RunOptions
 
 FirstPoints = Callable[[Inputs], Array]
 Note = Callable[[str], None]
@@ -63,14 +70,10 @@ class _FunctionRecipe:
         ]
 
 
-def _anchored(source: Any) -> Any:
-    """Return the source with its file's absolute path, since other processes may work in other folders."""
-    if not names_code(source):
-        return source
-    place, _, attribute = source.rpartition(":")
-    if attribute.isdigit():
+def _pinned(source: Any) -> Any:
+    if names_code(source) and source.rpartition(":")[2].isdigit():
         raise UmfastError(f"A server's address needs its scheme: http://{without_credentials(source)}.")
-    return f"{os.path.abspath(place)}:{attribute}" if place.endswith(".py") else source
+    return pinned(source)
 
 
 def _is_function(found: Any) -> bool:
@@ -81,49 +84,68 @@ def is_plain_function(source: Any) -> bool:
     """Say whether a SOURCE is, or names, a function that does not describe its own inputs."""
     only = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
     is_url = isinstance(only, str) and only.startswith(URL_SCHEMES)
-    return not is_url and _is_function(resolve(_anchored(only)))
+    return not is_url and _is_function(resolve(_pinned(only)))
 
 
-def _on_threads_or_executor(access: Access, note: Note) -> Place:
-    executor = access.executor
+def _on_threads_or_executor(options: RunOptions, note: Note) -> Place:
+    executor = options.executor
     if DaskExecutor.fits(executor):
-        cluster = DaskExecutor(executor, access.timeout, note)
-        return Place(lambda: access.concurrency or cluster.slots(), executor=cluster)
+        cluster = DaskExecutor(executor, options.timeout, note)
+        return Place(lambda: options.concurrency or cluster.slots(), executor=cluster)
     available = getattr(executor, "_max_workers", os.cpu_count() or 1) if executor else 1
-    return Place(lambda: access.workers or access.concurrency or available, executor=executor)
+    return Place(lambda: options.workers or options.concurrency or available, executor=executor)
 
 
-def _place_of_python(access: Access, source: Any, note: Note) -> Place:
-    """Choose where a Python model is run. An object stays in this process unless asked, as it may keep state here."""
-    place, is_named = _on_threads_or_executor(access, note), isinstance(source, str | os.PathLike)
-    on_our_threads = access.executor is None or isinstance(access.executor, ThreadPoolExecutor)
-    if access.timeout and on_our_threads and not (is_named or access.workers):
-        warnings.warn(_CANNOT_BE_ENDED, UmfastWarning, stacklevel=5)
+def _place_of_python(options: RunOptions, source: Any, found: Any, note: Note) -> Place:
+    """Choose where a Python model is run.
+
+    Named code gets private processes whenever its runs overlap. An object stays in this process unless asked, as it
+    may keep state here.
+    """
+    place = _on_threads_or_executor(options, note)
+    is_code = isinstance(source, NamedCode)
+    if options.executor is not None and not isinstance(options.executor, ThreadPoolExecutor):
+        return replace(place, timeout=options.timeout, private_folders=is_code)
+    overlaps = place.slots() > 1
+    is_named = is_code or isinstance(source, str | os.PathLike)
+    if not (options.workers or (is_code and overlaps) or (is_named and options.timeout)):
+        if options.timeout:
+            warnings.warn(_CANNOT_BE_ENDED, UmfastWarning, stacklevel=5)
         return place
-    if access.executor is not None:
-        return replace(place, timeout=access.timeout)
-    if not (access.workers or access.timeout):
-        return place
-    workers = Workers(access.timeout, private_folders=place.slots() > 1)
-    return replace(place, workers=workers, close=lambda interrupted: workers.close())
+    workers = Workers(options.timeout, private_folders=overlaps and not is_vectorised(found))
+
+    def close(interrupted: bool) -> None:
+        if kept := workers.close():
+            note(kept)
+
+    return Place(place.slots, workers, close=close)
 
 
-def _function_recipe(access: Access, wanted: Wanted, function: Any, place: Place) -> _FunctionRecipe:
+def _in_a_worker(workers: Workers, source: Any) -> Function:
+    def load() -> Function:
+        function = resolve(source)
+        return lambda point, config: function(point, **config)
+
+    resident = Resident(load)
+    return lambda point, **config: workers.call(resident, 1, point, config)
+
+
+def _function_recipe(options: RunOptions, wanted: Wanted, function: Any, place: Place) -> _FunctionRecipe:
     """Make a first run if the number of outputs is not known. It is kept, and is made where it can be ended."""
     if (inputs := wanted.inputs) is None:
         raise UmfastError("A plain function needs its inputs, like 'a=uniform(0,1), normal(0,1)*2'.")
-    name = access.model or getattr(function, "__name__", "model").strip("<>")
+    name = options.model or getattr(function, "__name__", "model").strip("<>")
     if wanted.known:
-        return _FunctionRecipe(wanted.source, name, inputs, access.gradient, wanted.known.all_outputs, {})
+        return _FunctionRecipe(wanted.source, name, inputs, options.gradient, wanted.known.all_outputs, {})
     require_keywords(function, wanted.config)
     workers = place.workers or (Workers(place.timeout) if place.timeout else None)
     try:
-        run = partial(workers.call, Resident(partial(resolve, wanted.source)), 1) if workers else function
-        outputs, made = first_result(run, inputs.whole(wanted.first(inputs)), wanted.config, access.gradient is True)
+        run = _in_a_worker(workers, wanted.source) if workers else function
+        outputs, made = first_result(run, inputs.whole(wanted.first(inputs)), wanted.config, options.gradient is True)
     finally:
         if workers and not place.workers:
             workers.close()
-    return _FunctionRecipe(wanted.source, name, inputs, access.gradient, outputs, made)
+    return _FunctionRecipe(wanted.source, name, inputs, options.gradient, outputs, made)
 
 
 def _require_described_order(given: Inputs, described: Inputs) -> None:
@@ -138,45 +160,54 @@ def _require_described_order(given: Inputs, described: Inputs) -> None:
             raise UmfastError(f"The program does not take these labels for '{given.names[j]}'. {fix}.")
 
 
-def _program_source(access: Access, wanted: Wanted, described: Any, note: Note) -> LocalSource:
+def _program_source(options: RunOptions, wanted: Wanted, described: Any, note: Note) -> LocalSource:
     """A program's runs are processes already, which it ends itself. So threads serve as its workers."""
     if wanted.inputs is not None:
         _require_described_order(wanted.inputs, described.program.inputs)
-    model = described.for_one_user(access.timeout, provisional=True)
+        described.program.require_digits(wanted.inputs)
+    model = described.for_one_user(options.timeout, provisional=True)
 
     def close(interrupted: bool) -> None:
         if kept := model.close(interrupted):
             note(kept)
 
-    return LocalSource(
-        model, Recipe(model), wanted.config, "", replace(_on_threads_or_executor(access, note), close=close)
+    opened = LocalSource(
+        model, Recipe(model), wanted.config, replace(_on_threads_or_executor(options, note), close=close)
     )
+    opened.parts = model.parts
+    if model.program.read is not None and isinstance(wanted.source, NamedCode):
+        opened.parts = model.parts | wanted.source.parts()
+    return opened
 
 
-def _python_source(access: Access, wanted: Wanted, found: Any, note: Note) -> LocalSource:
-    place, source = _place_of_python(access, wanted.source, note), wanted.source
+def _python_source(options: RunOptions, wanted: Wanted, found: Any, note: Note) -> LocalSource:
+    place, source = _place_of_python(options, wanted.source, found, note), wanted.source
     try:
         recipe: Loader = Recipe(source)
         if _is_function(found):
-            recipe = _function_recipe(access, wanted, found, place)
+            recipe = _function_recipe(options, wanted, found, place)
             (found,) = recipe()
-        pinned = f"umfast {__version__}" if isinstance(source, str) and source in BUILT_IN else ""
-        return LocalSource(Recipe(found)()[0], recipe, wanted.config, pinned, place)
+        opened = LocalSource(Recipe(found)()[0], recipe, wanted.config, place)
+        if isinstance(source, NamedCode):
+            opened.parts = source.parts()
+        elif isinstance(source, str) and source in BUILT_IN:
+            opened.pinned = f"umfast {__version__}"
+        return opened
     except BaseException:
         place.close(True)
         raise
 
 
-def local_source(access: Access, wanted: Wanted, note: Note) -> Source:
-    wanted = replace(wanted, source=_anchored(wanted.source))
+def local_source(options: RunOptions, wanted: Wanted, note: Note) -> Source:
+    wanted = replace(wanted, source=_pinned(wanted.source))
     found = resolve(wanted.source)
-    if access.gradient and not _is_function(found):
+    if options.gradient and not _is_function(found):
         raise UmfastError("A gradient function, or gradient=True, goes with a plain function and not with a model.")
-    opened = (_program_source if is_program(found) else _python_source)(access, wanted, found, note)
-    if access.model not in (None, opened.name):
+    opened = (_program_source if is_program(found) else _python_source)(options, wanted, found, note)
+    if options.model not in (None, opened.name):
         opened.close(interrupted=True)
-        raise UmfastError(f"The model is named '{opened.name}', not '{access.model}'.")
-    if opened.serial and (access.concurrency or getattr(access.executor, "_max_workers", 1)) > 1:
+        raise UmfastError(f"The model is named '{opened.name}', not '{options.model}'.")
+    if opened.serial and (options.concurrency or getattr(options.executor, "_max_workers", 1)) > 1:
         warnings.warn(
             f"Model '{opened.name}' is run one call at a time, because it does not say that it is thread-safe. "
             "If it is, give it the attribute thread_safe = True. Otherwise use --workers.",

@@ -12,7 +12,7 @@ import numpy as np
 
 from umfast_client.reporter import Reporter
 from umfast_surrogate.common import UmfastError, UmfastWarning, listed
-from umfast_surrogate.files.atomic import require_writable
+from umfast_surrogate.files.kinds import Kind, require_replaceable
 from umfast_surrogate.files.tables.results import GivenRuns, read_results
 from umfast_surrogate.fitting.given import fit_data as fit_given_runs
 from umfast_surrogate.fitting.given import inferred_inputs
@@ -165,9 +165,7 @@ class TableFiles:
 
 def fit_table(files: TableFiles, inputs: Inputs | None, name: str | None, options: Options, file: Path) -> Surrogate:
     """Do what `umfast fit --data` does: read the runs, tell what was understood, fit and save."""
-    require_writable(file)
-    if file.exists() and any(table.exists() and file.samefile(table) for table in files.side_by_side + files.coarse):
-        raise UmfastError(f"-o {file} is the table itself. Choose another name for the surrogate.")
+    require_replaceable(file, Kind.SURROGATE, [files.side_by_side, files.coarse])
     results = read_results(tables_of(files.side_by_side) or [], inputs, files.outputs, files.noise)
     cheaper = coarse_levels(files.coarse, results)
     with reporting(True) as reporter:

@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -100,11 +100,11 @@ def _in_a_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
-def notes(show: bool | None) -> Callable[[str], None]:
-    """Return what prints notes where `reporting` would, for work that outlasts the call that began it."""
+def notes(show: bool | None) -> Reporter:
+    """Return what prints notes where `reporting` would, for work that has no progress to show."""
     if show is not False and _in_a_notebook():
-        return _Notebook().note
-    return (_Lines() if (sys.stderr.isatty() if show is None else show) else Reporter()).note
+        return _Notebook()
+    return _Lines() if (sys.stderr.isatty() if show is None else show) else Reporter()
 
 
 @contextmanager

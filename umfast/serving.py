@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Self
 
-from umfast_server.running import in_background, run
+from umfast_server.running import ServerOptions, in_background, run
 from umfast_server.targets import Recipe
 from umfast_surrogate.common import UmfastError, UmfastWarning
 
@@ -64,6 +64,7 @@ def serve(
     ignore_config: Sequence[str] = (),
     token: str | None = None,
     timeout: float | None = None,
+    allow_origin: Sequence[str] = (),
 ) -> Server | None:
     """Serve models, surrogates and posteriors over UM-Bridge HTTP.
 
@@ -79,7 +80,7 @@ def serve(
     port : int, default 4242
         The port. With 0, a free one is taken.
     workers : int, default 1
-        The number of processes that run each model side by side.
+        The number of processes that run each model side by side. With more than one, each has a folder of its own.
     name : str, optional
         Another name for the only target.
     outside : str or float, default "error"
@@ -92,6 +93,8 @@ def serve(
         A bearer token that clients must send. By default it is the environment variable UMFAST_TOKEN.
     timeout : float, optional
         The seconds that one run may take. It is then ended with its child processes, and its worker is replaced.
+    allow_origin : list of str, optional
+        The web pages that may call the server, such as "https://example.org". Their hosts may also be its proxies.
 
     Returns
     -------
@@ -119,10 +122,11 @@ def serve(
     def ready(url: str) -> None:
         print(f"Serving {', '.join(served.name for served in models)} at {url}", flush=True)
 
-    token = token or os.environ.get("UMFAST_TOKEN")
+    origins = (allow_origin,) if isinstance(allow_origin, str) else allow_origin
+    options = ServerOptions(host, port, workers, timeout, token or os.environ.get("UMFAST_TOKEN"), origins)
     if not _in_an_event_loop():
-        run(loaded, host, port, workers, token, ready, timeout)
+        run(loaded, options, ready)
         return None
-    server = Server(in_background(loaded, workers, token, host, port, timeout))
+    server = Server(in_background(loaded, options))
     ready(server.url)
     return server

@@ -1,7 +1,6 @@
 """Turning what the user names as a SOURCE into something that the client can run."""
 
 import json
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -17,11 +16,11 @@ from umfast_surrogate.inputs.named import name_key
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Config
 
-from .access import Access
 from .local_sources import URL_SCHEMES, FirstPoints, Wanted, local_source
+from .run_options import RunOptions
 
 
-def _some_points(inputs: Inputs) -> Array:
+def some_points(inputs: Inputs) -> Array:
     return validation_points(inputs, 8, 0)
 
 
@@ -49,40 +48,38 @@ def described_inputs(source: Source) -> Inputs:
 
 
 def open_source(
-    access: Access,
+    options: RunOptions,
     source: Any,
-    config: Any,
     inputs: Inputs | None,
     note: Callable[[str], None],
     *,
     known: Origin | None = None,
-    first: FirstPoints = _some_points,
+    first: FirstPoints = some_points,
 ) -> Source:
     """Return the model as a source, which a `with` block closes.
 
     `known` is what an earlier fit learnt of the model. Without it, a function is tried at `first`.
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
-    config = checked_config(config)
+    config = checked_config(options.config)
     if sources and all(map(_is_url, sources)):
-        if access.workers is not None:
+        if options.workers is not None:
             raise UmfastError("--workers is for a local model. For a server's runs at once, give --concurrency.")
-        if access.executor is not None or access.gradient:
+        if options.executor is not None or options.gradient:
             raise UmfastError("An executor or a gradient function is for a model run in process, not for URLs.")
-        token = access.token or os.environ.get("UMFAST_TOKEN")
         return remote_source(
             sources,
             config,
-            name=access.model,
+            name=options.model,
             likely_name=known.name if known else None,
-            token=token,
-            timeout=access.timeout,
-            concurrency=access.concurrency,
+            token=options.token,
+            timeout=options.timeout,
+            concurrency=options.concurrency,
             note=note,
         )
     if len(sources) != 1:
         raise UmfastError("Give one model to run in process, or the URLs of one model's replicas.")
-    return local_source(access, Wanted(sources[0], config, inputs, known, first), note)
+    return local_source(options, Wanted(sources[0], config, inputs, known, first), note)
 
 
 def inputs_for(source: Source, given: Inputs | None) -> Inputs:

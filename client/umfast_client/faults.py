@@ -2,6 +2,7 @@
 
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.protocol.calls import BrokenModel, describe_error, is_final
+from umfast_surrogate.workers.pool import WorkerDied
 
 
 class Fault(Exception):
@@ -40,12 +41,16 @@ class SourceLost(UmfastError):
     """No run can succeed any more."""
 
 
+class NoAnswer(SourceLost):
+    """No model has taken a request for as long as we wait."""
+
+
+class ModelFails(UmfastError):
+    """The model fails where it worked before, so nothing shows whether its stored runs still hold."""
+
+
 class ModelChanged(SourceLost):
     """A server has come back from an outage with other results."""
-
-
-class Interference(UmfastError):
-    """Runs that were under way together have changed each other's results."""
 
 
 class WrongGradient(UmfastError):
@@ -60,6 +65,8 @@ def as_fault(error: BaseException) -> Fault:
         raise SourceLost(describe_error(error)) from None
     if isinstance(error, Fault):
         return error
+    if isinstance(error, WorkerDied):
+        return Killed(str(error))
     kind = Impossible if isinstance(error, UmfastError) else Refused if is_final(error) else Failed
     fault = kind(describe_error(error))
     fault.__cause__ = error

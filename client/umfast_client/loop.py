@@ -4,13 +4,12 @@ import json
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError, UmfastWarning
-from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.common import Array, UmfastWarning
 from umfast_surrogate.protocol.calls import Batch, Request
 from umfast_surrogate.runs import Outcome, Runs, first_orders
 from umfast_surrogate.runs.matching import find_points
@@ -18,45 +17,27 @@ from umfast_surrogate.strategies.base import FINEST, MARKED, FailedRun, Proposal
 
 from .budget import Account
 from .compiling import compiling_ahead
-from .execution.overlap import OverlapWatch
-from .execution.runner import MAX_FAILURES, Runner, Wanted
+from .execution.runner import Runner, Wanted
 from .execution.source import Source
 from .execution.verifier import SourceVerifier
 from .execution.view import ModelView
 from .faults import WrongGradient
 from .gradient_check import INEXACT, MOST_LINES, USELESS, GradientCheck, Line
-from .reporter import Reporter
+from .settings import JobSettings
 from .sources.levels import shared_columns
 from .store.journal import NAMES
-from .store.resuming import journal_stem, opened_stores
+from .store.resuming import opened_stores
 from .store.run_store import RunStore
 
 _HAS_A_GAP = "An output that the job needs is not a finite number."
 
 
-@dataclass(frozen=True)
-class JobSettings:
-    """With `save_to`, the result is written there, and runs are journalled beside it or in the folder `journal`.
-
-    `max_failures` is the share of a batch that may be without a result, unless the strategy explores.
-    """
-
-    reporter: Reporter = field(default_factory=Reporter)
-    save_to: PathLike | None = None
-    journal: PathLike | None = None
-    max_failures: float = MAX_FAILURES
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.max_failures < 1:
-            raise UmfastError(f"The share of runs that may fail must be from 0 to under 1, not {self.max_failures}.")
-
-
 def run_job(strategy: Strategy[Result], sources: Sequence[Source], settings: JobSettings) -> Result:
     """Run what the strategy proposes on the model, whose `sources` are its levels from coarse to fine."""
-    stem, verifiers = journal_stem(settings.save_to, settings.journal), [SourceVerifier(source) for source in sources]
+    verifiers = [SourceVerifier(source) for source in sources]
     with (
         compiling_ahead(*strategy.likely_fit),
-        opened_stores(verifiers, stem, settings.reporter.note, keep_impossible=strategy.explores) as stores,
+        opened_stores(verifiers, settings, keep_impossible=strategy.explores) as stores,
     ):
         job = _RunningJob(strategy, sources, stores, settings)
         plan = strategy.plan(job)
@@ -89,12 +70,10 @@ class _RunningJob:
             view = ModelView(
                 strategy.inputs, strategy.origin, columns if len(columns) < sources[-1].signature.inputs else None
             )
-            verifier = SourceVerifier(source)
             if earlier is not None:
-                verifier.require_runs(earlier, view)
+                SourceVerifier(source).require_runs(earlier, view)
                 self._account.count(level, view.whole(np.unique(earlier.points, axis=0)))
-            overlap = OverlapWatch(store, verifier.gives_at_both) if source.may_interfere else None
-            self._runners.append(Runner(source, settings.reporter, store, view, earlier, overlap))
+            self._runners.append(Runner(source, settings.reporter, store, view, earlier))
             if view.columns is None:
                 store.remember(NAMES, {"inputs": str(strategy.inputs), "outputs": source.description.output_names})
 

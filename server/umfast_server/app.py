@@ -1,6 +1,5 @@
 """The HTTP application."""
 
-import secrets
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from starlette.types import Receive, Scope, Send
 from umfast_surrogate import __version__
 
 from . import limits
+from .admission import Admission
 from .calls import ProtocolError, Reply, error_reply
 from .openapi import post_operations
 from .page import root_page
@@ -26,11 +26,12 @@ class App(FastAPI):
     UM-Bridge fixes their errors and the order of their checks, and this spares each request that work.
     """
 
-    def __init__(self, service: Service, token: str | None = None) -> None:
+    def __init__(self, service: Service, admission: Admission) -> None:
         # The interactive documentation is off because it loads scripts from the internet.
         super().__init__(title="umfast", version=__version__, docs_url=None, redoc_url=None)
-        self._service, self._buffered = service, 0
-        self._authorization = f"Bearer {token}".encode() if token else None
+        self._service = service
+        self._admission = admission
+        self._buffered = 0
 
         @self.get("/Info", summary="The protocol version and the models' names")
         async def info() -> dict[str, Any]:
@@ -38,13 +39,17 @@ class App(FastAPI):
 
         @self.get("/Health", summary="Whether the server is up, and how long its calls have run; needs no token")
         async def health() -> dict[str, Any]:
-            running = service.seconds_running()
-            return {"status": "ok"} | ({"secondsRunning": running} if running else {})
+            state: dict[str, Any] = {"status": "ok"}
+            if faults := service.faults():
+                state = {"status": "degraded", "faults": faults}
+            if running := service.seconds_running():
+                state["secondsRunning"] = running
+            return state
 
         @self.head("/", include_in_schema=False)
         @self.get("/", summary="A page about the models, for people", response_class=HTMLResponse)
         def page(request: Request) -> str:
-            return root_page(service, str(request.base_url).rstrip("/"), self.openapi(), bool(token))
+            return root_page(service, str(request.base_url).rstrip("/"), self.openapi(), admission.has_token)
 
         @self.exception_handler(HTTPException)
         async def refuse(request: Request, error: HTTPException) -> Response:
@@ -60,9 +65,8 @@ class App(FastAPI):
         if scope["type"] != "http":
             return await super().__call__(scope, receive, send)
         route, headers = "/" + scope["path"].strip("/"), dict(scope["headers"])
-        given = headers.get(b"authorization", b"")
-        if self._authorization and route != "/Health" and not secrets.compare_digest(given, self._authorization):
-            status, body = error_reply(ProtocolError("Unauthorized", "A valid bearer token is needed.", 401))
+        if refusal := self._admission.refusal(route, headers):
+            status, body = error_reply(refusal)
         elif scope["method"] == "POST" and route in POST_ROUTES:
             status, body = await self._post(route, headers, receive)
         else:

@@ -1,7 +1,9 @@
 """Running a checked request on a model. This is the part that may happen in a worker process."""
 
 import math
+import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +15,13 @@ from umfast_surrogate.protocol.calls import (
     NOT_FINITE,
     BrokenModel,
     Signature,
+    Unavailable,
     as_vector,
     as_vectors,
     describe_error,
     is_final,
     run_batch,
-    timed_out,
+    without_log,
 )
 
 Reply = tuple[int, bytes]
@@ -30,13 +33,25 @@ class ProtocolError(Exception):
         self.kind, self.status = kind, status
 
 
+def _for_clients(message: str) -> str:
+    """A run's folder and a program's log stay on the server, which prints them."""
+    if (shown := without_log(message)) == message:
+        return message
+    with suppress(OSError):
+        print(f"A run failed. {message}", file=sys.stderr, flush=True)
+    return f"{shown} The server's log has more."
+
+
 def _error_body(error: BaseException) -> tuple[int, dict[str, str]]:
     if isinstance(error, ProtocolError):
-        status, kind, message = error.status, error.kind, str(error)
+        status, kind = error.status, error.kind
+    elif isinstance(error, Unavailable):
+        status, kind = 503, "ModelUnavailable"
+    elif isinstance(error, UmfastError):
+        status, kind = 400, "InvalidInput"
     else:
-        is_the_callers = isinstance(error, UmfastError) and not isinstance(error, BrokenModel)
-        status, kind = (400, "InvalidInput") if is_the_callers else (500, "InvalidOutput")
-        message = describe_error(error)
+        status, kind = 500, "InvalidOutput"
+    message = str(error) if isinstance(error, ProtocolError) else _for_clients(describe_error(error))
     return status, {"type": kind, "message": message.encode(errors="replace").decode()}
 
 
@@ -118,16 +133,10 @@ class Call:
         points, *others = self.arguments
         return (replace(self, arguments=(point[None], *others)) for point in points)
 
-    def _ended(self, message: str, cause: str) -> Reply:
+    def ended(self, message: str, cause: str) -> Reply:
         """Return the reply of a call whose worker is gone. The protocol's own replies may hold no cause."""
         error = {"type": "InvalidOutput", "message": message}
         return 500, orjson.dumps({"error": {**error, "cause": cause} if self.method == "batch" else error})
-
-    def crashed(self) -> Reply:
-        return self._ended("The model crashed its worker process.", "crash")
-
-    def timed_out(self, seconds: float) -> Reply:
-        return self._ended(timed_out(seconds), "result")
 
 
 def joined_batches(replies: list[Reply]) -> Reply:

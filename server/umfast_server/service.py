@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import sys
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,14 +11,13 @@ from typing import Any
 import orjson
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.protocol.calls import Config, Signature, checked_timeout
+from umfast_surrogate.protocol.calls import Config, Signature, checked_timeout, is_vectorised
 
 from . import arguments, limits
 from .calls import Call, ProtocolError, Reply, joined_batches, json_reply
 from .models.base import ArrayModel
 from .models.stand_in import StandIn
-from .runners import Caller, Departure, ProgramRunner, ThreadRunner
-from .workers import Loader, WorkerRunner
+from .runners import Departure, Loader, ProgramRunner, Runner, WorkerRunner
 
 # route: (the feature that it needs, how its body becomes a call)
 _CALLS: dict[str, tuple[str, Callable[[arguments.Body, Signature, Config], Call]]] = {
@@ -42,11 +42,16 @@ class Offering:
     load: Loader
     isolate: bool = False
 
+    @property
+    def may_write_files(self) -> bool:
+        """Whether the models run a user's Python code in the current folder."""
+        return not (is_vectorised(self.models[0]) or getattr(self.models[0], "ends_own_runs", False))
+
 
 @dataclass
 class Served:
     model: Any
-    runner: Caller
+    runner: Runner
     index: int  # among its runner's models
     support: dict[str, bool]
     signatures: OrderedDict[bytes, Signature] = field(default_factory=OrderedDict)
@@ -88,6 +93,18 @@ def _support(model: Any) -> dict[str, bool]:
     }
 
 
+def _own_runner(target: Offering, workers: int, timeout: float | None, is_alone: bool) -> Runner | None:
+    """Return None for models that may share state with others, and must therefore share their thread."""
+    model = target.models[0]
+    if getattr(model, "ends_own_runs", False):
+        return ProgramRunner(model, workers, timeout)
+    if isinstance(model, StandIn):
+        return Runner(target.models, model.lanes)
+    if target.isolate or workers > 1 or timeout is not None:  # Only a process can be ended.
+        return WorkerRunner(target.load, workers, timeout, private_folders=target.may_write_files and not is_alone)
+    return Runner(target.models) if all(getattr(model, "thread_safe", False) for model in target.models) else None
+
+
 class Service:
     """Users' models that stay in this process share one thread, since they may share state."""
 
@@ -105,52 +122,43 @@ class Service:
                 )
         self.served: dict[str, Served] = {}
         shared: list[Any] = []
-        shared_runner = ThreadRunner(shared)
-        self._runners: list[Caller] = [shared_runner]
-        for target in targets:
-            first = 0
-            if getattr(target.models[0], "ends_own_runs", False):
-                runner: Caller = ProgramRunner(target.models[0], workers, timeout)
-            elif isinstance(target.models[0], StandIn):
-                runner = ThreadRunner(target.models, target.models[0].lanes)
-            elif target.isolate or workers > 1 or timeout is not None:  # Only a process can be ended.
-                runner = WorkerRunner(target.load, workers, timeout)
-            elif all(getattr(model, "thread_safe", False) for model in target.models):
-                runner = ThreadRunner(target.models)
-            else:
-                runner, first = shared_runner, len(shared)
-                shared += target.models
-            self._runners.append(runner)
-            for index, model in enumerate(target.models, first):
-                self.served[model.name] = Served(model, runner, index, _support(model))
-        self._await_workers()
-
-    def _await_workers(self) -> None:
+        self._runners = [Runner(shared)]
+        is_alone = workers == 1 and len([target for target in targets if target.may_write_files]) <= 1
         try:
-            for runner in self._runners:
-                if isinstance(runner, WorkerRunner):
-                    runner.await_workers()
-        except UmfastError:
+            for target in targets:
+                first = 0
+                if runner := _own_runner(target, workers, timeout, is_alone):
+                    self._runners.append(runner)
+                else:
+                    runner, first = self._runners[0], len(shared)
+                    shared += target.models
+                for index, model in enumerate(target.models, first):
+                    self.served[model.name] = Served(model, runner, index, _support(model))
+        except BaseException:
             self.close()
             raise
 
     def close(self) -> None:
         for runner in self._runners:
-            runner.close()
+            if kept := runner.close():
+                print(kept, file=sys.stderr)
+
+    def faults(self) -> list[str]:
+        """Return what is wrong with the stand-ins, or with the models behind them."""
+        models = (served.model for served in self.served.values())
+        return [fault for model in models if isinstance(model, StandIn) for fault in model.faults()]
 
     def seconds_running(self) -> list[float]:
         """Return how long each call under way has run, the longest first."""
-        runners = dict.fromkeys(self._runners)
-        return sorted((seconds for runner in runners for seconds in runner.seconds_running()), reverse=True)
+        return sorted((seconds for runner in self._runners for seconds in runner.seconds_running()), reverse=True)
 
-    async def _run(self, served: Served, call: Call, departure: Departure | None) -> Reply:
+    async def _run(self, served: Served, call: Call, departure: Departure) -> Reply:
         """Under a time-out, a batch of runs that may hang goes point by point, so that one of them costs no other."""
-        vectorised = isinstance(served.model, ArrayModel) and served.model.thread_safe
-        if self._timeout is None or call.runs == 1 or vectorised:
+        if self._timeout is None or call.runs == 1 or is_vectorised(served.model):
             return await served.runner.run(served.index, call, departure)
         return joined_batches([await served.runner.run(served.index, own, departure) for own in call.point_by_point()])
 
-    async def answer(self, route: str, raw: bytes, departure: Departure | None = None) -> Reply:
+    async def answer(self, route: str, raw: bytes, departure: Departure) -> Reply:
         """Check the model's name, then the feature, then the arguments."""
         body = arguments.parse_body(raw)
         name = arguments.unboxed(body.get("name"))

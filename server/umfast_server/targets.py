@@ -1,66 +1,34 @@
 """Turning a TARGET into models: a built-in name, a saved file, a program's description, or a name in Python code."""
 
 import copy
-import importlib
-import importlib.util
 import os
-import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
-from types import ModuleType
+from dataclasses import dataclass, replace
 from typing import Any
 
 from umfast_surrogate.common import UmfastError
-from umfast_surrogate.protocol.calls import describe_error
 
 from .models import BUILT_IN, built_in
+from .named_code import NamedCode, names_code
 from .service import Offering
 
 
-@cache
-def _import_file(path: Path, modified: int) -> ModuleType:
-    name = path.stem if path.stem not in sys.modules else f"{path.stem}_{modified}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
-    sys.path.insert(0, str(path.parent))  # as for a script, so that its neighbours can be imported
-    sys.modules[name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
-def _import_object(text: str) -> Any:
-    place, _, attribute = text.rpartition(":")
-    if place.endswith(".py") and not os.path.isfile(place):
-        raise UmfastError(f"There is no file {place}.")
-    try:
-        if place.endswith(".py"):
-            module = _import_file(Path(place).resolve(), os.stat(place).st_mtime_ns)
-        else:
-            sys.path.append(os.getcwd())
-            module = importlib.import_module(place)
-        if not hasattr(module, attribute):
-            raise UmfastError(f"it defines no '{attribute}'")
-        found = getattr(module, attribute)
-        return found() if isinstance(found, type) else found
-    except (Exception, SystemExit) as error:
-        raise UmfastError(f"Cannot load {text}: {describe_error(error).rstrip('.')}.") from None
-
-
-def names_code(source: Any) -> bool:
-    return isinstance(source, str) and ":" in source and not (os.path.isfile(source) or source.endswith(".toml"))
+def pinned(source: Any) -> Any:
+    """Return named code in a form that means the same in another folder and at a later time, and all else as it is."""
+    return NamedCode.of(source) if names_code(source) else source
 
 
 def resolve(source: Any) -> Any:
     """Return the model, function or surrogate that a TARGET names. Anything but text or a path is returned as it is."""
+    if isinstance(source, NamedCode):
+        return source.load()
     if not isinstance(source, str | os.PathLike):
         return source
     text = os.fspath(source)
     if text in BUILT_IN:
         return built_in(text)
     if names_code(text):
-        return _import_object(text)
+        return NamedCode.of(text).load()
     if text.endswith(".py"):
         raise UmfastError(f"Name the model in the file too, as in {text}:model.")
     if text.lower().endswith(".toml"):
@@ -125,5 +93,6 @@ class Recipe:
 
     def target(self) -> Offering:
         """The user's code is isolated when it can be imported again, so that a crash spares the server."""
-        models = self()
-        return Offering(models, self, isolate=names_code(self.source) and not is_program(models[0]))
+        recipe = replace(self, source=pinned(self.source))
+        models = recipe()
+        return Offering(models, recipe, isolate=names_code(self.source) and not is_program(models[0]))

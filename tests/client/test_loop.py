@@ -17,7 +17,7 @@ from scipy import stats
 import umfast
 from helpers import ROOT, Counted, OfTwoInputs, wave, wave_gradient
 from jobs_under_test import STRATEGIES, Unreliable, run
-from umfast.access import Access
+from umfast.run_options import RunOptions
 from umfast.sources import open_source
 from umfast_client.execution import policy
 from umfast_client.loop import JobSettings, run_job
@@ -91,7 +91,7 @@ def test_a_new_strategy_needs_no_change_to_the_client():
             return Largest(np.nanmax(self.results.runs.values))
 
     function, strategy = Counted(wave), RandomSearch()
-    found = run_job(strategy, [open_source(Access(), umfast.model(function, SQUARE), {}, None, print)], JobSettings())
+    found = run_job(strategy, [open_source(RunOptions(), umfast.model(function, SQUARE), None, print)], JobSettings())
     assert found.value == max(map(wave, function.calls)) and len(function.calls) == 25
     assert strategy.results.outcomes.tolist() == [Outcome.OK] * 25 + [Outcome.OVER_BUDGET] * 15
 

@@ -117,10 +117,11 @@ def test_imports_run_one_way(folder, allowed):
 
 
 LAYERS = {
-    "surrogate/umfast_surrogate": "common protocol inputs runs stored transforms designs gp series methods "
+    "surrogate/umfast_surrogate": "common protocol workers inputs runs stored transforms designs gp series methods "
     "emulators fitting reliability inference reports files surrogate posterior loading "
     "given_inputs uses strategies acceleration",
-    "client/umfast_client": "faults reporter store execution sources budget gradient_check compiling loop calibration",
+    "client/umfast_client": "faults reporter settings store execution sources budget gradient_check compiling "
+    "loop calibration",
 }
 
 

@@ -31,6 +31,9 @@ def test_a_released_call_is_still_valid(name):
     for part in name.split("."):
         function = getattr(function, part)
     then, now = RELEASED["functions"][name], parameters(function)
+    if ["access", "VAR_KEYWORD"] in [own[:2] for own in then]:  # Its keywords are now spelt out.
+        keywords = ["model", "gradient", "workers", "executor", "concurrency", "token", "timeout"]
+        then = then[:-1] + [[keyword, "KEYWORD_ONLY", "None"] for keyword in keywords]
     then = [[*own[:2], "None"] if own[0] == "progress" else own for own in then]  # It is off unless someone watches.
     by_position = [own for own in then if own[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(by_position)] == by_position and all(own in now for own in then)

@@ -56,7 +56,7 @@ def test_the_command_resumes_and_writes_a_table_that_is_fitted(cli):
     assert list(table) == ["a", "alloy", "load", "dload/da", "dload/dalloy"]
     np.testing.assert_allclose(table.load, np.where(table.a > 0.9, np.nan, table.a**2 + (table.alloy == "brass")))
     assert json.loads(cli("fit", "--data", "y.csv", "-o", "s.npz", "--json").out)["error"] < 1e-3
-    assert "holds the points themselves" in cli("evaluate", "m.py:model", "x.csv", "-o", "x.csv", status=1).err
+    assert "is read by this command" in cli("evaluate", "m.py:model", "x.csv", "-o", "x.csv", status=1).err
 
 
 def test_a_result_and_its_journal_export_every_digit(cli):

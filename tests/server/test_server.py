@@ -209,7 +209,7 @@ def test_the_cache_of_configs_is_bounded():
 
     service = Service([Recipe("banana").target()])
     for k in range(3 * limits.CACHED_CONFIGS):
-        asyncio.run(service.answer("/InputSizes", json.dumps({"name": "banana", "config": {"b": k}}).encode()))
+        asyncio.run(service.answer("/InputSizes", json.dumps({"name": "banana", "config": {"b": k}}).encode(), None))
     assert len(service.served["banana"].signatures) == limits.CACHED_CONFIGS
     service.close()
 

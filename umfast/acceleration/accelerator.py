@@ -114,7 +114,7 @@ class Accelerator(StandIn):
         if not self._is_open:
             raise Unavailable(f"The accelerator of '{self.name}' has been closed.")
         point = self._point(method, arguments)
-        with self._answerer.query():
+        with self._answerer.tally.query():
             if point is not None:
                 return self._result(method, arguments, self._answerer.answer(point, derivative=method != "__call__"))
             config = self._other_config(arguments[-1]) or deepcopy(self._source.description.config)
@@ -125,6 +125,9 @@ class Accelerator(StandIn):
             return None
         answer = self._answerer.answer_at_once(point, derivative=method != "__call__")
         return None if answer is None else self._result(method, arguments, answer)
+
+    def faults(self) -> list[str]:
+        return self._answerer.faults()
 
     def describe(self, config: Config | None = None) -> dict[str, Any]:
         if (other := self._other_config(config)) is not None:

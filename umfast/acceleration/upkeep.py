@@ -9,9 +9,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from umfast_client.sources.workers import Resident, Workers
 from umfast_surrogate.acceleration.learner import Learner
 from umfast_surrogate.protocol.calls import describe_error
+from umfast_surrogate.workers.pool import Resident, Workers
 
 _NICENESS = 10  # A fit gets the processor time that the answers and the model's runs leave.
 _QUICK_TUNING = 0.1  # A tuning of more seconds than this would be felt by the clients.

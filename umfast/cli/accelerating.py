@@ -12,11 +12,12 @@ import umfast
 from umfast_surrogate.reports import acceleration, blocks
 
 from . import options as shared
-from .access import json_object, note, numbers, running_a_model
+from .access import RunFlags, note, numbers, takes_run_flags
 
 _BY_OUTPUT = "Give one number, or one for each output."
 
 
+@takes_run_flags(without=["max_failures"])
 def accelerate(
     sources: shared.Sources,
     file: Annotated[
@@ -36,39 +37,39 @@ def accelerate(
         bool, Option("--wait", help="Refit before answering, so that the same queries get the same answers.")
     ] = False,
     host: shared.Host = "127.0.0.1",
-    port: shared.Port = 4242,
+    port: shared.Port = shared.PORT,
+    allow_origin: shared.Origins = None,
     no_gradients: shared.NoGradients = False,
-    failed: shared.Failed = None,
-    model: shared.Model = None,
-    config: shared.Config = None,
-    workers: shared.Workers = None,
-    concurrency: shared.Concurrency = None,
-    scheduler: shared.Scheduler = None,
-    token: shared.Token = None,
-    timeout: shared.Timeout = None,
-    journal: shared.Journal = None,
+    *,
+    run: RunFlags,
 ) -> None:
     """Serve a stand-in that learns a model as it is asked.
 
     It answers where it is sure to the tolerance, and runs the model where it is not. Stop it with Ctrl-C.
     """
-    from umfast_server.targets import names_code
+    from umfast_server.named_code import names_code
 
     from ..local_sources import URL_SCHEMES
 
-    if names_code(sources[0]) and not sources[0].startswith(URL_SCHEMES) and not (concurrency or scheduler):
-        workers = workers or 1  # In this process, Python code would hold up the sure answers, and could crash them.
-    tolerance = {
-        "atol": numbers(atol, "--atol", float),
-        "rtol": numbers(rtol, "--rtol", float),
-        "log_density": log_density,
-    }
-    choices = {"start": start, "runs": runs, "wait": wait, "gradients": not no_gradients, "failed": failed}
-    reach = {"model": model, "token": token, "timeout": timeout, "config": config and json_object(config, "--config")}
-    with os.fdopen(os.dup(1), "w") as results, running_a_model(scheduler, concurrency, workers) as access:
-        access |= tolerance | choices | reach
-        with umfast.accelerate(sources, inputs, save_to=file, journal=journal, progress=True, **access) as fast:
+    with os.fdopen(os.dup(1), "w") as results, run.running(file) as keywords:
+        is_python = names_code(sources[0]) and not sources[0].startswith(URL_SCHEMES)
+        if is_python and not (run.scheduler or keywords["workers"]):
+            # In this process, Python code would hold up the sure answers, and could crash them.
+            keywords["workers"] = keywords["concurrency"] or 1
+        fast = umfast.accelerate(
+            sources,
+            inputs,
+            atol=numbers(atol, "--atol", float),
+            rtol=numbers(rtol, "--rtol", float),
+            log_density=log_density,
+            start=start,
+            runs=runs,
+            wait=wait,
+            gradients=not no_gradients,
+            **keywords,
+        )
+        with fast:
             with redirect_stdout(results):
-                umfast.serve(fast, host, port, token=token)
+                umfast.serve(fast, host, port, token=keywords["token"], allow_origin=allow_origin or ())
             note(f"Stopped. Fitting {file} ...")
     print(blocks.as_text(acceleration.account(fast.info())), file=sys.stdout)

@@ -1,16 +1,23 @@
 """What the commands that run a model share."""
 
+import inspect
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from typer import Exit
+from typer import Exit, Option
 
 import umfast
+
+from ..run_options import run_options
+
+Command = Callable[..., None]
 
 
 def json_object(text: str | None, option: str) -> Any:
@@ -24,30 +31,67 @@ def note(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-@contextmanager
-def running_a_model(
-    scheduler: str | None, concurrency: int | None, workers: int | None, journalled: bool = True
-) -> Iterator[dict[str, Any]]:
-    """Keep the model's subprocesses from outliving a stopped job, and what they print out of the results."""
-    from umfast_surrogate.protocol.processes import ending_children
+@dataclass(frozen=True)
+class RunFlags:
+    """A command's flags that say how its model is run. `values` has them under the names of `RunOptions`."""
 
-    from ..cluster import on_cluster
+    values: dict[str, Any]
+    scheduler: str | None
 
-    results = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr), ending_children(), on_cluster(scheduler) as executor:
-            yield {"executor": executor, "concurrency": concurrency, "workers": workers}
-    except KeyboardInterrupt:
-        note(
-            "Interrupted. Finished runs are in the journal; repeat the command to go on."
-            if journalled
-            else "Interrupted."
-        )
-        raise Exit(130) from None
-    finally:
-        os.dup2(results, 1)
-        os.close(results)
+    @contextmanager
+    def running(self, save_to: Path | None) -> Iterator[dict[str, Any]]:
+        """Yield the keywords for the job's function.
+
+        Within the block, what the model prints stays out of the results, and its processes cannot outlive the job.
+        """
+        from umfast_surrogate.workers.processes import ending_children
+
+        from ..cluster import on_cluster
+
+        keywords: dict[str, Any] = self.values | {"save_to": save_to, "progress": True}
+        if keywords.get("config") is not None:
+            keywords["config"] = json_object(keywords["config"], "--config")
+        results = os.dup(1)
+        os.dup2(2, 1)
+        try:
+            with redirect_stdout(sys.stderr), ending_children(), on_cluster(self.scheduler) as executor:
+                yield keywords | {"executor": executor}
+        except KeyboardInterrupt:
+            kept = " Finished runs are in the journal; repeat the command to go on." if save_to else ""
+            note(f"Interrupted.{kept}")
+            raise Exit(130) from None
+        finally:
+            os.dup2(results, 1)
+            os.close(results)
+
+
+def _flag(name: str, default: Any, flag: tuple[Any, str | None], meaning: str) -> inspect.Parameter:
+    kind, metavar = flag
+    option = Option(f"--{name.replace('_', '-')}", metavar=metavar, help=meaning)
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option])
+
+
+def takes_run_flags(*, without: Sequence[str] = ()) -> Callable[[Command], Command]:
+    """Give a command a flag for each run option. It gets them together, in its last parameter, `run`."""
+    flags = [
+        _flag(option.name, option.default, option.metadata["flag"], option.metadata["meaning"])
+        for option in run_options(without)
+        if option.metadata["flag"]
+    ]
+    scheduler = _flag("scheduler", None, (str | None, "ADDRESS"), "Run a local model on this Dask cluster.")
+
+    def add_flags(command: Command) -> Command:
+        @wraps(command)
+        def with_flags(**arguments: Any) -> None:
+            run = RunFlags({flag.name: arguments.pop(flag.name) for flag in flags}, arguments.pop(scheduler.name))
+            command(**arguments, run=run)
+
+        parameters = [*list(inspect.signature(command).parameters.values())[:-1], *flags, scheduler]
+        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return with_flags
+
+    return add_flags
 
 
 def correlation_table(path: Path | None) -> Any:

@@ -10,7 +10,7 @@ from umfast_surrogate.reports import calibrations, posteriors, surrogates
 
 from . import options as shared
 from . import printing
-from .access import correlation_table, json_object, note, numbers, running_a_model
+from .access import RunFlags, correlation_table, json_object, note, numbers, takes_run_flags
 
 
 def repeat_refine(arguments: list[str]) -> list[str]:
@@ -30,6 +30,7 @@ def _noise(text: str | None) -> tuple[float | None, list[str]]:
         return None, [name.strip() for name in str(text).split(",")]
 
 
+@takes_run_flags()
 def fit(
     output: Annotated[Path, Option("-o", metavar="FILE", help="The surrogate file to write.")],
     sources: Annotated[list[str] | None, Argument(metavar="SOURCE...", help=shared.SOURCE_HELP)] = None,
@@ -43,9 +44,7 @@ def fit(
         list[Path] | None,
         Option(metavar="TABLE", help="Use these runs of a cheaper model too. Give one for each, the coarsest first."),
     ] = None,
-    model: shared.Model = None,
     inputs: shared.Spec = None,
-    config: shared.Config = None,
     method: shared.Method = "auto",
     no_gradients: shared.NoGradients = False,
     tolerance: shared.Tolerance = None,
@@ -60,7 +59,6 @@ def fit(
         str | None, Option(metavar="C,C,...", help="What a run costs at each level [default: timed].")
     ] = None,
     correlation: shared.Correlation = None,
-    failed: shared.Failed = None,
     noise: Annotated[
         str | None,
         Option(
@@ -93,13 +91,8 @@ def fit(
     calibration: Annotated[
         Path | None, Option(metavar="FILE", help="Store the discretisation error that umfast calibrate has bounded.")
     ] = None,
-    workers: shared.Workers = None,
-    concurrency: shared.Concurrency = None,
-    scheduler: shared.Scheduler = None,
-    token: shared.Token = None,
-    timeout: shared.Timeout = None,
-    journal: shared.Journal = None,
-    max_failures: shared.MaxFailures = 0.05,
+    *,
+    run: RunFlags,
 ) -> None:
     """Fit a surrogate to a model, or to a table of runs.
 
@@ -128,13 +121,15 @@ def fit(
 
         from ..offline import TableFiles, fit_table
 
-        if (runs, nodes, config, validate, calibration, scheduler, levels, costs) != (None,) * 8:
+        if (runs, nodes, run.values["config"], validate, calibration, run.scheduler, levels, costs) != (None,) * 8:
             raise umfast.UmfastError(
                 "--runs, -n, --levels, --config, --validate, --calibration and --scheduler need a SOURCE, not --data."
             )
-        options = Options(noise=Noise(level, gradient_noise), failed=failure_marks(failed), **choices)
+        options = Options(noise=Noise(level, gradient_noise), failed=failure_marks(run.values["failed"]), **choices)
         files = TableFiles(data, coarse or [], wanted or [], noise_columns)
-        surrogate = fit_table(files, given_inputs(inputs, matrix, bare_names=True), model, options, output)
+        surrogate = fit_table(
+            files, given_inputs(inputs, matrix, bare_names=True), run.values["model"], options, output
+        )
     elif coarse:
         raise umfast.UmfastError("--coarse goes with --data. For a model with cheaper configs, give --levels.")
     elif noise_columns:
@@ -143,31 +138,14 @@ def fit(
         raise umfast.UmfastError("Give the total of model runs, like --runs 200, or the design's nodes, like -n 256.")
     else:
         choices |= {"levels": levels and json_object(levels, "--levels"), "costs": numbers(costs, "--costs", float)}
-        choices |= {"outputs": wanted or None, "correlation": matrix, "failed": failed}
+        choices |= {"outputs": wanted or None, "correlation": matrix}
         choices |= {"noise": level, "gradient_noise": gradient_noise, "validate": validate, "calibration": calibration}
-        choices |= {
-            "model": model,
-            "token": token,
-            "timeout": timeout,
-            "journal": journal,
-            "max_failures": max_failures,
-        }
-        with running_a_model(scheduler, concurrency, workers) as access:
-            settings = json_object(config, "--config")
-            surrogate = umfast.fit(
-                sources,
-                inputs,
-                nodes,
-                runs=numbers(runs, "--runs"),
-                config=settings,
-                save_to=output,
-                progress=True,
-                **choices,
-                **access,
-            )
+        with run.running(output) as keywords:
+            surrogate = umfast.fit(sources, inputs, nodes, runs=numbers(runs, "--runs"), **choices, **keywords)
     printing.show(surrogate.info(), as_json, surrogates.summary)
 
 
+@takes_run_flags(without=["config"])
 def grow(
     file: shared.File,
     sources: shared.Sources,
@@ -175,31 +153,13 @@ def grow(
     nodes: shared.Nodes = None,
     output: Annotated[Path | None, Option("-o", metavar="FILE", help="Where to write [default: FILE].")] = None,
     tolerance: shared.Tolerance = None,
-    failed: shared.Failed = None,
-    model: shared.Model = None,
     as_json: shared.Json = False,
-    workers: shared.Workers = None,
-    concurrency: shared.Concurrency = None,
-    scheduler: shared.Scheduler = None,
-    token: shared.Token = None,
-    timeout: shared.Timeout = None,
-    journal: shared.Journal = None,
-    max_failures: shared.MaxFailures = 0.05,
+    *,
+    run: RunFlags,
 ) -> None:
     """Add runs to a saved surrogate or posterior, up to a new total."""
-    with running_a_model(scheduler, concurrency, workers) as access:
-        access |= {"model": model, "token": token, "timeout": timeout, "journal": journal, "max_failures": max_failures}
-        grown = umfast.grow(
-            file,
-            sources,
-            nodes,
-            runs=numbers(runs, "--runs"),
-            tolerance=tolerance,
-            failed=failed,
-            save_to=output or file,
-            progress=True,
-            **access,
-        )
+    with run.running(output or file) as keywords:
+        grown = umfast.grow(file, sources, nodes, runs=numbers(runs, "--runs"), tolerance=tolerance, **keywords)
     printing.show(
         grown.info(), as_json, posteriors.posterior if isinstance(grown, umfast.Posterior) else surrogates.summary
     )
@@ -237,12 +197,12 @@ def design(
     )
 
 
+@takes_run_flags(without=["config", "failed"])
 def calibrate(
     sources: shared.Sources,
     level: Annotated[str | None, Option(metavar="JSON", help="The config at which the bound is wanted.")] = None,
     refine: Annotated[list[str] | None, Option(metavar="KEY...", help="The config keys to double in turn.")] = None,
     levels: shared.Levels = None,
-    model: shared.Model = None,
     inputs: shared.Spec = None,
     samples: Annotated[int, Option(metavar="N", help="The number of points that are solved at every level.")] = 128,
     doublings: Annotated[int, Option(metavar="N", help="How often each key is doubled above the level.")] = 2,
@@ -252,33 +212,30 @@ def calibrate(
     plot: Annotated[Path | None, Option(metavar="PNG", help="Where to draw the decay [default: beside -o].")] = None,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
-    workers: shared.Workers = None,
-    concurrency: shared.Concurrency = None,
-    scheduler: shared.Scheduler = None,
-    token: shared.Token = None,
-    timeout: shared.Timeout = None,
-    journal: shared.Journal = None,
+    *,
+    run: RunFlags,
 ) -> None:
     """Bound a solver's discretisation error by refining it.
 
     For Bayesian calibration of a model's inputs, see infer.
     """
-    from umfast_surrogate.files.atomic import require_writable
+    from umfast_surrogate.files.kinds import Kind, require_replaceable
 
     if plot := plot or (output and Path(f"{output}.png")):
-        require_writable(plot)
-    with running_a_model(scheduler, concurrency, workers, journalled=output is not None) as access:
-        access |= {
-            "model": model,
-            "token": token,
-            "timeout": timeout,
-            "journal": journal,
-            "inputs": inputs,
-            "seed": seed,
-        }
-        config, access["levels"] = json_object(level, "--level"), levels and json_object(levels, "--levels")
+        require_replaceable(plot, Kind.PICTURE)
+    if plot and output and plot.resolve() == output.resolve():
+        raise umfast.UmfastError("--plot and -o name the same file. Give each its own.")
+    with run.running(output) as keywords:
         result = umfast.calibrate(
-            sources, config, refine or (), samples=samples, doublings=doublings, save_to=output, progress=True, **access
+            sources,
+            json_object(level, "--level"),
+            refine or (),
+            levels=json_object(levels, "--levels") if levels else None,
+            inputs=inputs,
+            samples=samples,
+            doublings=doublings,
+            seed=seed,
+            **keywords,
         )
     if plot:
         from ..plots.calibration import decay_figure

@@ -10,9 +10,10 @@ from umfast_surrogate.reports import surrogates
 
 from . import options as shared
 from . import printing
-from .access import correlation_table, json_object, running_a_model
+from .access import RunFlags, correlation_table, takes_run_flags
 
 
+@takes_run_flags(without=["max_failures"])
 def reliability(
     sources: shared.Sources,
     below: Annotated[list[float] | None, Option(metavar="T", help="An output under this is a failure.")] = None,
@@ -25,18 +26,11 @@ def reliability(
     runs: Annotated[int, Option(metavar="N", help="The most model runs. It stops early once it has converged.")] = 200,
     file: Annotated[Path | None, Option("-o", metavar="FILE", help="The surrogate file to write.")] = None,
     correlation: shared.Correlation = None,
-    failed: shared.Failed = None,
-    model: shared.Model = None,
-    config: shared.Config = None,
     no_gradients: shared.NoGradients = False,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
-    workers: shared.Workers = None,
-    concurrency: shared.Concurrency = None,
-    scheduler: shared.Scheduler = None,
-    token: shared.Token = None,
-    timeout: shared.Timeout = None,
-    journal: shared.Journal = None,
+    *,
+    run: RunFlags,
 ) -> None:
     """Estimate a small failure probability.
 
@@ -46,16 +40,17 @@ def reliability(
 
     if file is None and not names_a_file(sources):
         raise umfast.UmfastError("Name a file with -o, so that the runs are kept.")
-    choices = {
-        "below": below or None,
-        "above": above or None,
-        "outputs": output or None,
-        "failed": failed,
-        "seed": seed,
-    }
-    reach = {"model": model, "config": json_object(config, "--config"), "token": token, "timeout": timeout}
-    files = {"save_to": file, "journal": journal, "correlation": correlation_table(correlation)}
-    with running_a_model(scheduler, concurrency, workers) as access:
-        access |= choices | reach | files
-        found = umfast.reliability(sources, inputs, runs, gradients=not no_gradients, progress=True, **access)
+    with run.running(file) as keywords:
+        found = umfast.reliability(
+            sources,
+            inputs,
+            runs,
+            below=below or None,
+            above=above or None,
+            outputs=output or None,
+            correlation=correlation_table(correlation),
+            gradients=not no_gradients,
+            seed=seed,
+            **keywords,
+        )
     printing.show(found.info(), as_json, surrogates.reliability)

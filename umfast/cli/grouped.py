@@ -8,7 +8,7 @@ _GROUPS = {
     "Options": "-o --runs --inputs --data --model --config --output --json --help",
     "Inputs and noise": "--correlation --noise --gradient-noise --failed --no-gradients",
     "Multi-fidelity and large models": "--levels --costs --coarse --components --leading --interactions --calibration",
-    "Running the model": "--workers --concurrency --scheduler --token --timeout --journal --max-failures",
+    "Running the model": "--workers --concurrency --scheduler --token --timeout --journal --reuse --max-failures",
 }
 _REST = "Design and method"
 

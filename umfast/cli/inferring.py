@@ -11,7 +11,7 @@ from umfast_surrogate.reports import posteriors
 
 from . import options as shared
 from . import printing
-from .access import correlation_table, json_object, note, running_a_model
+from .access import RunFlags, correlation_table, note, takes_run_flags
 
 
 def _noise(given: str) -> Any:
@@ -34,6 +34,7 @@ def _data(observed: Path | None, noise: str | None, start: Path | None) -> dict[
     }
 
 
+@takes_run_flags(without=["max_failures"])
 def infer(
     sources: shared.Sources,
     file: Annotated[Path, Option("-o", metavar="FILE", help="The posterior file to write.")],
@@ -58,18 +59,11 @@ def infer(
         list[str] | None, Option(metavar="NAME", help="An output that was observed, or that is the log-density.")
     ] = None,
     correlation: shared.Correlation = None,
-    failed: shared.Failed = None,
-    model: shared.Model = None,
-    config: shared.Config = None,
     no_gradients: shared.NoGradients = False,
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
-    workers: shared.Workers = None,
-    concurrency: shared.Concurrency = None,
-    scheduler: shared.Scheduler = None,
-    token: shared.Token = None,
-    timeout: shared.Timeout = None,
-    journal: shared.Journal = None,
+    *,
+    run: RunFlags,
 ) -> None:
     """Calibrate a model's inputs by Bayesian inference.
 
@@ -78,11 +72,9 @@ def infer(
     """
     choices = _data(observed, noise, start)
     choices |= {"outputs": output or None, "likelihood": likelihood, "gradients": not no_gradients, "seed": seed}
-    choices |= {"model": model, "config": json_object(config, "--config"), "token": token, "timeout": timeout}
-    choices |= {"correlation": correlation_table(correlation), "failed": failed}
-    with running_a_model(scheduler, concurrency, workers) as access:
+    with run.running(file) as keywords:
         posterior = umfast.infer(
-            sources, inputs, runs, save_to=file, journal=journal, progress=True, **choices, **access
+            sources, inputs, runs, correlation=correlation_table(correlation), **choices, **keywords
         )
     printing.show(posterior.info(), as_json, posteriors.posterior)
 

@@ -13,11 +13,17 @@ SPEC_HELP = (
     "The inputs' distributions, like 'rate=uniform(0,0.03), normal(0,1)*8, alloy=choice(steel,brass)'; or a table of "
     "samples, or a posterior's file."
 )
+PORT = 4242
+
+
+def _port(text: str | int) -> int:
+    """Kubernetes sets UMFAST_PORT to the URL of a service named umfast, which says nothing of this server's port."""
+    return PORT if "://" in str(text) else int(text)
+
 
 File = Annotated[Path, Argument(metavar="FILE", help="A file that umfast wrote.")]
 Sources = Annotated[list[str], Argument(metavar="SOURCE...", help=SOURCE_HELP)]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Model = Annotated[str | None, Option(metavar="NAME", help="The model's name, where the server has several.")]
 Spec = Annotated[str | None, Option(metavar="SPEC", help=SPEC_HELP)]
 Runs = Annotated[int | None, Option(metavar="N", help="The total number of model runs. umfast picks the design.")]
 Nodes = Annotated[
@@ -41,26 +47,18 @@ Tolerance = Annotated[
     ),
 ]
 Host = Annotated[str, Option(envvar="UMFAST_HOST", metavar="ADDRESS", help="The address to listen on.")]
-Port = Annotated[int, Option(envvar="UMFAST_PORT", metavar="N", help="The port; 0 takes a free one.")]
+Port = Annotated[int, Option(envvar="UMFAST_PORT", parser=_port, metavar="N", help="The port; 0 takes a free one.")]
+Origins = Annotated[
+    list[str] | None,
+    Option("--allow-origin", metavar="URL", help="A web page or a proxy that may call, like https://example.org."),
+]
 Token = Annotated[str | None, Option(metavar="TEXT", help="A bearer token [default: the variable UMFAST_TOKEN].")]
 Timeout = Annotated[
     float | None,
     Option(metavar="SECONDS", help="End a run that takes longer, with its child processes [default: never]."),
 ]
-Workers = Annotated[int | None, Option(metavar="N", help="The number of processes that run a local model.")]
-Failed = Annotated[list[float] | None, Option(metavar="VALUE", help="A value that the model returns when it fails.")]
-Concurrency = Annotated[
-    int | None, Option(metavar="N", help="The number of runs under way at once [default: 4 for each URL].")
-]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run a local model on this Dask cluster.")]
-Journal = Annotated[
-    Path | None,
-    Option(metavar="DIR", help="The folder for the journal, which stores each run [default: beside the result]."),
-]
-MaxFailures = Annotated[float, Option(metavar="SHARE", help="The share of runs that may fail before the fit stops.")]
 Output = Annotated[str | None, Option(metavar="NAME", help="The output to use, where there are several.")]
 Folder = Annotated[Path | None, Option(metavar="DIR", help="The folder to write to.")]
-Config = Annotated[str | None, Option(metavar="JSON", help="The UM-Bridge config that every run gets.")]
 NoGradients = Annotated[bool, Option("--no-gradients", help="Do not use the model's derivatives.")]
 Correlation = Annotated[
     Path | None, Option(metavar="TABLE", help="The inputs' correlation matrix, for a Gaussian copula.")

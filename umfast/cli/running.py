@@ -22,7 +22,7 @@ def serve(
         ),
     ],
     host: shared.Host = "127.0.0.1",
-    port: shared.Port = 4242,
+    port: shared.Port = shared.PORT,
     workers: Annotated[int, Option(metavar="N", help="The number of processes that run each model.")] = 1,
     name: Annotated[str | None, Option("--name", metavar="NAME", help="Another name for the only target.")] = None,
     outside: Annotated[
@@ -37,6 +37,7 @@ def serve(
     ] = None,
     token: shared.Token = None,
     timeout: shared.Timeout = None,
+    allow_origin: shared.Origins = None,
 ) -> None:
     """Serve models and surrogates over UM-Bridge."""
     umfast.serve(
@@ -51,6 +52,7 @@ def serve(
         ignore_config=ignore_config or (),
         token=token,
         timeout=timeout,
+        allow_origin=allow_origin or (),
     )
 
 

@@ -10,11 +10,12 @@ from typer import Argument, Option
 import umfast
 
 from . import options as shared
-from .access import json_object, note, running_a_model
+from .access import RunFlags, note, takes_run_flags
 
 _LONGEST_HINT = 400  # A longer command would bury the line that it stands in.
 
 
+@takes_run_flags(without=["max_failures"])
 def evaluate(
     sources: shared.Sources,
     points: Annotated[Path, Argument(metavar="POINTS", help="A table with a column for each input.")],
@@ -22,25 +23,21 @@ def evaluate(
     gradient: Annotated[bool, Option("--gradient", help="Add the derivatives.")] = False,
     inputs: shared.Spec = None,
     output: Annotated[list[str] | None, Option(metavar="NAME", help="An output to keep [default: all].")] = None,
-    failed: shared.Failed = None,
-    model: shared.Model = None,
-    config: shared.Config = None,
-    workers: shared.Workers = None,
-    concurrency: shared.Concurrency = None,
-    scheduler: shared.Scheduler = None,
-    token: shared.Token = None,
-    timeout: shared.Timeout = None,
-    journal: shared.Journal = None,
+    *,
+    run: RunFlags,
 ) -> None:
     """Run a model at a table's points.
 
     The runs are journalled, so the same command resumes. A failed run gets empty cells.
     """
-    choices = {"inputs": inputs, "outputs": output or None, "failed": failed, "config": json_object(config, "--config")}
-    with running_a_model(scheduler, concurrency, workers) as access:
-        access |= choices | {"model": model, "token": token, "timeout": timeout, "journal": journal}
-        found = umfast.evaluate(sources, points, gradients=gradient, save_to=table, progress=True, **access)
-    note(f"Wrote {len(found[0] if gradient else found)} runs to {table}.")
+    import numpy as np
+
+    with run.running(table) as keywords:
+        found = umfast.evaluate(sources, points, inputs=inputs, gradients=gradient, outputs=output or None, **keywords)
+    values = found[0] if gradient else found
+    if np.isnan(values).all():
+        raise umfast.UmfastError(f"None of the {len(values)} runs gave a result, so {table} has only their points.")
+    note(f"Wrote {len(values)} runs to {table}.")
 
 
 def export(
@@ -53,17 +50,19 @@ def export(
     ] = None,
 ) -> None:
     """Print the runs of a result or a journal, as CSV."""
+    from umfast_surrogate.files.kinds import Kind, require_replaceable
     from umfast_surrogate.files.tables.export import noise_name, runs_as_csv, write_table
 
     from ..exporting import exported
+    from ..own_tables import require_all_rows
 
     found = exported(file, level)
     text = runs_as_csv(found.inputs, found.output_names, found.runs)
     if table is None:
         sys.stdout.write(text)
-    elif table.exists() and table.samefile(file):
-        raise umfast.UmfastError(f"-o {table} is the file itself. Choose another name for the table.")
     else:
+        require_replaceable(table, Kind.TABLE, [file])
+        require_all_rows(table, text)
         write_table(text, table)
     spec = str(found.inputs) if found.described else ", ".join(found.inputs.names)
     noise = [] if found.runs.noise is None else ["--noise", ",".join(map(noise_name, found.output_names))]

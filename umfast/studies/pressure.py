@@ -15,7 +15,6 @@ from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Config, Request
 from umfast_surrogate.uses.risk import QuickRisk
 
-from ..access import Access
 from ..calibrating import calibrate
 from ..failure import Reliability
 from ..fitting import fit
@@ -23,6 +22,7 @@ from ..launch import launched
 from ..limit_states import reliability
 from ..plots.calibration import decay_figure
 from ..progress import reporting
+from ..run_options import RunOptions
 from ..sources import open_source
 from . import pressure_figures as figures
 from .report import StudyReport, poor_on_purpose
@@ -79,7 +79,7 @@ class BruteForce:
     """The solver on random fields. The head is linear in the rate, so its derivative gives every rate."""
 
     def __init__(self, url: str, config: Config, samples: int, reporter: Reporter) -> None:
-        source = open_source(Access(), url, config, None, reporter.note)
+        source = open_source(RunOptions(config=config), url, None, reporter.note)
         # Every level draws from the same points, so that levels can be compared field by field.
         widest = parse_spec(source.describe(FULL.finest).inputs or "")
         points = validation_points(widest, samples, seed=2)[:, : source.signature.inputs]

@@ -4,24 +4,22 @@ import json
 from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.designs import random_stream
 from umfast_surrogate.designs.sobol import scrambled_sobol
-from umfast_surrogate.files.atomic import PathLike, require_writable
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import default_names, parse_spec
 from umfast_surrogate.protocol.calls import Config, Request, spans
 
-from ..execution.runner import MAX_FAILURES, Runner
+from ..execution.runner import Runner
 from ..execution.source import Source
 from ..execution.verifier import SourceVerifier
-from ..reporter import Reporter
+from ..settings import JobSettings
 from ..sources.levels import at_levels, require_nested, shared_columns
-from ..store.resuming import journal_stem, opened_stores
+from ..store.resuming import opened_stores
 from .bound import Bound, Calibration, Decay
 from .listed import ListedCalibration
 
@@ -85,16 +83,16 @@ def _finest_inputs(source: Source, finest: Source, inputs: Inputs | None) -> Inp
     return Inputs(default_names(len(laws)), tuple(laws))
 
 
-def _solve(rungs: list[Source], points: Array, stem: Path | None, reporter: Reporter) -> list[Array]:
+def _solve(rungs: list[Source], points: Array, settings: JobSettings) -> list[Array]:
     """Return each level's values at the points, which are those of the finest."""
-    with opened_stores([SourceVerifier(rung) for rung in rungs], stem, reporter.note) as stores:
+    with opened_stores([SourceVerifier(rung) for rung in rungs], settings) as stores:
         return [
-            Runner(rung, reporter, store)
+            Runner(rung, settings.reporter, store)
             .run(
                 points[:, shared_columns(rung.signature, rungs[-1].signature)],
                 Request(),
                 f"Level {json.dumps(rung.description.config)}",
-                MAX_FAILURES,
+                settings.max_failures,
             )
             .values
             for rung, store in zip(rungs, stores)
@@ -110,25 +108,21 @@ def calibrate(
     samples: int,
     doublings: int,
     seed: int,
-    output: PathLike | None,
-    journal: PathLike | None,
-    reporter: Reporter,
+    settings: JobSettings,
 ) -> Bound:
-    """Measure the error on the listed `levels`, or else by doubling. `output` gets the result and the journal."""
+    """Measure the error on the listed `levels`, or else by doubling."""
     if len(set(refine)) < len(refine):
         raise UmfastError("Name each config key to refine, once.")
     if not (4 <= samples <= 100_000 and 0 <= doublings <= 16):
         raise UmfastError("Calibration takes 4 to 100,000 samples and 0 to 16 doublings.")
-    if output is not None:
-        require_writable(output)
     rungs, steps = (at_levels(source, levels), {}) if levels else _ladder(source, refine, doublings)
     inputs = _finest_inputs(source, rungs[-1], inputs)
     points = inputs.whole(inputs.quantile(scrambled_sobol(samples, len(inputs), random_stream(seed, "calibration"))))
-    reporter.note(f"Solving {samples} inputs at each of {len(rungs)} levels.")
-    results = _solve(rungs, points, journal_stem(output, journal), reporter)
+    settings.reporter.note(f"Solving {samples} inputs at each of {len(rungs)} levels.")
+    results = _solve(rungs, points, settings)
     good = np.isfinite(results).all(axis=(0, 2))
     if not good.all():
-        reporter.note(f"{samples - good.sum()} inputs failed at some level and are left out at all levels.")
+        settings.reporter.note(f"{samples - good.sum()} inputs failed at some level and are left out at all levels.")
 
     def changes(pairs: Iterable[Step]) -> list[list[float]]:
         return [np.sqrt(np.mean((results[b] - results[a])[good] ** 2, axis=0)).tolist() for a, b in pairs]
@@ -143,6 +137,6 @@ def calibrate(
             for key, pairs in steps.items()
         }
         calibration = Calibration(source.name, source.description.full_config, int(good.sum()), keys)
-    if output is not None:
-        calibration.save(output)
+    if settings.save_to is not None:
+        calibration.save(settings.save_to)
     return calibration

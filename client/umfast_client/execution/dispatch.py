@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
+from contextvars import copy_context
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,6 @@ from ..reporter import Reporter
 from ..store.crashes import BANNED
 from ..store.journal import StoredRun
 from ..store.run_store import Missing, RunStore
-from .overlap import OverlapWatch
 from .policy import Policy, Tries, Verdict
 from .source import Source
 from .workload import Workload, require_few_failures
@@ -44,7 +44,6 @@ class Shared:
     policy: Policy
     reporter: Reporter
     shown: Callable[[Array], str]
-    overlap: OverlapWatch | None
 
 
 class Dispatch:
@@ -52,7 +51,7 @@ class Dispatch:
 
     def __init__(self, shared: Shared, workloads: list[Workload], max_failures: float | None) -> None:
         self._source, self._store, self._policy = shared.source, shared.store, shared.policy
-        self._reporter, self._format, self._overlap = shared.reporter, shared.shown, shared.overlap
+        self._reporter, self._format = shared.reporter, shared.shown
         self._workloads, self._max_failures = workloads, max_failures
         self._queue: deque[tuple[Workload, Array]] = deque()
         self._suspects: list[tuple[Workload, int]] = []
@@ -91,7 +90,7 @@ class Dispatch:
         if isinstance(self._stop, SourceLost) and self._suspects:
             points = listed((f"({self._format(workload.points[item])})" for workload, item in self._suspects), 4)
             later = " When the command is repeated, they come last and alone." if self._store.journal else ""
-            raise SourceLost(f"{self._stop} These inputs were under way when it died: {points}.{later}")
+            raise type(self._stop)(f"{self._stop} These inputs were under way when it died: {points}.{later}")
         if self._stop is not None:
             raise self._stop
 
@@ -102,19 +101,13 @@ class Dispatch:
             self._work()  # on the user's own thread, which some models need
         while threads or (self._queue and self._stop is None):
             self._slots = self._source.slots()
-            for _ in range(min(self._slots - len(threads), self._waiting) if self._may_go_on else 0):
-                threads.append(threading.Thread(target=self._work, daemon=True))
+            for _ in range(min(self._slots - len(threads), self._waiting) if self._stop is None else 0):
+                threads.append(threading.Thread(target=copy_context().run, args=(self._work,), daemon=True))
                 threads[-1].start()
             until = time.monotonic() + _LOOK_FOR_SLOTS
             for thread in threads:
                 thread.join(max(0.0, until - time.monotonic()))
             threads = [thread for thread in threads if thread.is_alive()]
-            if self._overlap and not threads and not isinstance(self._stop, SourceLost):
-                self._overlap.check()
-
-    @property
-    def _may_go_on(self) -> bool:
-        return self._stop is None and not (self._overlap and self._overlap.suspicious)
 
     def _take(self, size: int) -> tuple[Workload, Array] | None:
         with self._store.lock:
@@ -131,7 +124,7 @@ class Dispatch:
     def _work(self) -> None:
         size = 1
         try:
-            while self._may_go_on and (parcel := self._take(size)):
+            while self._stop is None and (parcel := self._take(size)):
                 started, count = time.monotonic(), len(parcel[1])
                 self._complete(*parcel)
                 size = int(min(count * _BATCH_SECONDS / max(time.monotonic() - started, 1e-6), 4 * count))
@@ -153,8 +146,6 @@ class Dispatch:
                 if store.journal is not None and (runs := workload.to_store(items)):
                     store.journal.store(runs)
                 self._choose_reference_run(points[0], batch)
-                if self._overlap and self._slots > 1 and len(points) == 1 and batch.values.size:
-                    self._overlap.add(points[0], batch.values[0])
         return {int(items[k]): as_fault(error) for k, error in batch.errors.items()}
 
     def _choose_reference_run(self, point: Array, batch: Batch) -> None:

@@ -1,22 +1,28 @@
 """Single runs for clients that are waiting, through the same dispatch and journal as a job's."""
 
+import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections import deque
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError, shown
+from umfast_surrogate.common import Array, UmfastError, UmfastWarning, shown
 from umfast_surrogate.protocol.calls import NOT_FINITE, FinalFailure, Request, Unavailable
 from umfast_surrogate.runs import Outcome, Runs, first_orders
 from umfast_surrogate.runs.matching import find_points
+from umfast_surrogate.workers.processes import current_demand
 
-from ..faults import Fault, Impossible, ModelChanged, SourceLost, Unseen
+from ..faults import Fault, Impossible, ModelChanged, NoAnswer, SourceLost, Unseen
 from ..reporter import Reporter
-from ..store.journal import OUTDATED, WHOLE_JACOBIAN
+from ..settings import JobSettings
+from ..store.journal import OUTDATED, WHOLE_JACOBIAN, Journal
 from ..store.resuming import opened_stores
 from ..store.run_store import RunStore
 from .dispatch import Dispatch, Shared
@@ -25,13 +31,19 @@ from .source import Source
 from .verifier import SourceVerifier
 from .workload import Workload
 
+_TIMED_RUNS = 1000  # The time of a run is taken from so many of the latest.
+
 
 class Run(NamedTuple):
-    """`value` and `jacobian` are as the model gave them, finite or not. `error` says why it gave none."""
+    """`value` and `jacobian` are as the model gave them, finite or not. `error` says why it gave none.
+
+    It has `failed` if there is no value, and the model did not itself call the point impossible.
+    """
 
     value: Array
     jacobian: Array | None
     error: BaseException | None
+    failed: bool
 
 
 def _as_the_model_would(reason: str, is_impossible: bool) -> Exception:
@@ -56,35 +68,85 @@ class OnDemand:
     bounds the runs that are `made` together with those that an `earlier` process journalled.
     """
 
-    def __init__(self, source: Source, stem: Path | None, budget: int | None, note: Callable[[str], None]) -> None:
-        self.source, self.budget, self._stem, self._note = source, budget, stem, note
+    def __init__(self, source: Source, settings: JobSettings, budget: int | None) -> None:
+        self.source = source
+        self.budget = budget
         self.made = self.earlier = self._turns = self._running = 0
-        self.seconds, self._is_opening = 0.0, False
-        self._policy, self._free, self._journals = Policy(retries=False), threading.Condition(), ExitStack()
+        self.is_unreachable = False
+        self.is_deterministic = False  # Whether opening the journal has shown that.
+        self._settings = settings
+        self._durations: deque[float] = deque(maxlen=_TIMED_RUNS)
+        self._is_opening = False
+        self._policy = Policy(retries=False)
+        self._free = threading.Condition()
+        self._journals = ExitStack()
         self._store = RunStore(source.signature.shape)
 
-    def open(self, facts: dict[str, Any]) -> Runs:
-        """Open the journal that the model still bears out, and return its runs. One that was open is outdated."""
+    def open(self) -> Runs:
+        """Open the journal that the model still bears out, and return its runs. One that was open is outdated.
+
+        Raise ModelFails or Unavailable if the model gives nothing to check the journal by.
+        """
+        verifier = SourceVerifier(self.source, self._policy)
         with self._free:
             self._is_opening = True
             try:
                 self._free.wait_for(lambda: not self._running)
                 if self._store.journal is not None:
                     self._store.remember(OUTDATED, True)
-                self._journals.close()
+                    self._settings = replace(self._settings, reuse=False)
+                self.close()
                 self.source.reference_run = None
-                opened = opened_stores([SourceVerifier(self.source)], self._stem, self._note, keep_impossible=True)
-                (self._store,) = self._journals.enter_context(opened)
+                opened = opened_stores([verifier], self._settings, keep_impossible=True)
+                with self._reaching_the_model():
+                    (self._store,) = self._journals.enter_context(opened)
             finally:
                 self._is_opening = False
                 self._free.notify_all()
-            for key, fact in facts.items():
-                self._store.remember(key, fact)
+            if self._store.journal is not None:
+                self._store.journal.outlasts_faults = True
+            self.is_deterministic = bool(self.source.pinned) or verifier.is_deterministic
             self.earlier += len(self._store.values.points)
             return _runs_in(self._store, self.source.signature.shape)
 
+    def remember(self, key: str, fact: Any) -> None:
+        with self._store.lock:
+            self._store.remember(key, fact)
+
+    @property
+    def journal_fault(self) -> str | None:
+        """Why the latest runs are only in memory, if they are."""
+        journal = self._store.journal
+        return journal.fault if journal and journal.unwritten else None
+
+    @property
+    def seconds_a_run(self) -> float:
+        """The median time of the runs that gave a result. A mean would count a worker's start, or an outage."""
+        return float(np.median(self._durations.copy())) if self._durations else 0.0
+
+    def _rescue(self, journal: Journal) -> None:
+        """Put the runs that a journal could not take in the system's temporary folder, which may have room."""
+        copy = Path(tempfile.mkdtemp(prefix="umfast-journal-"), journal.path.name)
+        journal.copy_to(copy)
+        warnings.warn(
+            f"{journal.path} lacks {len(journal.unwritten)} runs, for which there was no room. The whole journal is "
+            f"{copy}: move it in the other's place.",
+            UmfastWarning,
+            stacklevel=2,
+        )
+
     def close(self) -> None:
+        with self._store.lock:
+            if (journal := self._store.journal) and journal.unwritten:
+                journal.store([])
+            if journal and journal.unwritten:
+                try:
+                    self._rescue(journal)
+                except (OSError, SourceLost):
+                    text = f"{len(journal.unwritten)} runs could not be stored anywhere. {journal.fault}"
+                    warnings.warn(text, UmfastWarning, stacklevel=2)
         self._journals.close()
+        self._store = RunStore(self.source.signature.shape)
 
     @property
     def is_spent(self) -> bool:
@@ -104,8 +166,20 @@ class OnDemand:
                 self._free.notify_all()
 
     @contextmanager
+    def _reaching_the_model(self) -> Iterator[None]:
+        """A model that is down is waited for once. Until it answers again, each query tries it and does not wait."""
+        try:
+            yield
+        except NoAnswer as silence:
+            self.is_unreachable = True
+            self._policy.patience = 0.0
+            raise Unavailable(str(silence)) from None
+        self.is_unreachable = False
+        self._policy.patience = Policy().patience
+
+    @contextmanager
     def _counted(self) -> Iterator[None]:
-        """Count and time a run. One that never reached the model costs nothing."""
+        """Count a run. One that never reached the model costs nothing."""
         with self._free:
             self._free.wait_for(lambda: not self._is_opening)
             if self.is_spent:
@@ -113,17 +187,20 @@ class OnDemand:
                     f"This query needs a run of the model, and all {self.budget} that --runs allows are spent. Start "
                     "again with more runs, or with a wider tolerance."
                 )
-            self.made, self._running = self.made + 1, self._running + 1
-        started = time.perf_counter()
+            self.made += 1
+            self._running += 1
+        is_refunded = False
         try:
-            yield
-        except SourceLost as lost:
-            with self._free:
-                self.made -= 1
+            with self._reaching_the_model():
+                yield
+        except (SourceLost, Unavailable) as lost:
+            demand = current_demand.get()
+            is_refunded = not (demand and demand.is_withdrawn)
             raise lost if isinstance(lost, ModelChanged) else Unavailable(str(lost)) from None
         finally:
             with self._free:
-                self.seconds, self._running = self.seconds + time.perf_counter() - started, self._running - 1
+                self.made -= is_refunded
+                self._running -= 1
                 self._free.notify_all()
 
     def run(self, point: Array, jacobian: bool = False, value: Array | None = None, journalled: bool = True) -> Run:
@@ -134,12 +211,15 @@ class OnDemand:
             if value is not None:
                 store.values.learn(point[None], value[None])
             workload = Workload(store, point[None], Request(jacobian=jacobian), shape)
-            Dispatch(Shared(self.source, store, self._policy, Reporter(), shown, None), [workload], None).run(None)
+            started = time.perf_counter()
+            Dispatch(Shared(self.source, store, self._policy, Reporter(), shown), [workload], None).run(None)
+        if not workload.missing():
+            self._durations.append(time.perf_counter() - started)
         why, error = workload.missing().get(0), None
         if why is not None and (why.final or why.reason != NOT_FINITE):
             error = why.cause or _as_the_model_would(why.reason, why.outcome == Outcome.IMPOSSIBLE)
         slopes = store.jacobians(WHOLE_JACOBIAN, shape[0] * shape[1]).results[0].reshape(shape) if jacobian else None
-        return Run(store.values.results[0], slopes, error)
+        return Run(store.values.results[0], slopes, error, bool(workload.outcomes()[0] == Outcome.FAILED))
 
     def forward(self, method: str, arguments: tuple[Any, ...]) -> Any:
         """Pass on a call from which nothing can be learned. It counts as a run."""

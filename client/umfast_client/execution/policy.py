@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from enum import Enum, auto
 from typing import TypeVar
 
-from ..faults import Failed, Fault, Killed, Refused, SourceLost, Unseen
+from ..faults import Failed, Fault, Killed, NoAnswer, Refused, Unseen
 
 T = TypeVar("T")
 
@@ -73,7 +73,7 @@ class Tries:
         self._waited = 0.0
 
     def after(self, fault: Fault) -> Verdict:
-        """Decide what follows a fault, and wait before a new try. Raise SourceLost when patience ends."""
+        """Decide what follows a fault, and wait before a new try. Raise NoAnswer when patience ends."""
         if isinstance(fault, Unseen):
             return self._be_patient(fault)
         self._unseen_since = None
@@ -88,8 +88,8 @@ class Tries:
     def _be_patient(self, fault: Unseen) -> Verdict:
         now = time.monotonic()
         self._unseen_since = self._unseen_since or now
-        if self._policy.idle_since(self._unseen_since) > self._policy.patience:
-            raise SourceLost(f"{str(fault).rstrip('.')}. Is the server running?")
+        if self._policy.idle_since(self._unseen_since) >= self._policy.patience:
+            raise NoAnswer(f"{str(fault).rstrip('.')}. Is the server running?")
         pause = min(0.02 + (now - self._unseen_since) / 4, 1.0)
         time.sleep(pause)
         self._waited += pause

@@ -12,13 +12,10 @@ from umfast_surrogate.runs.matching import find_points
 from ..reporter import Reporter
 from ..store.run_store import RunStore
 from .dispatch import Dispatch, Shared
-from .overlap import OverlapWatch
 from .policy import Policy
 from .source import Source
 from .view import ModelView
 from .workload import Workload
-
-MAX_FAILURES = 0.05
 
 Wanted = tuple[Array, Request]
 
@@ -36,11 +33,10 @@ class Runner:
         store: RunStore | None = None,
         view: ModelView | None = None,
         earlier: Runs | None = None,
-        overlap: OverlapWatch | None = None,
     ) -> None:
         self.source, self._earlier = source, earlier
         self.store, self.view = store or RunStore(source.signature.shape), view or ModelView()
-        self._shared = Shared(source, self.store, Policy(), reporter, self.view.shown, overlap)
+        self._shared = Shared(source, self.store, Policy(), reporter, self.view.shown)
 
     def run(
         self, points: Array, request: Request, title: str | None = None, max_failures: float | None = None

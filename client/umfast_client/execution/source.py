@@ -1,6 +1,7 @@
 """What dispatch needs of a model. The folder `sources` has the ways to provide it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
@@ -31,9 +32,9 @@ class Source(ABC):
     name: str
     description: Description
     pinned = ""  # names code whose results cannot change; else empty
+    parts: Mapping[str, str] = {}  # For a local model, it has a digest of each thing that its results rest on.
     largest_batch = 1
     in_this_process = False  # If so, its crash is ours.
-    may_interfere = True  # Its runs may share files, and so change each other's results when they overlap.
     # A point and its value, against which a server that comes back after an outage is checked.
     reference_run: tuple[Array, Array] | None = None
 

@@ -1,8 +1,10 @@
 """One request to one server, by `requests`, which brings proxies, credentials, redirects and certificates."""
 
 import json
+import os
 import re
 import socket
+from fnmatch import fnmatchcase
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,6 +16,7 @@ from urllib3.exceptions import MaxRetryError
 
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.protocol.calls import NOT_FINITE
+from umfast_surrogate.protocol.hosts import is_loopback
 
 from ..faults import Failed, Impossible, Killed, Refused, SourceLost, Unseen
 
@@ -34,6 +37,8 @@ _CAUSES: dict[str, type[Exception]] = {"result": Refused, "crash": Killed, "mode
 _WRONG_SHAPE = re.compile(
     r"Output vector|Number of output|Model output is not|The model (declared|returned|must return)"
 )
+# UM-Bridge's load balancer turns a model's error into a 500 with this text.
+_WRAPPED = re.compile(r"Model server returned error of type (?P<type>\w+), message: (?P<message>.*)")
 
 
 def fault_kind(error: dict[str, Any]) -> type[Exception] | None:
@@ -41,6 +46,8 @@ def fault_kind(error: dict[str, Any]) -> type[Exception] | None:
     kind, message = error.get("type"), str(error.get("message"))
     if kind == "InvalidInput" or message == NOT_FINITE:
         return Impossible
+    if kind == "ModelUnavailable":
+        return SourceLost
     if kind == "InvalidOutput" and _WRONG_SHAPE.match(message):
         return Refused
     return _CAUSES.get(str(error.get("cause")))
@@ -90,6 +97,13 @@ class _Adapter(HTTPAdapter):
         return super().proxy_manager_for(proxy, **settings, socket_options=SOCKET_OPTIONS)
 
 
+def _token_for(host: str) -> str | None:
+    """The token in the environment goes only to this machine, and to the hosts that the user has named for it."""
+    named = os.environ.get("UMFAST_TOKEN_HOSTS", "").lower().replace(",", " ").split()
+    is_trusted = is_loopback(host) or any(fnmatchcase(host, pattern) for pattern in named)
+    return os.environ.get("UMFAST_TOKEN") if is_trusted else None
+
+
 class Connection:
     """`url` has no credentials, and is safe to show.
 
@@ -116,11 +130,12 @@ class Connection:
             requests.Request("GET", self.url, {"Content-Type": "application/json"})
         )
         self._template.register_hook("response", _keep_the_method)
+        token = token or _token_for(host)
         if token and not parts.username:
             self._template.headers["Authorization"] = f"Bearer {token}"
         # Reading the environment takes longer than a request, so it is done once. Loopback never has a proxy.
         self._settings = session.merge_environment_settings(self.url, {}, None, None, None)
-        if host in ("localhost", "::1") or host.startswith("127."):
+        if is_loopback(host):
             self._settings["proxies"] = {}
 
     def _send(self, route: str, body: bytes | None, timeout: float | None) -> requests.Response:
@@ -158,9 +173,12 @@ class Connection:
 
     def _fault(self, response: requests.Response, reply: dict[str, Any] | None) -> Exception:
         status, error = response.status_code, reply.get("error") if reply else None
+        if isinstance(error, dict) and error.get("type") == "Forbidden":
+            return SourceLost(f"{self.url} refused access: {str(error.get('message'))[:500]}")
         if status in (401, 403):
             return SourceLost(
-                f"{self.url} refused access. Give its token with --token or UMFAST_TOKEN, or check the password."
+                f"{self.url} refused access. Give its token with --token or UMFAST_TOKEN, or check the password. "
+                "UMFAST_TOKEN goes to another machine only if UMFAST_TOKEN_HOSTS names it."
             )
         if status == 407:
             return SourceLost(f"The proxy on the way to {self.url} refused access. Check the password in its variable.")
@@ -168,6 +186,8 @@ class Connection:
             response.content[:200].decode(errors="replace").split()
         )
         reason = without_credentials(f"HTTP {status}: {text or 'an empty reply'}")
+        if wrapped := _WRAPPED.search(text):
+            error = wrapped.groupdict()
         if isinstance(error, dict):
             reason = str(error.get("message"))[:500]
             if kind := fault_kind(error):

@@ -12,11 +12,11 @@ from typing import Any
 from weakref import WeakValueDictionary, finalize
 
 from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.protocol.calls import Batch, Config, Request, Signature, describe_error, run_batch
+from umfast_surrogate.protocol.calls import Batch, Config, Request, Signature, describe_error, is_vectorised, run_batch
+from umfast_surrogate.workers.pool import Resident, WorkerDied, Workers
 
 from ..execution.source import Description, Source
 from ..faults import Fatal, Killed, Lost, Refused, SourceLost, as_fault
-from .workers import Resident, Workers
 
 Loader = Callable[[], Sequence[Any]]
 Work = Callable[[Any], Any]  # It is given the model, wherever that lives.
@@ -68,7 +68,7 @@ _loading = threading.Lock()
 
 
 @dataclass(frozen=True)
-class _Errand:
+class _RemoteHost:
     """It goes to an executor, each of whose processes loads the model of a ticket once.
 
     If it is `isolated`, they run it in workers of their own, which can be ended and can crash without harm.
@@ -78,11 +78,13 @@ class _Errand:
     load: Loader
     timeout: float | None
     isolated: bool
+    private_folders: bool
 
     def _new_host(self) -> Host:
         if not self.isolated:
             return _host_of(self.load)
-        host = _HostInWorkers(self.load, workers := Workers(self.timeout))
+        workers = Workers(self.timeout, self.private_folders)
+        host = _HostInWorkers(self.load, workers)
         finalize(host, workers.close)
         return host
 
@@ -100,37 +102,40 @@ class _Errand:
 class Place:
     """Where a model's runs are made: in our `workers`, on an `executor`, or else on our own threads.
 
-    `slots` says how many may be under way. `timeout` is for an executor's processes to keep. `close` ends what has
-    been started, and is told whether the job was interrupted.
+    `slots` says how many may be under way. `timeout` and `private_folders` are for an executor's processes to keep.
+    `close` ends what has been started, and is told whether the job was interrupted.
     """
 
     slots: Callable[[], int]
     workers: Workers | None = None
     executor: Executor | None = None
     timeout: float | None = None
+    private_folders: bool = False
     close: Callable[[bool], None] = lambda interrupted: None
 
 
 class LocalSource(Source):
     """`load` gives the model again, as a list of one, in other processes."""
 
-    def __init__(self, model: Any, load: Loader, config: Config, pinned: str, place: Place) -> None:
-        self.name, self.pinned, self._model, self._place = model.name, pinned, model, place
+    def __init__(self, model: Any, load: Loader, config: Config, place: Place) -> None:
+        self.name = model.name
+        self._model = model
+        self._place = place
         self._host: Host = (
             _HostInWorkers(load, place.workers)
             if place.workers
             else _hosts_by_instance.setdefault(id(model), _Host(model))
         )
-        self._errand = _Errand(uuid.uuid4().hex, load, place.timeout, isolated=place.timeout is not None)
-        if not self._errand.isolated:
-            _own_hosts[self._errand.ticket] = self._host
+        isolated = place.timeout is not None or place.private_folders
+        self._remote_host = _RemoteHost(uuid.uuid4().hex, load, place.timeout, isolated, place.private_folders)
+        if not isolated:
+            _own_hosts[self._remote_host.ticket] = self._host
         self.description = self.describe(config)
         # Only vectorised models get batches, so that every other run is journalled as it ends.
-        vectorised = getattr(model, "made_by_umfast", False) and model.thread_safe
-        self.largest_batch = 16_384 if vectorised else 1
-        self.may_interfere = not (vectorised or getattr(model, "ends_own_runs", False))
+        self.largest_batch = 16_384 if is_vectorised(model) else 1
+        can_crash = not (is_vectorised(model) or getattr(model, "ends_own_runs", False))
         on_our_threads = place.executor is None or isinstance(place.executor, ThreadPoolExecutor)
-        self.in_this_process = self.may_interfere and on_our_threads and not (place.workers or place.timeout)
+        self.in_this_process = can_crash and on_our_threads and not (place.workers or isolated)
         self.serial = self.in_this_process and not takes_concurrent_calls(model)
 
     def slots(self) -> int:
@@ -163,26 +168,26 @@ class LocalSource(Source):
         if self._place.executor is None:
             return self._host(work, runs)
         try:
-            return self._on_executor(self._errand, work, runs)
+            return self._on_executor(self._remote_host, work, runs)
         except Lost:
             return self._after_a_loss(work, runs)
 
     def _after_a_loss(self, work: Work, runs: int) -> Any:
         """Make the run again in a process of its own, which tells an input that crashes from a machine that is lost."""
-        isolated = replace(self._errand, ticket=f"{self._errand.ticket} isolated", isolated=True)
+        isolated = replace(self._remote_host, ticket=f"{self._remote_host.ticket} isolated", isolated=True)
         for _ in range(_MOST_LOSSES - 1):
             try:
                 return self._on_executor(isolated, work, runs)
             except Lost:
                 continue
-            except Killed as crash:
+            except (Killed, WorkerDied) as crash:
                 raise Fatal(str(crash)) from None
         raise Refused(f"The cluster lost {_MOST_LOSSES} workers in a row while they held this run.")
 
-    def _on_executor(self, errand: _Errand, work: Work, runs: int) -> Any:
+    def _on_executor(self, host: _RemoteHost, work: Work, runs: int) -> Any:
         assert self._place.executor is not None
         try:
-            future = self._place.executor.submit(errand, work, runs)
+            future = self._place.executor.submit(host, work, runs)
         except RuntimeError as error:
             raise SourceLost(f"The executor has stopped: {describe_error(error)}") from None
         try:

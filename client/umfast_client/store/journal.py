@@ -1,12 +1,13 @@
 """Finished runs, stored in SQLite as they arrive. See docs/files.md."""
 
 import errno
+import glob
 import hashlib
 import json
 import sqlite3
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,11 +32,13 @@ CREATE TABLE suspects (point BLOB PRIMARY KEY, strikes INTEGER NOT NULL);
 COMMIT;
 """
 _RUNS_IN_ORDER = "SELECT point, sens, value, jacobian FROM runs ORDER BY rowid"
-OVERLAPPED = "overlapped"  # This fact is true while the journal has overlapping runs that no check has cleared.
-OUTDATED = (
-    "outdated"  # This fact is set if the model changed while the journal was written, so that its runs are mixed.
-)
-NAMES = "names"  # This fact has the inputs' SPEC and the outputs' names, for a table of the runs.
+# These are the keys of facts.
+OUTDATED = "outdated"  # It is set if the model changed while the journal was written, so that its runs are mixed.
+MADE_BY = "made by"  # It has the runs' provenance.
+PINNED = "source"  # It names the release, if a built-in model made the runs.
+USED_AT = "used at"  # It has the time at which a job last took up the journal.
+NAMES = "names"  # It has the inputs' SPEC and the outputs' names, for a table of the runs.
+
 WHOLE_JACOBIAN = ""  # This names the Jacobian of the outputs themselves.
 _IMPOSSIBLE = "impossible"  # This takes the name's place for a point that the model called impossible.
 
@@ -64,6 +67,11 @@ def journal_path(output: PathLike, subject: Subject, generation: int) -> Path:
     """Each model and config has a file of its own beside the output, and a new one whenever the model changes."""
     digest = hashlib.sha256(json.dumps([subject, generation], sort_keys=True).encode()).hexdigest()
     return Path(f"{output}.{digest[:8]}.journal")
+
+
+def journals_beside(output: PathLike) -> set[Path]:
+    """Return the journals of every model and config that are named after this output."""
+    return set(map(Path, glob.glob(f"{glob.escape(str(output))}.{'?' * 8}.journal")))
 
 
 def _blob(array: Array) -> bytes:
@@ -155,10 +163,18 @@ def _remedy(error: sqlite3.Error, folder: Path) -> str:
 
 
 class Journal:
-    """A model's journal file. One process holds it at a time, and callers serialise their threads."""
+    """A model's journal file. One process holds it at a time, and callers serialise their threads.
+
+    A write that fails raises SourceLost. If the journal `outlasts_faults`, it keeps the runs in memory instead, and
+    writes them with the next that it can. Until then, `fault` says what is wrong.
+    """
 
     def __init__(self, path: Path, subject: Subject) -> None:
-        self.path, self._flushed = path, 0.0
+        self.path = path
+        self.outlasts_faults = False
+        self.fault: str | None = None
+        self.unwritten: list[StoredRun] = []
+        self._flushed = 0.0
         with self._guarded():
             self._db = sqlite3.connect(path, timeout=0.5, check_same_thread=False)
         try:
@@ -194,14 +210,27 @@ class Journal:
                 f"Cannot use the journal {self.path}: {error}. {_remedy(error, self.path.parent)}."
             ) from None
 
+    def _write(self, statement: str, rows: Sequence[tuple[Any, ...]], flush: bool = False) -> bool:
+        """Run a statement for each row, in one transaction. Say whether that worked."""
+        try:
+            with self._guarded():
+                self._db.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
+                with self._db:
+                    self._db.executemany(statement, rows)
+        except SourceLost as lost:
+            if not self.outlasts_faults:
+                raise
+            self.fault = str(lost)
+            return False
+        return True
+
     def fact(self, key: str) -> str | None:
         with self._guarded():
             row = self._db.execute("SELECT value FROM facts WHERE key = ?", (key,)).fetchone()
         return row[0] if row else None
 
     def set_fact(self, key: str, value: str) -> None:
-        with self._guarded(), self._db:
-            self._db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (key, value))
+        self._write("INSERT OR REPLACE INTO facts VALUES (?, ?)", [(key, value)], flush=True)
 
     def runs(self) -> list[StoredRun]:
         """Return the stored runs in the order of their arrival."""
@@ -209,12 +238,11 @@ class Journal:
             return [_stored_run(*row) for row in self._db.execute(_RUNS_IN_ORDER)]
 
     def store(self, runs: list[StoredRun]) -> None:
-        rows = [(_blob(point), name, _blob(value), _blob(jacobian)) for point, name, value, jacobian in runs]
+        self.unwritten += runs
+        rows = [(_blob(point), name, _blob(value), _blob(jacobian)) for point, name, value, jacobian in self.unwritten]
         flush = time.monotonic() - self._flushed > _FLUSH_INTERVAL
-        with self._guarded():
-            self._db.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
-            with self._db:
-                self._db.executemany("INSERT INTO runs VALUES (?, ?, ?, ?)", rows)
+        if self._write("INSERT INTO runs VALUES (?, ?, ?, ?)", rows, flush):
+            self.unwritten, self.fault = [], None
         if flush:
             self._flushed = time.monotonic()
 
@@ -223,28 +251,24 @@ class Journal:
             return dict(self._db.execute("SELECT point, strikes FROM suspects"))
 
     def set_strikes(self, point: bytes, strikes: int) -> None:
-        with self._guarded():
-            self._db.execute("PRAGMA synchronous = NORMAL")
-            with self._db:
-                self._db.execute("DELETE FROM suspects WHERE point = ?", (point,))
-                if strikes:
-                    self._db.execute("INSERT INTO suspects VALUES (?, ?)", (point, strikes))
-
-    def forget(self, points: Array) -> None:
-        with self._guarded(), self._db:
-            self._db.execute("CREATE TEMP TABLE wrong (point BLOB)")
-            self._db.executemany("INSERT INTO wrong VALUES (?)", [(_blob(point),) for point in points])
-            self._db.execute("DELETE FROM runs WHERE point IN wrong")
-            self._db.execute("DROP TABLE wrong")
+        if strikes:
+            self._write("INSERT OR REPLACE INTO suspects VALUES (?, ?)", [(point, strikes)])
+        else:
+            self._write("DELETE FROM suspects WHERE point = ?", [(point,)])
 
     def forget_jacobians(self) -> None:
         """Forget every Jacobian, and keep the values."""
-        with self._guarded(), self._db:
-            self._db.execute("UPDATE runs SET jacobian = x''")
+        self._write("UPDATE runs SET jacobian = x''", [()])
 
     def forget_impossible(self) -> None:
-        with self._guarded(), self._db:
-            self._db.execute("DELETE FROM runs WHERE sens = ?", (_IMPOSSIBLE,))
+        self._write("DELETE FROM runs WHERE sens = ?", [(_IMPOSSIBLE,)])
+
+    def copy_to(self, path: Path) -> None:
+        """Write the whole journal to another file, with the runs that this one could not take."""
+        with self._guarded(), closing(sqlite3.connect(path)) as other:
+            self._db.backup(other)
+        with closing(Journal(path, json.loads(self.fact("subject") or ""))) as copy:
+            copy.store(self.unwritten)
 
     def close(self) -> None:
         self._db.close()

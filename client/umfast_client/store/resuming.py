@@ -1,32 +1,46 @@
 """Finding the journal of a model, and making sure that it is still true of it."""
 
-import glob
-import json
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from umfast_surrogate.common import Array, UmfastError
-from umfast_surrogate.files.atomic import PathLike
+from umfast_surrogate.common import Array, listed
 
 from ..faults import WrongGradient
-from .journal import OUTDATED, OVERLAPPED, WHOLE_JACOBIAN, Journal, StoredRun, Subject, journal_path, version_1_runs
+from ..settings import JobSettings
+from .journal import (
+    MADE_BY,
+    OUTDATED,
+    PINNED,
+    USED_AT,
+    WHOLE_JACOBIAN,
+    Journal,
+    StoredRun,
+    Subject,
+    journal_path,
+    journals_beside,
+    version_1_runs,
+)
+from .provenance import Provenance
 from .run_store import RunStore
 from .signals import noting_outside_signals
-from .twins import Twins
 
-_TWIN_RUNS = 10_000  # Twins are sought among this many of the latest runs, which keeps a huge journal quick to open.
+Note = Callable[[str], None]
+
 _LAST_RUNS = 256  # The run that is made again is chosen among this many of the latest.
+_GENERATIONS = 1000  # A journal is looked for under so many more names than there are journals, as some may be deleted.
 
 
 class Verifier(Protocol):
     """A model that can make stored runs again. `pinned` names code whose results cannot change, and is else empty."""
 
     subject: Subject
+    provenance: Provenance
     shape: tuple[int, int]
     pinned: str
     differentiable: bool
@@ -34,29 +48,11 @@ class Verifier(Protocol):
 
     def still_gives(self, points: Array, values: Array) -> int | None: ...
     def still_gives_jacobian(self, point: Array, value: Array, jacobian: Array) -> bool: ...
-    def gives_at_both(self, points: Array, value: Array) -> bool: ...
     def still_calls_impossible(self, point: Array) -> bool: ...
 
 
-def journal_stem(output: PathLike | None, folder: PathLike | None) -> Path | None:
-    """Return what journals are named after: the output file, or its name in another folder."""
-    if folder is not None and output is None:
-        raise UmfastError("A folder for the journal needs a file to save to, after which the journal is named.")
-    if folder is not None and not Path(folder).is_dir():
-        raise UmfastError(f"The folder for the journal, {folder}, does not exist.")
-    return None if output is None else Path(output) if folder is None else Path(folder, Path(output).name)
-
-
-def _twins_are_true(runs: list[StoredRun], model: Verifier) -> bool:
-    """Make two stored runs again that share a result, which overlapping runs of an interrupted job may have caused."""
-    twins = Twins()
-    for run in runs[-_TWIN_RUNS:]:
-        twins.add(run.point, run.value)
-    return twins.pair is None or model.gives_at_both(*twins.pair)
-
-
-def _still_true(runs: list[StoredRun], model: Verifier, overlapped: bool = False) -> list[StoredRun] | None:
-    """Make one stored run again. Return the runs themselves if it agrees, their values if only that does, or None."""
+def _still_true(runs: list[StoredRun], model: Verifier) -> list[StoredRun] | None:
+    """Make a stored run again. Return the runs themselves if it agrees, their values if only that does, or None."""
     valued = [run for run in runs if (run.value.size, run.point.size) == model.shape]
     with_gradients = [
         run for run in valued if run.name == WHOLE_JACOBIAN and run.jacobian.size and model.differentiable
@@ -66,43 +62,88 @@ def _still_true(runs: list[StoredRun], model: Verifier, overlapped: bool = False
     row = model.still_gives(np.array([run.point for run in latest]), np.array([run.value for run in latest]))
     if row is None:
         return None
-    if overlapped and not _twins_are_true(valued, model):
-        return None
     point, _, value, jacobian = latest[row]
     if with_gradients and not model.still_gives_jacobian(point, value, jacobian):
         return [run._replace(jacobian=np.zeros(0)) for run in runs]
     return runs
 
 
-def _open_true_journal(
-    model: Verifier, stem: Path, note: Callable[[str], None], cleanup: ExitStack
-) -> tuple[Journal, list[StoredRun]]:
-    """Return the first journal that the model still bears out, which may be a new one, and its runs."""
-    for generation in count():
-        journal = Journal(journal_path(stem, model.subject, generation), model.subject)
-        cleanup.callback(journal.close)
-        runs, trusted = journal.runs(), model.pinned and journal.fact("source") == model.pinned
-        overlapped = json.loads(journal.fact(OVERLAPPED) or "false")
-        holding = None if journal.fact(OUTDATED) else runs if trusted else _still_true(runs, model, overlapped)
-        if holding is not None:
-            if holding is not runs:
-                journal.forget_jacobians()
-            journal.set_fact("source", model.pinned)
-            return journal, holding
-        journal.close()
-        note(f"The model no longer gives the results in {journal.path}; that journal is left alone.")
-    raise AssertionError("an empty journal always holds")
+def _provenance_of(journal: Journal) -> Provenance:
+    recorded = journal.fact(MADE_BY)
+    return Provenance.from_json(recorded) if recorded else Provenance.of({}, None, ())
 
 
-def _other_journals(stem: Path, held: Sequence[Journal]) -> list[Path]:
-    """Return the journals beside the output that this job does not hold. Reading a held one would wait for its lock."""
-    found = set(map(Path, glob.glob(f"{glob.escape(str(stem))}.*.journal")))
-    return sorted(found - {journal.path for journal in held})
+def _journals_of(subject: Subject, stem: Path, cleanup: ExitStack) -> list[Journal]:
+    """Open the journals of this model and config, and return the one that was used last first."""
+    existing = journals_beside(stem)
+    names = (journal_path(stem, subject, generation) for generation in range(len(existing) + _GENERATIONS))
+    journals = [cleanup.enter_context(closing(Journal(path, subject))) for path in names if path in existing]
+    return sorted(journals, key=lambda journal: -float(journal.fact(USED_AT) or 0))
 
 
-def _take_over_version_1(
-    model: Verifier, journal: Journal, others: list[Path], note: Callable[[str], None]
-) -> list[StoredRun]:
+def _new_journal(subject: Subject, stem: Path, cleanup: ExitStack) -> Journal:
+    names = (journal_path(stem, subject, generation) for generation in count())
+    return cleanup.enter_context(closing(Journal(next(path for path in names if not path.exists()), subject)))
+
+
+def _runs_that_hold(journal: Journal, model: Verifier, reuse: bool) -> list[StoredRun] | None:
+    """Return the journal's runs, or None if they are another model's."""
+    if journal.fact(OUTDATED) or _provenance_of(journal).changes_to(model.provenance):
+        return None
+    runs = journal.runs()
+    if reuse or (model.pinned and journal.fact(PINNED) == model.pinned):
+        return runs
+    holding = _still_true(runs, model)
+    if holding is not None and holding is not runs:
+        journal.forget_jacobians()
+    return holding
+
+
+def _why_set_aside(journal: Journal, model: Verifier) -> str:
+    changes = _provenance_of(journal).changes_to(model.provenance)
+    if changes:
+        cause = f"The model has changed since the runs in {journal.path} were made, in {listed(changes)}."
+    else:
+        cause = f"The model no longer gives the results in {journal.path}."
+    return f"{cause} That journal is left alone, and another is started. --reuse would take up its runs."
+
+
+def _reused(old: Journal, known: list[StoredRun], model: Verifier, note: Note) -> list[StoredRun]:
+    """Return the old runs at points that are not `known`, less those that would come under another name or label."""
+    made_by = _provenance_of(old)
+    points = {run.point.tobytes() for run in known}
+    new = [run for run in old.runs() if run.point.tobytes() not in points]
+    taken = [run for run in new if made_by.keeps_meaning(model.provenance, run.point)]
+    if len(taken) < len(new):
+        note(f"{len(new) - len(taken)} runs in {old.path} are not reused, since their labels or names have changed.")
+    return taken
+
+
+def _true_journal(model: Verifier, settings: JobSettings, cleanup: ExitStack) -> tuple[Journal, list[StoredRun]]:
+    """Return the latest journal that the model still bears out, or else a new one, and its runs."""
+    assert settings.stem is not None
+    journals = _journals_of(model.subject, settings.stem, cleanup)
+    for journal in journals:
+        if (runs := _runs_that_hold(journal, model, settings.reuse)) is not None:
+            break
+    else:
+        journal, runs = _new_journal(model.subject, settings.stem, cleanup), []
+        if journals and not settings.reuse:
+            settings.reporter.note(_why_set_aside(journals[0], model))
+    others = [other for other in journals if other is not journal]
+    if settings.reuse and others:
+        reused = _reused(others[0], runs, model, settings.reporter.note)
+        journal.store(reused)
+        runs = [*runs, *reused]
+    for other in others:
+        other.close()
+    journal.set_fact(MADE_BY, _provenance_of(journal).updated(model.provenance).as_json())
+    journal.set_fact(PINNED, model.pinned)
+    journal.set_fact(USED_AT, str(time.time()))
+    return journal, runs
+
+
+def _take_over_version_1(model: Verifier, journal: Journal, others: list[Path], note: Note) -> list[StoredRun]:
     """Copy the runs of older journals, each once, if the model still gives them."""
     taken = []
     for path in others:
@@ -128,15 +169,16 @@ def _checked_for_impossible(runs: list[StoredRun], model: Verifier, journal: Jou
 
 @contextmanager
 def opened_stores(
-    models: Sequence[Verifier], stem: Path | None, note: Callable[[str], None], keep_impossible: bool = False
+    models: Sequence[Verifier], settings: JobSettings, keep_impossible: bool = False
 ) -> Iterator[list[RunStore]]:
-    """Yield a store for each model. With a `stem`, each knows the runs in its journal, and adds to them."""
+    """Yield a store for each model. If the job is saved, each knows the runs in its journal, and adds to them."""
+    stem, note = settings.stem, settings.reporter.note
     if stem is None:
         yield [RunStore(model.shape) for model in models]
         return
     with ExitStack() as cleanup:
-        journals = [_open_true_journal(model, stem, note, cleanup) for model in models]
-        others = _other_journals(stem, [journal for journal, _ in journals])
+        journals = [_true_journal(model, settings, cleanup) for model in models]
+        others = sorted(journals_beside(stem) - {journal.path for journal, _ in journals})  # A held one is locked.
         watching = any(model.in_this_process for model in models)
         stopped = watching and cleanup.enter_context(noting_outside_signals(Path(f"{stem}.stopped")))
         stores = [RunStore(model.shape, journal, stopped) for model, (journal, _) in zip(models, journals)]

@@ -111,14 +111,6 @@ class RunStore:
                 if (why := table.missing.get(row)) and why.outcome == Outcome.FAILED and not why.final:
                     del table.missing[row]
 
-    def forget(self, points: Array) -> None:
-        """Forget the results at these points, in the journal too."""
-        for table in (self.values, *self._jacobians.values()):
-            rows = find_points(points, table.points)
-            table.results[rows[rows >= 0]] = np.nan
-        if self.journal:
-            self.journal.forget(points)
-
     def failures(self, with_impossible: bool) -> list[dict[str, Any]]:
         """Return each input without a result and its reason, in the order of asking."""
         return [

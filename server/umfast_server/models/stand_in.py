@@ -21,3 +21,7 @@ class StandIn(umbridge.Model, ABC):
     @abstractmethod
     def describe(self, config: Config | None = None) -> dict[str, Any]:
         """Return what the route /InputDescription reports. The key "acceleration" has the account of its work."""
+
+    @abstractmethod
+    def faults(self) -> list[str]:
+        """Return a sentence for each thing that is wrong now. Anyone may read them, so they name no path or host."""

@@ -5,6 +5,7 @@ Every call gets its own copy of the config, since models edit theirs.
 """
 
 import inspect
+import re
 import subprocess
 from collections.abc import Callable, Sequence
 from copy import deepcopy
@@ -34,8 +35,16 @@ class BrokenModel(Exception):
     """No run of this model can succeed, as when its program is missing."""
 
 
+class Abandoned(BrokenModel):
+    """A run was ended because its client had left."""
+
+
+class ModelError(Exception):
+    """A model's own exception, of which only the description has come from another process."""
+
+
 class Unavailable(UmfastError, BrokenModel):
-    """The model behind a stand-in cannot be run, which is no fault of the input."""
+    """The model behind a stand-in cannot be run, or may not be, which is no fault of the input."""
 
 
 def checked_timeout(seconds: float | None) -> float | None:
@@ -44,8 +53,11 @@ def checked_timeout(seconds: float | None) -> float | None:
     return seconds
 
 
-def timed_out(seconds: float) -> str:
-    return f"The run was ended after the time-out of {seconds:g} s."
+def stopped(abandoned: bool, timeout: float | None) -> Exception | None:
+    """Return the exception of a run that we have ended, if its client had left or it had reached this `timeout`."""
+    if abandoned:
+        return Abandoned("The run was ended, because its client had left.")
+    return FinalFailure(f"The run was ended after the time-out of {timeout:g} s.") if timeout else None
 
 
 def is_final(error: BaseException) -> bool:
@@ -184,6 +196,11 @@ def _jacobian(model: Any, signature: Signature, point: Array, config: Config, se
     return jacobian
 
 
+def is_vectorised(model: Any) -> bool:
+    """Say whether a model is a built-in one or a surrogate, which takes many points at once and writes no files."""
+    return bool(getattr(model, "made_by_umfast", False) and model.thread_safe)
+
+
 def run_batch(model: Any, signature: Signature, points: Array, config: Config, request: Request) -> Batch:
     """Use the model's own `run_batch` if it is one of ours, and else the UM-Bridge methods."""
     if getattr(model, "made_by_umfast", False):
@@ -212,12 +229,25 @@ def end_of_log(*streams: str | bytes | None) -> str:
 
 def describe_error(error: BaseException) -> str:
     """Return one line, with no traceback. For a subprocess that failed, it has the end of its output."""
-    if isinstance(error, FinalFailure | BrokenModel):
+    if isinstance(error, FinalFailure | BrokenModel | ModelError):
         return " ".join(str(error).splitlines())
     text = " ".join(str(error).split("Traceback (most recent call last)")[0].split())[:500]
     if isinstance(error, subprocess.CalledProcessError | subprocess.TimeoutExpired):
         text = f"{text.rstrip('.')}.{end_of_log(error.stdout, error.stderr)}"
     return text if isinstance(error, UmfastError) else f"{type(error).__name__}: {text}"
+
+
+def without_log(message: str) -> str:
+    """Return a message up to where it tells of a run's folder or quotes a program's log."""
+    return re.split(" Its (?:folder is|output ends:) ", message, maxsplit=1)[0]
+
+
+def portable(error: BaseException) -> Exception:
+    """Return one of our own exceptions in place of a model's, which might not survive pickling."""
+    for kind in (BrokenModel, UmfastError):
+        if isinstance(error, kind):
+            return kind(describe_error(error))
+    return (FinalFailure if is_final(error) else ModelError)(describe_error(error))
 
 
 def plain_config(config: Any) -> Any:

@@ -35,11 +35,11 @@ class AtPoints(Strategy[Evaluation]):
         self, inputs: Inputs, origin: Origin, points: Array, gradients: bool, failure_marks: Sequence[float]
     ) -> None:
         self.inputs, self.origin, self.seed, self.budget = inputs, origin, 0, Budget([np.inf], [0])
-        self.failure_marks, self._points, self._gradients = failure_marks, points, gradients
+        self.failure_marks, self.points, self.gradients = failure_marks, points, gradients
 
     def plan(self, job: Job) -> Plan[None]:
-        points = self._points
-        self._runs = (yield Proposal(f"Running {len(points)} points", points, len(points) * self._gradients)).runs
+        points = self.points
+        self._runs = (yield Proposal(f"Running {len(points)} points", points, len(points) * self.gradients)).runs
 
     def result(self, job: Job, failures: list[FailedRun]) -> Evaluation:
         return Evaluation(self.inputs, self.origin.names(self.inputs), self._runs, failures)

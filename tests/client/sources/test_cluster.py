@@ -98,9 +98,9 @@ def f(x):
     while len(list(folder.glob(f"attempt {attempt} of *"))) < 3:  # All three runs must be under way together.
         assert time.monotonic() < deadline
         time.sleep(0.01)
-    if attempt < 3:  # Dask's worker is lost twice. After the first loss, the run is in a child of it.
+    if attempt < 3:  # Dask's worker is lost twice. The run is in a child of it.
         if x[0] == 0:
-            dask_worker = os.getpid() if attempt == 1 else os.getppid()
+            dask_worker = os.getppid()
             assert dask_worker != 1  # An orphan's parent is not ours to end.
             os.kill(dask_worker, 9)
         time.sleep(60)

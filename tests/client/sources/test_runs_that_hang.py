@@ -1,5 +1,7 @@
 """Time-outs, workers and stopped jobs: a run ends with all its processes, and only true values are kept."""
 
+import http.client
+import json
 import os
 import re
 import signal
@@ -8,9 +10,9 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing
 from multiprocessing import get_context
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import psutil
@@ -22,7 +24,6 @@ from helpers import Counted, draw, wave
 from programs import COMMAND, SQUARE, all_have_ended, described, eventually, logged
 from umfast import UmfastError, UmfastWarning
 from umfast.launch import launched
-from umfast_client.execution.overlap import OverlapWatch
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("scratch"), pytest.mark.filterwarnings("ignore:Poor fit")]
 
@@ -53,6 +54,12 @@ def started(*arguments):
     """Start a command whose Ctrl-C works, even if the tests were started in the background."""
     program = "import signal; signal.signal(2, signal.default_int_handler); from umfast.cli import main; main()"
     return subprocess.Popen([sys.executable, "-c", program, *map(str, arguments)], stderr=subprocess.PIPE, text=True)
+
+
+def asking_for_a_hang(url, name):
+    client = http.client.HTTPConnection(url.removeprefix("http://"))
+    client.request("POST", "/Evaluate", json.dumps({"name": name, "input": [[0.5, 0]]}))
+    return client
 
 
 def hung(folder):
@@ -106,55 +113,48 @@ def test_a_server_frees_a_hung_worker_and_spares_the_rest_of_its_batch(wrapper, 
 
 
 @pytest.mark.parametrize("target", ["sim.py:model", "wave.toml"])
-def test_without_a_time_out_a_server_shows_how_long_its_calls_have_run(target, wrapper, tmp_path):
-    described(tmp_path, hang=1)
+def test_a_server_shows_how_long_a_call_has_run_and_ends_it_when_its_client_leaves(target, wrapper, tmp_path):
+    described(tmp_path, hang=0.01)  # That hangs at a = 0.5, and not at the point that follows.
     with launched(target, "--name", "m") as server:
-        with pytest.raises(requests.Timeout):
-            requests.post(f"{server.url}/Evaluate", json={"name": "m", "input": [[0.5, 0]]}, timeout=0.3)
+        client = asking_for_a_hang(server.url, "m")
         assert eventually(lambda: hung(tmp_path))
-        assert requests.get(f"{server.url}/Health").json()["secondsRunning"][0] > 0
+        assert len(requests.get(f"{server.url}/Health").json()["secondsRunning"]) == 1
         assert "1 of 1 workers are busy, for " in requests.get(server.url).text
+        client.close()
+        reply = requests.post(f"{server.url}/Evaluate", json={"name": "m", "input": [[0.1234567, 0]]}, timeout=60)
+        assert reply.json()["output"] == [[pytest.approx(wave([0.1234567, 0]))]]
+        assert all_have_ended(tmp_path)
+
+
+def test_a_stand_in_ends_a_hung_run_when_its_client_leaves(wrapper, tmp_path):
+    with launched("sim.py:model", "--atol", 0.1, "-o", "s.npz", verb="accelerate") as server:
+        client = asking_for_a_hang(server.url, "forward")
+        assert eventually(lambda: hung(tmp_path))
+        client.close()
+        reply = requests.post(f"{server.url}/Evaluate", json={"name": "forward", "input": [[0.1, 0]]}, timeout=60)
+        assert reply.json()["output"] == [[pytest.approx(wave([0.1, 0]))]]
+        assert all_have_ended(tmp_path)
+
+
+def test_a_killed_server_leaves_nothing_running(wrapper, tmp_path):
+    with launched("sim.py:model") as server, closing(asking_for_a_hang(server.url, "forward")):
+        assert eventually(lambda: hung(tmp_path))
         server.process.kill()
+        assert all_have_ended(tmp_path)
+
+
+def test_a_run_is_ended_where_there_are_no_process_groups_and_no_environment_can_be_read(tmp_path, monkeypatch):
+    """Windows has no `killpg`, and macOS hides environments. The process tree is left."""
+
+    def hidden(process):
+        raise psutil.AccessDenied(process.pid)
+
+    monkeypatch.delattr("os.killpg")
+    monkeypatch.setattr("psutil.Process.environ", hidden)
+    with pytest.warns(UmfastWarning, match="time-out of 2 s"):
+        umfast.evaluate(described(tmp_path, hang=1), [[0.5, 0]], timeout=TIMEOUT)
+    assert hung(tmp_path) == 1
     assert all_have_ended(tmp_path)
-
-
-def test_overlap_is_named_and_its_runs_are_not_reused(tmp_path):
-    def sharing_a_file(x):
-        """The barrier only makes certain what chance does: the second run overwrites the first one's deck."""
-        deck[:] = [x]
-        if x[0] in together:
-            together.remove(x[0])
-            barrier.wait()
-        return wave(deck[0])
-
-    deck, barrier, together = [], threading.Barrier(2), set(umfast.design(SQUARE, runs=20)[:2, 0])
-    model = umfast.model(sharing_a_file, SQUARE)
-    with pytest.raises(UmfastError, match="Runs that overlap change each other's results.*--workers"):
-        umfast.fit(model, runs=20, concurrency=2, save_to=tmp_path / "s.npz")
-    runs = umfast.fit(model, runs=20, save_to=tmp_path / "s.npz").runs
-    np.testing.assert_allclose(runs.values[:, 0], wave(runs.points.T), rtol=1e-14)
-
-
-def test_a_journal_with_an_overlap_that_went_unnoticed_is_not_reused(tmp_path):
-    x = umfast.design(SQUARE, runs=20)
-    spoilt = Counted(lambda point: wave(x[1] if point[0] == x[0, 0] else point))
-    spoilt.thread_safe = True
-    with mock.patch.multiple(
-        OverlapWatch, suspicious=False, check=lambda self: None
-    ):  # The job ends before it can check.
-        umfast.fit(umfast.model(spoilt, SQUARE), runs=20, concurrency=2, save_to=tmp_path / "s.npz")
-    runs = umfast.fit(umfast.model(wave, SQUARE), runs=20, save_to=tmp_path / "s.npz").runs
-    np.testing.assert_allclose(runs.values[:, 0], wave(runs.points.T), rtol=1e-14)
-
-
-def test_a_plateau_costs_one_check_and_no_error():
-    function = Counted(lambda x: max(x[0], 0.25))
-    function.thread_safe = True
-    x = umfast.design(SQUARE, runs=40)
-    np.testing.assert_array_equal(
-        umfast.evaluate(umfast.model(function, SQUARE), x, concurrency=2), np.maximum(x[:, :1], 0.25)
-    )
-    assert len(function.calls) == 40 + 2
 
 
 @pytest.mark.parametrize("source", ["sim.py:model", "wave.toml"])

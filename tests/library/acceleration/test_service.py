@@ -66,10 +66,12 @@ def test_runs_go_side_by_side_and_hold_up_no_sure_answer():
 def test_a_call_that_would_wait_leaves_no_trace_and_one_that_would_not_is_counted_once():
     model = Counted(wave)
     with umfast.accelerate(model, SQUARE, atol=1e-2, wait=True) as fast:
+        for _ in range(2):  # That shows that the model is deterministic.
+            fast([[0.1, 0.2]])
         call, runs = ("__call__", ([[0.3, 0.7]], {})), len(model.calls)
-        assert fast.at_once(*call) is None and len(model.calls) == runs and fast.info()["queries"] == 0
+        assert fast.at_once(*call) is None and len(model.calls) == runs and fast.info()["queries"] == 2
         assert fast(*call[1]) == fast.at_once(*call) == [[wave([0.3, 0.7])]]
-        assert len(model.calls) == runs + 1 and fast.info()["queries"] == 2
+        assert len(model.calls) == runs + 1 and fast.info()["queries"] == 4
 
 
 def test_many_clients_without_waiting_get_right_answers_and_no_point_is_run_twice():
@@ -78,7 +80,7 @@ def test_many_clients_without_waiting_get_right_answers_and_no_point_is_run_twic
     with umfast.accelerate(model, SQUARE, atol=1e-2, concurrency=4) as fast, ThreadPoolExecutor(8) as pool:
         answers = np.ravel(list(pool.map(lambda own: fast([own.tolist()]), x)))
     assert np.mean(abs(answers - wave(x.T)) <= 1e-2) >= 0.99 and (answers[::2] == answers[1::2]).all()
-    assert len(model.calls) == len(set(model.calls))
+    assert len(model.calls) <= len(set(model.calls)) + 4  # Each slot may repeat one, to see if the model is stochastic.
 
 
 def test_without_waiting_the_default_fit_is_made_in_another_process():
@@ -102,7 +104,7 @@ def test_errors_pass_through_two_servers_as_they_are_and_the_page_shows_the_work
             status, error = refusal(url, [-1.0, 0.0])
             assert (status, error["type"]) == (400, "InvalidInput") and "a must not be negative" in error["message"]
             *_, (status, error) = (refusal(url, [-2.0 - k, 0.0]) for k in range(50))
-            assert status == 500 and "all 50 that --runs allows are spent" in error["message"]
+            assert status == 503 and "all 50 that --runs allows are spent" in error["message"]
             page = requests.get(url).text
     assert all(part in page for part in ("model runs", "time saved", "within the tolerance", "<circle", '"refresh"'))
 

@@ -225,6 +225,6 @@ def test_a_served_program_takes_only_numbers_and_its_own_config_keys(tmp_path):
     ("deck", "outputs", "runs"), [({"exit": 1}, FROM_TABLE, 8), ({}, 'y = { file = "history.csv", column = "z" }', 1)]
 )
 def test_the_client_of_a_served_program_tries_no_failure_twice(deck, outputs, runs, tmp_path):
-    with serving(str(described(tmp_path, outputs, **deck))) as url, pytest.raises(UmfastError, match="Its folder is"):
+    with serving(str(described(tmp_path, outputs, **deck))) as url, pytest.raises(UmfastError, match="log has more"):
         umfast.fit(url, runs=200, concurrency=1)
     assert len({(a, b) for _, a, b in logged(tmp_path)}) == len(logged(tmp_path)) <= 2 * runs + 5

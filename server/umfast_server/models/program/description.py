@@ -1,7 +1,11 @@
 """A program's description, from a TOML file or from keywords, checked before any run."""
 
+import inspect
+import json
 import math
+import textwrap
 import tomllib
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -10,18 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from umfast_surrogate.common import UmfastError
+from umfast_surrogate.common import UmfastError, UmfastWarning, listed
 from umfast_surrogate.files.atomic import PathLike
 from umfast_surrogate.files.tables.text import decoded
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import as_inputs
 from umfast_surrogate.protocol.calls import FinalFailure
 
+from ...named_code import code_digest
 from ..base import Setting
 from ..function import counted_outputs
-from .deck import Deck
+from .deck import Deck, text_digest
 from .entries import Entries
 from .outputs import Output, described_outputs
+from .rounding import require_digits
 
 _KEYS = ("command", "inputs", "templates", "files", "delimiters", "timeout", "keep", "config", "outputs", "name")
 _KEPT_FOLDERS = 10  # That many show what goes wrong, and do not fill a disk.
@@ -29,7 +35,10 @@ _KEPT_FOLDERS = 10  # That many show what goes wrong, and do not fill a disk.
 
 @dataclass(frozen=True)
 class Program:
-    """A run's results come from `read`, which takes its folder, or else from the readers of the `outputs`."""
+    """A run's results come from `read`, which takes its folder, or else from the readers of the `outputs`.
+
+    `file` is the name of its TOML file. `parts` has a digest of each entry that results rest on, by its name in words.
+    """
 
     name: str
     place: str
@@ -43,6 +52,17 @@ class Program:
     output_names: list[str]
     gradients: bool
     read: Callable[[Path], Any] | None
+    file: Path | None
+    parts: dict[str, str]
+
+    @property
+    def default_config(self) -> dict[str, Any]:
+        return {key: setting.default for key, setting in self.keys.items()}
+
+    def require_digits(self, inputs: Inputs) -> None:
+        """Raise if a marker would round one of these inputs away. They fill the deck by their places."""
+        if len(inputs.all_names) == len(self.inputs.all_names):
+            require_digits(self.deck.templates, inputs, self.inputs.all_names, self.default_config)
 
 
 def _from_file(path: PathLike) -> dict[str, Any]:
@@ -103,12 +123,29 @@ def _try_markers(program: Program, entries: Entries) -> None:
         marker = f"{{{{ {inputs.names[0]} }}}}"
         raise entries.mistake("", f"no marker uses an input. Write one like {marker} in the command or a template.")
     (median,) = inputs.whole(inputs.marginal_quantile(np.full((1, len(inputs)), 0.5)))
-    markers = inputs.by_name(median) | {key: setting.default for key, setting in program.keys.items()}
     try:
-        program.deck.command(markers)
-        program.deck.texts(markers)
+        for template in program.deck.templates:
+            template.filled(inputs.by_name(median) | program.default_config)
     except FinalFailure as error:
         raise UmfastError(str(error)) from None
+    program.require_digits(inputs)
+    if unused := [name for name in inputs.names if name not in program.deck.used]:
+        text = f"{program.place}: no marker uses {listed(map(repr, unused))}, which can therefore have no effect."
+        warnings.warn(text, UmfastWarning, stacklevel=4)
+
+
+def _readers_parts(entries: Entries, read: Callable[[Path], Any] | None) -> dict[str, str]:
+    given = entries.table.get("outputs")
+    if read is None:
+        assert given is not None
+        return {
+            f"the reader of '{name}'": text_digest(json.dumps(reader, sort_keys=True, default=str))
+            for name, reader in given.items()
+        }
+    try:
+        return {"the function 'read'": code_digest(textwrap.dedent(inspect.getsource(read)))}
+    except (OSError, SyntaxError, TypeError):  # It is a lambda within a longer statement, or its source is not kept.
+        return {}
 
 
 def described_program(
@@ -127,12 +164,13 @@ def described_program(
     if keep is not None and keep < 0:
         raise entries.mistake("keep", f"it must be 0 or more, not {keep}.")
     results = {reader.file for output in outputs for reader in (output.value, output.gradient) if reader}
+    deck = Deck(entries, home, [*inputs.all_names, *keys], results)
     program = Program(
         name=entries.get("name", str, "text") or (Path(path).stem if path else "program"),
         place=entries.place(),
         inputs=inputs,
         keys=keys,
-        deck=Deck(entries, home, [*inputs.all_names, *keys], results),
+        deck=deck,
         timeout=timeout,
         keep=_KEPT_FOLDERS if keep is None else keep,
         outputs=outputs,
@@ -140,6 +178,8 @@ def described_program(
         output_names=names,
         gradients=paired if read else outputs[0].gradient is not None,
         read=read,
+        file=Path(Path(path).name) if path else None,
+        parts=deck.parts | _readers_parts(entries, read),
     )
     _try_markers(program, entries)
     return program

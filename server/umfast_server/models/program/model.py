@@ -16,6 +16,7 @@ from umfast_surrogate.inputs.named import by_name
 from umfast_surrogate.inputs.points import require_allowed_values
 from umfast_surrogate.protocol.calls import (
     LOG_END,
+    Abandoned,
     BrokenModel,
     Config,
     FinalFailure,
@@ -23,12 +24,14 @@ from umfast_surrogate.protocol.calls import (
     as_vector,
     describe_error,
     end_of_log,
-    timed_out,
+    stopped,
 )
+from umfast_surrogate.workers.processes import Member
 
 from ..function import PointwiseModel, RecentJacobians, as_jacobian, value_and_gradient
 from .description import Program
 from .outputs import STANDARD_ERROR, STANDARD_OUTPUT, NoSuchColumn, Reader, Unreadable, read_from
+from .snapshot import Snapshot
 from .workspace import Workspace
 
 _LOG_BYTES = 20 * LOG_END  # So much of a log's end is read, since blank lines and padding are left out of a message.
@@ -42,10 +45,8 @@ def _last_bytes(path: Path) -> bytes:
         return stream.read()
 
 
-def _ending(code: int | None, timeout: float | None) -> str:
+def _ending(code: int) -> str:
     """Say how a program has ended badly."""
-    if code is None:
-        return timed_out(timeout or 0.0)
     if code > 0:
         return f"The program ended with exit code {code}."
     return f"The program was killed by signal {-code} ({signal.strsignal(-code)})."
@@ -56,35 +57,58 @@ class ProgramModel(PointwiseModel):
 
     stateless = ends_own_runs = True
 
-    def __init__(self, program: Program, provisional: bool = False) -> None:
+    def __init__(self, program: Program, provisional: bool = False, parts: dict[str, str] | None = None) -> None:
+        """A copy in another process is given the `parts` that its own snapshot must have."""
         super().__init__(program.name, program.inputs, program.output_count, program.gradients)
-        self.program, self.keys, self.output_names = program, program.keys, program.output_names
-        self._provisional, self._recent, self._has_worked = provisional, RecentJacobians(), False
-        self._opening, self._workspace = threading.Lock(), list[Workspace]()
+        self.program = program
+        self.keys = program.keys
+        self.output_names = program.output_names
+        self.parts = parts or {}
+        self._provisional = provisional
+        self._recent = RecentJacobians()
+        self._has_worked = False
+        self._opening = threading.Lock()
+        self._workspace: Workspace | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ProgramModel, (replace(self.program, name=self.name),)
+        return ProgramModel, (replace(self.program, name=self.name), False, self.parts)
 
     def for_one_user(self, timeout: float | None, provisional: bool) -> "ProgramModel":
-        """Return a copy with a workspace of its own, for a job or a server. A `timeout` replaces the described one."""
-        return ProgramModel(replace(self.program, name=self.name, timeout=timeout or self.program.timeout), provisional)
+        """Return a copy with a workspace and a snapshot of its own. A `timeout` replaces the described one."""
+        copy = ProgramModel(replace(self.program, name=self.name, timeout=timeout or self.program.timeout), provisional)
+        try:
+            copy._opened()
+        except BrokenModel as error:
+            raise UmfastError(str(error)) from None
+        return copy
 
     def close(self, interrupted: bool = False) -> str | None:
         """End the runs that are under way. Return a sentence on the folders that are kept, if any are."""
         with self._opening:
-            workspace = self._workspace[0] if self._workspace else None
+            workspace = self._workspace
         if workspace is None:
             return None
         workspace.close(interrupted)
         folders = f"folders of {workspace.kept} failed runs are" if workspace.kept > 1 else "folder of a failed run is"
         return f"The {folders} kept in {workspace.root}." if workspace.root.exists() else None
 
+    def _take_snapshot(self, workspace: Workspace) -> None:
+        try:
+            self._snapshot = Snapshot(self.program, workspace.running / "start")
+        except OSError as error:
+            raise BrokenModel(f"{self.program.place}: its files cannot be copied: {error}.") from None
+        if self.parts and self.parts != self._snapshot.parts:
+            raise BrokenModel(f"{self.program.place}: its files have changed since the job began. Start it again.")
+        self.parts = self._snapshot.parts
+
     def _opened(self) -> Workspace:
         with self._opening:
-            if not self._workspace:
-                self._workspace.append(Workspace(self.name, self.program.keep, self._provisional))
-                weakref.finalize(self, self._workspace[0].close)
-            return self._workspace[0]
+            if self._workspace is None:
+                workspace = Workspace(self.name, self.program.keep, self._provisional)
+                weakref.finalize(self, workspace.close)
+                self._take_snapshot(workspace)
+                self._workspace = workspace
+            return self._workspace
 
     def _failure(self, cause: str, point: Array, folder: Path, kind: type[Exception] = FinalFailure) -> Exception:
         """Keep the run's folder, and return the exception that tells all that is known of it."""
@@ -93,15 +117,18 @@ class ProgramModel(PointwiseModel):
         where = (
             f"Its folder is {kept} (kept)." if kept else f"Its folder is not kept, since keep is {self.program.keep}."
         )
+        cause = cause.replace(f"{folder}{os.sep}", "")
         return kind(f"{cause} The inputs were {self._inputs.shown(point)}. {where}{log}")
 
-    def _start(self, folder: Path, point: Array, s: Config) -> int | None:
-        markers, deck = self._inputs.by_name(point) | s, self.program.deck
+    def _fill(self, folder: Path, markers: Mapping[str, Any]) -> None:
         try:
-            deck.write(folder, markers)
+            self._snapshot.fill(folder)
+            self.program.deck.write_templates(folder, markers)
         except OSError as error:
-            raise BrokenModel(f"{self.program.place}: a run's folder cannot be filled: {error}.") from None
-        command = deck.command(markers)
+            reason = error.strerror or "a file cannot be copied"
+            raise BrokenModel(f"{self.program.place}: a run's folder cannot be filled: {reason}.") from None
+
+    def _start(self, folder: Path, command: list[str]) -> Member:
         try:
             return self._opened().run(command, folder, self.program.timeout)
         except OSError as error:
@@ -110,6 +137,20 @@ class ProgramModel(PointwiseModel):
             raise BrokenModel(
                 f"{self.program.place}, 'command': {command[0]} cannot be started: {error.strerror}.{fix}"
             ) from None
+
+    def _execute(self, folder: Path, point: Array, s: Config) -> None:
+        """Fill the folder and run the program in it. Raise unless that ends well."""
+        markers = self._inputs.by_name(point) | s
+        self._fill(folder, markers)
+        self._snapshot.require_same_executable()
+        ran = self._start(folder, self.program.deck.command(markers))
+        self._snapshot.require_same_executable()
+        if ran.process.returncode == 0 and not ran.timed_out:
+            return
+        ended = stopped(ran.abandoned, self.program.timeout if ran.timed_out else None)
+        if isinstance(ended, Abandoned):
+            raise ended
+        raise self._failure(str(ended or _ending(ran.process.returncode)), point, folder)
 
     def _read(self, readers: list[Reader], point: Array, folder: Path) -> list[Array]:
         found = []
@@ -134,10 +175,13 @@ class ProgramModel(PointwiseModel):
 
     def _by_function(self, point: Array, folder: Path) -> tuple[Array, Array | None]:
         assert self.program.read is not None
+        removed = self._snapshot.remove_unchanged(folder)
         try:
             result = self.program.read(folder)
         except Exception as error:
             cause = f"The program ran, but 'read' raised {describe_error(error).rstrip('.')}."
+            for place in (place for place in removed if place.name in str(error)):
+                cause += f" The run did not write {place}. If 'read' needs that input, list it by name under 'files'."
             raise self._failure(cause, point, folder) from None
         try:
             value, jacobian = value_and_gradient(result) if self.features else (result, None)
@@ -153,8 +197,7 @@ class ProgramModel(PointwiseModel):
             raise UmfastError("Only finite numbers can be a program's inputs.")
         require_allowed_values(self._inputs, point[None, self._inputs.varying])
         with self._opened().folder() as folder:
-            if (code := self._start(folder, point, s)) != 0:
-                raise self._failure(_ending(code, self.program.timeout), point, folder)
+            self._execute(folder, point, s)
             value, jacobian = self._by_function(point, folder) if self.program.read else self._by_readers(point, folder)
         self._has_worked = True
         if self.features:

@@ -7,38 +7,34 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
 
-from umfast_surrogate.protocol.processes import Family, end_group, end_marked
+from filelock import FileLock
+
+from umfast_surrogate.protocol.calls import BrokenModel
+from umfast_surrogate.workers.processes import Family, Member, end_marked
 
 from .outputs import STANDARD_ERROR, STANDARD_OUTPUT
 
-_IN_USE = "in-use"  # The owner of a folder holds a lock on this file in it, which names the owner's family.
+# A folder's owner holds a lock on the first of these files in it, which the system releases when the owner dies.
+_IN_USE, _FAMILY = "in-use", "family"
 
 
-class Closed(Exception):
-    """The job has stopped, and has ended this run."""
-
-
-def _lock(stream: IO[str]) -> bool:
-    """Try to lock a file until it is closed. The system lets go of it when the process dies."""
-    with suppress(ImportError, OSError):
-        import fcntl
-
-        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return True
-    return False
+def _lock(folder: Path) -> FileLock:
+    return FileLock(folder / _IN_USE, blocking=False, thread_local=False)
 
 
 def _clear_abandoned(prefix: str) -> None:
     """Clear up after a job that was killed together with its watchdog."""
     roots = (root for root in Path(tempfile.gettempdir()).glob("umfast-*") if root.name.startswith(prefix))
     for folder in (folder for root in roots for folder in (root, root / "running")):
-        with suppress(OSError), (folder / _IN_USE).open() as marker:
-            if (variable := marker.read()).startswith(Family.PREFIX) and _lock(marker):
-                end_marked(variable)
-                shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):
+            variable = (folder / _FAMILY).read_text()
+            with _lock(folder):
+                if variable.startswith(Family.PREFIX):
+                    end_marked(variable)
+                    shutil.rmtree(folder, ignore_errors=True)
 
 
 class Workspace:
@@ -48,49 +44,50 @@ class Workspace:
     """
 
     def __init__(self, name: str, keep: int, provisional: bool) -> None:
-        _clear_abandoned(prefix := f"umfast-{''.join(filter(str.isalnum, name))}-")
-        self.root, self._keep, self.kept = Path(tempfile.mkdtemp(prefix=prefix)), keep, 0
-        self._running = self.root / "running"
-        self._running.mkdir()
-        self._disposable = self.root if provisional else self._running
-        self._family, self._marker = Family(self._disposable), (self._disposable / _IN_USE).open("w")
-        if _lock(self._marker):
-            self._marker.write(self._family.variable)
-            self._marker.flush()
-        self._numbers, self._turn, self._closed = itertools.count(1), threading.Lock(), False
+        prefix = f"umfast-{''.join(filter(str.isalnum, name))}-"
+        _clear_abandoned(prefix)
+        self.root = Path(tempfile.mkdtemp(prefix=prefix))
+        self.running = self.root / "running"
+        self.running.mkdir()
+        self.kept = 0
+        self._keep = keep
+        self._disposable = self.root if provisional else self.running
+        self._family = Family(partial(shutil.rmtree, self._disposable, ignore_errors=True))
+        self._in_use = _lock(self._disposable)
+        with suppress(OSError, NotImplementedError):  # Without file locks, no later job clears up after this one.
+            self._in_use.acquire()
+            (self._disposable / _FAMILY).write_text(self._family.variable)
+        self._numbers = itertools.count(1)
+        self._turn = threading.Lock()
+        self._closed = False
 
     @contextmanager
     def _while_open(self) -> Iterator[None]:
         with self._turn:
             if self._closed:
-                raise Closed
+                raise BrokenModel("The job has stopped.")
             yield
 
     @contextmanager
     def folder(self) -> Iterator[Path]:
         with self._while_open():
-            (folder := self._running / str(next(self._numbers))).mkdir()
+            (folder := self.running / str(next(self._numbers))).mkdir()
         try:
             yield folder
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def run(self, command: list[str], folder: Path, timeout: float | None) -> int | None:
-        """Return the command's exit code, or None if its time ran out. Nothing that it has started outlives it."""
-        environment = self._family.environment(folder.name) | {"PWD": str(folder)}
+    def run(self, command: list[str], folder: Path, timeout: float | None) -> Member:
+        """Run a command to its end, or until it is ended. Nothing that it has started outlives it."""
         out, error = folder / STANDARD_OUTPUT, folder / STANDARD_ERROR
         with self._while_open(), out.open("wb") as stdout, error.open("wb") as stderr:
-            streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
-            process = subprocess.Popen(command, cwd=folder, env=environment, start_new_session=True, **streams)
+            member = Member(self._family, command, folder, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr)
         try:
-            with self._family.time_limit(folder.name, process.pid, timeout) as expired:
-                process.wait()
+            with member.at_work(timeout):
+                member.process.wait()
         finally:
-            if process.returncode != 0:
-                self._family.end(folder.name)
-            end_group(process.pid)
-            process.wait()
-        return None if expired.is_set() else process.returncode
+            member.release()
+        return member
 
     def keep(self, folder: Path) -> Path | None:
         """Keep a failed run's folder, and return where. Return None if enough are kept."""
@@ -107,9 +104,10 @@ class Workspace:
                 return
             self._closed = True
         self._family.end()
-        with self._marker:
-            (self._disposable / _IN_USE).unlink(missing_ok=True)
-        shutil.rmtree(self._disposable if interrupted else self._running, ignore_errors=True)
+        (self._disposable / _FAMILY).unlink(missing_ok=True)
+        self._in_use.release()
+        (self._disposable / _IN_USE).unlink(missing_ok=True)
+        shutil.rmtree(self._disposable if interrupted else self.running, ignore_errors=True)
         with suppress(OSError):
             self.root.rmdir()
         self._family.dismiss()
