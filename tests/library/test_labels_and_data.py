@@ -15,6 +15,7 @@ from umfast_surrogate.fitting import designing
 from umfast_surrogate.inference.data import as_repeats
 
 EIGHT = "uniform(0,1), choice(a,b,c,d,e,f,g,h)"
+SEVEN = "uniform(0,1)*2, choice(a,b,c,d,e,f,g)"
 DATA = np.array([[0.5, 1.25, 2.5], [0.25, 1.5, 2.0]])
 pytestmark = pytest.mark.usefixtures("cli")
 
@@ -24,6 +25,21 @@ def test_labels_are_balanced(seed):
     assert np.bincount(umfast.design(EIGHT, runs=16, seed=seed)[:, 1].astype(int)).tolist() == [2] * 8
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("spec", "runs", "labels"),
+    [
+        (SEVEN, 14, 7),
+        ("uniform(0,1)*5, choice(a,b,c,d,e)", 10, 5),
+        ("choice(p,q,r), normal(0,1), choice(a,b,c,d,e,f)", 12, 6),
+    ],
+)
+def test_every_label_is_run_as_often_as_the_others(spec, runs, labels, seed):
+    points = umfast.design(spec, runs=runs, seed=seed)
+    assert np.bincount(points[:, -1].astype(int)).tolist() == [2] * labels
+    np.testing.assert_array_equal(umfast.design(spec, runs=runs + 3, seed=seed)[:runs], points)
+
+
 def test_a_label_without_a_result_is_warned_of():
     with pytest.warns(UmfastWarning) as caught:
         umfast.fit(lambda x: np.nan if x[1] == 7 else x[0] + x[1], EIGHT, runs=16, kernel="se", max_failures=0.5)
@@ -31,20 +47,32 @@ def test_a_label_without_a_result_is_warned_of():
 
 
 @pytest.mark.filterwarnings("ignore::umfast.UmfastWarning")
-def test_a_job_that_began_with_unbalanced_labels_repeats_no_run(monkeypatch):
-    model, balanced = Counted(lambda x: x[0] + x[1]), designing.filling
+@pytest.mark.parametrize("was_balanced", [False, True])
+@pytest.mark.parametrize("size", [{"runs": 16}, {"n": 16, "method": "dense", "validate": 0}])
+def test_a_job_that_an_earlier_release_began_repeats_no_run(monkeypatch, was_balanced, size):
+    model = Counted(lambda x: x[0] + x[2])
+    filling = designing.filling
     with monkeypatch.context() as released:
-        released.setattr(designing, "filling", lambda *given: replace(balanced(*given), balanced=False))
-        umfast.fit(model, EIGHT, runs=16, kernel="se", save_to="s.npz")
-    surrogate = umfast.fit(model, EIGHT, runs=16, kernel="se", save_to="s.npz")
+        released.setattr(
+            designing, "filling", lambda *given: replace(filling(*given), balanced=was_balanced, in_turn=False)
+        )
+        umfast.fit(model, SEVEN, kernel="se", save_to="s.npz", **size)
+    assert umfast.fit(model, SEVEN, kernel="se", save_to="s.npz", **size).total_runs == 16
     umfast.grow(umfast.load("s.npz"), model, runs=20)
-    assert surrogate.total_runs == 16 and len(set(model.calls)) == 20
+    assert len(set(model.calls)) == 20
 
 
 def test_labels_that_differ_in_case_alone_are_noted():
     rows = pd.DataFrame({"a": np.linspace(0, 1, 30), "unit": ["m", "M", "km"] * 10})
     with pytest.warns(UmfastWarning, match="labels 'M' and 'm', which count as one"):
         umfast.fit_data(rows, rows.a, kernel="se")
+
+
+@pytest.mark.parametrize("misprint", ["steel.", "ｓｔｅｅｌ"])
+def test_a_misprinted_label_is_no_category_of_its_own(misprint):
+    rows = pd.DataFrame({"a": np.linspace(0, 1, 31), "alloy": ["steel", "brass"] * 15 + [misprint]})
+    with pytest.raises(UmfastError, match="Write them alike"):
+        umfast.fit_data(rows, rows.a)
 
 
 def test_labels_like_formulas_stay_text_and_read_back(cli):

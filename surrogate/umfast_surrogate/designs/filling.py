@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..common import Array
+from ..inputs.discrete import MOST_CATEGORIES
 from ..inputs.joint import Inputs
 from .base import Design
 from .sobol import BITS, net_digits, sobol_generators
@@ -30,6 +31,18 @@ def _farthest_first(pool: Array, count: int, strata: Array | None) -> Array:
     return np.array(rows)
 
 
+def _in_turn(digits: Array, labels: int) -> Array:
+    """Move one coordinate so that each block of as many points as `labels` has every label.
+
+    The first point stays where it is, since a job runs it before it knows which release began its journal.
+    """
+    blocks = digits[: len(digits) // labels * labels].reshape(-1, labels)
+    ranks = blocks.argsort(axis=1).argsort(axis=1)
+    ranks = (ranks - ranks[0, 0] + digits[0] * labels // 2**BITS) % labels
+    within_label = np.clip(blocks * labels % 2**BITS, labels, 2**BITS - labels)
+    return np.append((ranks * 2**BITS + within_label) // labels, digits[blocks.size :])
+
+
 @dataclass(frozen=True)
 class Filling(Design):
     """A scrambled Sobol' sequence, as in `Net`, taken through each input's quantile function.
@@ -37,7 +50,9 @@ class Filling(Design):
     A surrogate errs most at the edges, so points are moved outwards: a bounded input's by the share `push` of
     the way to Chebyshev's spacing, and an unbounded one's normal score by the factor `widening`. With
     `spread`, the sequence is reordered so that its points keep apart, which matters in a few inputs. That keeps the
-    categories `balanced`, except in the designs of version 0.2. Of samples, the design is rows that keep apart.
+    categories `balanced`, except in the designs of version 0.2. Labels take their turns, so that none is run
+    again before all have been; up to version 0.3 they were not `in_turn`. Of samples, the design is rows that keep
+    apart.
     """
 
     generators: Array
@@ -46,6 +61,7 @@ class Filling(Design):
     widening: float
     spread: bool
     balanced: bool = True
+    in_turn: bool = True
 
     @property
     def name(self) -> str:
@@ -57,7 +73,12 @@ class Filling(Design):
 
     def _even(self, inputs: Inputs) -> Array:
         if inputs not in self._known_points:
-            digits = net_digits(self.generators, max(self.size, _POOL) if self.spread else self.size) ^ self.shift
+            size = max(self.size, _POOL) if self.spread else self.size
+            digits = net_digits(self.generators, size + MOST_CATEGORIES) ^ self.shift
+            if self.in_turn:
+                for j, law in inputs.categories.items():
+                    digits[:, j] = _in_turn(digits[:, j], len(law.labels))
+            digits = digits[:size]
             if self.spread:
                 labels = [law.quantile(digits[:_POOL, j] / 2**BITS) for j, law in inputs.categories.items()]
                 strata = np.unique(labels, axis=1, return_inverse=True)[1].ravel() if labels and self.balanced else None

@@ -41,6 +41,7 @@ def _fields(design: Design) -> Tree:
         case Filling():
             spacing = {"push": design.push, "widening": design.widening, "spread": design.spread}
             spacing["balanced"] = design.balanced
+            spacing["in_turn"] = design.in_turn
             return {"type": "filling", "generators": design.generators, "shift": design.shift, **spacing}
         case Scattered():
             return {"type": "scattered", "nodes": design.nodes}
@@ -106,4 +107,4 @@ def _read_nodes(tree: Tree, inputs: Inputs) -> Design:
     if kind == "net":
         return Net(method, size, generators, shift)
     spacing = float(tree["push"]), float(tree["widening"]), bool(tree["spread"]), bool(tree.get("balanced"))
-    return Filling(method, size, generators, shift, *spacing)
+    return Filling(method, size, generators, shift, *spacing, in_turn=bool(tree.get("in_turn")))

@@ -66,6 +66,7 @@ class ByNodes(FittingStrategy):
             largest = yield from self._surveyed_design(job)
         elif not self.previous:
             largest = released_jobs.begun_lattice(job, self.problem, largest.size) or largest
+            largest = released_jobs.begun_filling(job, self.inputs, largest)
         for design in self.doubling.nested_designs(largest):
             wanted = validation_count(design.size, self.options.validate)
             yield from self.add_runs(design.points(self.inputs), max(0, wanted - self.runs_off(design)))

@@ -21,6 +21,7 @@ from ..surrogate import Surrogate
 from .base import Budget, FailedRun, Job, Plan, Proposal, Results, Strategy
 from .failed_runs import with_all_failures
 from .fitting import FitRequest, runs_not_held
+from .released_jobs import begun_filling
 
 _FIRST_SHARE, _MOST_FIRST = 6, 24  # The first batch is a sixth of the budget, up to this many runs.
 
@@ -102,10 +103,12 @@ class Levels(Strategy[Surrogate]):
     def _begin(self, job: Job) -> Plan[None]:
         """Run one point at every level, which checks its gradient and keeps the model's start-up out of the timing."""
         for level in range(len(self._configs)):
-            yield from self._run(level, self._filling.points(self.inputs)[:1])
+            yield from self._run(level, self._filling.resized(1).points(self.inputs))
             self._other_runs[level] = job.spent(level) - 1
 
     def plan(self, job: Job) -> Plan[None]:
+        levels = range(len(self._configs))
+        self._filling = begun_filling(job, self.inputs, self._filling.resized(max(self._runs)), levels)
         if not self._request.previous:
             yield from self._begin(job)
         runs, used = self._runs, [True] * len(self._configs)

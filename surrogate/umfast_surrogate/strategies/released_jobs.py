@@ -1,17 +1,19 @@
 """Taking up jobs that an earlier release began, whose journals do not remember all that ours do."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..common import Array
+from ..designs import Padded
 from ..designs.base import Design
-from ..designs.filling import Filling
-from ..fitting.designing import Survey, lattice_design
+from ..fitting.designing import Survey, is_space_filling, lattice_design
 from ..fitting.problem import Problem
 from ..inputs.joint import Inputs
 from ..runs.matching import digest, find_points
-from .base import Job
+from .base import FINEST, Job
 
 _RECOGNISED_BY = 8  # A stored run among this many first nodes shows that a design has been begun.
 
@@ -28,12 +30,23 @@ def begun_lattice(job: Job, problem: Problem, nodes: int, survey: Survey | None 
     return None
 
 
-def begun_filling(job: Job, inputs: Inputs, design: Design) -> Design:
-    """Return the space-filling design, or that of version 0.2 if more of its first nodes are stored."""
-    if not (isinstance(design, Filling) and inputs.categories and job.stored_count()):
+def _as_released(design: Design, **changes: Any) -> Design:
+    if isinstance(design, Padded):
+        return replace(design, leading=_as_released(design.leading, **changes))
+    return replace(design, **changes)
+
+
+def begun_filling(job: Job, inputs: Inputs, design: Design, levels: Sequence[int] = (FINEST,)) -> Design:
+    """Return the space-filling design, or that of version 0.3 or 0.2 if more of its nodes are stored."""
+    if not (is_space_filling(design) and inputs.categories and job.stored_count()):
         return design
-    designs = design, replace(design, balanced=False)
-    return max(designs, key=lambda own: job.stored(own.resized(_RECOGNISED_BY).points(inputs)).sum())
+
+    def count_stored(candidate: Design) -> int:
+        nodes = candidate.resized(max(_RECOGNISED_BY, design.size, job.stored_count())).points(inputs)
+        return sum(job.stored(nodes, level).sum() for level in levels)
+
+    released = _as_released(design, in_turn=False), _as_released(design, in_turn=False, balanced=False)
+    return max(design, *released, key=count_stored)
 
 
 def earlier_survey(job: Job, problem: Problem, nodes: Array, known: Array) -> Survey | None:
