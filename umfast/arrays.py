@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError, listed
-from umfast_surrogate.files.tables.columns import are_run_numbers, names_a_counter
+from umfast_surrogate.files.tables.columns import Column, columns_of, named
+from umfast_surrogate.files.tables.points import input_columns, points_in, without_run_names
 from umfast_surrogate.files.tables.results import GivenRuns
+from umfast_surrogate.files.tables.roles import guessed_input_columns, with_text_categories
 from umfast_surrogate.fitting.result import default_output_names
-from umfast_surrogate.inputs.discrete import label_text
-from umfast_surrogate.inputs.inferred import with_categories
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.named import column_stack, name_key, named_columns, safe_name
+from umfast_surrogate.inputs.named import column_stack, named_columns
 from umfast_surrogate.inputs.points import checked
-from umfast_surrogate.inputs.spec import default_names, named_inputs
+from umfast_surrogate.inputs.spec import named_inputs
 from umfast_surrogate.runs import Runs, first_orders
 
 
@@ -56,60 +56,35 @@ def _output_names(values: Any) -> list[str]:
     return list(named_columns(values) or [])
 
 
-def _in_the_inputs_order(gradients: Any, given: list[str], inputs: Inputs) -> Any:
+def _input_columns(columns: list[Column], inputs: Inputs) -> dict[str, Column]:
+    """Return the inputs' columns by name or, if they have none of the names, by position."""
+    if named(columns, inputs.all_names):
+        return input_columns(columns, inputs)
+    if len(columns) not in (len(inputs), len(inputs.all_names)):
+        columns = without_run_names(columns, len(inputs))
+    if len(columns) not in (len(inputs), len(inputs.all_names)):
+        raise UmfastError(f"Points must have shape (points, {len(inputs)}), not {len(columns[0].data), len(columns)}.")
+    return dict(zip(inputs.names if len(columns) == len(inputs) else inputs.all_names, columns))
+
+
+def _in_the_inputs_order(gradients: Any, columns: list[Column], chosen: dict[str, Column], inputs: Inputs) -> Any:
     """Gradients come in the order of the points' columns, and may include the inputs that are held."""
     if gradients is None:
         return gradients
-    folded, size = [name.casefold() for name in given], np.shape(gradients)[-1:]
-    if size == (len(given),) and all(name.casefold() in folded for name in inputs.names):
-        return np.asarray(gradients)[..., [folded.index(name.casefold()) for name in inputs.names]]
-    return np.asarray(gradients)[..., inputs.varying] if size == (len(inputs.all_names),) else gradients
+    used = sorted(chosen.values(), key=lambda column: column.index)
+    for given in (columns, used):
+        if np.shape(gradients)[-1:] == (len(given),):
+            places = {column: place for place, column in enumerate(given)}
+            return np.asarray(gradients)[..., [places[chosen[name]] for name in inputs.names]]
+    has_held = np.shape(gradients)[-1:] == (len(inputs.all_names),)
+    return np.asarray(gradients)[..., inputs.varying] if has_held else gradients
 
 
-def _is_text(column: Any) -> bool:
-    try:
-        np.asarray(column, dtype=float)
-    except (TypeError, ValueError):
-        return True
-    return False
-
-
-def _columns(points: Any, inputs: Inputs | None) -> dict[str, Any]:
-    """Return the points' columns under their own names or, if they have none of the inputs', by position."""
-    columns = named_columns(points) if np.ndim(points) != 1 or not hasattr(points, "iloc") else None
-    if columns and (not inputs or set(map(name_key, columns)) & set(map(name_key, inputs.all_names))):
-        return {safe_name(name): column for name, column in columns.items()}
-    table = np.asarray(points, dtype=object) if _is_text(points) else _table(points, None, "points")
-    if table.ndim not in (1, 2) or not table.size:
-        raise UmfastError(f"The points must be a table with one row for each point, not of shape {table.shape}.")
-    table = table.reshape(len(table), -1)
-    if inputs and table.shape[1] not in (len(inputs), len(inputs.all_names)):
-        raise UmfastError(f"Points must have shape (points, {len(inputs)}), not {np.shape(points)}.")
-    names = default_names(table.shape[1]) if not inputs else inputs.names
-    return dict(zip(inputs.all_names if inputs and table.shape[1] > len(inputs) else names, table.T))
-
-
-def _guessed_inputs(columns: dict[str, Any]) -> tuple[Inputs, list[str]]:
-    """Return an input for each column but run numbers and remarks, and notes on those."""
-    notes = {}
-    for name, column in columns.items():
-        if not _is_text(column):
-            if len(columns) > 1 and names_a_counter(name) and are_run_numbers(np.asarray(column, dtype=float).ravel()):
-                notes[name] = f"Left out the run numbers in column '{name}'."
-        elif not 1 < len(set(map(label_text, np.ravel(column)))) <= np.size(column) / 2:
-            notes[name] = f"Left out column '{name}', whose text does not sort the runs into groups."
-    return named_inputs([(name, None) for name in columns if name not in notes]), list(notes.values())
-
-
-def _points(points: Any, inputs: Inputs | None) -> tuple[Array, Inputs, list[str], list[str]]:
-    """Return the points, the inputs with their categories, the columns' names and notes."""
-    columns = _columns(points, inputs)
-    inputs, notes = (inputs, []) if inputs else _guessed_inputs(columns)
-    inferred = set(map(name_key, inputs.inferred))
-    texts = {name: np.ravel(cells) for name, cells in columns.items() if name_key(name) in inferred and _is_text(cells)}
-    inputs = with_categories(inputs, texts)
-    by_position = not named_columns(points) and not any(map(_is_text, columns.values()))
-    return checked(inputs, column_stack(columns) if by_position else columns), inputs, list(columns), notes
+def _points(columns: list[Column], chosen: dict[str, Column], inputs: Inputs) -> Array:
+    """In an array of numbers, a category is its index. Elsewhere it is its label."""
+    if columns[0].source.has_header or any(column.text_share for column in columns):
+        return points_in(chosen, inputs)
+    return checked(inputs, column_stack({name: column.data for name, column in chosen.items()}))
 
 
 def _without_empty_outputs(results: GivenRuns) -> GivenRuns:
@@ -131,8 +106,11 @@ def array_results(
     noise: Any,
 ) -> GivenRuns:
     """`noise` is None, or the standard deviation of each row or value."""
-    table, inputs, given, notes = _points(points, inputs)
-    runs = _runs(table, values, _in_the_inputs_order(gradients, given, inputs), derivatives)
+    columns = columns_of(points)
+    chosen, notes = (_input_columns(columns, inputs), []) if inputs else guessed_input_columns(columns)
+    inputs = with_text_categories(inputs or named_inputs([(name, None) for name in chosen]), chosen)
+    gradients = _in_the_inputs_order(gradients, columns, chosen, inputs)
+    runs = _runs(_points(columns, chosen, inputs), values, gradients, derivatives)
     if noise is not None:
         levels = _table(noise, len(runs), "noise")
         if levels.shape[1] not in (1, runs.data.shape[2]):

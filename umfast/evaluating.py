@@ -11,7 +11,7 @@ import numpy as np
 from umfast_client.loop import JobSettings, run_job
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.files.atomic import PathLike, require_writable
-from umfast_surrogate.files.tables.columns import columns_of
+from umfast_surrogate.files.tables.columns import columns_of, is_a_tools_key
 from umfast_surrogate.files.tables.points import read_points
 from umfast_surrogate.files.tables.text import read_table
 from umfast_surrogate.fitting.options import failure_marks
@@ -40,11 +40,12 @@ def _is_table(points: Any) -> bool:
 def _inputs_of_columns(points: Any) -> Inputs:
     """Return an input for each column of the points, under its name if it has one."""
     if _is_table(points):
-        names = [column.name for column in columns_of(read_table(points), ["x1"])]
+        names = [column.name for column in columns_of(read_table(points))]
     elif (columns := named_columns(points)) is not None:
         names = list(columns)
     else:
         names = [""] * np.atleast_2d(np.asarray(points, dtype=object)).shape[1]
+    names = [name for name in names if not is_a_tools_key(name)]
     own = tuple(map(safe_name, names)) if all(names) else default_names(len(names))
     return Inputs(own, (_ANY_NUMBER,) * len(own))
 

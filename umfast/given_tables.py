@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import UmfastError, listed
-from umfast_surrogate.files.tables.frames import as_table
-from umfast_surrogate.files.tables.header import folded_names
 from umfast_surrogate.files.tables.results import GivenRuns, read_results
-from umfast_surrogate.files.tables.text import Table, read_table
+from umfast_surrogate.files.tables.text import read_table
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.named import named_columns
+from umfast_surrogate.inputs.named import matches, named_columns
 
 from .arrays import array_results
 
@@ -22,14 +20,12 @@ def is_path(given: Any) -> bool:
     return isinstance(given, str | os.PathLike)
 
 
-def tables_of(given: Any) -> list[Table] | None:
+def tables_of(given: Any) -> list[Any] | None:
     """Return the tables that a path, a data frame or a list of those stands for, or None for anything else."""
     parts = list(given) if isinstance(given, list | tuple) else [given]
     if not parts or not all(is_path(part) or named_columns(part) for part in parts):
         return None
-    return [
-        read_table(part, len(parts) > 1) if is_path(part) else as_table(named_columns(part) or {}) for part in parts
-    ]
+    return [read_table(part, len(parts) > 1) if is_path(part) else part for part in parts]
 
 
 def _coarse_results(given: Any, name: str, fine: GivenRuns, inputs: Inputs) -> GivenRuns:
@@ -40,10 +36,10 @@ def _coarse_results(given: Any, name: str, fine: GivenRuns, inputs: Inputs) -> G
         results = array_results(given[0], given[1], given[2] if len(given) > 2 else None, {}, inputs, None)
     else:
         raise UmfastError("Give each coarse level as a table, or as (points, values), in a list: coarse=[(X, y)].")
-    wanted, own = folded_names(fine.output_names), folded_names(results.output_names)
-    if wanted and set(wanted) <= set(own):
-        return replace(results, runs=results.runs.outputs(np.array([own.index(key) for key in wanted])))
-    if results.runs.data.shape[2] != fine.runs.data.shape[2] or set(wanted) & set(own):
+    found = matches(fine.output_names, results.output_names)
+    if found and all(len(found.get(output, ())) == 1 for output in fine.output_names):
+        return replace(results, runs=results.runs.outputs(np.array([found[output][0] for output in fine.output_names])))
+    if results.runs.data.shape[2] != fine.runs.data.shape[2] or found:
         theirs = listed(results.output_names) or results.runs.data.shape[2]
         ours = listed(fine.output_names) or fine.runs.data.shape[2]
         raise UmfastError(f"The outputs of {name} ({theirs}) are not those of the fine runs ({ours}).")

@@ -13,6 +13,7 @@ import numpy as np
 from umfast_client.reporter import Reporter
 from umfast_surrogate.common import UmfastError, UmfastWarning, listed
 from umfast_surrogate.files.atomic import require_writable
+from umfast_surrogate.files.tables.joining import share_run_names
 from umfast_surrogate.files.tables.results import GivenRuns, read_results
 from umfast_surrogate.fitting.given import fit_data as fit_given_runs
 from umfast_surrogate.fitting.given import inferred_inputs
@@ -134,6 +135,10 @@ def fit_data(
     """
     inputs, by_row = given_inputs(inputs, correlation, bare_names=True), np.ndim(noise) > 0 or isinstance(noise, str)
     chosen = Options(noise=Noise(None if by_row else noise, gradient_noise), failed=failure_marks(failed), **options)
+    if hasattr(points, "columns") and hasattr(values, "columns") and share_run_names(points, values):
+        if gradients is not None or derivatives:
+            raise UmfastError("Tables that are joined by their run names hold derivatives as columns, like dy/da.")
+        points, values = [points, values], None
     only_names = (values is None or bool(names_of(values))) and gradients is None and not derivatives
     if is_path(points) and is_path(values) and os.path.isfile(values):
         points, values = [points, values], None

@@ -12,6 +12,8 @@ from umfast_surrogate.loading import load
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 
+from .evidence import observed_data
+
 
 def _only(source: Any) -> Any:
     return source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
@@ -44,7 +46,7 @@ def fitted_table(source: Any, inputs: Inputs | None, observed: Any, **options: A
     from .offline import fit_data
 
     if inputs is None:
-        return fit_data(table, list(named_columns(observed) or ()) or None, **options)
+        return fit_data(table, list(named_columns(observed_data(observed)) or ()) or None, **options)
     try:
         return fit_data(table, inputs=inputs, **options)
     except UmfastError:  # A prior may be narrower than the table, or fix an input that varies there.

@@ -8,27 +8,24 @@ from typing import Any
 import numpy as np
 
 from .common import UmfastError
-from .files.tables.frames import as_table
 from .files.tables.samples import read_samples
 from .files.tables.text import TABLE_ENDINGS, read_table
 from .inputs.inferred import of_samples
 from .inputs.joint import Inputs
 from .inputs.named import named_columns
-from .inputs.spec import as_inputs, default_names
+from .inputs.spec import as_inputs
 from .loading import load
 from .posterior import Posterior
 
 _POSTERIOR_DRAWS = 16_000  # So many draws resolve a probability of 0.002 to within a factor of 1.5.
 
 
-def _columns_of_samples(given: Any) -> Mapping[str, Any] | None:
-    """Return the columns of a data frame, an array or a mapping of arrays. A list of labels is a category instead."""
+def _is_a_table(given: Any) -> bool:
+    """Say whether this is a data frame, an array or a mapping of arrays. A list of labels is a category instead."""
     if isinstance(given, Mapping):
         has_numbers = any(np.ndim(column) and np.asarray(column).dtype.kind in "fiu" for column in given.values())
-        return named_columns(given) if has_numbers else None
-    if hasattr(given, "columns") or (isinstance(given, np.ndarray) and (given.dtype.names or given.ndim == 2)):
-        return named_columns(given) or dict(zip(default_names(np.shape(given)[1]), np.asarray(given).T))
-    return None
+        return has_numbers and bool(named_columns(given))
+    return hasattr(given, "columns") or (isinstance(given, np.ndarray) and (bool(given.dtype.names) or given.ndim == 2))
 
 
 def _of_posterior(posterior: Any) -> Inputs:
@@ -51,8 +48,8 @@ def read_inputs(given: Any, known: Inputs | None = None, bare_names: bool = Fals
         return read_samples(read_table(given, labels=True), known)
     if isinstance(given, Posterior):
         return _of_posterior(given)
-    if columns := _columns_of_samples(given):
-        return read_samples(as_table(columns), known)
+    if _is_a_table(given):
+        return read_samples(given, known)
     return as_inputs(given, bare_names, known.names if known else ())
 
 

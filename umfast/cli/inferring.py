@@ -15,20 +15,18 @@ from .access import correlation_table, json_object, note, running_a_model
 
 
 def _noise(given: str) -> Any:
-    """Return a standard deviation, one for each output, a percentage, or what a table holds."""
-    from umfast_surrogate.files.tables.observed import read_labelled
-
+    """Return a standard deviation, one for each output, a percentage, or a table's path."""
     try:
         return [float(text) for text in given.split(",")] if "," in given else float(given)
     except ValueError:
-        return given if given.endswith("%") else read_labelled(given)
+        return given if given.endswith("%") else Path(given)
 
 
 def _data(observed: Path | None, noise: str | None, start: Path | None) -> dict[str, Any]:
-    from umfast_surrogate.files.tables.observed import read_labelled, read_observed
+    from umfast_surrogate.files.tables.observed import read_labelled
 
     return {
-        "observed": observed and read_observed(observed),
+        "observed": observed,
         "noise": noise and _noise(noise),
         "start": start and read_labelled(start),
     }

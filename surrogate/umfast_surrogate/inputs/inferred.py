@@ -1,5 +1,6 @@
 """The distributions that a table's columns suggest, for inputs whose user has declared none."""
 
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -20,6 +21,18 @@ FEWEST_SAMPLES = 10  # Fewer rows say next to nothing of a distribution.
 _MISSING = {"", "nan", "<na>"}  # These are a data frame's ways to say that a cell is empty.
 
 
+def _require_one_spelling(name: str, labels: Iterable[str]) -> None:
+    """Raise if two labels differ only in a last full stop or in the form of their letters, as misprints do."""
+    spellings: dict[str, str] = {}
+    for label in labels:
+        first = spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label:
+            raise UmfastError(
+                f"Input '{name}' has the labels '{first}' and '{label}'. Write them alike or, if they differ, declare "
+                "both in a choice(...)."
+            )
+
+
 def with_categories(inputs: Inputs, texts: Mapping[str, Iterable[Any]]) -> Inputs:
     """Make categories of the inferred inputs that have these cells. One that is a category already gains new labels."""
     laws = list(inputs.marginals)
@@ -38,6 +51,7 @@ def with_categories(inputs: Inputs, texts: Mapping[str, Iterable[Any]]) -> Input
                 f"Input '{name}' holds text with {len(labels)} different values ({listed(labels.values(), 3)}), but a "
                 f"category has 2 to {MOST_CATEGORIES}. Leave it out of the inputs."
             )
+        _require_one_spelling(name, labels.values())
         laws[j] = Choice.of(labels.values())
     return replace(inputs, marginals=tuple(laws))
 

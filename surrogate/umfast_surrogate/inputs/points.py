@@ -9,7 +9,7 @@ import numpy as np
 from ..common import Array, UmfastError, UmfastWarning, listed
 from .discrete import Choice
 from .joint import Inputs
-from .named import by_name, name_key, named_columns
+from .named import column_stack, keyed_by, matches, named_columns
 from .rounding import onto_bounds
 
 _FAR = 0.1  # A point is far outside an inferred range once it passes it by this share.
@@ -33,28 +33,14 @@ def category_indices(law: Choice, name: str, cells: Any, place: Place | None = N
     return indices
 
 
-def assumed_categories(inputs: Inputs, given: list[str]) -> dict[str, float]:
-    """Return the first category for each inferred one that is not `given`, with a warning.
-
-    Version 0.1 left a table's text columns out, so programs that were written for it give none.
-    """
-    keys, assumed = set(map(name_key, given)), {}
-    for j, law in inputs.categories.items():
-        if (name := inputs.names[j]) in inputs.inferred and name_key(name) not in keys:
-            text = f"The points do not give the category '{name}', so it is taken to be '{law.labels[0]}'."
-            warnings.warn(text, UmfastWarning, stacklevel=5)
-            assumed[name] = 0.0
-    return assumed
-
-
 def _from_columns(inputs: Inputs, columns: Mapping[str, Any]) -> Array:
-    laws = {name_key(inputs.names[j]): law for j, law in inputs.categories.items()}
-    numbers = {
-        name: category_indices(laws[name_key(name)], name, column) if name_key(name) in laws else column
-        for name, column in columns.items()
-    }
-    optional = {name: value for _, name, value in inputs.held} | assumed_categories(inputs, list(columns))
-    return by_name(numbers, inputs.all_names, optional)
+    laws = {inputs.names[j]: law for j, law in inputs.categories.items()}
+    own = keyed_by(columns, inputs.all_names)
+    indices = {name: category_indices(law, name, own[name]) for name, law in laws.items() if name in own}
+    found = {name: value for _, name, value in inputs.held} | own | indices
+    if absent := [name for name in inputs.names if name not in found]:
+        raise UmfastError(f"There is no column for {listed(absent)}. The columns are {listed(columns)}.")
+    return column_stack({name: found[name] for name in inputs.all_names})
 
 
 def _by_position(inputs: Inputs, points: Any) -> Array:
@@ -96,16 +82,10 @@ def _require_held(inputs: Inputs, whole: Array, where: Place) -> None:
 def as_points(inputs: Inputs, points: Any, place: Place | None = None) -> Array:
     """Return an array (points, inputs). Columns with names go by them, and those of held inputs may be left out."""
     columns = named_columns(points)
-    if columns is not None and (
-        isinstance(points, Mapping) or set(map(name_key, columns)) & set(map(name_key, inputs.all_names))
-    ):
+    if columns is not None and (isinstance(points, Mapping) or matches(inputs.all_names, list(columns))):
         x = _from_columns(inputs, columns)
     else:
         x = _by_position(inputs, points)
-    if x.ndim == 2 and x.shape[1] not in (len(inputs), len(inputs.all_names)):
-        texts = {inputs.names[j] for j in inputs.categories} & inputs.inferred
-        if len(others := [name for name in inputs.all_names if name not in texts]) == x.shape[1]:
-            x = _from_columns(inputs, dict(zip(others, x.T)))
     if x.ndim != 2 or x.shape[1] not in (len(inputs), len(inputs.all_names)):
         raise UmfastError(f"Points must have shape (points, {len(inputs)}), not {np.shape(points)}.")
     if x.shape[1] == len(inputs):

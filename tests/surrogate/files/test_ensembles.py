@@ -133,11 +133,76 @@ def test_mostly_text_rows_are_data(tmp_path):
     assert str(read(tmp_path, "kind,way,y\n" + rows).inputs) == "kind=choice(x,z), way=choice(down,up)"
 
 
-def test_a_program_that_gives_no_text_column_still_predicts():
+def test_a_prediction_without_a_category_is_refused(cli):
     surrogate = umfast.fit_data(frame(operator=["ann", "bo"] * 15, y=plane(X)), **QUICK)
-    for points in (X, frame()):
-        with pytest.warns(umfast.UmfastWarning, match="'operator', so it is taken to be 'ann'"):
-            np.testing.assert_allclose(surrogate.mean(points)[:, 0], plane(X))
+    with pytest.raises(umfast.UmfastError, match="no column for operator"):
+        surrogate.mean(frame())
+    with pytest.raises(umfast.UmfastError, match=r"shape \(points, 3\)"):
+        surrogate.mean(X)
+    surrogate.save("s.npz")
+    frame().to_csv("points.csv", index=False)
+    assert "no column for input 'operator'" in cli("predict", "s.npz", "points.csv", status=1).err
+
+
+def pest_ensembles():
+    """Return PEST++'s parameters, and its results in another order and without two realisations."""
+    names = [*map(str, range(29)), "base"]
+    results = pd.DataFrame({"real_name": names, "head": plane(X)})
+    return frame().assign(real_name=names)[["real_name", "a", "b"]], results.drop([3, 11]).iloc[::-1]
+
+
+@pytest.mark.filterwarnings("ignore::umfast.UmfastWarning")
+@pytest.mark.parametrize("form", ["files", "frames", "indexed frames", "points and values"])
+def test_ensembles_are_joined_by_their_run_names_and_missing_rows_are_failures(tmp_path, form):
+    parameters, results = pest_ensembles()
+    parameters.to_csv(tmp_path / "par.csv", index=False)
+    results.to_csv(tmp_path / "obs.csv", index=False)
+    arguments = {
+        "files": [[tmp_path / "par.csv", tmp_path / "obs.csv"]],
+        "frames": [[parameters, results]],
+        "indexed frames": [[parameters.set_index("real_name"), results.set_index("real_name")]],
+        "points and values": [parameters, results],
+    }
+    surrogate = umfast.fit_data(*arguments[form], **QUICK)
+    assert surrogate.input_names == ["a", "b"]
+    assert surrogate.output_names == ["head"]
+    assert len(surrogate.info()["failures"]) == 2
+    np.testing.assert_allclose(surrogate.mean(X)[:, 0], plane(X))
+
+
+def test_a_result_without_its_inputs_is_refused(tmp_path):
+    with pytest.raises(umfast.UmfastError, match="0.txt, which has no row for the run 'r3'"):
+        read(tmp_path, "case,a\nr1,0.5\nr2,0.25\n", "case,y\nr3,1\nr1,2\n")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "%eval_id interface     a     y\n7        NO_ID     0.5     1\n9        NO_ID    0.25     2\n",
+        "%eval_id,a,y\n1,0.5,1\n1,0.25,2\n",
+        "real_name,a,y\n4,0.5,1\nbase,0.25,2\n",
+        "a,y,real_name\n0.5,1,4\n0.25,2,0\n",
+    ],
+)
+def test_the_run_names_of_dakota_and_pest_are_no_inputs(tmp_path, content):
+    results = read(tmp_path, content)
+    assert results.inputs.names == ("a",)
+    assert results.output_names == ["y"]
+    assert np.c_[results.runs.points, results.runs.values].tolist() == [[0.5, 1], [0.25, 2]]
+
+
+@pytest.mark.filterwarnings("ignore::umfast.UmfastWarning")
+def test_run_names_are_no_inputs_among_points_or_samples():
+    parameters, _ = pest_ensembles()
+    assert umfast.fit_data(parameters, plane(X), **QUICK).input_names == ["a", "b"]
+    assert umfast.design(parameters.assign(interface="NO_ID"), runs=8).shape == (8, 2)
+    np.testing.assert_array_equal(umfast.evaluate(lambda x: x[0], parameters)[:, 0], X[:, 0])
+
+
+def test_gradients_follow_the_columns_of_their_points():
+    points = frame(run=range(30))[["run", "b", "a"]]
+    surrogate = umfast.fit_data(points, plane(X), np.tile([-1, 2], (30, 1)), inputs="a, b", **QUICK)
+    np.testing.assert_array_equal(surrogate.runs.data[0, 1:, 0], [2, -1])
 
 
 def test_one_hot_columns_are_inputs_and_are_told_apart():

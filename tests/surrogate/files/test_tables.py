@@ -13,7 +13,7 @@ from helpers import true_error, wave, wave_gradient
 from umfast import UmfastError
 from umfast_surrogate.files.tables.points import read_points
 from umfast_surrogate.files.tables.results import read_results
-from umfast_surrogate.files.tables.text import as_csv, read_table
+from umfast_surrogate.files.tables.text import as_csv, decoded, read_table
 from umfast_surrogate.inputs.spec import parse_spec
 
 INPUTS = parse_spec("depth=uniform(-2,2000), Länge=normal(0,1)")
@@ -46,12 +46,23 @@ def table(tmp_path):
         "Run,3\n" + PLAIN,
         "# Länge,depth\n-0.25,1500.5\n0.03,0.125\n",
         "# Länge depth\n-0.25,1500.5\n0.03,0.125\n",
+        "% Model: pond.mph\n% Nodes: 2\n% Länge (m)   depth (m)\n-0.25  1500.5\n0.03  0.125\n",
+        "% Nodes,2\n% Länge [m],depth\n-0.25,1500.5\n0.03,0.125\n",
+        "Time step  Länge  depth\n---------  -----  -----\n1 -2.5E-01 1500.5\n2 3.0E-02 0.125\n",
+        "depth,Länge\n1500.5,-0.25\ndepth,Länge\n0.125,0.03\n",
         "# a comment\n1500.5,-0.25\n\n0.125,0.03",
         " LÄNGE , note, Depth ,\n-0.25, first, 1500.5,\n0.03, second, .125,\n",
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(table, content):
     assert read_points(table(content), INPUTS).tolist() == [[1500.5, -0.25], [0.125, 0.03]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("name", ["µ", "°C", "é", "T (°C)", "±", "€", "x–y", "kg/m³", "“q”"])
+def test_short_files_keep_their_names(name, encoding):
+    for text in (name, f"{name}\n1.5\n", f"a;{name}\r\n1,5;2\r\n", f"\t# {name}", f'inputs = "{name}=uniform(0,1)"\n'):
+        assert decoded(text.encode(encoding)) == text
 
 
 def test_one_column_with_decimal_commas(table):
@@ -64,13 +75,16 @@ def test_one_column_with_decimal_commas(table):
         ("depth,Länge\n1,2\n3,oops\n", r"row 3, column 2 \('Länge'\): 'oops' is not a number"),
         ("depth,Länge\nn/a,oops\n1,2\n", "row 2, column 1"),
         ("depth,Länge\n1,\n", "row 2, column 2.*empty"),
-        ("depth,Länge\n1,5,2,5\n", "row 2, column 3.*semicolons"),
+        ("depth,Länge\n1,5,2,5\n", "cannot be matched to the 4 columns.*semicolons"),
         ("depth;Länge\n1.500;2\n", "row 2, column 1.*thousands"),
         ("depth;Länge\n1.5;2,5\n", "row 2, column 1.*row 2, column 2.*one decimal mark"),
         ("depth,width\n1,2\n", "no column for input 'Länge'"),
         ("depth,Länge,DEPTH\n1,2,3\n", "more than one column"),
         ("depth,Länge\n1,2\n\n2500,2\n", "row 4, column 1.*outside"),
         ("1,2,3\n", "3 columns for 2 inputs"),
+        ("Time step depth Länge\n1 2 3\n", "row 1: the names .* cannot be matched to the 3 columns"),
+        ("force, total,depth,Länge\n1,2,3\n", "cannot be matched"),
+        ("depth  Länge      y\n  1.0    2.0    3.0\n  1.0           3.0\n", "row 3: a blank field"),
         ("depth,Länge\n", "no rows"),
         (b"PK\x03\x04", "workbook"),
     ],

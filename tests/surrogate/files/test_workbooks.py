@@ -1,6 +1,8 @@
 """Workbooks, and the rows and columns that people add to a table."""
 
+import re
 import zipfile
+from contextlib import nullcontext
 
 import numpy as np
 import openpyxl
@@ -71,6 +73,19 @@ def test_workbooks_that_cannot_be_read_say_why(tmp_path):
         archive.writestr("xl/sharedStrings.xml", bytes(101 * 2**20))
     with pytest.raises(umfast.UmfastError, match="100 MB unpacked"):
         read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("stored", "awaits_calculation", "is_refused"), [("0", True, True), ("2", True, False), ("0", False, False)]
+)
+def test_formulas_that_are_stored_as_0_until_a_spreadsheet_opens_them(tmp_path, stored, awaits_calculation, is_refused):
+    written = saved(tmp_path / "written.xlsx", [["a", "y"], [1, "=A2*2"], [2, "=A3*2"]])
+    with zipfile.ZipFile(written) as source, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as copy:
+        for name in source.namelist():
+            xml = re.sub(r"<v ?/>|<v></v>", f"<v>{stored}</v>", source.read(name).decode())
+            copy.writestr(name, xml if awaits_calculation else xml.replace('fullCalcOnLoad="1"', ""))
+    with pytest.raises(umfast.UmfastError, match="never calculated") if is_refused else nullcontext():
+        read_table(tmp_path / "t.xlsx")
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ from umfast_surrogate.protocol.calls import (
 
 from ..function import PointwiseModel, RecentJacobians, as_jacobian, value_and_gradient
 from .description import Program
-from .outputs import STANDARD_ERROR, STANDARD_OUTPUT, NoSuchColumn, Reader, Unreadable, read_from
+from .outputs import STANDARD_ERROR, STANDARD_OUTPUT, NoSuchColumn, Reader, Unreadable, for_one_run, read_from
 from .workspace import Workspace
 
 _LOG_BYTES = 20 * LOG_END  # So much of a log's end is read, since blank lines and padding are left out of a message.
@@ -124,7 +124,7 @@ class ProgramModel(PointwiseModel):
 
     def _by_readers(self, point: Array, folder: Path) -> tuple[Array, Array | FinalFailure | None]:
         """Return the outputs, and the Jacobian or why there is none. A bad gradient does not cost the value."""
-        outputs = self.program.outputs
+        outputs = for_one_run(self.program.outputs, folder)
         value = np.concatenate(self._read([output.value for output in outputs], point, folder))
         try:
             rows = self._read([output.gradient for output in outputs if output.gradient], point, folder)

@@ -4,57 +4,48 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import zip_longest
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError, listed
-from umfast_surrogate.files.tables.columns import Column, columns_of, numbers_in
-from umfast_surrogate.files.tables.text import decoded, is_number, read_table, with_exponents
+from umfast_surrogate.files.tables.cells import cleaned, with_exponents
+from umfast_surrogate.files.tables.columns import numbers_in
 from umfast_surrogate.inputs.joint import Inputs
-from umfast_surrogate.inputs.named import name_key
+from umfast_surrogate.inputs.named import matches
 
 from .entries import Entries, lies_within
+from .run_files import STANDARD_ERROR as STANDARD_ERROR
+from .run_files import STANDARD_OUTPUT as STANDARD_OUTPUT
+from .run_files import ColumnName, RunFiles, Unreadable, shown_file
+from .run_files import NoSuchColumn as NoSuchColumn
 
-STANDARD_OUTPUT, STANDARD_ERROR = "umfast.out", "umfast.err"  # A run's two streams go to these files in its folder.
 _KEYS = ("file", "pattern", "column", "along", "at", "gaps")
 _MOST_GRID_POINTS = 100_000
-_PRINTED_DIGITS = (
-    1e-5  # A table may stop short of its grid by this share of an end, since programs round what they print.
-)
-
-ColumnName = str | int  # A number counts from 1.
-
-
-class Unreadable(Exception):
-    """An output cannot be read from this run's files."""
-
-
-class NoSuchColumn(Unreadable):
-    """A table has a header and rows of numbers, but not the column that the description names."""
+_PRINTED_DIGITS = 1e-5  # Programs round what they print, so a table may stop short of its grid by this share.
 
 
 @dataclass(frozen=True)
 class Reader(ABC):
-    """`place` says where it stands in the description."""
+    """`place` says where it stands in the description. The readers of one run have its `files` in common."""
 
     place: str
     file: str
+    files: RunFiles | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     @property
     def _shown_file(self) -> str:
-        return "the standard output" if self.file == STANDARD_OUTPUT else self.file
+        return shown_file(self.file)
 
-    def _path(self, folder: Path) -> Path:
-        if not (folder / self.file).is_file():
-            raise Unreadable(f"it wrote no file {self.file}")
-        return folder / self.file
+    @property
+    def wanted(self) -> Sequence[ColumnName]:
+        """The columns that it reads."""
+        return ()
 
     @abstractmethod
-    def read(self, folder: Path) -> Array:
+    def read(self, files: RunFiles) -> Array:
         """Return a vector of outputs or, for a gradient, the derivatives (outputs, inputs)."""
 
 
@@ -65,17 +56,17 @@ class ByPattern(Reader):
     pattern: re.Pattern[str]
     inputs: Inputs | None = None
 
-    def read(self, folder: Path) -> Array:
-        text = re.sub(r"\r+\n?", "\n", decoded(self._path(folder).read_bytes()))
-        matches, count = self.pattern.findall(text), len(self.inputs.all_names) if self.inputs else 1
-        if len(matches) < count:
-            found = f"only {len(matches)} of {count} matches" if matches else "no match"
+    def read(self, files: RunFiles) -> Array:
+        texts = self.pattern.findall(files.text(self.file))
+        count = len(self.inputs.all_names) if self.inputs else 1
+        if len(texts) < count:
+            found = f"only {len(texts)} of {count} matches" if texts else "no match"
             raise Unreadable(f"{self._shown_file} has {found} for the pattern {self.pattern.pattern}")
-        return np.array([self._number(match) for match in matches[-count:]], ndmin=2 if self.inputs else 1)
+        return np.array([self._number(text) for text in texts[-count:]], ndmin=2 if self.inputs else 1)
 
     def _number(self, text: str) -> float:
         try:
-            return float(with_exponents(text.strip()).replace("_", "?"))
+            return float(with_exponents(cleaned(text)).replace("_", "?"))
         except ValueError:
             raise Unreadable(f"{self._shown_file} has '{text[:40]}' where a number should be") from None
 
@@ -89,29 +80,9 @@ class FromTable(Reader):
     grid: Array | None = None
     has_gaps: bool = False  # If so, the table may cover only a part of the grid.
 
-    def _found(self, folder: Path, wanted: Sequence[ColumnName]) -> tuple[list[Column], list[Column]]:
-        """Return the wanted columns, and all of the table's."""
-        table = replace(read_table(self._path(folder)), path=self._shown_file)
-        columns = columns_of(table, [name for name in wanted if isinstance(name, str)] or ["x1"])
-        keys, found = [name_key(column.name) for column in columns], []
-        for name in wanted:
-            places = [
-                k for k, key in enumerate(keys) if (k + 1 == name if isinstance(name, int) else key == name_key(name))
-            ]
-            if len(places) != 1:
-                header = listed(column.name for column in columns if column.name)
-                has = f"Its header is: {header}" if header else f"It has {len(columns)} columns and no header"
-                problem = f"{self._shown_file} has {'more than one' if places else 'no'} column '{name}'. {has}"
-                raise NoSuchColumn(problem) if header else Unreadable(problem)
-            found.append(columns[places[0]])
-        self._require_whole_last_row(found[0])
-        return found, columns
-
-    def _require_whole_last_row(self, column: Column) -> None:
-        """A program that dies while it writes leaves a short row, whose last number may have lost its exponent."""
-        (_, before), (number, last) = column.table.rows[max(len(column.table.rows) - 2, 0)], column.table.rows[-1]
-        if any(is_number(cell) and not is_number(own) for cell, own in zip_longest(before, last, fillvalue="")):
-            raise Unreadable(f"row {number} of {self._shown_file}, its last, lacks numbers that the row before has")
+    @property
+    def wanted(self) -> Sequence[ColumnName]:
+        return self.columns if self.along is None else [*self.columns, self.along]
 
     def _on_grid(self, axis: Array, values: Array) -> Array:
         assert self.grid is not None
@@ -129,16 +100,16 @@ class FromTable(Reader):
         on_grid = np.column_stack([np.interp(self.grid, axis, column) for column in values.T])
         return np.where(outside[:, None], np.nan, on_grid)
 
-    def _matrix(self, folder: Path) -> Array:
+    def _matrix(self, files: RunFiles) -> Array:
         """Return a row for each output, and a column for each of the `columns`."""
-        found, _ = self._found(folder, [*self.columns, *([] if self.along is None else [self.along])])
+        found = files.table(self.file).chosen(self.wanted, every_row=self.along is not None)
         if self.along is None:
             return numbers_in(found, 0)[-1:]
         numbers = numbers_in(found, len(found))
         return self._on_grid(numbers[:, -1], numbers[:, :-1])
 
-    def read(self, folder: Path) -> Array:
-        matrix = self._matrix(folder)
+    def read(self, files: RunFiles) -> Array:
+        matrix = self._matrix(files)
         if self.along is None and np.isnan(matrix).any():
             raise Unreadable(f"the last row of {self._shown_file} has no finite number for '{listed(self.columns)}'")
         return matrix if len(self.columns) > 1 else matrix[:, 0]
@@ -150,15 +121,17 @@ class GradientColumn(FromTable):
 
     inputs: Inputs
 
-    def read(self, folder: Path) -> Array:
-        (column,), columns = self._found(folder, self.columns)
-        numbers, wanted = numbers_in([column], 1)[:, 0], list(map(name_key, self.inputs.all_names))
-        for keys in ([name_key(cell) for cell in other.cells] for other in columns):
-            if set(keys) & set(wanted) and len(set(keys)) == len(keys):
-                needed = (name for j, name in enumerate(self.inputs.names) if not self.inputs.discrete[j])
-                for name in (name for name in needed if name_key(name) not in keys):
-                    raise Unreadable(f"{self._shown_file} has no row for the input '{name}'")
-                return np.array([[numbers[keys.index(key)] if key in keys else 0.0 for key in wanted]])
+    def read(self, files: RunFiles) -> Array:
+        table = files.table(self.file)
+        numbers = numbers_in(table.chosen(self.columns, every_row=True), 1)[:, 0]
+        wanted = self.inputs.all_names
+        for labels in table.columns:
+            if rows := matches(wanted, labels.cells):
+                for j, name in enumerate(self.inputs.names):
+                    if len(rows.get(name, ())) != 1 and not self.inputs.discrete[j]:
+                        count = "more than one" if name in rows else "no"
+                        raise Unreadable(f"{self._shown_file} has {count} row for the input '{name}'")
+                return np.array([[numbers[rows[name][0]] if name in rows else 0.0 for name in wanted]])
         if len(numbers) != len(wanted):
             raise Unreadable(f"{self._shown_file} has {len(numbers)} rows of derivatives for {len(wanted)} inputs")
         return numbers[None]
@@ -173,9 +146,25 @@ class Output:
     gradient: Reader | None
 
 
+def _files_for(readers: Sequence[Reader], folder: Path) -> RunFiles:
+    wanted: dict[str, list[ColumnName]] = {}
+    for reader in readers:
+        wanted.setdefault(reader.file, []).extend(reader.wanted)
+    return RunFiles(folder, wanted)
+
+
+def for_one_run(outputs: Sequence[Output], folder: Path) -> list[Output]:
+    """Return the outputs with readers that share the folder's files, so that each is parsed once."""
+    files = _files_for([reader for own in outputs for reader in (own.value, own.gradient) if reader], folder)
+    return [
+        Output(own.names, replace(own.value, files=files), own.gradient and replace(own.gradient, files=files))
+        for own in outputs
+    ]
+
+
 def read_from(reader: Reader, folder: Path) -> Array:
     try:
-        return reader.read(folder)
+        return reader.read(reader.files or _files_for([reader], folder))
     except UmfastError as error:
         raise Unreadable(str(error).rstrip(".").replace(f"{folder}/", "")) from None
 

@@ -1,105 +1,166 @@
-"""Reading observed data, their noise, and correlation matrices."""
+"""Reading observed data, their noise, guesses and correlation matrices."""
 
 import re
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
-from ...common import Array, UmfastError
+from ...common import Array, UmfastError, listed
+from ...inputs.named import matches, name_key, named_columns
 from ..atomic import PathLike
-from .header import with_header
-from .text import TRUTH_VALUES, Table, is_no_result, is_number, read_table
+from .cells import TRUTH_VALUES, is_no_result, is_number
+from .columns import Column, columns_of, columns_under, numbers_in
+from .header import filled_width, with_header
+from .splitting import Row
+from .text import Table, read_table
 
-_OUTPUT_NAME = re.compile(r"y[0-9]+", re.IGNORECASE)
-
-
-def _holds_remarks(table: Table, column: int, name: str) -> bool:
-    """Remarks are words. A cell with a digit may be a misprinted datum, and so is reported and not left out."""
-    words = [cell.lower() for cell in table.cells(column) if not is_no_result(cell)]
-    may_be_data = any(word in TRUTH_VALUES or re.search(r"\d", word) for word in words)
-    return bool(words) and not may_be_data and not _OUTPUT_NAME.fullmatch(name)
+OUTPUT_NAME = re.compile(r"(y|output)[0-9]+", re.IGNORECASE)
+_UNCERTAINTY = re.compile(r"(.*[ _])?(sd|std|stdev|stddev|deviation|sigma|err|error|noise|uncertainty|weight|variance)")
+Numbers = Array | dict[str, Array]  # A dict has the columns by their names.
 
 
 def _counts_from_zero(cells: list[str]) -> bool:
     return cells == [str(number) for number in range(len(cells))]
 
 
-def _without_pandas_labels(table: Table) -> Table:
-    """Leave out the numbers that pandas writes over unnamed columns, and those that it writes beside the rows."""
-    (number, first), *rest = table.rows
-    cells = [cell for _, row in rest for cell in row if not is_no_result(cell)]
-    above = table.preamble[-1][1] if table.preamble else first
-    body = table.rows if table.preamble else rest
-    is_header = len(above) > 1 and above[0] in ("", "Unnamed: 0") and (table.preamble or _counts_from_zero(first[1:]))
-    if is_header and body and _counts_from_zero([row[0] for _, row in body]):
-        preamble = [(place, row[1:]) for place, row in table.preamble]
-        return replace(table, preamble=preamble, rows=[(place, row[1:]) for place, row in body])
-    if table.preamble or not (cells and _counts_from_zero(first) and all(map(is_number, cells))):
+def _without_pandas_header(table: Table) -> Table:
+    """Leave out the numbers that pandas writes over unnamed columns, and then its numbers beside the rows."""
+    first, *rest = table.rows
+    if table.preamble or not rest:
         return table
-    if len(first) > 1 and all(re.search(r"[.eE]", cell) for cell in cells):
+    has_index = first.cells[0] in ("", "Unnamed: 0") and _counts_from_zero([row.cells[0] for row in rest])
+    if has_index and len(first.cells) > 1 and _counts_from_zero(first.cells[1:]):
+        return replace(table, rows=[row._replace(cells=row.cells[1:]) for row in rest])
+    cells = [cell for row in rest for cell in row.cells if not is_no_result(cell)]
+    if not (cells and _counts_from_zero(first.cells) and all(map(is_number, cells))):
+        return table
+    if len(first.cells) > 1 and all(re.search(r"[.eE]", cell) for cell in cells):
         return replace(table, rows=rest)
-    values = np.array(table.numbers([0], [], required=0)[1:, 0])
-    if len(first) > 1 or (len(cells) > 2 and np.nanmin(abs(values)) > np.nanmax(values) - np.nanmin(values)):
+    values = numbers_in(columns_under(table, [])[:1], required=0)[1:]
+    if len(first.cells) > 1 or (len(cells) > 2 and np.nanmin(abs(values)) > np.nanmax(values) - np.nanmin(values)):
         raise UmfastError(
-            f"{table.path}, row {number}: '{','.join(first)}' may be data, or the header that pandas gives unnamed "
-            "columns. Write it with header=False, or head the data with the outputs' names."
+            f"{table.path}, row {first.number}: '{','.join(first.cells)}' may be data, or the header that pandas "
+            "gives unnamed columns. Write it with header=False, or head the data with the outputs' names."
         )
     return table
 
 
 def _with_gaps_in_one_column(table: Table) -> Table:
-    """In a single column, an empty line is an empty cell, unless every other line is empty.
-
-    So is a first cell such as NaN, which is no header. Under a header, a misprinted number is not one either.
-    """
-    if any(any(cells[1:]) for _, cells in table.rows):
+    """In a single column, NaN at the top is a gap. So is an empty line, unless every other line is empty."""
+    if any(filled_width(row.cells) > 1 for row in table.rows):
         return table
-    preamble, rows = list(table.preamble), dict(table.rows)
-    while preamble and not any((cells := preamble[-1][1])[1:]):
-        if not (is_no_result(cells[0]) or (len(preamble) > 1 and re.search(r"\d[.,．]\d", cells[0]))):
-            break
-        rows[preamble.pop()[0]] = cells
+    preamble = list(table.preamble)
+    rows = {row.number: row for row in table.rows}
+    while preamble and all(map(is_no_result, preamble[-1].cells)):
+        gap = preamble.pop()
+        rows[gap.number] = gap
     numbers = sorted(rows)
     if not (np.diff(numbers) > 1).all():
-        first = preamble[-1][0] + 1 if preamble else numbers[0]
-        numbers = [number for number in range(first, numbers[-1] + 1) if number not in table.comment_lines]
-    return replace(table, preamble=preamble, rows=[(number, rows.get(number, [""])) for number in numbers])
+        first = preamble[-1].number + 1 if preamble else numbers[0]
+        numbers = sorted(set(range(first, numbers[-1] + 1)) - {row.number for row in table.comments})
+    return replace(table, preamble=preamble, rows=[rows.get(number, Row(number, [""])) for number in numbers])
 
 
-def _read_numbers(path: PathLike, gaps: bool) -> tuple[Array, list[str]]:
-    """Return a table's block of numbers, and the names that head it or stand in a column beside it.
-
-    With `gaps`, a cell that is empty or says NaN is read as NaN.
-    """
-    table = _without_pandas_labels(read_table(path))
-    table, header = with_header(_with_gaps_in_one_column(table) if gaps else table, [])
-    widths = Counter(max(k for k, cell in enumerate(cells) if cell or not k) + 1 for _, cells in table.rows)
-    width = max(widths) if gaps else widths.most_common(1)[0][0]
-    header = header if len(header) >= width else []
-    width, one_row = max(width, len(header)), len(table.rows) == 1
-    labelled = width > 1 and table.is_text(0) and bool(table.cells(0)) and not (one_row and header)
-    columns = [k for k in range(labelled, width) if table.cells(k) or (header and header[k])]
-    if header:
-        columns = [k for k in columns if not _holds_remarks(table, k, header[k])] or columns
-    if gaps and columns and not header:
-        columns = list(range(columns[0], width))
-    numbers = table.numbers(columns, header, required=0 if gaps else len(columns))
-    labels = [cells[0] for _, cells in table.rows]
-    if labelled and (len(columns) == 1 or (gaps and all(map(_OUTPUT_NAME.fullmatch, labels)))):
-        return numbers.T, labels
-    return numbers, [header[k] for k in columns] if header and (len(columns) > 1 or one_row) else []
+def _file_columns(path: PathLike, gaps: bool) -> list[Column]:
+    table = _without_pandas_header(read_table(path))
+    return columns_under(*with_header(_with_gaps_in_one_column(table) if gaps else table, []))
 
 
-def _labelled(numbers: Array, names: list[str]) -> Array | dict[str, Array]:
-    return dict(zip(names, numbers.T)) if len(set(names) - {""}) == numbers.shape[1] else numbers
+def _count_outputs(texts: Sequence[str], outputs: Sequence[str]) -> int:
+    return len(matches(outputs, texts)) or sum(bool(OUTPUT_NAME.fullmatch(text)) for text in texts)
 
 
-def read_labelled(path: PathLike) -> Array | dict[str, Array]:
-    """Read a row, a column or a matrix: by its columns' names, if it has any."""
-    return _labelled(*_read_numbers(path, gaps=False))
+def _holds_data(column: Column, outputs: Sequence[str]) -> bool:
+    """Remarks and run numbers are no data. A cell with a digit may be a misprinted datum, and so is reported."""
+    if _count_outputs([column.name], outputs):
+        return True
+    if column.names_runs and (column.name or _counts_from_zero(column.cells)):
+        return False
+    if column.source.has_header and not column.name and column.cells == ["0"]:
+        return False
+    words = [cell.lower() for cell in column.cells if not is_no_result(cell)]
+    if not words:
+        return bool(column.name) or not column.source.has_header
+    return any(word in TRUTH_VALUES or re.search(r"\d", word) for word in words) or not column.source.has_header
 
 
-def read_observed(path: PathLike) -> Array | dict[str, Array]:
-    """Read data that may have repeats and gaps."""
-    return _labelled(*_read_numbers(path, gaps=True))
+def _row_labels(columns: list[Column], outputs: Sequence[str]) -> Column | None:
+    """Return the column that names the rows: by the outputs' names, or as the first or only one of text."""
+    texts = [column for column in columns if column.text_share == 1 and not _count_outputs([column.name], outputs)]
+    if not texts or len(columns) == 1:
+        return None
+    best = max(texts, key=lambda column: _count_outputs(column.cells, outputs))
+    if _count_outputs(best.cells, outputs):
+        return best
+    is_one_row = best.source.has_header and len(best.cells) == 1
+    is_first_or_only = best is columns[0] or (len(columns) == 2 and best.tells_rows_apart)
+    return best if is_first_or_only and not is_one_row else None
+
+
+def _by_rows(labels: Column, columns: list[Column], numbers: Array) -> dict[str, Array]:
+    """Return the numbers in each label's rows, which are repeats."""
+    for column in columns:
+        if len(columns) > 1 and _UNCERTAINTY.fullmatch(column.name.casefold()):
+            raise UmfastError(
+                f"{column.source.path}: the column {column} would be read as repeats of the data. Remove it, and give "
+                "the standard deviations with --noise."
+            )
+    spelling = {name_key(cell): cell for cell in labels.cells}
+    repeats: dict[str, list[float]] = {}
+    for row, cell in enumerate(labels.cells):
+        if not cell:
+            raise UmfastError(f"{labels.where(row)}: the row has no name.")
+        repeats.setdefault(spelling[name_key(cell)], []).extend(numbers[row])
+    return dict(zip(repeats, np.array(list(zip_longest(*repeats.values(), fillvalue=np.nan))).T))
+
+
+def _require_a_true_header(columns: list[Column], outputs: Sequence[str]) -> None:
+    """Raise if an output's name stands over others. That row is then no header, but a datum that is not a number."""
+    for column in columns:
+        if column.text_share == 1 and _count_outputs([column.name], outputs) and _count_outputs(column.cells, outputs):
+            values = listed(f"'{other.name}'" for other in columns if other is not column)
+            raise UmfastError(f"{column.source.path}: {values}, in the row of {column}, is not a number.")
+
+
+def _numbers(columns: list[Column], outputs: Sequence[str], gaps: bool) -> Numbers:
+    """Return a table's numbers, by the names that head them or stand beside them. With `gaps`, cells may be empty."""
+    _require_a_true_header(columns, outputs)
+    labels = _row_labels(columns, outputs)
+    others = [column for column in columns if column is not labels]
+    data = [column for column in others if _holds_data(column, outputs)] or others
+    numbers = numbers_in(data, required=0 if gaps else len(data))
+    names = [column.name for column in data]
+    heads_outputs = _count_outputs(names, outputs)
+    if labels and not gaps and len(data) > 1 and sorted(labels.cells) == sorted(names):
+        numbers = numbers[[labels.cells.index(name) for name in names]]  # A matrix's rows follow its columns.
+    elif labels and not heads_outputs:
+        is_a_list = len(data) == 1 and labels.tells_rows_apart
+        if is_a_list or _count_outputs(labels.cells, outputs):
+            return _by_rows(labels, data, numbers)
+    has_names = len(set(names) - {""}) == len(names)
+    if heads_outputs and not has_names:
+        raise UmfastError(f"{data[0].source.path} has columns without a name of their own. Name each once.")
+    is_a_vector = len(data) == 1 < len(numbers) and not matches(outputs, names)
+    return dict(zip(names, numbers.T)) if has_names and not is_a_vector else numbers
+
+
+def read_labelled(path: PathLike, outputs: Sequence[str] = ()) -> Numbers:
+    """Read a row, a column or a matrix: by its names, if it has any."""
+    return _numbers(_file_columns(path, gaps=False), outputs, gaps=False)
+
+
+def read_observed(path: PathLike, outputs: Sequence[str] = ()) -> Numbers:
+    """Read data that may have repeats and gaps. The model's `outputs` show which cells are names."""
+    return _numbers(_file_columns(path, gaps=True), outputs, gaps=True)
+
+
+def observed_in_frame(frame: Any, outputs: Sequence[str]) -> Numbers:
+    """Read a data frame as its file would be read. An index of text names the rows."""
+    columns = named_columns(frame) or {}
+    index = list(getattr(frame, "index", ()))
+    if index and all(isinstance(label, str) for label in index):
+        columns = {"": index, **columns}
+    return _numbers(columns_of(columns), outputs, gaps=True)

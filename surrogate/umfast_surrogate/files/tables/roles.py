@@ -8,12 +8,13 @@ import numpy as np
 
 from ...common import UmfastError, listed
 from ...inputs.discrete import MOST_CATEGORIES, label_key
+from ...inputs.inferred import with_categories
 from ...inputs.joint import Inputs
 from ...inputs.named import name_key, safe_name
 from ...inputs.spec import default_names, named_inputs
-from .columns import Column, names_a_counter
-from .points import input_columns, source_of
-from .text import TRUTH_VALUES, holds_numbers_as_text, is_no_result
+from .cells import TRUTH_VALUES, holds_numbers_as_text, is_no_result
+from .columns import Column, header_of, is_a_tools_key, named, source_of
+from .points import input_columns, without_run_names
 
 _DERIVATIVE = re.compile(r"d\s?(.+?)\s?[/_]\s?d\s?(.+)", re.IGNORECASE)
 _ROWS_A_CATEGORY = 3  # Text with fewer rows for each label than this is remarks, and not a category.
@@ -35,50 +36,46 @@ class Roles:
 
 
 def _partials(columns: list[Column]) -> Partials:
-    named, partials = dict[str, Column](), {}
+    known: dict[str, Column] = {}
+    partials = {}
     for column in columns:
-        if column.name and named.setdefault(name_key(column.name), column) is not column:
-            raise UmfastError(f"{column.table.path}, column {column.index + 1}: the name {column} is used twice.")
-    for key, column in named.items():
-        if (match := _DERIVATIVE.fullmatch(key)) and match[1] in named and match[2] in named:
-            partials[named[match[1]], named[match[2]]] = column
-        elif match and "/" in key and (match[1] in named or match[2] in named):
+        if column.name and known.setdefault(name_key(column.name), column) is not column:
+            raise UmfastError(f"{column.source.path}, column {column.index + 1}: the name {column} is used twice.")
+    for key, column in known.items():
+        if (match := _DERIVATIVE.fullmatch(key)) and match[1] in known and match[2] in known:
+            partials[known[match[1]], known[match[2]]] = column
+        elif match and "/" in key and (match[1] in known or match[2] in known):
             raise UmfastError(
-                f"{column.table.path}, column {column.index + 1}: {column} is a derivative, but there are no "
+                f"{column.source.path}, column {column.index + 1}: {column} is a derivative, but there are no "
                 f"columns '{match[1]}' and '{match[2]}'."
             )
     return partials
 
 
 def _named(columns: list[Column], names: Sequence[str]) -> list[Column]:
-    known = {name_key(column.name): column for column in columns}
-    for name in names:
-        if name_key(name) not in known:
-            header = listed(column.name for column in columns)
-            raise UmfastError(f"{source_of(columns)} has no column '{name}'. Its columns are: {header}.")
-    return [known[name_key(name)] for name in names]
+    found = named(columns, names)
+    for name in (name for name in names if name not in found):
+        raise UmfastError(f"{source_of(columns)} has no column '{name}'. {header_of(columns)}")
+    return [found[name] for name in names]
 
 
-def _counts_runs(column: Column, name_needed: bool) -> bool:
-    """Run numbers are distinct whole numbers under a name like 'run' or, under any name, the rows' own numbers."""
-    if (numbers := column.run_numbers) is None:
+def _numbers_its_rows(column: Column) -> bool:
+    """Say whether a column counts five rows or more, from 0 or 1."""
+    if len(column.data) < 5 or column.text_share:
         return False
-    in_step = len(numbers) > 4 and numbers[0] <= 1 and bool((np.diff(numbers) == 1).all())
-    if not column.header:
-        return in_step and not column.index
-    return names_a_counter(column.name) or (in_step and not name_needed)
+    return any(all(key == f"{k}.0" for k, key in enumerate(column.keys, start)) for start in (0, 1))
 
 
 def _with_default_names(columns: list[Column], inputs: Inputs | None) -> list[Column]:
     """Name the columns of tables without a header. Outputs follow the inputs, or are the last table or column."""
-    unnamed = [column for column in columns if not column.header]
+    unnamed = [column for column in columns if not column.source.has_header]
     if len(unnamed) > (len(inputs.all_names) if inputs else 1) + 1:
-        unnamed = [column for column in unnamed if not _counts_runs(column, False)]
+        unnamed = [column for column in unnamed if column.index or not _numbers_its_rows(column)]
     if inputs:
-        taken = input_columns([column for column in columns if column.header or column in unnamed], inputs)
-        names = {column: name for name, column in taken.items() if not column.header}
+        taken = input_columns([column for column in columns if column.source.has_header or column in unnamed], inputs)
+        names = {column: name for name, column in taken.items() if not column.source.has_header}
     else:
-        last = columns[-1:] if columns[0].table is columns[-1].table else _of_last_table(columns)
+        last = columns[-1:] if columns[0].source is columns[-1].source else _of_last_table(columns)
         others = [column for column in unnamed if column not in last]
         names = dict(zip(others, default_names(len(others))))
     outputs = [column for column in unnamed if column not in names]
@@ -88,7 +85,7 @@ def _with_default_names(columns: list[Column], inputs: Inputs | None) -> list[Co
 
 
 def _of_last_table(columns: list[Column]) -> list[Column]:
-    return [column for column in columns if column.table is columns[-1].table]
+    return [column for column in columns if column.source is columns[-1].source]
 
 
 def _labels(column: Column, rows: Sequence[int]) -> list[str]:
@@ -134,22 +131,23 @@ def roles(columns: list[Column], inputs: Inputs | None, wanted: Sequence[str], n
     """
     columns = _with_default_names(columns, inputs)
     partials, outputs, levels = _partials(columns), _named(columns, wanted), _named(columns, noise)
-    taken = input_columns([c for c in columns if c.name or c.header], inputs) if inputs else {}
+    taken = input_columns([c for c in columns if c.name or c.source.has_header], inputs) if inputs else {}
     special = {*partials.values(), *levels, *taken.values()}
     free = [c for c in columns if c.name and c not in special and c not in outputs and not np.isnan(c.text_share)]
-    counters = [column for column in free if column.header and _counts_runs(column, name_needed=not inputs)]
+    counters = [c for c in free if c.names_runs or (inputs and c.source.has_header and _numbers_its_rows(c))]
     numeric = [column for column in free if column.text_share < 1 and column not in counters]
     if len(numeric) < (not outputs) + (not inputs):  # The run numbers are all that there is to fit.
-        numeric, counters = [column for column in free if column.text_share < 1], []
+        counters = [column for column in counters if is_a_tools_key(column.name)]
+        numeric = [column for column in free if column.text_share < 1 and column not in counters]
     if inputs:
         outputs = outputs or numeric
     else:
-        several = columns[0].table is not columns[-1].table
+        several = columns[0].source is not columns[-1].source
         results = [c for c in columns if any(c is output for output, _ in partials)]
         results = results or [c for c in numeric if several and c in _of_last_table(columns)]
         outputs = outputs or results or numeric[-1:]
         rows = _rows_with_results(outputs)
-        labelled = [c for c in free if (own := _labels(c, rows)) and all(c.cells) and own]
+        labelled = [c for c in free if c not in counters and _labels(c, rows) and all(c.cells)]
         taken = {safe_name(c.name): c for c in free if c in numeric + labelled and c not in outputs + results}
     empty = [column for column in outputs if np.isnan(column.text_share)]
     if len(empty) < len(outputs) and len(levels) < 2:
@@ -161,11 +159,30 @@ def roles(columns: list[Column], inputs: Inputs | None, wanted: Sequence[str], n
     slopes = [column for (output, by), column in partials.items() if output in outputs and by in taken.values()]
     used = {*taken.values(), *outputs, *levels, *slopes, *counters}
     notes, warnings = _left_out([c for c in columns if c not in used], counters, _rows_with_results(outputs))
-    about_tables = list(dict.fromkeys(note for column in columns for note in column.table.notes))
+    about_tables = list(dict.fromkeys(note for column in columns for note in column.source.notes))
     inputs = inputs or named_inputs([(name, None) for name in taken])
     return Roles(inputs, taken, outputs, partials, levels, about_tables + notes, warnings)
 
 
-def holds_labels(column: Column) -> bool:
-    """Say whether an input's column holds categories, and not numbers."""
-    return column.text_share == 1 or bool(_labels(column, range(len(column.cells))))
+def with_text_categories(inputs: Inputs, columns: dict[str, Column]) -> Inputs:
+    """Make a category of each input without a distribution whose column holds labels, and not numbers."""
+    texts = {
+        name: column.cells
+        for name, column in columns.items()
+        if name in inputs.inferred and (column.text_share == 1 or _labels(column, range(len(column.data))))
+    }
+    return with_categories(inputs, texts)
+
+
+def guessed_input_columns(columns: list[Column]) -> tuple[dict[str, Column], list[str]]:
+    """Return the inputs of a table that holds no outputs, and notes on its run numbers and remarks."""
+    kept = without_run_names(columns, 1)
+    counters = sorted(set(columns) - set(kept), key=lambda column: column.index)
+    notes = [f"Left out the run numbers in column {column}." for column in counters]
+    found: dict[str, Column] = {}
+    for column, default in zip(kept, default_names(len(kept))):
+        if column.text_share == 1 and not 1 < len(set(column.keys)) <= len(column.keys) / 2:
+            notes.append(f"Left out column {column}, whose text does not sort the runs into groups.")
+        elif found.setdefault(safe_name(column.name) or default, column) is not column:
+            raise UmfastError(f"{column.source.path}, column {column.index + 1}: the name {column} is used twice.")
+    return found, notes

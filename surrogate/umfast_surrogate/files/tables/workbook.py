@@ -17,7 +17,8 @@ _MOST_BYTES = 100 * 2**20  # unpacked
 _MOST_CELLS = 5_000_000  # in the rectangle that holds a sheet's cells, all of which the reader allocates
 _CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})([0-9]{1,9})"[^>/]*>')
 _DAMAGE = CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError, EOFError, KeyError, RuntimeError
-_UNCALCULATED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
+_FORMULA = re.compile(rb"<(?:\w+:)?c ([^>]*)>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^<]*<[^>]*>)\s*(?:<(?:\w+:)?v>([^<]*))?")
+_TO_BE_CALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"')
 
 
 def _too_large(path: PathLike, limit: str) -> UmfastError:
@@ -25,7 +26,7 @@ def _too_large(path: PathLike, limit: str) -> UmfastError:
 
 
 class Sheet(NamedTuple):
-    """A sheet is `uncalculated` if a formula in it has no stored result."""
+    """A sheet is `uncalculated` if a formula in it has no true result stored."""
 
     rows: list[list[str]]
     uncalculated: bool
@@ -39,10 +40,18 @@ def _require_small(xml: bytes, path: PathLike) -> None:
             raise _too_large(path, f"{_MOST_CELLS:,} cells from A1 to the last one used")
 
 
-def _is_uncalculated(xml: bytes) -> bool:
-    """A formula whose result is empty text has been calculated, and says so by its type."""
-    starts = (found.start() for found in _UNCALCULATED.finditer(xml))
-    return any(b't="str"' not in xml[xml.rfind(b"<c ", 0, start) : start] for start in starts)
+def _is_uncalculated(xml: bytes, awaits_calculation: bool) -> bool:
+    """Libraries that write formulas store no result, or else store 0 and ask the spreadsheet to calculate on opening.
+
+    A formula whose result is empty text has been calculated, and says so by its type.
+    """
+    results: dict[bytes, set[bytes]] = {}
+    for attributes, result in _FORMULA.findall(xml):
+        if not result and b't="str"' not in attributes:
+            return True
+        column = b"".join(re.findall(rb'\br="([A-Z]+)', attributes))
+        results.setdefault(column, set()).add(result)
+    return awaits_calculation and any(own <= {b"0", b"0.0"} for own in results.values())
 
 
 def _visible_parts(archive: zipfile.ZipFile) -> dict[str, str]:
@@ -70,7 +79,8 @@ def _checked(raw: bytes, path: PathLike) -> set[str]:
                 raise _too_large(path, f"{_MOST_BYTES >> 20} MB unpacked")
             for name, part in _visible_parts(archive).items():
                 _require_small(xml := archive.read(part), path)
-                if _is_uncalculated(xml):
+                book = archive.read("xl/workbook.xml")
+                if _is_uncalculated(xml, b"calcPr" not in book or bool(_TO_BE_CALCULATED.search(book))):
                     uncalculated.add(name)
     return uncalculated
 
