@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from pathlib import Path
 
-from umfast_surrogate.files.tables.cells import is_number
+from umfast_surrogate.files.tables.cells import as_number, is_number
 from umfast_surrogate.files.tables.columns import Column, columns_under, header_of, named
 from umfast_surrogate.files.tables.header import UnmatchedHeader, with_header
 from umfast_surrogate.files.tables.splitting import SPACES, Row
@@ -14,7 +14,7 @@ from umfast_surrogate.files.tables.text import Table, lines_of, read_table
 
 STANDARD_OUTPUT, STANDARD_ERROR = "umfast.out", "umfast.err"  # A run's two streams go to these files in its folder.
 _DIGITS = re.compile(r"[+-]?[0-9]*[.,]?(?P<decimals>[0-9]*)(?:(?:[eEdD][+-]?|[+-])(?P<exponent>[0-9]+))?")
-_RUN_TOGETHER = re.compile(r"[-+0-9eEdD]*(\.[-+0-9eEdD]+){2,}")
+_NUMERALS = re.compile(r"(?![0-9]{4}-[0-9]{2}-[0-9]{2}$)[-+.]*[0-9][-+.0-9eEdD]*|\*{3,}")  # A date is one cell.
 
 ColumnName = str | int  # A number counts from 1.
 
@@ -45,19 +45,26 @@ def _is_cut_short(cell: str, others: Sequence[str]) -> bool:
     return is_fixed and not own["exponent"] and len(own["decimals"]) < len(decimals[0])
 
 
+def _shows_a_fixed_format(cell: str) -> bool:
+    """Say whether a number has an exponent where a general format, such as %g or Fortran's G, would write none."""
+    return "E" in cell and 0.1 <= abs(as_number(cell, ".") or 0) < 1e4
+
+
 def _require_whole_last_row(table: Table) -> None:
     """A program that dies while it writes leaves a short row, or a last number without its end."""
     last = table.rows[-1]
     before = table.rows[-2].cells if len(table.rows) > 1 else []
     if any(is_number(cell) and not is_number(own) for cell, own in zip_longest(before, last.cells, fillvalue="")):
         raise Unreadable(f"row {last.number} of {table.path}, its last, lacks numbers that the row before has")
-    if table.ends_within_a_row and last.line.endswith(last.cells[-1]):
-        above = [row.cells[-1] for row in table.rows[:-1]]
-        beside = [cell for cell in last.cells[:-1] if not cell.isdigit()]
-        if _is_cut_short(last.cells[-1], above or beside):
-            raise Unreadable(
-                f"{table.path} ends in '{last.cells[-1]}' without a line break, so that number seems to be cut short"
-            )
+    cell = last.cells[-1]
+    above = [row.cells[-1] for row in table.rows[:-1]]
+    others = above or [other for other in last.cells[:-1] if not other.isdigit()]
+    if table.ends_within_a_row:
+        may_be_cut = last.line.endswith(cell)
+    else:  # A filter such as grep adds the line break that a cut row lacks.
+        may_be_cut = "." in cell and any(map(_shows_a_fixed_format, above))
+    if may_be_cut and _is_cut_short(cell, others):
+        raise Unreadable(f"{table.path} ends in '{cell}', which seems cut short beside numbers such as '{others[-1]}'")
 
 
 @dataclass(frozen=True)
@@ -73,8 +80,8 @@ class OutputTable:
         if len(row.cells) < len(self.columns):
             raise Unreadable(f"{place} has {len(row.cells)} cells for {len(self.columns)} columns")
         if not self.columns[0].source.has_header:
-            for cell in filter(_RUN_TOGETHER.fullmatch, row.cells):
-                raise Unreadable(f"{place} has '{cell[:40]}', where numbers have run together")
+            for cell in (cell for cell in row.cells if not is_number(cell) and _NUMERALS.fullmatch(cell)):
+                raise Unreadable(f"{place} has '{cell[:40]}', where numbers have overflowed or run together")
 
     def chosen(self, wanted: Sequence[ColumnName], every_row: bool) -> list[Column]:
         """Return the wanted columns, which are to be read in every row or in the last."""

@@ -100,7 +100,8 @@ def _above_the_data(table: Table, wanted: Sequence[str]) -> list[Row]:
 
 def _line_that_names(table: Table, lines: list[Row], wanted: Sequence[str]) -> Row | None:
     """Return the last line with the most wanted names. A comment that lacks some, and does not fit, is a remark."""
-    counts = [(_count_named(table, row, wanted), row) for row in lines + table.rows[:_TITLE_ROWS]]
+    later = [row for row in table.rows[:_TITLE_ROWS] if not (lines and all(map(is_number, row.cells)))]
+    counts = [(_count_named(table, row, wanted), row) for row in lines + later]
     counts = [
         (count, row)
         for count, row in counts
