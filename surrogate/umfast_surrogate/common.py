@@ -1,6 +1,6 @@
 """The array type, the two exceptions and the small helpers that every package shares."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,18 @@ class UmfastError(ValueError):
 
 class UmfastWarning(UserWarning):
     """A result that is usable but deserves a second look."""
+
+
+def chunks(stop: int, size: int, start: int = 0) -> list[slice]:
+    """Return slices of at most `size` items that cover the range from `start` to `stop`."""
+    return [slice(low, min(low + size, stop)) for low in range(start, stop, size)]
+
+
+def by_chunks(function: Callable[..., Array], size: int, *arrays: Array) -> Array:
+    """Apply the function to at most `size` rows of the arrays at a time, and join its results."""
+    if len(arrays[0]) <= size:
+        return function(*arrays)
+    return np.concatenate([function(*(array[rows] for array in arrays)) for rows in chunks(len(arrays[0]), size)])
 
 
 def log_sum_exp(terms: Array, axis: int) -> Array:

@@ -10,7 +10,7 @@ import umfast
 from helpers import FIXTURES, draw
 from umfast_surrogate.emulators import EMULATORS
 from umfast_surrogate.emulators.blend import Blend, Member, leader
-from umfast_surrogate.emulators.transformed import OnOutputs
+from umfast_surrogate.emulators.transformed import Transformed
 from umfast_surrogate.transforms import Power
 
 
@@ -61,7 +61,7 @@ def test_a_wild_member_without_weight_leaves_the_variance_alone(stored):
     one = next(own for own in stored if len(own.output_names) == 1)
     emulator, t, first = one.predictor.emulator, one.inputs.to_standard(draw(one, 4)), np.arange(1)
     exponent = Blend(np.full(1, 500.0), [Member(emulator, first, np.full(1, 1e-6))])
-    wild = OnOutputs(Power(np.zeros(1), np.ones(1), np.ones(1), np.full(1, -10.0)), exponent)
+    wild = Transformed(Power(np.zeros(1), np.ones(1), np.ones(1), np.full(1, -10.0)), exponent)
     blend = Blend(np.zeros(1), [Member(emulator, first, np.ones(1)), Member(wild, first, np.zeros(1))])
     assert (wild.mean(t) > 1e200).all()
     np.testing.assert_array_equal(blend.variance(t), emulator.variance(t))

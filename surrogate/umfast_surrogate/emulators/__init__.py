@@ -6,36 +6,22 @@ from .aligned import Aligned
 from .base import Emulator
 from .blend import Blend
 from .clipped import Clipped
-from .encoded import Encoded
-from .expanded import Expanded
 from .low_rank import LowRank
+from .mapped import Mapped, OneHot, OutputBasis, Projection
 from .noisy import Noisy
 from .polynomial import Polynomial
 from .process import Process
-from .projected import Projected
 from .reduced import Reduced
 from .series import Series
 from .transformed import Transformed
 from .trended import Trended
 
 EMULATORS: dict[str, type[Emulator]] = {
-    cls.kind: cls
-    for cls in (
-        Aligned,
-        Blend,
-        Clipped,
-        Encoded,
-        Expanded,
-        LowRank,
-        Noisy,
-        Polynomial,
-        Process,
-        Projected,
-        Reduced,
-        Series,
-        Transformed,
-        Trended,
-    )
+    **{
+        cls.kind: cls
+        for cls in (Aligned, Blend, Clipped, LowRank, Noisy, Polynomial, Process, Reduced, Series, Transformed, Trended)
+    },
+    **{cls.kind: Mapped for cls in (OneHot, OutputBasis, Projection)},
 }
 
 

@@ -1,11 +1,10 @@
 """An emulator of curves whose front or peak moves: it predicts a path, and reads the outputs off it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, by_chunks
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
 from .base import Emulator, Reader, Summary, Work, Wrapper
@@ -76,30 +75,31 @@ class Aligned(Wrapper):
         super().__init__(inner)
         self.paths, self.truncation = paths, truncation
 
-    def _in_chunks(self, function: Callable[..., Array], *arrays: Array) -> Array:
-        size = max(1, _CHUNK // max(self.paths.centre.size, 2 * self.paths.outputs * len(self.paths.basis)))
-        starts = range(0, max(len(arrays[0]), 1), size)
-        return np.concatenate([function(*(own[low : low + size] for own in arrays)) for low in starts])
+    @property
+    def _chunk_size(self) -> int:
+        return max(1, _CHUNK // max(self.paths.centre.size, 2 * self.paths.outputs * len(self.paths.basis)))
 
     def mean(self, t: Array) -> Array:
-        return self._in_chunks(self.paths.curves, self.inner.mean(t))
+        return by_chunks(self.paths.curves, self._chunk_size, self.inner.mean(t))
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:
-        variance = self._in_chunks(self.paths.variance, self.inner.mean(t), self.inner.variance(t, noise_only))
+        variance = by_chunks(
+            self.paths.variance, self._chunk_size, self.inner.mean(t), self.inner.variance(t, noise_only)
+        )
         return variance if noise_only else variance + self.truncation
 
     def covariance(self, t: Array, mix: Array) -> Array:
         def of_coefficients(own: Array, mean: Array, variance: Array) -> Array:
             return np.einsum("po,pok->pk", own, self.paths.secants(mean, variance))
 
-        inner_mix = self._in_chunks(of_coefficients, mix, self.inner.mean(t), self.inner.variance(t))
+        inner_mix = by_chunks(of_coefficients, self._chunk_size, mix, self.inner.mean(t), self.inner.variance(t))
         return self.inner.covariance(t, inner_mix) + np.diag(mix**2 @ self.truncation)
 
     def slopes(self, t: Array) -> Array:
         slopes, coefficients = self.inner.slopes(t), self.inner.mean(t.real)
         if np.iscomplexobj(t):
             coefficients = coefficients + 1j * np.einsum("pkj,pj->pk", slopes.real, t.imag)
-        return self._in_chunks(lambda own, inner: self.paths.tangents(own) @ inner, coefficients, slopes)
+        return by_chunks(lambda mean, inner: self.paths.tangents(mean) @ inner, self._chunk_size, coefficients, slopes)
 
     def keeps_sign(self, outputs: int) -> Array:
         return np.zeros(outputs, bool)

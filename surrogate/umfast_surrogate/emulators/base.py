@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class Summary(NamedTuple):
     learned: Sequence[str] = ()
 
 
+def with_sentences(summaries: list[Summary], sentences: Sequence[str]) -> list[Summary]:
+    """Return the summaries with these sentences on what is done around their regressors."""
+    return [summary._replace(learned=[*sentences, *summary.learned]) for summary in summaries]
+
+
 class Emulator(ABC):
     """Predicts outputs at points t, (points, inputs).
 
@@ -41,7 +46,7 @@ class Emulator(ABC):
     where `basis` is None. That keeps the Jacobian of a field from ever being formed.
     """
 
-    kind: ClassVar[str]  # It is the emulator's name in a file.
+    kind: str  # It is the emulator's name in a file.
     basis: Array | None = None
     parts: tuple["Emulator", ...] = ()
 
@@ -130,4 +135,4 @@ class Wrapper(Emulator):
 
     def _inner_described(self, inputs: Inputs, *sentences: str) -> list[Summary]:
         """Describe the inner emulator, with these sentences on what is done around it."""
-        return [own._replace(learned=[*sentences, *own.learned]) for own in self.inner.describe(inputs)]
+        return with_sentences(self.inner.describe(inputs), sentences)

@@ -1,11 +1,13 @@
 """A canonical low-rank approximation as an emulator: a sum of products of functions of one input each."""
 
 from dataclasses import asdict, dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, by_chunks
 from ..inputs.joint import Inputs
+from ..series.terms import Terms
 from ..stored import Tree, indices, shaped
 from .base import Emulator, Reader, Summary, Work
 
@@ -45,43 +47,55 @@ class LowRank(Emulator):
         u = (t - self.centres) / self.widths
         return {j: angles(u[:, j], self.coefficients.shape[1]) for j in set(self.inputs.tolist())}
 
-    def _factors(self, t: Array) -> tuple[list[Array], Array, Array]:
-        """Return each factor's cosines, its values, and the product of the others in its term."""
-        cosines = {j: np.cos(own) for j, own in self._angles(t).items()}
-        values = np.array([cosines[j] @ own for j, own in zip(self.inputs, self.coefficients)])
-        partners = (self.terms[:, None] == self.terms) & ~np.eye(len(self.terms), dtype=bool)
-        return [cosines[j] for j in self.inputs], values, np.array([values[own].prod(axis=0) for own in partners])
+    @cached_property
+    def _products(self) -> Terms:
+        """Each factor counts as an input of its own, in which its term has degree 1."""
+        return Terms(np.equal.outer(np.unique(self.terms), self.terms).astype(int))
 
-    def _pieces(self, t: Array) -> list[Array]:
-        return np.array_split(t, 1 + len(t) // _PIECE)
+    def _cosines(self, t: Array) -> list[Array]:
+        """Return each factor's cosines, (points, cosines)."""
+        by_input = {j: np.cos(angle) for j, angle in self._angles(t).items()}
+        return [by_input[j] for j in self.inputs]
+
+    def _table(self, cosines: list[Array]) -> Array:
+        values = np.array([basis @ weights for basis, weights in zip(cosines, self.coefficients)])
+        return np.vstack([np.ones_like(values), values])
+
+    def _cofactors(self, cosines: list[Array]) -> Array:
+        """Return, for each factor, the product of the others in its term: (factors, points)."""
+        factors, degrees = self._products.factors
+        is_used = degrees > 0
+        by_term = self._products.cofactors(self._table(cosines))[is_used]
+        return by_term[np.argsort(factors[is_used])]
+
+    def _sum(self, t: Array) -> Array:
+        return self._products.columns(self._table(self._cosines(t))).sum(axis=0)
 
     def mean(self, t: Array) -> Array:
-        first = np.unique(self.terms, return_index=True)[1]
-        parts = (self._factors(piece) for piece in self._pieces(t))
-        return np.concatenate([(values * others)[first].sum(axis=0) for _, values, others in parts])[:, None]
+        return by_chunks(self._sum, _PIECE, t)[:, None]
 
     def _whitened(self, t: Array) -> Array:
-        cosines, _, others = self._factors(t)
-        return np.hstack([own @ root * rest[:, None] for own, root, rest in zip(cosines, self.roots, others)])
+        cosines = self._cosines(t)
+        factors = zip(cosines, self.roots, self._cofactors(cosines))
+        return np.hstack([basis @ root * cofactor[:, None] for basis, root, cofactor in factors])
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:
         if noise_only:
             return np.full((len(t), 1), self.noise)
-        return (
-            self.noise
-            + np.concatenate([(self._whitened(piece) ** 2).sum(axis=1) for piece in self._pieces(t)])[:, None]
-        )
+        latent = by_chunks(lambda points: (self._whitened(points) ** 2).sum(axis=1), _PIECE, t)
+        return self.noise + latent[:, None]
 
     def covariance(self, t: Array, mix: Array) -> Array:
         white = self._whitened(t)
         return (white @ white.T + self.noise * np.eye(len(t))) * (mix @ mix.T)
 
     def slopes(self, t: Array) -> Array:
-        sines, rates = {j: np.sin(own) for j, own in self._angles(t).items()}, frequencies(self.coefficients.shape[1])
-        slopes = np.zeros((len(t), 1, t.shape[1]), t.dtype)
-        for j, own, others in zip(self.inputs, self.coefficients, self._factors(t)[2]):
-            slopes[:, 0, j] -= sines[j] @ (rates * own) * others / self.widths[j]
-        return slopes
+        sines = {j: np.sin(angle) for j, angle in self._angles(t).items()}
+        rates = frequencies(self.coefficients.shape[1])
+        jacobian = np.zeros((len(t), 1, t.shape[1]), t.dtype)
+        for j, weights, cofactor in zip(self.inputs, self.coefficients, self._cofactors(self._cosines(t))):
+            jacobian[:, 0, j] -= sines[j] @ (rates * weights) * cofactor / self.widths[j]
+        return jacobian
 
     @property
     def work(self) -> Work:

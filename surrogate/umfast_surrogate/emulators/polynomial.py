@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, by_chunks
 from ..inputs.joint import Inputs
+from ..series.terms import Terms
 from ..stored import Tree, indices, shaped
 from .base import Emulator, Reader, Summary, Work
 
@@ -46,34 +47,6 @@ class Basis:
         return table.reshape(len(table), (top + 1) * u.shape[1], len(u))
 
 
-class Products:
-    """Products of the basis's polynomials. `degrees` is (terms, inputs), and mostly 0."""
-
-    def __init__(self, degrees: Array) -> None:
-        self.degrees = degrees
-        factors = max(1, int(np.count_nonzero(degrees, axis=1).max()))
-        self._inputs = np.argsort(degrees == 0, axis=1, kind="stable")[:, :factors]
-        self._rows = np.take_along_axis(degrees, self._inputs, 1) * degrees.shape[1] + self._inputs
-
-    def values(self, tables: Array) -> Array:
-        """Return the terms' values, (terms, points)."""
-        first, *others = self._rows.T
-        values = tables[0][first]
-        for rows in others:
-            values *= tables[0][rows]
-        return values
-
-    def slopes(self, tables: Array) -> Array:
-        """Return the terms' derivatives, (terms, inputs, points)."""
-        values, derivatives = tables[:, self._rows]
-        slopes = np.zeros((*self.degrees.shape, tables.shape[2]), tables.dtype)
-        for factor, inputs in enumerate(self._inputs.T):
-            slopes[np.arange(len(inputs)), inputs] = derivatives[:, factor] * np.delete(values, factor, axis=1).prod(
-                axis=1
-            )
-        return slopes
-
-
 @dataclass(frozen=True)
 class Polynomial(Emulator):
     """Least squares with `coefficients` (terms, outputs), whose covariance is scales * root^T root.
@@ -90,34 +63,39 @@ class Polynomial(Emulator):
     kind = "polynomial"
 
     @cached_property
-    def _terms(self) -> Products:
-        return Products(self.degrees)
+    def _terms(self) -> Terms:
+        return Terms(self.degrees)
 
     def _tables(self, t: Array, derivatives: bool = False) -> Array:
-        return self.basis_functions.tables(t, int(self.degrees.max()), derivatives)
+        return self.basis_functions.tables(t, self._terms.top, derivatives)
 
-    def _pieces(self, t: Array, width: int = 1) -> list[Array]:
-        return np.array_split(t, 1 + len(t) // max(64, _CHUNK // (len(self.degrees) * width)))
+    def _chunk_size(self, numbers_per_term: int = 1) -> int:
+        return max(64, _CHUNK // (len(self.degrees) * numbers_per_term))
 
     def _columns(self, t: Array) -> Array:
-        return self._terms.values(self._tables(t))
+        return self._terms.columns(self._tables(t)[0])
 
     def mean(self, t: Array) -> Array:
-        return np.vstack([self._columns(piece).T @ self.coefficients for piece in self._pieces(t)])
+        return by_chunks(lambda points: self._columns(points).T @ self.coefficients, self._chunk_size(), t)
+
+    def _leverages(self, t: Array) -> Array:
+        return ((self.root @ self._columns(t)) ** 2).sum(axis=0)
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:
         if noise_only:
             return np.tile(self.scales, (len(t), 1))
-        leverages = [((self.root @ self._columns(piece)) ** 2).sum(axis=0) for piece in self._pieces(t)]
-        return np.outer(1 + np.concatenate(leverages), self.scales)
+        return np.outer(1 + by_chunks(self._leverages, self._chunk_size(), t), self.scales)
 
     def covariance(self, t: Array, mix: Array) -> Array:
         white = self.root @ self._columns(t)
         return (white.T @ white + np.eye(len(t))) * (mix * self.scales @ mix.T)
 
+    def _jacobian(self, t: Array) -> Array:
+        gradients = self._terms.column_gradients(self._tables(t, derivatives=True))
+        return np.tensordot(self.coefficients, gradients, (0, 0)).transpose(2, 0, 1)
+
     def slopes(self, t: Array) -> Array:
-        pieces = (self._terms.slopes(self._tables(piece, derivatives=True)) for piece in self._pieces(t, t.shape[1]))
-        return np.vstack([np.tensordot(self.coefficients, slopes, (0, 0)).transpose(2, 0, 1) for slopes in pieces])
+        return by_chunks(self._jacobian, self._chunk_size(t.shape[1]), t)
 
     @property
     def work(self) -> Work:
@@ -128,8 +106,8 @@ class Polynomial(Emulator):
         return [Summary(list(range(len(self.scales))), 1.0, kind)]
 
     def fields(self) -> Tree:
-        own = {name: getattr(self, name) for name in ("degrees", "coefficients", "root", "scales")}
-        return {"centres": self.basis_functions.centres, "widths": self.basis_functions.widths, **own}
+        arrays = {name: getattr(self, name) for name in ("degrees", "coefficients", "root", "scales")}
+        return {"centres": self.basis_functions.centres, "widths": self.basis_functions.widths, **arrays}
 
     @classmethod
     def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> "Polynomial":

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, chunks
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
 from .base import Emulator, Reader, Summary, Work
@@ -66,8 +66,9 @@ class Reduced(Emulator):
 
     def mean(self, t: Array) -> Array:
         coefficients = self.core.mean(t[:, : self.kept])
-        for low in range(0, len(t) if self.trend.linear.size else 0, 128):  # keeps the temporary arrays small
-            coefficients[low : low + 128] += sum(self.trend.parts(t[low : low + 128]))
+        if self.trend.linear.size:
+            for rows in chunks(len(t), 128):  # This keeps the temporary arrays small.
+                coefficients[rows] += sum(self.trend.parts(t[rows]))
         return self.outputs(coefficients)
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:

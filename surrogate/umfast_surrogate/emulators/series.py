@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, chunks
 from ..gp.tuning import History
 from ..inputs.joint import Inputs
 from ..methods import CHEBYSHEV
@@ -65,12 +65,12 @@ class Series(OfAMethod):
         return latent + self.noise + self.truncation
 
     def covariance(self, t: Array, mix: Array) -> Array:
-        inputs, degrees = self._terms.factors
         table = chebyshev_tables(t, self._terms.top)[0]
         table[: t.shape[1]] = 1.0
         covariance = (self.noise + self.truncation) * np.eye(len(t))
-        for block in np.array_split(np.arange(len(inputs)), 1 + inputs.size * len(t) // _NUMBERS_AT_ONCE):
-            columns = table[degrees[block] * t.shape[1] + inputs[block]].prod(axis=1)
+        numbers_per_term = max(1, self._terms.factors[0].shape[1] * len(t))
+        for block in chunks(len(self._terms), max(1, _NUMBERS_AT_ONCE // numbers_per_term)):
+            columns = self._terms[block].columns(table)
             covariance += (columns.T * self.variances[block]) @ columns
         return covariance * (mix @ mix.T)
 

@@ -10,16 +10,17 @@ from ..stored import Tree, shaped
 from ..transforms import TRANSFORMS
 from ..transforms.base import InputMap, OutputMap, Transform
 from .base import Emulator, Reader, Summary, Wrapper
+from .mapped import Elementwise, Mapped
 
 _STEEPEST = 1e100  # A steeper map's variance could overflow, and a blend's weight of 0 would then make it NaN.
 
 
 class Transformed(Wrapper):
-    """`inner` was fitted to runs that went through the transform."""
+    """`inner` was fitted to transformed outputs. The prediction is the inverse of its mean, and so the median."""
 
     kind = "transformed"
 
-    def __init__(self, transform: Transform, inner: Emulator) -> None:
+    def __init__(self, transform: OutputMap, inner: Emulator) -> None:
         super().__init__(inner)
         self.transform = transform
 
@@ -27,49 +28,18 @@ class Transformed(Wrapper):
         return self._inner_described(inputs, *self.transform.describe(inputs))
 
     def fields(self) -> Tree:
-        arrays = {name: getattr(self.transform, name) for name in self.transform.stored}
-        return {"transform": self.transform.kind, **arrays, "inner": self.inner.tree()}
+        return {**self.transform.fields(), "inner": self.inner.tree()}
 
     @classmethod
     def restored(cls, tree: Tree, inputs: Inputs, outputs: int, read: Reader) -> Emulator:
-        kind, lengths = TRANSFORMS[tree["transform"]], {"inputs": len(inputs), "outputs": outputs}
+        kind = TRANSFORMS[tree["transform"]]
+        lengths = {"inputs": len(inputs), "outputs": outputs}
         tree = {name: np.full(outputs, value, float) for name, value in kind.added_later.items()} | tree
         arrays = {
             name: shaped(tree[name], lengths[length] if isinstance(length, str) else length)
             for name, length in kind.stored.items()
         }
         return transformed([kind.restored(arrays, inputs)], read(tree["inner"], inputs, outputs))
-
-
-class OnInputs(Transformed):
-    transform: InputMap
-
-    def mean(self, t: Array) -> Array:
-        return self.inner.mean(self.transform.forward(t))
-
-    def variance(self, t: Array, noise_only: bool = False) -> Array:
-        variance = self.inner.variance(self.transform.forward(t), noise_only)
-        return variance if noise_only else variance + self.transform.extra_variance(t)
-
-    def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
-        mean, variance = self.inner.mean_and_variance(self.transform.forward(t))
-        return mean, variance + self.transform.extra_variance(t)
-
-    def covariance(self, t: Array, mix: Array) -> Array:
-        extra = (mix**2 * self.transform.extra_variance(t)).sum(axis=1)
-        return self.inner.covariance(self.transform.forward(t), mix) + np.diag(extra)
-
-    def slopes(self, t: Array) -> Array:
-        return self.inner.slopes(self.transform.forward(t)) * self.transform.slope(t)[:, None]
-
-    def average(self) -> tuple[Array, Array] | None:
-        return self.inner.average() if self.transform.keeps_average else None
-
-
-class OnOutputs(Transformed):
-    """The prediction is the inverse of the inner mean, which makes it the median."""
-
-    transform: OutputMap
 
     def mean(self, t: Array) -> Array:
         return self.transform.inverse(t, self.inner.mean(t))
@@ -116,7 +86,11 @@ def stretch(transform: OutputMap, t: Array, z: Array, variance: Array) -> Array:
 def transformed(transforms: Sequence[Transform], inner: Emulator) -> Emulator:
     """Wrap `inner`, which was fitted to runs that went through the transforms in this order."""
     for transform in reversed(transforms):
-        inner = OnInputs(transform, inner) if isinstance(transform, InputMap) else OnOutputs(transform, inner)
+        if isinstance(transform, InputMap):
+            inner = Mapped(Elementwise(transform), inner)
+        else:
+            assert isinstance(transform, OutputMap)
+            inner = Transformed(transform, inner)
     return inner
 
 

@@ -6,12 +6,13 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from ..common import Array
+from ..common import Array, by_chunks
 from ..gp.kernels.dense import PROFILES, DenseKernel
 from ..gp.solver import BlockSolver, batches
 from ..gp.tuning import Descent, descend
 from ..runs import Runs
-from .polynomial import Basis, Products
+from ..series.terms import Terms
+from .polynomial import Basis
 
 _EVALUATIONS, _TUNING_WORK = (7, 25), 6e8  # A tuning takes so many likelihoods, each of which costs the size cubed.
 _SCATTER_MARGIN = 16.0  # A measured scatter comes from few runs, so its variance may be too low by this factor.
@@ -86,19 +87,19 @@ class TrendModel:
         self.kernel = kernel = _OwnNoises(runs.points, int(with_gradients.sum()), profile)
         self.data = kernel.arrange(runs.data)
         self._basis = Basis(np.zeros((3, size)), np.sqrt(np.arange(3.0))[:, None] * np.ones(size))
-        self._terms = Products(degrees)
+        self._terms = Terms(degrees)
         slopes = self.trend_slopes(runs.points[: kernel.with_gradients])
         self.columns = np.hstack([self.trend_columns(runs.points), slopes.reshape(len(slopes), -1)])
         reach = 1 + (runs.points**2).sum(axis=1)
         self.pattern = noise_scales[kernel.node_of] ** 2 / np.where(kernel.order_of, reach[kernel.node_of], 1.0)
 
     def trend_columns(self, u: Array) -> Array:
-        columns = self._terms.values(self._basis.tables(u, 2, derivatives=False))
+        columns = self._terms.columns(self._basis.tables(u, 2, derivatives=False)[0])
         columns[0] *= _FREE_CONSTANT
         return columns
 
     def trend_slopes(self, u: Array) -> Array:
-        return self._terms.slopes(self._basis.tables(u, 2, derivatives=True))
+        return self._terms.column_gradients(self._basis.tables(u, 2, derivatives=True))
 
     def _centres(self) -> Array:
         size = self.kernel.points.shape[1]
@@ -159,9 +160,11 @@ class TrendProcess:
 
     def slopes(self, u: Array) -> Array:
         """Return the mean's derivatives, (points, outputs, inputs)."""
-        pieces = (self._model.trend_slopes(piece) for piece in np.array_split(u, 1 + len(u) // 64))
-        trend = [np.tensordot(self._solution.coefficients, slopes, 1).transpose(2, 0, 1) for slopes in pieces]
-        return self._expansion.slopes(u) + np.vstack(trend)
+
+        def trend_jacobian(points: Array) -> Array:
+            return np.tensordot(self._solution.coefficients, self._model.trend_slopes(points), 1).transpose(2, 0, 1)
+
+        return self._expansion.slopes(u) + by_chunks(trend_jacobian, 64, u)
 
     def mean_and_std(self, u: Array) -> tuple[Array, Array]:
         """Return the mean (points, outputs), and the root of the outputs' summed variances (points,)."""

@@ -12,8 +12,8 @@ import numpy as np
 from .. import __version__
 from ..common import Array, UmfastError, listed
 from ..designs.base import Design
+from ..emulators.mapped import projection_of
 from ..emulators.predictor import Predictor
-from ..emulators.projected import Projected
 from ..emulators.reduced import Reduced
 from ..inputs.joint import Inputs
 from ..methods import DENSE
@@ -198,7 +198,7 @@ class Fit:
     @property
     def directions(self) -> Array | None:
         """The active directions, the most important first: (inputs, directions), in standard coordinates."""
-        found = next((part for part in self.predictor.emulator.walk() if isinstance(part, Projected)), None)
+        found = next(filter(None, map(projection_of, self.predictor.emulator.walk())), None)
         return None if found is None or self.reduction else found.directions[:, ~found.inputs.bounded]
 
     @property

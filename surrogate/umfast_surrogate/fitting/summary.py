@@ -3,7 +3,7 @@
 from math import isnan
 from typing import Any
 
-from ..emulators.projected import Projected
+from ..emulators.mapped import projection_of
 from .result import Fit
 
 
@@ -12,7 +12,8 @@ def _reduction(fit: Fit) -> dict[str, Any] | None:
         return None
     found, leading = fit.reduction, len(fit.inputs)
     if found:
-        leading = len(found.core.inputs) if isinstance(found.core, Projected) else found.kept
+        projection = projection_of(found.core)
+        leading = len(projection.inputs) if projection else found.kept
     return {
         "components": None if found is None or found.basis is None else len(found.basis),
         "leading_inputs": leading,

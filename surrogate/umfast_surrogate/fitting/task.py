@@ -9,7 +9,7 @@ import numpy as np
 from ..common import Array
 from ..emulators.base import Emulator
 from ..emulators.blend import Member, blended
-from ..emulators.expanded import expanded
+from ..emulators.mapped import expanded
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .allowed import Allowed

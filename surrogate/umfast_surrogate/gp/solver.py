@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, chunks
 from .kernels.base import Gradient, Kernel, sum_of_squares
 from .linalg.large_blocks import LargeBlocks
 from .linalg.small_blocks import SmallBlocks
@@ -16,9 +16,9 @@ _IN_CACHE = 2**18  # numbers that one core works on at a time
 
 
 def batches(count: int, length: int, wide: bool = False) -> list[slice]:
-    """Yield slices of `count` vectors of this length that fit in memory. A dense solve wants `wide` ones."""
+    """Return slices of `count` vectors of this length that fit in memory. A dense solve wants `wide` ones."""
     step = min(max(_CHUNK // length, 1 if length > 2**16 else 128 if wide else 8), 1024)
-    return [slice(low, min(low + step, count)) for low in range(0, count, step)]
+    return chunks(count, step)
 
 
 def unit_vectors(indices: Array, length: int) -> Array:

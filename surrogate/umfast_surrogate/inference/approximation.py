@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..common import Array
+from ..common import Array, by_chunks
 from .frame import Frame
 
 _STEEPNESS = 400.0  # The barrier's nats where a run without a result is e times nearer than any run with one.
@@ -43,6 +43,9 @@ class Barrier:
     def __call__(self, t: Array) -> Array:
         if not len(self._bad) or not len(t):
             return np.zeros(len(t))
-        pieces = np.array_split(self._frame.white(t), 1 + len(t) // 1024)
-        good, bad = (np.concatenate([cdist(u, runs).min(axis=1) for u in pieces]) for runs in (self._good, self._bad))
+        return by_chunks(self._at_white, 1024, self._frame.white(t))
+
+    def _at_white(self, u: Array) -> Array:
+        good = cdist(u, self._good).min(axis=1)
+        bad = cdist(u, self._bad).min(axis=1)
         return _STEEPNESS * np.maximum(np.log((good + 1e-9) / (bad + 1e-9)), 0) ** 2

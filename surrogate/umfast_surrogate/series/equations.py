@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, chunks
 from ..designs.lattice import Lattice
 from ..runs import Runs
 from .terms import POINTS_AT_ONCE, Terms, chebyshev_tables
@@ -100,7 +100,7 @@ class Equations:
         self._waves = Waves(terms, observations.lattice, self._gradients)
         self._scales = np.isfinite(observations.at_points).astype(float)
         self._scales[1:] *= _sines(points)[: len(self._scales) - 1]
-        self._pieces = [slice(low, low + POINTS_AT_ONCE) for low in range(0, len(points), POINTS_AT_ONCE)]
+        self._pieces = chunks(len(points), POINTS_AT_ONCE)
         self._tables = [chebyshev_tables(points[piece], terms.top, self._gradients) for piece in self._pieces]
 
     @cached_property

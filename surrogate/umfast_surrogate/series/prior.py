@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, chunks
 from .neighbours import BEYOND_CHANCE, TermIndex
 from .terms import Terms
 
@@ -86,7 +86,7 @@ class DecayModel:
         """Return better variances than `prior`, and take a Newton step in the regression."""
         unseen = np.log(estimates.variances) + _UNSEEN
         sizes, prior = np.where(prior > 0, estimates.log_sizes(prior), unseen), np.empty(len(terms))
-        pieces = [slice(low, low + _TERMS_AT_ONCE) for low in range(0, len(terms), _TERMS_AT_ONCE)]
+        pieces = chunks(len(terms), _TERMS_AT_ONCE)
 
         def sizes_of(rows: Array, piece: slice) -> Array:
             return np.where(rows[piece] >= 0, sizes[rows[piece]], unseen[piece, None])

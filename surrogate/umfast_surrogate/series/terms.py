@@ -1,7 +1,9 @@
-"""Sums of many products of one-dimensional polynomials, at any points.
+"""Sums of many products of one-dimensional functions, at any points: series, polynomials and low-rank sums.
 
 The terms are stored as a prefix tree, so a term costs one multiplication for each point, whatever its number of
-factors. A *table* holds the factors: its row `degree * inputs + input` has that polynomial at every point.
+factors. Least squares and covariances need each term apart, and get that from `columns`.
+
+A *table* holds the factors: its row `degree * inputs + input` has that function at every point.
 """
 
 from collections.abc import Callable
@@ -103,7 +105,7 @@ def chebyshev_tables(x: Array, top: int, derivatives: bool = False) -> Array:
 
 
 class Terms:
-    """A set of distinct products of polynomials. `degrees` is (terms, inputs), and mostly 0."""
+    """A set of distinct products. `degrees` is (terms, inputs), and mostly 0."""
 
     def __init__(self, degrees: Array) -> None:
         self.degrees, self.top = degrees, int(degrees.max())
@@ -126,10 +128,42 @@ class Terms:
         return inputs, np.take_along_axis(self.degrees, inputs, 1).astype(np.int64)
 
     @cached_property
+    def _rows(self) -> Array:
+        """The table's row for each of the `factors`."""
+        inputs, degrees = self.factors
+        return degrees * self.degrees.shape[1] + inputs
+
+    def columns(self, table: Array) -> Array:
+        """Return each term's values, (terms, points). The table's rows of degree 0 must hold ones."""
+        first, *others = self._rows.T
+        columns = table[first]
+        for rows in others:
+            columns *= table[rows]
+        return columns
+
+    def cofactors(self, table: Array) -> Array:
+        """Return, for each of the `factors`, the product of the others in its term: (terms, factors, points)."""
+        values = table[self._rows]
+        cofactors = np.ones_like(values)
+        for k in range(1, values.shape[1]):
+            cofactors[:, k] = cofactors[:, k - 1] * values[:, k - 1]
+        following = values[:, -1]
+        for k in reversed(range(values.shape[1] - 1)):
+            cofactors[:, k] *= following
+            following = following * values[:, k]
+        return cofactors
+
+    def column_gradients(self, tables: Array) -> Array:
+        """Return the derivatives of the `columns`, (terms, inputs, points)."""
+        gradients = np.zeros((*self.degrees.shape, tables.shape[2]), tables.dtype)
+        terms = np.arange(len(self))[:, None]
+        gradients[terms, self.factors[0]] = tables[1][self._rows] * self.cofactors(tables[0])
+        return gradients
+
+    @cached_property
     def _tree(self) -> tuple[Array, Array, Array]:
         """Return each vertex's depth and table row, and each term's vertex. Vertex 0, the constant, is not listed."""
-        inputs, degrees = self.factors
-        rows = np.where(degrees > 0, degrees * self.degrees.shape[1] + inputs, -1)
+        rows = np.where(self.factors[1] > 0, self._rows, -1)
         order = np.lexsort(rows.T[::-1])
         depths, tree_rows = np.empty((2, int(self.factor_counts.sum())), np.int64)
         in_order, vertices = np.empty((2, len(self)), np.int64)

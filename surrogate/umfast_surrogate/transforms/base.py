@@ -10,6 +10,7 @@ import numpy as np
 from ..common import Array
 from ..inputs.joint import Inputs
 from ..runs import Runs, change_variables
+from ..stored import Tree
 
 _STEP = 1e-4  # of a parameter, for central differences of these smooth maps
 
@@ -45,6 +46,10 @@ class Transform(ABC):
     @classmethod
     def restored(cls, arrays: dict[str, Array], inputs: Inputs) -> Self:
         return cls(**arrays)
+
+    def fields(self) -> Tree:
+        """Return what a file holds of it."""
+        return {"transform": self.kind, **{name: getattr(self, name) for name in self.stored}}
 
     @abstractmethod
     def apply(self, runs: Runs) -> Runs:

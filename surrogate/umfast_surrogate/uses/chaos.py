@@ -16,9 +16,9 @@ from scipy.special import factorial, ndtri
 
 from ..common import Array
 from ..designs.sobol import scrambled_sobol
-from ..emulators.polynomial import Products
 from ..emulators.trend_process import full_trend
 from ..gp.linalg.threads import in_pieces, serial_blas
+from ..series.terms import Terms
 
 _MOST_TERMS = 500  # A longer series would cost as much to evaluate as most surrogates do.
 _POINTS_A_TERM = 8  # With so many, least squares leaves little more error than the best coefficients would.
@@ -51,28 +51,30 @@ class Chaos:
         degrees = _degrees(bounded)
         u = scrambled_sobol(_POINTS_A_TERM * len(degrees), len(bounded), rng)
         unfitted = cls(bounded, degrees, np.zeros(0))
-        values, terms = function(u), unfitted._products.values(unfitted._tables(u))
+        values = function(u)
+        terms = unfitted._terms.columns(unfitted._table(u))
         coefficients = solve(terms @ terms.T, terms @ (values - values[0]), assume_a="pos")
         coefficients[0] += values[0]
         return cls(bounded, degrees, coefficients)
 
     @cached_property
-    def _products(self) -> Products:
-        return Products(self.degrees)
+    def _terms(self) -> Terms:
+        return Terms(self.degrees)
 
-    def _tables(self, u: Array) -> Array:
-        """Return each input's polynomials at the points, as `Products` takes them."""
+    def _table(self, u: Array) -> Array:
+        """Return each input's polynomials at the points, as `Terms` takes them."""
         orders, bounded = np.arange(self.degrees.max() + 1), self.bounded
         table = np.empty((len(orders), len(bounded), len(u)))
         table[:, bounded] = (legvander(2 * u[:, bounded] - 1, orders[-1]) * np.sqrt(2 * orders + 1)).T
         table[:, ~bounded] = (hermevander(ndtri(u[:, ~bounded]), orders[-1]) / np.sqrt(factorial(orders))).T
-        return table.reshape(1, -1, len(u))
+        return table.reshape(-1, len(u))
 
     def __call__(self, u: Array) -> Array:
-        tables, values = self._tables(u), np.empty((len(u), self.coefficients.shape[1]))
+        table = self._table(u)
+        values = np.empty((len(u), self.coefficients.shape[1]))
 
         def fill(rows: slice) -> None:
-            values[rows] = self._products.values(tables[:, :, rows]).T @ self.coefficients
+            values[rows] = self._terms.columns(table[:, rows]).T @ self.coefficients
 
         with serial_blas():
             in_pieces(fill, len(u), _IN_CACHE, work=10 * len(u) * len(self.degrees))

@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from ..common import Array, UmfastError, UmfastWarning, listed
+from ..common import Array, UmfastError, UmfastWarning, by_chunks, listed
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
 from ..emulators.predictor import Predictor
@@ -131,8 +131,7 @@ class Risk:
         return finer[::2]
 
     def _log_std_at(self, points: Array) -> Array:
-        pieces = np.array_split(points, 1 + len(points) // 1024)
-        return _logarithm(np.concatenate([self._predictor.std(piece)[:, self._output] for piece in pieces]))
+        return _logarithm(by_chunks(lambda x: self._predictor.std(x)[:, self._output], 1024, points))
 
     def _tabulate_log_std(self, points: Array, grid: Array) -> Array:
         """Tabulate the log std: exactly if that is affordable, and else by regression on the inputs.

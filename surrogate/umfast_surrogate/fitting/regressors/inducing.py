@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
 
-from ...common import Array
+from ...common import Array, chunks
 from ...emulators.process import Process
 from ...emulators.transformed import transformed, undone
 from ...gp.kernels.base import Expansion
@@ -47,11 +47,11 @@ class _NormalEquations:
         self._energy, self._count, self.nearest = np.zeros(outputs), 0, np.zeros(size - 1)
 
     def add(self, t: Array, y: Array, weights: Array) -> None:
-        for rows in np.array_split(np.arange(len(t)), 1 + len(t) // _PIECE):
+        for rows in chunks(len(t), _PIECE):
             cross, roots = self._covariances.cross(t[rows]), np.sqrt(weights[rows])
             self.nearest += np.bincount(cross.argmax(axis=1), weights[rows], len(self.nearest))
             columns = np.vstack(
-                [solve_triangular(self._root, cross.T, lower=True, check_finite=False), np.ones(len(rows))]
+                [solve_triangular(self._root, cross.T, lower=True, check_finite=False), np.ones(len(roots))]
             )
             columns *= roots
             self._matrix += columns @ columns.T

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...common import Array
+from ...common import Array, chunks
 from ...emulators.low_rank import LowRank, angles, frequencies
 from ...emulators.transformed import transformed, undone
 from ...transforms import Scaled
@@ -68,18 +68,14 @@ class _Regression:
             self._kept[j] = np.cos(angles(self._u[:, j], _COSINES))
         return self._kept[j]
 
-    @property
-    def _pieces(self) -> list[slice]:
-        return [slice(low, low + _PIECE) for low in range(0, len(self._u), _PIECE)]
-
     def _evaluated(self, j: int, coefficients: Array | None) -> Array:
-        return np.concatenate([self._cosines(j, rows) @ coefficients for rows in self._pieces])
+        return np.concatenate([self._cosines(j, rows) @ coefficients for rows in chunks(len(self._u), _PIECE)])
 
     def _update(self, term: list[_Factor], factor: _Factor, tune: bool, least_gain: float = -np.inf) -> bool:
         """Fit one factor with the others held still. Return False, and change nothing, if it gains too little."""
         others = np.prod([np.ones(len(self._u)), *(own.values for own in term if own is not factor)], axis=0)
         target, gram, right = self.residuals + others * factor.values, np.zeros((_COSINES,) * 2), np.zeros(_COSINES)
-        for rows in self._pieces:
+        for rows in chunks(len(self._u), _PIECE):
             columns = self._cosines(factor.input, rows) * others[rows, None]
             gram, right = gram + columns.T @ columns, right + target[rows] @ columns
         if not gram[0, 0] > 1e-100:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...common import Array
+from ...common import Array, chunks
 from ...designs.lattice import Lattice
 from ...emulators.base import Emulator
 from ...emulators.series import Series
@@ -57,7 +57,7 @@ class _Contestant:
     def _observations(self, lattice: Lattice, rows: Array, most_points: int) -> SeriesData:
         node = self._task.node[rows]
         rows = np.concatenate([rows[(node >= 0) & (node < lattice.size)], rows[node < 0][:most_points]])
-        pieces = np.array_split(rows, 1 + len(rows) // _RUNS_AT_ONCE)
+        pieces = [rows[chunk] for chunk in chunks(len(rows), _RUNS_AT_ONCE)] or [rows]
         return SeriesData.of(
             lattice, ((applied(self._transforms, self._task.runs[piece]), self._task.node[piece]) for piece in pieces)
         )

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...common import Array
-from ...emulators.polynomial import Basis, Products
+from ...emulators.polynomial import Basis
 from ...runs import Runs
+from ...series.terms import Terms
 
 TOP_DEGREE = 24
 _MOST_TERMS, _MOST_CANDIDATES = 240, 3000
@@ -32,11 +33,11 @@ class LeastSquaresSystem:
 
     def columns(self, degrees: Array) -> Array:
         """Return the terms' values in each equation, (terms, equations)."""
-        terms = Products(degrees)
+        terms = Terms(degrees)
         if not len(self._gradient_rows):
-            return terms.values(self._tables)
-        slopes = terms.slopes(self._gradient_tables)[:, : len(self._lengths)] * self._lengths[:, None]
-        return np.hstack([terms.values(self._tables), slopes.reshape(len(degrees), -1)])
+            return terms.columns(self._tables[0])
+        slopes = terms.column_gradients(self._gradient_tables)[:, : len(self._lengths)] * self._lengths[:, None]
+        return np.hstack([terms.columns(self._tables[0]), slopes.reshape(len(degrees), -1)])
 
 
 class _Candidates:

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from ...common import Array
 from ...emulators.noisy import NoiseModel, Noisy
 from ...emulators.process import Process
-from ...emulators.transformed import OnOutputs, transformed
+from ...emulators.transformed import Transformed, transformed
 from ...transforms import Power, Unbiased
 from ..options import Noise
 from ..task import Candidate, Task
@@ -42,7 +42,7 @@ def is_noisy(task: Task, candidates: list[Candidate]) -> bool:
 
 def _unbiased(task: Task, candidate: Candidate) -> Candidate:
     """Regress the runs on a median's predictions. A line is exact for normal noise behind a logarithm or a root."""
-    powers = (part.transform for part in candidate.emulator.walk() if isinstance(part, OnOutputs))
+    powers = (part.transform for part in candidate.emulator.walk() if isinstance(part, Transformed))
     if not any(isinstance(transform, Power) for transform in powers):
         return candidate
     values, predicted, variance = task.held_out_values, candidate.predicted, candidate.variance

@@ -7,7 +7,7 @@ from scipy.special import log_ndtr
 
 from ...common import Array
 from ...emulators.clipped import Clipped
-from ...emulators.expanded import expanded
+from ...emulators.mapped import expanded
 from ...emulators.transformed import transformed, undone
 from ...transforms import Logit, Scaled
 from ...transforms.base import OutputMap

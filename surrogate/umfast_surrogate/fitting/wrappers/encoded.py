@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...emulators.blend import Blend
-from ...emulators.encoded import Encoded
+from ...emulators.mapped import Mapped, OneHot
 from ...inputs.encoding import Encoding
 from ...runs import Runs, first_orders
 from ..task import Candidate, Fitter, Task
@@ -36,6 +36,6 @@ def encoded(fitter: Fitter) -> Fitter:
         encoding = Encoding(task.inputs)
         candidate = fitter(_in_columns(task, encoding))
         is_constant = isinstance(candidate.emulator, Blend) and not candidate.emulator.parts
-        return candidate if is_constant else replace(candidate, emulator=Encoded(encoding, candidate.emulator))
+        return candidate if is_constant else replace(candidate, emulator=Mapped(OneHot(encoding), candidate.emulator))
 
     return fit

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...common import Array
 from ...designs.lattice import Lattice
-from ...emulators.projected import Projected
+from ...emulators.mapped import Mapped, Projection
 from ...inputs.families import marginal
 from ...inputs.joint import Inputs
 from ...runs import Runs, first_orders
@@ -95,7 +95,7 @@ def rotated(fitter: Fitter) -> Fitter:
         if _own_axes_do_better(off_lattice, fitter, candidate):
             return fitter(off_lattice)
         task.gradient_faults.extend(inner.gradient_faults)
-        return replace(candidate, emulator=Projected(turn, inner.inputs, candidate.emulator))
+        return replace(candidate, emulator=Mapped(Projection(turn, inner.inputs), candidate.emulator))
 
     return fit
 
@@ -117,6 +117,6 @@ def projected(fitter: Fitter) -> Fitter:
             transform_options=TransformOptions(task.transform_options.output, np.full(size, np.nan)),
         )
         candidate = fitter(inner)
-        return replace(candidate, emulator=Projected(directions, inputs, candidate.emulator))
+        return replace(candidate, emulator=Mapped(Projection(directions, inputs), candidate.emulator))
 
     return fit

@@ -8,7 +8,7 @@ import numpy as np
 from ...common import Array
 from ...designs import Padded
 from ...designs.base import Design
-from ...emulators.projected import Projected
+from ...emulators.mapped import Mapped, Projection
 from ...emulators.reduced import Reduced, Trend
 from ...inputs.joint import Inputs
 from ...methods import METHODS
@@ -189,7 +189,8 @@ class Reducer:
         emulator = core.emulator
         if columns[-1] >= kept:
             kept = int(columns[-1]) + 1
-            emulator = Projected(np.equal.outer(np.arange(kept), columns).astype(float), inputs, emulator)
+            selection = np.equal.outer(np.arange(kept), columns).astype(float)
+            emulator = Mapped(Projection(selection, inputs), emulator)
         reduced = Reduced(emulator, kept, trend, self._centre, basis, truncation)
         return reduced, core.predicted + explained[holdout.rows], core.variance
 

@@ -8,7 +8,7 @@ transforms give the n/2 + 1 distinct blocks.
 import numpy as np
 from scipy import fft
 
-from ...common import Array
+from ...common import Array, chunks
 from ...designs.lattice import Lattice
 from ...runs import change_variables
 from ..linalg.small_blocks import SmallBlocks
@@ -65,7 +65,7 @@ class LatticeKernel(ProductKernel):
         self._phases = (-1j) ** orders.sum(axis=1)[:, None]
         self._norms = np.sqrt(self.multiplicity / design.size)
         step = max(2, _AT_ONCE // design.size)
-        self._kinds_at_once = [slice(low, low + step) for low in range(0, len(orders), step)]
+        self._kinds_at_once = chunks(len(orders), step)
 
     def arrange(self, data: Array) -> Array:
         return np.ascontiguousarray(change_variables(data[self.node_of], self.orders, *self._slopes).T)
@@ -77,8 +77,9 @@ class LatticeKernel(ProductKernel):
         even, odd = columns[: self._even], columns[self._even :]
         odd[:, [0, -1]] = 0.0
         step = max(8, _AT_ONCE // even.shape[1])
-        for low in range(0, len(even) if even.shape[1] > 1 else 0, step):
-            _cosine_transform(even[low : low + step], even[low : low + step])
+        if even.shape[1] > 1:
+            for rows in chunks(len(even), step):
+                _cosine_transform(even[rows], even[rows])
         if odd[:, 1:-1].size:
             odd[:, 1:-1] = fft.dst(odd[:, 1:-1], type=1, overwrite_x=True, workers=fft_workers(odd.size))
         columns *= self._signs

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 from scipy.special import ive
 
-from ...common import Array
+from ...common import Array, chunks
 from ..linalg.threads import in_parallel
 from . import polar_loops as loops
 from .base import Expansion
@@ -104,12 +104,13 @@ class PolarExpansion(Expansion):
 
     def _in_chunks(self, job: Callable[[Array, Array], None], t: Array, out: Array) -> Array:
         step = max(8, 2**17 // (len(self._nodes) * (1 + len(self._circles))))
+        pieces = chunks(len(t), step)
 
         def run(start: int, stop: int) -> None:
-            for low in range(start * step, stop * step, step):
-                job(t[low : low + step], out[low : low + step])
+            for rows in pieces[start:stop]:
+                job(t[rows], out[rows])
 
-        in_parallel(run, -(-len(t) // step), 20 * len(t) * len(self._nodes), blas=True)
+        in_parallel(run, len(pieces), 20 * len(t) * len(self._nodes), blas=True)
         return out
 
     def values(self, t: Array) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...common import Array
+from ...common import Array, chunks
 from .lapack import blas, lapack
 from .threads import in_parallel
 
@@ -47,8 +47,8 @@ class LargeBlocks:
         """Return these columns of L^-1 as rows, for a single real block. Each solve skips its leading zeros."""
         size, order = self._size, np.argsort(indices)
         columns = np.zeros((len(indices), size))
-        for low in range(0, len(indices), _COLUMNS_AT_ONCE):
-            chosen = order[low : low + _COLUMNS_AT_ONCE]
+        for chunk in chunks(len(indices), _COLUMNS_AT_ONCE):
+            chosen = order[chunk]
             first = int(indices[chosen[0]])
             factor, length, tails = self._factors[0, first, first:], size - first, np.zeros((len(chosen), size - first))
             tails[np.arange(len(chosen)), indices[chosen] - first] = 1.0

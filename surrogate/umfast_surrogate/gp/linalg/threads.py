@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+from ...common import chunks
 from .cores import THREADS, Load
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -140,8 +141,8 @@ def in_pieces(job: Callable[[slice], object], count: int, step: int, work: float
     """`in_parallel`, with at most `step` items in a call."""
 
     def share(start: int, stop: int) -> None:
-        for low in range(start, stop, step):
-            job(slice(low, min(low + step, stop)))
+        for rows in chunks(stop, step, start):
+            job(rows)
 
     in_parallel(share, count, work)
 
