@@ -18,7 +18,7 @@ from umfast_server.models import built_in
 from umfast_surrogate.common import Array
 from umfast_surrogate.files.tables.results import read_results
 from umfast_surrogate.files.tables.text import as_csv, read_table
-from umfast_surrogate.gp.linalg.cores import THREADS
+from umfast_surrogate.gp.linalg.resources import THREADS
 from umfast_surrogate.methods import fast_method
 
 from .ensembles import smooth

@@ -21,7 +21,7 @@ from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.gp.kernels import dense_loops, polar_loops, products
 from umfast_surrogate.gp.kernels.dense import PROFILES, DenseKernel
-from umfast_surrogate.gp.linalg.cores import THREADS
+from umfast_surrogate.gp.linalg.resources import THREADS
 from umfast_surrogate.gp.linalg.threads import awaits_caching
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.methods import DENSE, POLAR

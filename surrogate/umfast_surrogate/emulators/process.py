@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common import Array, UmfastError
 from ..gp.border import Border
-from ..gp.linalg.memory import memory_limit
+from ..gp.linalg.resources import memory_limit
 from ..gp.posterior import ProcessPosterior
 from ..gp.sites import Hyperparameters, Sites
 from ..gp.tuning import History

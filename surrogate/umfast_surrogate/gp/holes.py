@@ -9,7 +9,7 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from ..common import Array, UmfastError
 from .kernels.base import Gradient, Kernel
-from .linalg.memory import memory_limit
+from .linalg.resources import memory_limit
 from .solver import BlockSolver, Solver, batches, unit_vectors
 
 _PASSES = 2  # the second removes the rounding error of the first

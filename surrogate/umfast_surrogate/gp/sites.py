@@ -9,8 +9,7 @@ from ..common import Array, UmfastError
 from .border import Border, BorderSolver
 from .holes import HoleSolver
 from .kernels.base import Kernel
-from .solver import BlockSolver, Solver
-from .uneven import UnevenSolver
+from .solver import BlockSolver, Solver, UnevenSolver
 
 _NUGGET_STEPS = 8
 

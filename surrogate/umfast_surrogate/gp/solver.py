@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 
@@ -103,3 +104,18 @@ class BlockSolver(Solver):
         rows = white if added is None else np.vstack([added, white])
         sensitivity = self._blocks.sensitivity(self._spectral_weights(rows), len(rows) - len(white))
         return self._kernel.pullback(self._theta, sensitivity)
+
+
+class UnevenSolver(BlockSolver):
+    """Each observation has its kind's `noise` variance plus its own `excess`, which may be negative."""
+
+    def __init__(self, kernel: Kernel, theta: Array, noise: Array, excess: Array) -> None:
+        self._kinds, self._kind_count, self._excess = kernel.kinds, kernel.kind_count, excess
+        apart = copy(kernel)
+        apart.kinds = np.arange(kernel.size)
+        super().__init__(apart, theta, noise[kernel.kinds] + excess)
+
+    def gradient(self, white: Array, added: Array | None = None) -> Gradient:
+        by_theta, by_each, by_nodes = super().gradient(white, added)
+        self.excess_slope = float(by_each @ self._excess)
+        return Gradient(by_theta, np.bincount(self._kinds, by_each, self._kind_count), by_nodes)

@@ -1,11 +1,8 @@
 """The methods by name. Each is one record: its design, its kernel, its cost and its limits."""
 
 from ..common import Array, UmfastError
-from .chebyshev import CHEBYSHEV
 from .dense import DENSE
-from .digital import DIGITAL
-from .periodic import PERIODIC, TENT
-from .polar import POLAR
+from .fast import CHEBYSHEV, DIGITAL, PERIODIC, POLAR, TENT
 from .record import Method
 
 AUTO = "auto"

@@ -9,7 +9,7 @@ from scipy import sparse
 from ..common import Array
 from ..gp.border import Border
 from ..gp.likelihood import Observations
-from ..gp.linalg.memory import memory_limit
+from ..gp.linalg.resources import memory_limit
 from ..gp.sites import Sites
 from ..runs import Runs
 from .record import Layout, Points

@@ -9,7 +9,7 @@ import numpy as np
 from ..common import Array, UmfastError
 from ..designs.base import Design
 from ..gp.kernels.base import Kernel
-from ..gp.linalg.memory import memory_limit
+from ..gp.linalg.resources import memory_limit
 from ..runs import values_or_leading_gradient, values_or_whole_gradient
 
 

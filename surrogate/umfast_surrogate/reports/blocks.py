@@ -2,8 +2,9 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from html import escape
 from typing import Any
+
+from .rendering import render
 
 Result = dict[str, Any]
 MOST_ROWS = 12  # A longer list is left to --json.
@@ -19,14 +20,6 @@ class TextTable:
         widths = [max(map(len, column)) for column in zip(*self.rows)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows)
 
-    def html(self) -> str:
-        def row(cells: Sequence[str], named: int) -> str:
-            tags = ("th" if k < named else "td" for k in range(len(cells)))
-            return "".join(f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for tag, cell in zip(tags, cells))
-
-        rows = (row(cells, len(cells) if self.header and not k else 1) for k, cells in enumerate(self.rows))
-        return "<table>" + "".join(f"<tr>{cells}</tr>" for cells in rows).replace("+-", "±") + "</table>"
-
 
 Blocks = Iterator[str | TextTable]
 
@@ -40,8 +33,7 @@ def as_text(blocks: Blocks) -> str:
 
 
 def as_html(blocks: Blocks) -> str:
-    parts = (block.html() if isinstance(block, TextTable) else f"<p>{escape(block)}</p>" for block in blocks if block)
-    return f"<div>{''.join(parts)}</div>"
+    return render("umfast_surrogate.reports", "blocks.html", blocks=blocks)
 
 
 class Report(dict[str, Any]):

@@ -1,11 +1,10 @@
 """Maps of inputs and outputs that make a model easier to fit. A surrogate owns its own, and undoes them."""
 
 from .amplitude import Amplitude
-from .arcsinh import Arcsinh
 from .base import Transform
 from .boxed import Boxed
 from .embedding import Embedding
-from .logit import Logit
+from .links import Arcsinh, Logit
 from .power import Power
 from .raw import AllRaw, Raw
 from .scaled import Scaled, Unbiased

@@ -23,7 +23,7 @@ from umfast import UmfastError, UmfastWarning
 from umfast_client.execution import policy
 from umfast_client.sources import connection
 from umfast_client.store.journal import Journal
-from umfast_surrogate.gp.linalg import memory
+from umfast_surrogate.gp.linalg import resources
 
 SQUARE = "uniform(-1,1)*2"
 NODES = umfast.design(SQUARE, 64).tolist()
@@ -258,7 +258,7 @@ def test_a_containers_or_a_jobs_memory_limit_counts(groups, files, tmp_path):
     }.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert memory.available_memory(tmp_path) == 1e6
+    assert resources.available_memory(tmp_path) == 1e6
 
 
 def test_calibrate_asks_a_load_balancer_few_questions():

@@ -172,6 +172,6 @@ def test_a_surrogate_says_which_config_it_stands_for(cli):
     assert '{"Fidelity": 1}, which it stands for' in cli("info", "s.npz").out
     body = {"name": "pair", "input": [[0.5, 0.5], [], [0.5]], "config": {"verbose": True}}
     with serving("s.npz") as url, serving("s.npz", ignored=["verbose"]) as lenient:
-        assert "stands for the config {&quot;Fidelity&quot;: 1}" in requests.get(url).text
+        assert "stands for the config {&#34;Fidelity&#34;: 1}" in requests.get(url).text
         assert "--ignore-config verbose" in json.dumps(requests.post(f"{url}/Evaluate", json=body).json())
         assert requests.post(f"{lenient}/Evaluate", json=body).ok

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...common import Array
-from ...gp.linalg.memory import memory_limit
+from ...gp.linalg.resources import memory_limit
 from ...gp.linalg.threads import side_by_side
 from ...methods import DENSE
 from ...methods.record import Layout, Points

@@ -17,7 +17,7 @@ import numba
 from threadpoolctl import ThreadpoolController
 
 from ...common import chunks
-from .cores import THREADS, Load
+from .resources import THREADS, Load
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
