@@ -15,7 +15,7 @@ import psutil
 import umbridge
 
 import umfast
-from umfast.launch import Launched, launched
+from umfast.sources.launch import Launched, launched
 from umfast_surrogate.common import Array
 
 from .measure import duration, header, row

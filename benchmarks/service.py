@@ -20,9 +20,9 @@ import psutil
 import umbridge
 
 import umfast
-from umfast.launch import Launched, launched
-from umfast.run_options import RunOptions
-from umfast.sources import open_source
+from umfast.jobs.options import RunOptions
+from umfast.sources.launch import Launched, launched
+from umfast.sources.opening import open_source
 from umfast_client.execution.runner import Runner
 from umfast_client.reporter import Reporter
 from umfast_surrogate.protocol.calls import Request

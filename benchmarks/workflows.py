@@ -13,7 +13,7 @@ import numpy as np
 import umbridge
 
 import umfast
-from umfast.launch import launched
+from umfast.sources.launch import launched
 from umfast_server.models import built_in
 from umfast_surrogate.common import Array
 from umfast_surrogate.files.tables.results import read_results

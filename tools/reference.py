@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import umfast
-from umfast.failure import Reliability
-from umfast.serving import Server
+from umfast.api.serve import Server
 from umfast_client.calibration.bound import Bound
 from umfast_server.models.stand_in import StandIn
+from umfast_surrogate.failure import Reliability
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
 FUNCTIONS = (

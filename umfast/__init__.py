@@ -12,27 +12,28 @@ from umfast_surrogate import __version__
 if TYPE_CHECKING:
     from umfast_client.calibration.bound import Bound
     from umfast_surrogate.common import UmfastError, UmfastWarning
+    from umfast_surrogate.failure import Reliability
     from umfast_surrogate.loading import load
     from umfast_surrogate.posterior import Posterior
     from umfast_surrogate.surrogate import Surrogate
     from umfast_surrogate.uses.risk import Risk
 
-    from .accelerating import accelerate
     from .acceleration.accelerator import Accelerator
-    from .analyzing import analyze
-    from .calibrating import calibrate
-    from .designs import design
-    from .evaluating import evaluate
-    from .failure import Reliability
-    from .fitting import fit
-    from .growing import grow
-    from .inferring import infer
-    from .limit_states import reliability
-    from .offline import fit_data
-    from .plotting import plot
+    from .api.accelerate import accelerate
+    from .api.analyze import analyze
+    from .api.calibrate import calibrate
+    from .api.design import design
+    from .api.evaluate import evaluate
+    from .api.fit import fit
+    from .api.fit_data import fit_data
+    from .api.grow import grow
+    from .api.infer import infer
+    from .api.model import model
+    from .api.plot import plot
+    from .api.program import program
+    from .api.reliability import reliability
+    from .api.serve import Server, serve
     from .regressor import Regressor
-    from .serving import Server, serve
-    from .wrapping import model, program
 
 __all__ = [
     "Accelerator",
@@ -62,37 +63,26 @@ __all__ = [
     "reliability",
     "serve",
 ]
+# Any other name is a function, in the file of that name in `api`.
 _HOMES = {
-    "umfast.analyzing": ("analyze",),
-    "umfast_surrogate.common": ("UmfastError", "UmfastWarning"),
-    "umfast_surrogate.uses.risk": ("Risk",),
-    "umfast_surrogate.surrogate": ("Surrogate",),
-    "umfast_surrogate.posterior": ("Posterior",),
-    "umfast_surrogate.loading": ("load",),
-    "umfast.limit_states": ("reliability",),
-    "umfast.inferring": ("infer",),
-    "umfast.fitting": ("fit",),
-    "umfast.calibrating": ("calibrate",),
-    "umfast.growing": ("grow",),
-    "umfast.designs": ("design",),
-    "umfast.offline": ("fit_data",),
-    "umfast.plotting": ("plot",),
-    "umfast.regressor": ("Regressor",),
-    "umfast.serving": ("serve", "Server"),
-    "umfast.failure": ("Reliability",),
-    "umfast_client.calibration.bound": ("Bound",),
-    "umfast.wrapping": ("model", "program"),
-    "umfast.accelerating": ("accelerate",),
-    "umfast.acceleration.accelerator": ("Accelerator",),
-    "umfast.evaluating": ("evaluate",),
+    "Accelerator": "umfast.acceleration.accelerator",
+    "Bound": "umfast_client.calibration.bound",
+    "Posterior": "umfast_surrogate.posterior",
+    "Regressor": "umfast.regressor",
+    "Reliability": "umfast_surrogate.failure",
+    "Risk": "umfast_surrogate.uses.risk",
+    "Server": "umfast.api.serve",
+    "Surrogate": "umfast_surrogate.surrogate",
+    "UmfastError": "umfast_surrogate.common",
+    "UmfastWarning": "umfast_surrogate.common",
+    "load": "umfast_surrogate.loading",
 }
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(module), name)
-    raise AttributeError(f"module 'umfast' has no attribute '{name}'")
+    if name not in __all__:
+        raise AttributeError(f"module 'umfast' has no attribute '{name}'")
+    return getattr(import_module(_HOMES.get(name, f"umfast.api.{name}")), name)
 
 
 def __dir__() -> list[str]:

@@ -8,7 +8,7 @@ from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.inputs.spec import has_default_names
 
-from .offline import fit_data
+from .api.fit_data import fit_data
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin

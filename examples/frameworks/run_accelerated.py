@@ -7,7 +7,7 @@ from pathlib import Path
 
 import requests
 
-from umfast.launch import launched
+from umfast.sources.launch import launched
 
 DONUT = ["--model", "donut", "--atol", "0.05", "--log-density", "--inputs", "uniform(-10,10)*2"]
 EXAMPLES = {

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import umfast
-from umfast.launch import launched
+from umfast.sources.launch import launched
 
 FITS = {
     "darcy": {"n": 1024, "config": {"terms": 8}},

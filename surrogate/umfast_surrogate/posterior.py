@@ -43,6 +43,8 @@ class Posterior(Conclusion):
         The logarithm of the density's integral, which for a prior and a likelihood is the marginal likelihood.
     """
 
+    made_by = "infer"
+
     @classmethod
     def of(cls, conclusion: Conclusion) -> "Posterior":
         """Give a conclusion the users' methods. This is not part of the public interface."""

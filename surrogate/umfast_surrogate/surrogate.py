@@ -57,6 +57,11 @@ class Surrogate(Fit):
         return as_html(surrogates.details(self.info()))
 
     @property
+    def made_by(self) -> str:
+        """The function whose file grows it. This is not part of the public interface."""
+        return "reliability" if self.reliability else "fit"
+
+    @property
     def input_names(self) -> list[str]:
         """The names of the inputs that vary."""
         return list(self.inputs.names)

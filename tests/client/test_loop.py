@@ -17,8 +17,8 @@ from scipy import stats
 import umfast
 from helpers import ROOT, Counted, OfTwoInputs, wave, wave_gradient
 from jobs_under_test import STRATEGIES, Unreliable, run
-from umfast.run_options import RunOptions
-from umfast.sources import open_source
+from umfast.jobs.options import RunOptions
+from umfast.sources.opening import open_source
 from umfast_client.execution import policy
 from umfast_client.loop import JobSettings, run_job
 from umfast_surrogate.fitting.result import Origin
@@ -39,7 +39,7 @@ def _no_backoff(monkeypatch):
 def in_another_process(folder, name, budget, stop_at, number):
     """Run a job whose model sends its own process this signal. A fork server imports umfast once for all such jobs."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["umfast.fitting", "scipy.stats"])
+    context.set_forkserver_preload(["umfast.api.fit", "scipy.stats"])
     process = context.Process(target=run, args=(name, Unreliable(folder, 0, stop_at, number), budget))
     process.start()
     process.join()
@@ -233,7 +233,7 @@ def test_the_version_that_vouches_for_built_in_models_has_moved_since_the_last_r
 
 
 def test_a_solvers_subprocess_ends_with_the_worker_that_crashed(tmp_path):
-    from umfast.launch import launched
+    from umfast.sources.launch import launched
 
     (tmp_path / "solver.py").write_text(
         "import os, pathlib, subprocess, umfast\n"

@@ -12,7 +12,7 @@ import umbridge
 
 import umfast
 from helpers import ROOT
-from umfast.launch import launched
+from umfast.sources.launch import launched
 
 
 def test_fit_info_analyze_and_plot(cli):
@@ -98,7 +98,10 @@ def test_a_users_file_is_served_isolated_and_stops_cleanly(tmp_path):
     ("program", "unwanted"),
     [
         ("import umfast.cli", {"numpy", "rich", "fastapi"}),
-        ("import umfast.serving as s; s.run = print; s.serve('donut')", {"matplotlib", "dask", "distributed", "numba"}),
+        (
+            "import umfast.api.serve as s; s.run = print; s.serve('donut')",
+            {"matplotlib", "dask", "distributed", "numba"},
+        ),
     ],
 )
 def test_start_up_imports_little(program, unwanted):
@@ -118,8 +121,8 @@ def test_imports_run_one_way(folder, allowed):
 
 LAYERS = {
     "surrogate/umfast_surrogate": "common protocol workers inputs runs stored transforms designs gp series methods "
-    "emulators fitting reliability inference reports files surrogate posterior loading "
-    "given_inputs uses strategies acceleration",
+    "emulators fitting learning reliability inference reports files surrogate posterior failure loading "
+    "given_inputs uses learners strategies acceleration",
     "client/umfast_client": "faults reporter settings store execution sources budget gradient_check compiling "
     "loop calibration",
 }

@@ -8,7 +8,7 @@ import pytest
 import umfast
 from helpers import FIXTURES, Counted
 from programs import described, logged
-from umfast.own_tables import writing_alone
+from umfast.data.own_tables import writing_alone
 
 pytestmark = pytest.mark.usefixtures("scratch")
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from umfast import UmfastError
-from umfast.evidence import Evidence
+from umfast.data.evidence import Evidence
 from umfast_surrogate.files.tables.observed import read_labelled
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.inputs.spec import parse_spec

@@ -12,7 +12,7 @@ import umfast
 from umfast_surrogate.reports import acceleration, blocks
 
 from . import options as shared
-from .access import RunFlags, note, numbers, takes_run_flags
+from .run_flags import RunFlags, note, numbers, takes_run_flags
 
 _BY_OUTPUT = "Give one number, or one for each output."
 
@@ -49,7 +49,7 @@ def accelerate(
     """
     from umfast_server.named_code import names_code
 
-    from ..local_sources import URL_SCHEMES
+    from ..sources.local import URL_SCHEMES
 
     with os.fdopen(os.dup(1), "w") as results, run.running(file) as keywords:
         is_python = names_code(sources[0]) and not sources[0].startswith(URL_SCHEMES)

@@ -10,7 +10,7 @@ from umfast_surrogate.reports import calibrations, posteriors, surrogates
 
 from . import options as shared
 from . import printing
-from .access import RunFlags, correlation_table, json_object, note, numbers, takes_run_flags
+from .run_flags import RunFlags, correlation_table, json_object, note, numbers, takes_run_flags
 
 
 def repeat_refine(arguments: list[str]) -> list[str]:
@@ -119,7 +119,7 @@ def fit(
         from umfast_surrogate.fitting.options import Noise, Options, failure_marks
         from umfast_surrogate.given_inputs import given_inputs
 
-        from ..offline import TableFiles, fit_table
+        from ..api.fit_data import TableFiles, fit_table
 
         if (runs, nodes, run.values["config"], validate, calibration, run.scheduler, levels, costs) != (None,) * 8:
             raise umfast.UmfastError(
@@ -181,7 +181,7 @@ def design(
     from umfast_surrogate.fitting.options import Options
     from umfast_surrogate.given_inputs import read_inputs
 
-    from ..designs import planned, write_design
+    from ..api.design import planned, write_design
 
     parsed, options = read_inputs(inputs), Options(method=method, seed=seed, validate=validate)
     if correlation:

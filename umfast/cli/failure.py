@@ -10,7 +10,7 @@ from umfast_surrogate.reports import surrogates
 
 from . import options as shared
 from . import printing
-from .access import RunFlags, correlation_table, takes_run_flags
+from .run_flags import RunFlags, correlation_table, takes_run_flags
 
 
 @takes_run_flags(without=["max_failures"])
@@ -36,7 +36,7 @@ def reliability(
 
     It takes few runs of a model, or none if SOURCE is a saved surrogate.
     """
-    from ..stand_ins import names_a_file
+    from ..sources.saved import names_a_file
 
     if file is None and not names_a_file(sources):
         raise umfast.UmfastError("Name a file with -o, so that the runs are kept.")

@@ -11,7 +11,7 @@ from umfast_surrogate.reports import posteriors
 
 from . import options as shared
 from . import printing
-from .access import RunFlags, correlation_table, note, takes_run_flags
+from .run_flags import RunFlags, correlation_table, note, takes_run_flags
 
 
 def _noise(given: str) -> Any:

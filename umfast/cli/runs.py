@@ -10,7 +10,7 @@ from typer import Argument, Option
 import umfast
 
 from . import options as shared
-from .access import RunFlags, note, takes_run_flags
+from .run_flags import RunFlags, note, takes_run_flags
 
 _LONGEST_HINT = 400  # A longer command would bury the line that it stands in.
 
@@ -53,8 +53,8 @@ def export(
     from umfast_surrogate.files.kinds import Kind, require_replaceable
     from umfast_surrogate.files.tables.export import noise_name, runs_as_csv, write_table
 
-    from ..exporting import exported
-    from ..own_tables import require_all_rows
+    from ..data.exporting import exported
+    from ..data.own_tables import require_all_rows
 
     found = exported(file, level)
     text = runs_as_csv(found.inputs, found.output_names, found.runs)

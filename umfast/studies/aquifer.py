@@ -21,8 +21,8 @@ from umfast_surrogate.fitting.wrappers.by_bands import by_bands
 from umfast_surrogate.fitting.wrappers.reduced import Reducer, relative_error
 from umfast_surrogate.surrogate import Surrogate
 
-from ..fitting import fit
-from ..progress import reporting
+from ..api.fit import fit
+from ..jobs.progress import reporting
 from . import aquifer_figures as figures
 from .report import StudyReport, poor_on_purpose
 

@@ -15,12 +15,12 @@ from umfast_surrogate.fitting.pipeline import fit_runs
 from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.surrogate import Surrogate
 
-from ..accelerating import accelerate
-from ..fitting import fit
-from ..inferring import infer
-from ..launch import launched
+from ..api.accelerate import accelerate
+from ..api.fit import fit
+from ..api.infer import infer
 from ..plots.canvas import make_folder, save_figure
 from ..plots.posterior import corner_figure
+from ..sources.launch import launched
 from .demo_figures import darcy_figure, donut_figure
 
 T = TypeVar("T")

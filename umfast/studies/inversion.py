@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from umfast_server.models.darcy.monitoring import WELLS
 from umfast_surrogate.common import Array
 
-from ..inferring import infer
-from ..launch import launched
+from ..api.infer import infer
 from ..plots.canvas import draw_field, panels
 from ..plots.posterior import posterior_figures
+from ..sources.launch import launched
 from .heads_problem import HeadsProblem
 from .report import StudyReport
 

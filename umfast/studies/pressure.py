@@ -15,15 +15,15 @@ from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Config, Request
 from umfast_surrogate.uses.risk import QuickRisk
 
-from ..calibrating import calibrate
+from ..api.calibrate import calibrate
+from ..api.fit import fit
+from ..api.reliability import reliability
 from ..failure import Reliability
-from ..fitting import fit
-from ..launch import launched
-from ..limit_states import reliability
+from ..jobs.options import RunOptions
+from ..jobs.progress import reporting
 from ..plots.calibration import decay_figure
-from ..progress import reporting
-from ..run_options import RunOptions
-from ..sources import open_source
+from ..sources.launch import launched
+from ..sources.opening import open_source
 from . import pressure_figures as figures
 from .report import StudyReport, poor_on_purpose
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..common import Array
 from ..designs import random_stream
-from .exploration import Exploration, Steps
+from ..learning import Steps
+from .exploration import Exploration
 from .local.neighbourhood import Neighbourhood
 from .search.multistart import NEGLIGIBLE, ModeSearch
 
 # The shares of the budget by which each phase ends. Runs that one does not need go to the next.
 _FIRST_CLIMBS = 0.35  # Climbs are begun until here while none has found a likely top,
-_DESPERATE_CLIMBS = 0.7  # or until here if chi-squared says that none has. A first climb may go on as long.
+_CLIMBS_WITHOUT_A_FIT = 0.7  # or until here if chi-squared says that none has. A first climb may go on as long.
 _OVERRUN = 0.17  # A climb that has been begun may take this much more.
 _FIRST_LEARNING, _LATER_CLIMBS = 0.7, 0.88
 _FEWEST_FOR_A_ROUND = 3
@@ -99,12 +100,12 @@ class Refinement:
         yield from search.begin()
         if not exploration.possible.any():
             return
-        yield from search.climb_once(self._share(_DESPERATE_CLIMBS))
+        yield from search.climb_once(self._share(_CLIMBS_WITHOUT_A_FIT))
         if exploration.size <= _FEW_INPUTS and search.fits_the_data() is None:
             yield from self._learn(
                 min(len(exploration) + self._share(_FIRST_CLIMBS), self._share(_FIRST_LEARNING)), polish=False
             )
-        share = _DESPERATE_CLIMBS if search.fits_the_data() is False else _FIRST_CLIMBS
+        share = _CLIMBS_WITHOUT_A_FIT if search.fits_the_data() is False else _FIRST_CLIMBS
         yield from self._climb_until(search.has_a_candidate, self._share(share), self._share(share + _OVERRUN))
         yield from self._learn(self._share(_FIRST_LEARNING), polish=False)
         if exploration.size > _FEW_INPUTS:

@@ -160,7 +160,7 @@ def test_free_slots_are_filled_in_every_round():
 
 
 def test_a_worker_leaves_with_a_server_that_is_killed(tmp_path):
-    from umfast.launch import launched
+    from umfast.sources.launch import launched
 
     (tmp_path / "who.py").write_text("import os, umfast\nmodel = umfast.model(lambda x: os.getpid(), 'uniform(0,1)')")
     with launched(f"{tmp_path}/who.py:model") as server:

@@ -23,7 +23,7 @@ import umfast
 from helpers import Counted, draw, wave
 from programs import COMMAND, SQUARE, all_have_ended, described, eventually, logged
 from umfast import UmfastError, UmfastWarning
-from umfast.launch import launched
+from umfast.sources.launch import launched
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("scratch"), pytest.mark.filterwarnings("ignore:Poor fit")]
 

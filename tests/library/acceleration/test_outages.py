@@ -14,7 +14,7 @@ import umfast
 from helpers import Counted, serving, wave
 from mock_server import MockServer
 from programs import SQUARE, eventually, logged
-from umfast.launch import launched
+from umfast.sources.launch import launched
 from umfast_client.store.journal import stored_contents
 from umfast_surrogate.protocol.calls import FinalFailure, Unavailable
 from wrappers import FIXED_NAMES, no_file_grows

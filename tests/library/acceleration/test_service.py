@@ -12,7 +12,7 @@ import umbridge
 import umfast
 from helpers import Counted, OfTwoInputs, serving, wave
 from programs import eventually
-from umfast.launch import launched
+from umfast.sources.launch import launched
 from umfast_surrogate.acceleration.history import History
 from umfast_surrogate.acceleration.memo import Memo
 

@@ -201,6 +201,6 @@ def test_many_outputs_get_the_same_candidates():
 
 
 def test_a_long_fit_shows_its_steps(capsys, monkeypatch):
-    monkeypatch.setattr("umfast.progress._STEP_INTERVAL", 0.0)
+    monkeypatch.setattr("umfast.jobs.progress._STEP_INTERVAL", 0.0)
     umfast.fit(ridge, "uniform(-1,1)*4", runs=20, progress=True)
     assert "Fitting: cross-validating" in capsys.readouterr().err

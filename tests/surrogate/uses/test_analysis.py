@@ -9,7 +9,7 @@ from scipy.stats import norm, qmc
 
 import umfast
 from umfast import UmfastError
-from umfast.launch import launched
+from umfast.sources.launch import launched
 from umfast_client.calibration.file import load_calibration
 from umfast_surrogate.uses import risk
 

@@ -109,6 +109,11 @@ def error_bar_scales(residuals: Array, variance: Array, bounded: bool = False) -
     return np.where(claims_exact, 1.0, factor), floor
 
 
+def unmeasured(outputs: int) -> Assessment:
+    unknown = np.full(outputs, np.nan)
+    return Assessment(None, None, unknown, unknown, unknown, np.zeros(0, int), *np.zeros((2, 0, outputs)))
+
+
 def assess(
     rows: Array, values: Array, weights: Array, predicted: Array, std: Array, *, pooled: bool, even: bool
 ) -> Assessment:

@@ -7,9 +7,10 @@ from scipy.spatial.distance import cdist
 
 from ...common import Array
 from ...gp.informative import most_informative
+from ...learning import Steps
 from ..approximation import Barrier
 from ..curved_frame import CurvedFrame
-from ..exploration import CHECKING, LEARNING, Exploration, Steps
+from ..exploration import CHECKING, LEARNING, Exploration
 from ..frame import Frame
 from ..sampling import Cloud, equilibrated, flattened, log_integral, moments_apart, resampled
 from ..search.mode import Extent, Mode

@@ -6,7 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from ...common import Array
-from ..exploration import Exploration, OutOfRuns, Steps
+from ...learning import Steps
+from ..exploration import Exploration, OutOfRuns
 from .mode import Mode
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.5, 3.0  # The trust region's, in scores: the prior has a standard deviation of 1.
@@ -88,15 +89,15 @@ class LeastSquaresClimb:
         promised, rows = self._predicted_gain(straight), []
         for _ in range(1 + _CORRECTIONS * self._fresh):
             rows += list((yield from exploration.run(exploration.scores.clipped(z + step)[None])))
-            gain = exploration.heights[rows[-1]] - exploration.heights[self._row]
+            gain = exploration.log_density[rows[-1]] - exploration.log_density[self._row]
             if gain > _GOOD_STEP * promised or not np.isfinite(gain):
                 break
             surprise = exploration.residuals(rows[-1]) - exploration.residuals(self._row) - step @ self._jacobian
             step = straight - inverse @ (self._jacobian @ surprise) / variance
             if np.linalg.norm(step - straight) > np.linalg.norm(straight) / 2:
                 break
-        best = rows[int(np.argmax(exploration.heights[rows]))]
-        gain = exploration.heights[best] - exploration.heights[self._row]
+        best = rows[int(np.argmax(exploration.log_density[rows]))]
+        gain = exploration.log_density[best] - exploration.log_density[self._row]
         if gain > _GOOD_STEP * promised:
             self._radius = min(max(self._radius, 2 * float(np.linalg.norm(straight))), _LARGEST_RADIUS)
         elif self._fresh and not gain > 0:
@@ -118,7 +119,7 @@ class LeastSquaresClimb:
         peak = self._z - np.linalg.lstsq(hessian, gradient)[0]
         ends = self._exploration.scores.to_standard(self._exploration.scores.clipped(np.array([peak, self._z])))
         for mode in modes:
-            if mode.contains(ends) and self._exploration.heights[self._row] < mode.height + 2:
+            if mode.contains(ends) and self._exploration.log_density[self._row] < mode.height + 2:
                 return mode
             gaps = mode.points - peak
             near = np.einsum("pi,ij,pj->p", gaps, hessian, gaps).min() < 9 * len(peak) + 50
@@ -139,7 +140,7 @@ class LeastSquaresClimb:
             within_reach = self._predicted_gain(-np.linalg.lstsq(hessian, gradient)[0])
             if within_reach < _AT_REST and self._fresh:
                 return True
-            was_fresh, depth = self._fresh, top - exploration.heights[self._row]
+            was_fresh, depth = self._fresh, top - exploration.log_density[self._row]
             row, gain, promised = yield from self._try_step()
             if gain > 0:
                 self._move_to(row)
@@ -160,4 +161,4 @@ class LeastSquaresClimb:
             return found
         values, vectors = np.linalg.eigh(self._linear_model()[0])
         axes = (vectors / np.sqrt(np.maximum(values, 1.0))).T
-        return Mode(self._row, self._z, float(self._exploration.heights[self._row]), axes, found, self._jacobian)
+        return Mode(self._row, self._z, float(self._exploration.log_density[self._row]), axes, found, self._jacobian)

@@ -9,7 +9,8 @@ from itertools import combinations
 import numpy as np
 
 from ...common import Array
-from ..exploration import Exploration, Steps
+from ...learning import Steps
+from ..exploration import Exploration
 from .mode import Mode
 
 _END = 2.8  # A scan ends at this score, beyond which the prior has a quarter of a per cent of its mass.
@@ -83,7 +84,7 @@ def _exchanged(exploration: Exploration, mode: Mode) -> Steps[list[int]]:
     for point, pair in zip(z, pairs):
         point[pair] = point[pair[::-1]]
     rows = yield from exploration.run(z)
-    return rows[exploration.heights[rows] > mode.height - _AS_GOOD].tolist()
+    return rows[exploration.log_density[rows] > mode.height - _AS_GOOD].tolist()
 
 
 def mirror_starts(exploration: Exploration, mode: Mode, starts: list[int]) -> Steps[None]:

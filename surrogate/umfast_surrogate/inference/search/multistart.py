@@ -11,7 +11,8 @@ from ...common import Array
 from ...designs import random_stream
 from ...designs.filling import filling
 from ...inputs.joint import Inputs
-from ..exploration import FILLING, STORED, Exploration, OutOfRuns, Steps
+from ...learning import STORED, Steps
+from ..exploration import FILLING, Exploration, OutOfRuns
 from .least_squares import LeastSquaresClimb
 from .mirrors import mirror_starts
 from .mode import Mode
@@ -62,7 +63,7 @@ class ModeSearch:
         exploration, data = self._exploration, self._exploration.target.data
         if data is None or data.unknown_noise:
             return None
-        row = int(exploration.heights.argmax())
+        row = int(exploration.log_density.argmax())
         squares = (exploration.residuals(row) ** 2).sum() + data.scatter_of_repeats
         unbounded = exploration.z[row, ~exploration.target.inputs.bounded]
         return bool(chdtrc(len(data), squares + unbounded @ unbounded) > IMPLAUSIBLE)
@@ -112,7 +113,7 @@ class ModeSearch:
             yield from self._extend_design(count)
         if exploration.possible.any() and not exploration.has_gradients:
             with suppress(OutOfRuns):
-                self.roughness = yield from measure_roughness(exploration, int(exploration.heights.argmax()))
+                self.roughness = yield from measure_roughness(exploration, int(exploration.log_density.argmax()))
 
     def _waiting_guesses(self) -> list[int]:
         """Return the guesses that have not been climbed from, unless they lie in a known mode."""
@@ -129,11 +130,11 @@ class ModeSearch:
     def was_overtaken(self) -> bool:
         """Say whether a run lies so far above all the climbs' ends that a climb from it would pay."""
         highest = max(self._highest_end, *(mode.height for mode in self.modes))
-        return bool(self._exploration.heights.max() > highest + _STOPPED_SHORT + 4 * self.roughness)
+        return bool(self._exploration.log_density.max() > highest + _STOPPED_SHORT + 4 * self.roughness)
 
     def _next_start(self) -> int | None:
         """Return a guess, or the best run if no climb has got as high, or else a good run far from any better one."""
-        exploration, heights = self._exploration, self._exploration.heights
+        exploration, heights = self._exploration, self._exploration.log_density
         if guesses := self._waiting_guesses():
             return guesses[0]
         if self.modes and self.was_overtaken() and heights.argmax() not in self._started:
@@ -153,7 +154,7 @@ class ModeSearch:
         """Return a mode whose linear or quadratic model holds as far as this run, which then needs no climb."""
         exploration = self._exploration
         for mode in self.modes:
-            step, depth = exploration.z[row] - mode.z, mode.height - exploration.heights[row]
+            step, depth = exploration.z[row] - mode.z, mode.height - exploration.log_density[row]
             if mode.jacobian is not None:
                 change = exploration.residuals(row) - exploration.residuals(mode.row)
                 if np.linalg.norm(change - step @ mode.jacobian) < _NEARLY_LINEAR / strictness * np.linalg.norm(change):
@@ -203,5 +204,5 @@ class ModeSearch:
         if mode not in self.modes:
             self._widen_to_its_twin(mode)
             self.modes.append(mode)
-        self._highest_end = self._exploration.heights.max()
+        self._highest_end = self._exploration.log_density.max()
         return mode

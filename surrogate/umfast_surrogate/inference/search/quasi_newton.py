@@ -6,7 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from ...common import Array
-from ..exploration import Exploration, OutOfRuns, Steps
+from ...learning import Steps
+from ..exploration import Exploration, OutOfRuns
 from .mode import Mode
 from .roughness import measure_roughness
 
@@ -31,7 +32,7 @@ class QuasiNewtonClimb:
 
     def __init__(self, exploration: Exploration, start: int, roughness: float, limit: int) -> None:
         self._exploration, self._limit, self.roughness = exploration, limit, roughness
-        self._row, self._heights = start, [float(exploration.heights[start])]
+        self._row, self._heights = start, [float(exploration.log_density[start])]
         self._axes = np.eye(exploration.size)  # Its rows are a square root of the inverse Hessian.
         self._next_test, self._last_hessian = 0, -np.inf
 
@@ -41,7 +42,7 @@ class QuasiNewtonClimb:
 
     def _gains(self, steps: Array) -> Steps[Array]:
         rows = yield from self._exploration.run(self._z + steps)
-        return self._exploration.heights[rows] - self._heights[-1]
+        return self._exploration.log_density[rows] - self._heights[-1]
 
     def _central_differences(self, steps: Array) -> Steps[tuple[Array, Array]]:
         """Return the slope and the downward curvature along each step, in its own length."""
@@ -102,8 +103,8 @@ class QuasiNewtonClimb:
         for _ in range(_LINE_TRIALS):
             (row,) = yield from exploration.run(exploration.scores.clipped(self._z + length * direction)[None])
             gain, improved = (
-                exploration.heights[row] - self._heights[-1],
-                exploration.heights[row] > exploration.heights[best],
+                exploration.log_density[row] - self._heights[-1],
+                exploration.log_density[row] > exploration.log_density[best],
             )
             if not improved and best != self._row:
                 break
@@ -189,9 +190,9 @@ class QuasiNewtonClimb:
             if promised < _AT_REST / 100 and len(self._heights) > 1 and not self.roughness > _AT_REST / 100:
                 return True
             row = yield from self._line_search(gradient)
-            gain, moved = exploration.heights[row] - self._heights[-1], row != self._row
+            gain, moved = exploration.log_density[row] - self._heights[-1], row != self._row
             self._row = row
-            self._heights.append(float(exploration.heights[row]))
+            self._heights.append(float(exploration.log_density[row]))
             if known := (yield from self._in_basin_of(modes)):
                 return known
             calm = calm + 1 if not moved or max(gain, promised) < _AT_REST + 2 * self.roughness else 0

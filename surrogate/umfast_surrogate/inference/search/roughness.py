@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..exploration import Exploration, Steps
+from ...learning import Steps
+from ..exploration import Exploration
 
 PROBE_RUNS = 4
 _SPACING = 4e-4  # In scores. A fourth difference of a smooth model is then far below any scatter that matters.

@@ -16,11 +16,12 @@ from umfast_surrogate.fitting.planning import Size, check_beforehand, first_poin
 from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.surrogate import Surrogate
 
-from . import levels as levelled
-from .frame import open_job
-from .jobs import fitting_strategy, new_fit
-from .progress import warned
-from .run_options import RunOptions, takes_run_options
+from ..jobs import levels as levelled
+from ..jobs.frame import open_job
+from ..jobs.growth import Growth
+from ..jobs.options import RunOptions, takes_run_options
+from ..jobs.progress import warned
+from ..jobs.requests import fitting_strategy, grown_fit, new_fit
 
 _DEFAULT_NODES = 256
 
@@ -171,3 +172,23 @@ def fit(
         else:
             surrogate = levelled.fit_with_levels(job, request, configs, counts, prices)
     return warned(surrogate)
+
+
+def further(previous: Surrogate, source: Any, growth: Growth, options: RunOptions) -> Surrogate:
+    """Do what `grow` does for a surrogate."""
+    if any(level.table for level in previous.levels):
+        raise UmfastError(
+            "A surrogate from coarse tables cannot be grown. Add the new runs to its tables, and fit again."
+        )
+    if previous.levels and (growth.nodes is not None or growth.tolerance is not None):
+        raise UmfastError("A multi-fidelity surrogate grows by --runs alone.")
+    size = Size.of(growth.nodes, growth.runs)
+    marks = [*previous.options.failed, *options.failure_marks]
+    previous = replace(previous, options=replace(previous.options, failed=marks))
+    with open_job(source, previous.inputs, options, Kind.SURROGATE, known=previous.origin) as job:
+        if previous.levels:
+            grown = levelled.grow_with_levels(job, previous, growth.runs)
+        else:
+            size = size.rounded(job.note)
+            grown = job.run(fitting_strategy(grown_fit(job.source, previous, size, growth.tolerance), size))
+    return warned(grown)

@@ -10,9 +10,9 @@ from umfast_surrogate.common import UmfastError
 from umfast_surrogate.files.kinds import Kind
 from umfast_surrogate.inputs.spec import as_inputs
 
-from . import levels as levelled
-from .frame import open_job
-from .run_options import RunOptions, takes_run_options
+from ..jobs import levels as levelled
+from ..jobs.frame import open_job
+from ..jobs.options import RunOptions, takes_run_options
 
 
 @takes_run_options(without=["config", "failed"])

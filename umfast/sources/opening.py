@@ -16,8 +16,8 @@ from umfast_surrogate.inputs.named import name_key
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Config
 
-from .local_sources import URL_SCHEMES, FirstPoints, Wanted, local_source
-from .run_options import RunOptions
+from ..jobs.options import RunOptions
+from .local import URL_SCHEMES, FirstPoints, Wanted, local_source
 
 
 def some_points(inputs: Inputs) -> Array:

@@ -22,11 +22,11 @@ from umfast_surrogate.inputs.points import checked
 from umfast_surrogate.inputs.spec import as_inputs, default_names
 from umfast_surrogate.strategies.at_points import AtPoints, Evaluation
 
-from .frame import job_settings, open_job, require_destination
-from .jobs import origin_of
-from .local_sources import is_plain_function
-from .own_tables import require_own_points, require_own_table, writing_alone
-from .run_options import RunOptions, takes_run_options
+from ..data.own_tables import require_own_points, require_own_table, writing_alone
+from ..jobs.frame import job_settings, open_job, require_destination
+from ..jobs.options import RunOptions, takes_run_options
+from ..jobs.requests import origin_of
+from ..sources.local import is_plain_function
 
 _ANY_NUMBER = marginal("normal", (0, 1))
 _FIRST_POINTS = 8  # A plain function is tried at up to so many points, to learn the number of its outputs.

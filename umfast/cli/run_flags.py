@@ -15,7 +15,7 @@ from typer import Exit, Option
 
 import umfast
 
-from ..run_options import run_options
+from ..jobs.options import run_options
 
 Command = Callable[..., None]
 
@@ -46,7 +46,7 @@ class RunFlags:
         """
         from umfast_surrogate.workers.processes import ending_children
 
-        from ..cluster import on_cluster
+        from ..sources.cluster import on_cluster
 
         keywords: dict[str, Any] = self.values | {"save_to": save_to, "progress": True}
         if keywords.get("config") is not None:

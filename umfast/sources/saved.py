@@ -12,7 +12,7 @@ from umfast_surrogate.loading import load
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 
-from .evidence import observed_data
+from ..data.evidence import observed_data
 
 
 def _only(source: Any) -> Any:
@@ -43,7 +43,7 @@ def fitted_table(source: Any, inputs: Inputs | None, observed: Any, **options: A
     """
     if not (_has_ending(table := _only(source), TABLE_ENDINGS) or hasattr(table, "columns")):
         return None
-    from .offline import fit_data
+    from ..api.fit_data import fit_data
 
     if inputs is None:
         return fit_data(table, list(named_columns(observed_data(observed)) or ()) or None, **options)

@@ -17,9 +17,9 @@ from umfast_surrogate.strategies.fitting import FitRequest
 from umfast_surrogate.strategies.levels import Levels
 from umfast_surrogate.surrogate import Surrogate
 
+from ..sources.opening import checked_config
 from .frame import OpenJob
-from .jobs import gradients_at_nodes, require_same_model
-from .sources import checked_config
+from .requests import gradients_at_nodes, require_same_model
 
 _LEAST_BUDGET = 2 * FEWEST_RUNS
 

@@ -18,16 +18,18 @@ from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.merging import merged
 from umfast_surrogate.inputs.points import checked
 from umfast_surrogate.inputs.spec import named_inputs
+from umfast_surrogate.learners.posterior import PosteriorLearner, runs_of
+from umfast_surrogate.learning import Study
 from umfast_surrogate.posterior import Posterior
-from umfast_surrogate.strategies.posterior import Inference, InferenceRequest
 from umfast_surrogate.surrogate import Surrogate
 
-from .evidence import Evidence
-from .frame import OpenJob, open_job, require_destination
-from .jobs import origin_of, require_same_model
-from .progress import notes, reporting
-from .run_options import RunOptions, takes_run_options
-from .stand_ins import fitted_table, saved_surrogate
+from ..data.evidence import Evidence
+from ..jobs.frame import open_job, require_destination
+from ..jobs.growth import Growth
+from ..jobs.options import RunOptions, takes_run_options
+from ..jobs.progress import notes, reporting
+from ..jobs.requests import require_same_model
+from ..sources.saved import fitted_table, saved_surrogate
 
 _MOST_JACOBIAN_CALLS = 64  # With more outputs, a Jacobian from one Gradient call for each costs more than it saves.
 _FIRST_DESIGN_POINTS = 5  # The first design has this many points whatever the budget.
@@ -151,20 +153,17 @@ def infer(
         return np.vstack([_guesses(start, inputs), design_points(inputs, _FIRST_DESIGN_POINTS, seed)])
 
     with open_job(source, inputs, options, Kind.POSTERIOR, first=first_points) as job:
-        inputs = inputs or job.inputs
-        evidence.check(inputs, runs)
-        origin = origin_of(job.source, inputs)
-        target = evidence.target(origin, inputs, job.note)
+        evidence.check(job.inputs, runs)
+        target = evidence.target(job.origin, job.inputs, job.note)
         signature = job.source.signature
         affordable = signature.apply_jacobian or (signature.gradient and signature.outputs <= _MOST_JACOBIAN_CALLS)
-        guesses = _guesses(start, inputs)
-        request = InferenceRequest(target, origin, runs, gradients and affordable, seed, guesses, options.failure_marks)
-        posterior = job.run(Inference(request))
+        study = job.study(job.origin, runs, gradients and affordable, seed)
+        posterior = job.learn(PosteriorLearner(study, target, _guesses(start, job.inputs)))
     return warned(posterior)
 
 
-def infer_again(previous: Posterior, surrogate: Surrogate, options: RunOptions) -> Posterior:
-    """Do what `grow` does for a posterior whose source is a surrogate, which may have grown since."""
+def _again_on(surrogate: Surrogate, previous: Posterior, options: RunOptions) -> Posterior:
+    """Sample a posterior again on a surrogate, which may have grown since."""
     require_destination(options, Kind.POSTERIOR)
     target = previous.estimate.target
     if len(surrogate.output_names) != sum(previous.origin.output_sizes):
@@ -173,19 +172,21 @@ def infer_again(previous: Posterior, surrogate: Surrogate, options: RunOptions) 
     return _on_a_surrogate(surrogate, target, previous.seed, options)
 
 
-def infer_further(job: OpenJob, previous: Posterior, runs: int | None, marks: list[float]) -> Posterior:
+def further(previous: Posterior, source: Any, growth: Growth, options: RunOptions) -> Posterior:
     """Do what `grow` does for a posterior."""
-    target, gradients = previous.estimate.target, previous.estimate.runs.has_derivatives
-    if runs is None or require_budget(runs, len(target.inputs)) < previous.total_runs * bool(previous.rounds):
-        raise UmfastError(
-            f"A posterior grows by --runs, the total of old and new. It has {previous.total_runs} already."
-        )
-    require_same_model(job.source, previous.origin, gradients)
-    marks, seed = [*previous.failure_marks, *marks], previous.seed
-    if previous.estimate.surrogate:  # The model itself takes over, from the surrogate's mode.
-        origin = origin_of(job.source, target.inputs)
-        target = target.among(previous.origin.chosen)
-        request = InferenceRequest(target, origin, runs, False, seed, previous.mode[None], marks)
-    else:
-        request = InferenceRequest(target, previous.origin, runs, gradients, seed, previous.guesses, marks, previous)
-    return job.run(Inference(request))
+    if surrogate := saved_surrogate(source):
+        return warned(_again_on(surrogate, previous, options))
+    target = previous.estimate.target
+    runs = growth.total("A posterior", previous.total_runs if previous.rounds else 0)
+    require_budget(runs, len(target.inputs))
+    gradients = previous.estimate.runs.has_derivatives
+    marks = [*previous.failure_marks, *options.failure_marks]
+    with open_job(source, previous.inputs, options, Kind.POSTERIOR, known=previous.origin) as job:
+        require_same_model(job.source, previous.origin, gradients)
+        if previous.estimate.surrogate:  # The model itself takes over, from the surrogate's mode.
+            study = Study(target.inputs, job.origin, runs, False, previous.seed, marks)
+            learner = PosteriorLearner(study, target.among(previous.origin.chosen), previous.mode[None])
+        else:
+            study = Study(target.inputs, previous.origin, runs, gradients, previous.seed, marks, runs_of(previous))
+            learner = PosteriorLearner(study, target, previous.guesses)
+        return warned(job.learn(learner))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from umfast_client.execution.source import Source
@@ -12,12 +13,15 @@ from umfast_client.settings import JobSettings
 from umfast_surrogate.files.kinds import Kind, require_replaceable
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.learning import Learner, Study
 from umfast_surrogate.strategies.base import Result, Strategy
+from umfast_surrogate.strategies.sequential import Sequential
 
-from .local_sources import FirstPoints
+from ..sources.local import FirstPoints
+from ..sources.opening import inputs_for, open_source, some_points
+from .options import RunOptions
 from .progress import reporting
-from .run_options import RunOptions
-from .sources import inputs_for, open_source, some_points
+from .requests import origin_of
 
 
 @dataclass(frozen=True)
@@ -27,14 +31,27 @@ class OpenJob:
     source: Source
     settings: JobSettings
     given_inputs: Inputs | None
+    failure_marks: list[float]
 
-    @property
+    @cached_property
     def inputs(self) -> Inputs:
         """The given inputs, or else the model's own."""
         return inputs_for(self.source, self.given_inputs)
 
+    @property
+    def origin(self) -> Origin:
+        return origin_of(self.source, self.inputs)
+
     def note(self, text: str) -> None:
         self.settings.reporter.note(text)
+
+    def study(self, origin: Origin, runs: int, gradients: bool = False, seed: int = 0) -> Study:
+        """Return what a learner is given. It gets `gradients` only if the model has them."""
+        gradients = gradients and self.source.signature.differentiable
+        return Study(self.inputs, origin, runs, gradients, seed, self.failure_marks)
+
+    def learn(self, learner: Learner[Result]) -> Result:
+        return self.run(Sequential(learner))
 
     def run(self, strategy: Strategy[Result], levels: Sequence[Source] = ()) -> Result:
         """Run what the strategy proposes, on the model or on its `levels`, and save the result."""
@@ -70,4 +87,4 @@ def open_job(
         reporting(options.progress) as reporter,
         open_source(options, source, inputs, reporter.note, known=known, first=first) as opened,
     ):
-        yield OpenJob(opened, job_settings(options, reporter), inputs)
+        yield OpenJob(opened, job_settings(options, reporter), inputs, options.failure_marks)

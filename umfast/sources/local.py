@@ -29,8 +29,8 @@ from umfast_surrogate.inputs.named import name_key
 from umfast_surrogate.protocol.calls import Config, is_vectorised
 from umfast_surrogate.workers.pool import Resident, Workers
 
+from ..jobs.options import RunOptions
 from .cluster import DaskExecutor
-from .run_options import RunOptions
 
 FirstPoints = Callable[[Inputs], Array]
 Note = Callable[[str], None]

@@ -6,7 +6,7 @@ from umfast_surrogate.fitting.result import Fit
 from umfast_surrogate.uses.analysis import Groups, analysis
 from umfast_surrogate.uses.scenario import Scenario
 
-from .progress import reporting
+from ..jobs.progress import reporting
 
 
 def analyze(

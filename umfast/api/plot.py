@@ -7,18 +7,18 @@ from matplotlib.figure import Figure
 
 from umfast_client.calibration.bound import Bound
 from umfast_surrogate.common import UmfastError
+from umfast_surrogate.failure import Reliability
 from umfast_surrogate.fitting.failure_probability import FailureProbability
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 from umfast_surrogate.uses.analysis import Groups
 
-from .failure import Reliability
-from .plots.calibration import decay_figure
-from .plots.canvas import as_png
-from .plots.diagnostics import diagnostic_figures
-from .plots.posterior import posterior_figures
-from .plots.reliability import reliability_figures
-from .progress import reporting
+from ..jobs.progress import reporting
+from ..plots.calibration import decay_figure
+from ..plots.canvas import as_png
+from ..plots.diagnostics import diagnostic_figures
+from ..plots.posterior import posterior_figures
+from ..plots.reliability import reliability_figures
 
 
 class _Figures(dict[str, Figure]):

@@ -9,23 +9,25 @@ import numpy as np
 
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.designs import random_stream
+from umfast_surrogate.failure import Reliability, warned
 from umfast_surrogate.files.kinds import Kind
 from umfast_surrogate.fitting.failure_probability import FailureProbability
 from umfast_surrogate.fitting.result import output_indices
 from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.inputs.joint import Inputs
+from umfast_surrogate.learners.reliability import LimitLearner
+from umfast_surrogate.learning import Earlier, Study
 from umfast_surrogate.reliability.answer import answer
 from umfast_surrogate.reliability.learning import first_points, nearer_to_a_failed_run
 from umfast_surrogate.reliability.limit import Limit, Margins
-from umfast_surrogate.strategies.reliability import LimitSearch, ReliabilityRequest
 from umfast_surrogate.surrogate import Surrogate
 from umfast_surrogate.uses.scenario import Scenario
 
-from .failure import Reliability, warned
-from .frame import OpenJob, open_job
-from .jobs import origin_of, require_same_model
-from .run_options import RunOptions, takes_run_options
-from .stand_ins import saved_surrogate
+from ..jobs.frame import open_job
+from ..jobs.growth import Growth
+from ..jobs.options import RunOptions, takes_run_options
+from ..jobs.requests import require_same_model
+from ..sources.saved import saved_surrogate
 
 _RUNS = 12, 2000  # Fewer runs cannot find a limit, and with more each round's dense fit would take minutes.
 _MOST_INPUTS, _MOST_OUTPUTS = 256, 16  # Each output gets its own process, with a length scale for each input.
@@ -69,12 +71,6 @@ def _on_a_surrogate(scenario: Scenario, below: Any, above: Any, outputs: Any, se
         point = scenario.as_fitted(np.array([list(branch["point"].values())]))[0]
         branch["point"] = dict(zip(fit.inputs.names, point.tolist()))
     return found
-
-
-def _searched(job: OpenJob, request: ReliabilityRequest) -> Reliability:
-    surrogate = job.run(LimitSearch(request))
-    assert surrogate.reliability is not None
-    return Reliability(surrogate, surrogate.reliability)
 
 
 @takes_run_options(without=["max_failures"])
@@ -135,33 +131,25 @@ def reliability(
         _require_suitable(inputs)
     first = partial(first_points, gradients=True, seed=seed)
     with open_job(source, inputs, options, Kind.SURROGATE, first=first) as job:
-        inputs = job.inputs
-        _require_suitable(inputs)
-        origin = origin_of(job.source, inputs).with_outputs(outputs, inputs)
+        _require_suitable(job.inputs)
+        origin = job.origin.with_outputs(outputs, job.inputs)
         count = sum(origin.output_sizes)
         _require_few_outputs(count)
-        limit = Limit.of(below, above, count)
-        with_gradients = gradients and job.source.signature.differentiable
-        request = ReliabilityRequest(inputs, origin, limit, runs, with_gradients, seed, options.failure_marks)
-        return warned(_searched(job, request))
+        study = job.study(origin, runs, gradients, seed)
+        return warned(job.learn(LimitLearner(study, Limit.of(below, above, count))))
 
 
-def search_further(job: OpenJob, previous: Surrogate, runs: Any, marks: list[float]) -> Reliability:
-    """Do what `grow` does for a surrogate that was fitted for a failure probability."""
-    found, gradients = previous.reliability, previous.runs.has_derivatives
-    assert found is not None
-    if runs is None or _checked_runs(runs) < previous.total_runs:
-        raise UmfastError(f"This surrogate grows by --runs, the total of old and new. It has {previous.total_runs}.")
-    require_same_model(job.source, previous.origin, gradients)
-    limit = Limit.of_answer(found)
-    request = ReliabilityRequest(
-        previous.inputs,
-        previous.origin,
-        limit,
-        runs,
-        gradients,
-        previous.options.seed,
-        [*previous.options.failed, *marks],
-        previous,
+def further(previous: Surrogate | Reliability, source: Any, growth: Growth, options: RunOptions) -> Any:
+    """Do what `grow` does for a failure probability, or for the surrogate that its file holds."""
+    fit = previous.surrogate if isinstance(previous, Reliability) else previous
+    assert fit.reliability is not None
+    runs = _checked_runs(growth.total("A failure probability", fit.total_runs))
+    gradients = fit.runs.has_derivatives
+    marks = [*fit.options.failed, *options.failure_marks]
+    study = Study(
+        fit.inputs, fit.origin, runs, gradients, fit.options.seed, marks, Earlier(fit.runs, fit.record.other_runs)
     )
-    return warned(_searched(job, request))
+    with open_job(source, fit.inputs, options, Kind.SURROGATE, known=fit.origin) as job:
+        require_same_model(job.source, fit.origin, gradients)
+        found = warned(job.learn(LimitLearner(study, Limit.of_answer(fit.reliability), fit.reliability["history"])))
+    return found if isinstance(previous, Reliability) else found.surrogate

@@ -24,9 +24,9 @@ from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.surrogate import Surrogate
 
-from .arrays import array_results
-from .given_tables import coarse_levels, is_path, names_of, tables_of
-from .progress import reporting, warned
+from ..data.arrays import array_results
+from ..data.given_tables import coarse_levels, is_path, names_of, tables_of
+from ..jobs.progress import reporting, warned
 
 Tell = Callable[[str], None]
 

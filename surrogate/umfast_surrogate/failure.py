@@ -5,11 +5,13 @@ from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
-from umfast_surrogate.common import UmfastWarning
-from umfast_surrogate.fitting.failure_probability import FailureProbability
-from umfast_surrogate.reports import surrogates
-from umfast_surrogate.reports.blocks import as_html
-from umfast_surrogate.surrogate import Surrogate
+from .common import UmfastWarning
+from .files.atomic import PathLike
+from .fitting.failure_probability import FailureProbability
+from .fitting.result import Origin
+from .reports import surrogates
+from .reports.blocks import as_html
+from .surrogate import Surrogate
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,6 +26,7 @@ class Reliability:
 
     surrogate: Surrogate
     _answer: FailureProbability
+    made_by = "reliability"
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
@@ -32,6 +35,11 @@ class Reliability:
 
     def _repr_html_(self) -> str:
         return as_html(surrogates.reliability(self.info()))
+
+    @property
+    def origin(self) -> Origin:
+        """The model that was run. This is not part of the public interface."""
+        return self.surrogate.origin
 
     @property
     def probability(self) -> float:
@@ -48,6 +56,21 @@ class Reliability:
     def converged(self) -> bool:
         """Whether the interval is within a factor of 1.5, and little of the probability lies near failed runs."""
         return bool(self._answer["converged"])
+
+    def save(self, path: PathLike) -> None:
+        """Write the surrogate with this estimate, so that `grow` can go on from it.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. One that exists is replaced in a single step.
+
+        Raises
+        ------
+        UmfastError
+            If the file cannot be written.
+        """
+        self.surrogate.save(path)
 
     def info(self) -> dict[str, Any]:
         """Describe the estimate.

@@ -19,7 +19,7 @@ from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.runs import Runs, first_orders
 from umfast_surrogate.strategies.at_points import AtPoints
 
-from .frame import OpenJob
+from ..jobs.frame import OpenJob
 
 Rows = list[list[str]]  # The first is the header.
 

@@ -20,14 +20,14 @@ from umfast_surrogate.inputs.spec import as_inputs, default_names
 from umfast_surrogate.loading import load
 from umfast_surrogate.surrogate import Surrogate
 
-from .acceleration.accelerator import Accelerator
-from .acceleration.answering import Answerer
-from .frame import job_settings, require_destination
-from .jobs import origin_of, require_same_model
-from .local_sources import is_plain_function
-from .progress import notes
-from .run_options import RunOptions, takes_run_options
-from .sources import described_inputs, open_source
+from ..acceleration.accelerator import Accelerator
+from ..acceleration.answering import Answerer
+from ..jobs.frame import job_settings, require_destination
+from ..jobs.options import RunOptions, takes_run_options
+from ..jobs.progress import notes
+from ..jobs.requests import origin_of, require_same_model
+from ..sources.local import is_plain_function
+from ..sources.opening import described_inputs, open_source
 
 _FIRST_POINTS = 8  # A plain function is tried at up to so many points, to learn the number of its outputs.
 

@@ -1,0 +1,1 @@
+"""Users' tables, arrays and observations on their way in and out."""

@@ -1,0 +1,1 @@
+"""What every job shares: its options, its frame and its progress."""
