@@ -92,6 +92,8 @@ def test_the_links_lead_somewhere(page):
         "Sobol' indices": "sensitivity",
         "reliability analysis": "reliability",
         "cross-validation": "fitting",
+        "scikit-learn": "fitting",
+        "samples": "sensitivity",
     }.items(),
 )
 def test_a_standard_term_heads_its_section(term, page):
