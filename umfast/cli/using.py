@@ -49,11 +49,11 @@ def predict(
     if gradient:
         header += [derivative_name(output, name) for output in outputs for name in inputs]
     step = max(1, 2**20 // len(header))
-    for low in range(0, len(points), step):
-        x = points[low : low + step]
+    for chunk in chunks(len(points), step):
+        x = points[chunk]
         slopes = [surrogate.gradient(x).reshape(len(x), -1)] if gradient else []
         rows = np.hstack([x, surrogate.mean(x), surrogate.std(x), *slopes])
-        sys.stdout.write(as_csv([] if low else header, with_labels(rows, surrogate.inputs, inputs)))
+        sys.stdout.write(as_csv([] if chunk.start else header, with_labels(rows, surrogate.inputs, inputs)))
 
 
 def info(file: shared.File, as_json: shared.Json = False) -> None:

@@ -181,7 +181,7 @@ def test_columns_of_text_and_names_like_derivatives(table):
 
 def test_a_table_is_never_overwritten_by_its_surrogate(cli):
     Path("d.csv").write_text("x,y\n1,2\n")
-    assert "table itself" in cli("fit", "--data", "d.csv", "-o", "./d.csv", status=1).err
+    assert "would be lost" in cli("fit", "--data", "d.csv", "-o", "./d.csv", status=1).err
 
 
 def test_a_rounded_table_grows_with_its_model():
