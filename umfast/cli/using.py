@@ -38,6 +38,7 @@ def predict(
     """Predict at a table's points, and print the result as CSV."""
     import numpy as np
 
+    from umfast_surrogate.common import chunks
     from umfast_surrogate.files.tables.header import derivative_name
     from umfast_surrogate.files.tables.points import read_points, with_labels
     from umfast_surrogate.files.tables.text import as_csv, read_table
