@@ -64,7 +64,8 @@ class History:
     """The runs that a learner has been given, in the user's units.
 
     Of those without a result, `failed` says which were failures and not impossible. `budget` is the most that there
-    may be, `slots` how many can be under way at once, and `earlier_points` has those of earlier jobs.
+    may be, `slots` how many can be under way at once, and `earlier_points` has those of earlier jobs. If one of those
+    came to its end with as large a budget, this job `is_repeated`.
     """
 
     def __init__(self, study: Study) -> None:
@@ -72,6 +73,7 @@ class History:
         self.failed = np.zeros(0, bool)
         self.budget = study.runs
         self.slots = 1
+        self.is_repeated = False
         self.earlier_points = self.runs.points
 
     def __len__(self) -> int:

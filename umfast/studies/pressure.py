@@ -11,6 +11,7 @@ from umfast_client.execution.runner import Runner
 from umfast_client.reporter import Reporter
 from umfast_surrogate.common import Array
 from umfast_surrogate.designs import validation_points
+from umfast_surrogate.failure import Reliability
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.protocol.calls import Config, Request
 from umfast_surrogate.uses.risk import QuickRisk
@@ -18,7 +19,6 @@ from umfast_surrogate.uses.risk import QuickRisk
 from ..api.calibrate import calibrate
 from ..api.fit import fit
 from ..api.reliability import reliability
-from ..failure import Reliability
 from ..jobs.options import RunOptions
 from ..jobs.progress import reporting
 from ..plots.calibration import decay_figure

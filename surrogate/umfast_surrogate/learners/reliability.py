@@ -48,13 +48,11 @@ class LimitLearner(Learner[Reliability]):
         return f"{key} {digest(study.inputs.samples.rows)}" if study.inputs.samples else key
 
     def _begin(self) -> Steps[None]:
-        """Run the first design. A grown result's runs are taken at once, since its rounds need not be gone through."""
+        """Finish the batches of earlier jobs, whose failed runs are thereby tried again, and the first design."""
         study, history = self.study, self.history
         first = first_points(study.inputs, study.gradients, study.seed)
         first = first[:: -(-2 * len(first) // study.runs)]  # It takes at most half of the budget.
-        if study.earlier:
-            first = np.vstack([history.earlier_points, first])
-        yield from history.run_points(first, "first design")
+        yield from history.run_points(np.vstack([history.earlier_points, first]), "first design")
         if history.runs.valued.sum() < _FEWEST_RESULTS:
             raise UmfastError(
                 f"Only {history.runs.valued.sum()} of the first {len(history)} runs gave a result, so no limit state "
@@ -69,7 +67,7 @@ class LimitLearner(Learner[Reliability]):
             surface.fit(history.runs, self._rng)
             self._estimates.append([self.study.runs - history.left, *surface.estimate.tolist()])
             settled = settled + 1 if surface.settled else 0
-            if settled >= _SETTLED_ROUNDS or history.left <= 0:
+            if history.is_repeated or settled >= _SETTLED_ROUNDS or history.left <= 0:
                 return
             before = len(history)
             count = min(max(_BATCH, int(_GROWTH * before)), history.left)
@@ -85,8 +83,6 @@ class LimitLearner(Learner[Reliability]):
 
     def result(self, ending: Ending) -> Reliability:
         inputs, runs = self.study.inputs, self.history.runs
-        if self._surface.fitted < len(runs):  # An earlier job went further.
-            self._surface.fit(runs, self._rng)
         names = self.study.origin.names(inputs)
         unknown = None if runs.valued.all() else nearer_to_a_failed_run(inputs, runs)
         found = answer(self._surface.margins, inputs, self._limit, names, unknown, self._rng)

@@ -65,7 +65,7 @@ class LimitSurface:
     """After `fit`, `estimate` has the probability, and those of what surely fails and of what could."""
 
     def __init__(self, inputs: Inputs, limit: Limit) -> None:
-        self._inputs, self._limit, self.fitted = inputs, limit, 0
+        self._inputs, self._limit, self._fitted = inputs, limit, 0
         self.states = [LimitState(threshold) for threshold in limit.thresholds]
         self.margins = Margins(self._mean, self._mean_and_std)
 
@@ -84,12 +84,12 @@ class LimitSurface:
     def fit(self, runs: Runs, rng: np.random.Generator) -> None:
         """Fit the runs, of which the last are new, and sample all that could be failure."""
         standard = in_standard_coordinates(self._inputs, runs.without_gaps())
-        fresh = standard[self.fitted :][runs.valued[self.fitted :]]
+        fresh = standard[self._fitted :][runs.valued[self._fitted :]]
         for k, state in enumerate(self.states):
-            if self.fitted and len(fresh):
+            if self._fitted and len(fresh):
                 state.note_misses(fresh.outputs(slice(k, k + 1)))
             state.fit(standard[runs.valued].outputs(slice(k, k + 1)))
-        self.fitted, self._near_failed = len(runs), nearer_to_a_failed_run(self._inputs, runs)
+        self._fitted, self._near_failed = len(runs), nearer_to_a_failed_run(self._inputs, runs)
         self._suspect = suspect = event_of(self._inputs, self.margins.least(-_SUSPICION), _PARTICLES, rng)
         mean, std = self._mean_and_std(suspect.z)
         shares = [np.mean((mean + deviations * std).min(axis=1) < 0) for deviations in (0, 2, -_SUSPICION)]

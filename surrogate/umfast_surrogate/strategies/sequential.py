@@ -139,6 +139,8 @@ class Sequential(Strategy[Result]):
         job.note(f"{learner.activity} '{self.origin.name}' {gradients}, in up to {learner.study.runs} runs.")
         history.earlier_points = self._earlier_points(job)
         yield from self._read_stored(job, history.earlier_points)
+        ended = f"{learner.key} ended {list(self.failure_marks)}"
+        history.is_repeated = learner.study.runs <= (job.recall(ended) or 0)
         steps = learner.steps()
         while True:
             history.budget = len(history) + len(self._unseen) + job.left()
@@ -149,6 +151,8 @@ class Sequential(Strategy[Result]):
                 break
             yield from self._answer(job, wanted)
         self._hand_over_unseen()
+        if not history.is_repeated:
+            job.remember(ended, learner.study.runs)
 
     def result(self, job: Job, failures: list[FailedRun]) -> Result:
         job.begin(self._learner.conclusion)
