@@ -11,6 +11,7 @@ from .measure import MISSES
 PARTS = (
     "headline",
     "values",
+    "thresholds",
     "gradients",
     "spoilt",
     "curves",

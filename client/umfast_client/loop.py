@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from umfast_surrogate.common import Array, UmfastWarning
+from umfast_surrogate.fitting.shared_values import MARKED
 from umfast_surrogate.protocol.calls import Batch, Request
 from umfast_surrogate.runs import Outcome, Runs, first_orders
 from umfast_surrogate.runs.matching import find_points
-from umfast_surrogate.strategies.base import FINEST, MARKED, FailedRun, Proposal, Result, Results, Strategy
+from umfast_surrogate.strategies.base import FINEST, FailedRun, Proposal, Result, Results, Strategy
 
 from .budget import Account
 from .compiling import compiling_ahead

@@ -105,10 +105,14 @@ class History:
 
 @dataclass(frozen=True)
 class Ending:
-    """What a result records of its job beside the history: the `failures`, and the runs that checked the gradient."""
+    """What a result records of its job beside the history: the `failures`, and the runs that checked the gradient.
+
+    `plain_marks` are the values that were taken for failures although nobody had declared them.
+    """
 
     failures: list[dict[str, Any]]
     other_runs: int
+    plain_marks: Sequence[float] = ()
 
 
 class Learner(ABC, Generic[T]):

@@ -117,6 +117,26 @@ class Surrogate(Fit):
         """
         return self.predictor.std(self._points(X))
 
+    def success_probability(self, X: Any) -> Array:
+        """Give the probability that the model has a result, as learned from the runs that failed.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The points, with shape (points, inputs) or by the inputs' names.
+
+        Returns
+        -------
+        ndarray, shape (points,)
+            The probabilities. They are 1 if no run failed, and the same everywhere if failures show no pattern.
+
+        Raises
+        ------
+        UmfastError
+            As for `mean`.
+        """
+        return self.success.probability(self._points(X))
+
     def gradient(self, X: Any) -> Array:
         """Give the derivatives of the prediction. The derivative by a category is 0.
 
@@ -223,7 +243,7 @@ class Surrogate(Fit):
         with np.errstate(all="ignore"):
             lognormal = mean * np.exp(changes / std * np.arcsinh(std / mean))
         draws = np.where(self.predictor.keeps_sign & np.isfinite(lognormal), lognormal, mean + changes)
-        return np.clip(draws, *self.options.transform_options(self.inputs).bounds(self.output_names))
+        return np.clip(draws, *self.predictor.bounds)
 
     def save(self, path: PathLike) -> None:
         """Write the surrogate, with all its runs, to a file that `load` reads.

@@ -35,6 +35,7 @@ def test_a_released_call_is_still_valid(name):
         keywords = ["model", "gradient", "workers", "executor", "concurrency", "token", "timeout"]
         then = then[:-1] + [[keyword, "KEYWORD_ONLY", "None"] for keyword in keywords]
     then = [[*own[:2], "None"] if own[0] == "progress" else own for own in then]  # It is off unless someone watches.
+    then = [[*own[:2], "0.4"] if own[0] == "max_failures" else own for own in then]  # See docs/upgrading.md.
     by_position = [own for own in then if own[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(by_position)] == by_position and all(own in now for own in then)
     assert all(own in then or "empty" not in own[2] for own in now)

@@ -122,9 +122,7 @@ def test_a_model_that_returns_its_gradient_pickles_and_a_bare_value_is_refused()
         umfast.fit(wave, SQUARE, runs=10, gradient=True)
 
 
-def test_reliability_names_a_mark_of_failure_and_then_takes_it(tmp_path):
-    with pytest.warns(UmfastWarning, match="NOT CONVERGED.*Suspect results: 'y' is 0 in .*--failed 0"):
-        umfast.reliability(zero_when_it_fails, LOAD, 40, above=50)
+def test_reliability_takes_a_declared_mark_of_failure(tmp_path):
     with pytest.warns(UmfastWarning, match="nearest to runs that failed"):
         found = umfast.reliability(zero_when_it_fails, LOAD, 40, above=50, failed=0, save_to=tmp_path / "r.npz")
         grown = umfast.grow(tmp_path / "r.npz", zero_when_it_fails, runs=48)
@@ -138,7 +136,7 @@ def test_infer_names_a_mark_of_failure_and_then_takes_it(tmp_path):
         return [-999.0] * 2 if x[0] > 0.7 else [x[0] + x[1], x[0] - x[1]]
 
     data = {"observed": [0.5, 0.1], "noise": 0.05}
-    with pytest.warns(UmfastWarning, match="--failed -999"):
+    with pytest.warns(UmfastWarning, match="-999 count as failed"):
         umfast.infer(forward, LOAD, 60, **data)
     posterior = umfast.infer(forward, LOAD, 60, failed=-999, save_to=tmp_path / "p.npz", **data)
     assert posterior.converged and posterior.info()["failures"]

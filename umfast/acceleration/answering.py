@@ -272,6 +272,11 @@ class Answerer:
             learner.learn(x, run.value, run.jacobian)
             and learner.experience.learned >= _RECHECK_GROWTH * self._checked_at
         )
+        if learner.prospects.are_hopeless:
+            self._warn(
+                "No emulator comes near the tolerance, so learning is paused and queries go straight to the model. The "
+                "model may be noisy or rough: a larger tolerance could help."
+            )
         is_alarming = False
         if miss is not None:
             is_alarming = self._audits.add(miss := min(miss, _LARGEST_MISS))

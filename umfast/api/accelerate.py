@@ -1,5 +1,6 @@
 """The library's function that puts a learning stand-in in front of a model."""
 
+import math
 import os
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
@@ -134,7 +135,8 @@ def accelerate(
         if inputs is None and opened.description.inputs:
             inputs = described_inputs(opened)
         inputs = inputs or (_inputs_of(earlier) if earlier else _any_numbers(default_names(opened.signature.inputs)))
-        problem = Problem(inputs, Options(gradients=gradients, failed=options.failure_marks), origin_of(opened, inputs))
+        marks = [*options.failure_marks, math.nan]  # A stand-in gives what the model gives, however odd that looks.
+        problem = Problem(inputs, Options(gradients=gradients, failed=marks), origin_of(opened, inputs))
         tolerance = Tolerance.of(atol, rtol, log_density, opened.signature.shape)
         if earlier is not None:
             _require_suitable(earlier, opened, inputs)

@@ -44,6 +44,7 @@ def analyze(
         What `umfast analyze --json` prints. Each entry of "outputs" has "mean", "variance", "noise_variance",
         "noise_share", "quantiles", "tail_quantiles", "first_order" and "total". A figure has a "value" and an
         "uncertainty", which is one standard error. The variance, quantiles and indices leave out any noise.
+        If runs fail in a region, the figures are for the rest, which has the probability "success_share".
 
     Raises
     ------
@@ -55,7 +56,7 @@ def analyze(
     UmfastWarning
         If the other inputs leave the surrogate's runs.
     """
-    scenario = Scenario.of(surrogate, inputs)
+    scenario = Scenario.of(surrogate, inputs).where_it_works()
     with reporting(progress) as reporter:
         reporter.begin("Sampling the surrogate")
         return analysis(scenario, outputs, seed, second_order, groups, reporter.step)

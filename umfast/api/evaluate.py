@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from umfast_client.reporter import Reporter
-from umfast_surrogate.common import Array, UmfastError, UmfastWarning
+from umfast_surrogate.common import Array, UmfastError, UmfastWarning, listed
 from umfast_surrogate.files.kinds import Kind
 from umfast_surrogate.files.tables.columns import columns_of, is_a_tools_key
 from umfast_surrogate.files.tables.points import read_points
 from umfast_surrogate.files.tables.text import read_table
-from umfast_surrogate.fitting.validation.failure_values import suspects_among
+from umfast_surrogate.fitting.shared_values import plain_marks
 from umfast_surrogate.inputs.families import marginal
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.named import named_columns, safe_name
@@ -60,7 +60,7 @@ def _checked_points(inputs: Inputs, points: Any) -> Array:
     return x
 
 
-def _warn(found: Evaluation) -> None:
+def _warn(found: Evaluation, declared: list[float]) -> None:
     runs = found.runs
     if lacking := int((~runs.complete).sum()):
         reason = "The model called their inputs impossible, or its result was not finite"
@@ -69,7 +69,8 @@ def _warn(found: Evaluation) -> None:
             reason = f"The first failed{f' at {point}' * (point not in failure['reason'])}: {failure['reason']}"
         text = f"{lacking} of {len(runs)} runs lack a result. {reason.rstrip('.')}."
         warnings.warn(text, UmfastWarning, stacklevel=3)
-    for text in suspects_among(found.inputs, runs, found.output_names):
+    if marks := plain_marks(runs, declared):
+        text = f"Some runs gave {listed(f'{mark:g}' for mark in marks)}, which a fit will take for a mark of failure."
         warnings.warn(text, UmfastWarning, stacklevel=3)
 
 
@@ -141,5 +142,5 @@ def evaluate(
         strategy = AtPoints(inputs, origin, _checked_points(inputs, points), gradients, options.failure_marks)
         require_own_table(job, strategy)
         found = job.run(strategy)
-    _warn(found)
+    _warn(found, options.failure_marks)
     return (found.runs.values, found.runs.data[:, 1:].transpose(0, 2, 1)) if gradients else found.runs.values

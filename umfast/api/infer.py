@@ -9,7 +9,6 @@ import numpy as np
 
 from umfast_surrogate.common import Array, UmfastError, UmfastWarning
 from umfast_surrogate.files.kinds import Kind
-from umfast_surrogate.fitting.validation.failure_values import suspects_among
 from umfast_surrogate.given_inputs import given_inputs, read_inputs
 from umfast_surrogate.inference.on_surrogate.sampled import posterior_on
 from umfast_surrogate.inference.search.multistart import design_points
@@ -62,9 +61,6 @@ def _on_a_surrogate(surrogate: Surrogate, target: Target, seed: int, options: Ru
 
 
 def warned(posterior: Posterior) -> Posterior:
-    inputs = posterior.inputs
-    for text in suspects_among(inputs, posterior.estimate.runs, posterior.origin.names(inputs)):
-        warnings.warn(text, UmfastWarning, stacklevel=3)
     if posterior.warning:
         warnings.warn(posterior.warning, UmfastWarning, stacklevel=3)
     return posterior

@@ -17,7 +17,7 @@ from umfast_surrogate.given_inputs import given_inputs
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.learners.reliability import LimitLearner
 from umfast_surrogate.learning import Earlier, Study
-from umfast_surrogate.reliability.answer import answer
+from umfast_surrogate.reliability.answer import answer, contradictions
 from umfast_surrogate.reliability.learning import first_points, nearer_to_a_failed_run
 from umfast_surrogate.reliability.limit import Limit, Margins
 from umfast_surrogate.surrogate import Surrogate
@@ -30,6 +30,7 @@ from ..jobs.requests import require_same_model
 from ..sources.saved import saved_surrogate
 
 _RUNS = 12, 2000  # Fewer runs cannot find a limit, and with more each round's dense fit would take minutes.
+_MOST_CHECKED = 2000  # So many of a surrogate's runs are compared with its verdicts.
 _MOST_INPUTS, _MOST_OUTPUTS = 256, 16  # Each output gets its own process, with a length scale for each input.
 
 
@@ -66,6 +67,8 @@ def _on_a_surrogate(scenario: Scenario, below: Any, above: Any, outputs: Any, se
         unknown = nearer_to_a_failed_run(fit.inputs, fit.runs, lambda z: scenario.as_fitted(inputs.from_scores(z)))
     found = answer(margins, inputs, limit, [names[k] for k in chosen], unknown, random_stream(seed, "integration"))
     found["notes"], found["doubts"] = scenario.notes, [*scenario.warnings(chosen), *found["doubts"]]
+    finds_none = found["is_bound"] and not scenario.has_other_inputs
+    found["doubts"] += contradictions(fit.predictor, fit.runs[:_MOST_CHECKED], chosen, limit, finds_none)
     found["converged"] = not found["doubts"]
     for branch in found["branches"]:
         point = scenario.as_fitted(np.array([list(branch["point"].values())]))[0]

@@ -49,11 +49,15 @@ def predict(
     header = [*inputs, *outputs, *(f"{name}_std" for name in outputs)]
     if gradient:
         header += [derivative_name(output, name) for output in outputs for name in inputs]
+    has_failures = not surrogate.runs.answered.all()
+    if has_failures:
+        header.append("success_probability")
     step = max(1, 2**20 // len(header))
     for chunk in chunks(len(points), step):
         x = points[chunk]
         slopes = [surrogate.gradient(x).reshape(len(x), -1)] if gradient else []
-        rows = np.hstack([x, surrogate.mean(x), surrogate.std(x), *slopes])
+        success = [surrogate.success_probability(x)] if has_failures else []
+        rows = np.column_stack([x, surrogate.mean(x), surrogate.std(x), *slopes, *success])
         sys.stdout.write(as_csv([] if chunk.start else header, with_labels(rows, surrogate.inputs, inputs)))
 
 

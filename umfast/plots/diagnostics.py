@@ -80,6 +80,10 @@ def _slices(surrogate: Surrogate, k: int, ranking: Array) -> Figure:
         else:
             panel.fill_between(x[:, j], mean - band, mean + band, alpha=0.3)
             panel.plot(x[:, j], mean)
+        if surrogate.success.region and (fails := surrogate.success_probability(x) < 0.5).any():
+            across = panel.get_xaxis_transform()
+            panel.fill_between(x[:, j], 0, 1, fails, transform=across, color="0.85", zorder=0, label="the model fails")
+            panel.legend()
         panel.set_xlabel(literal(inputs.names[j]))
         panel.locator_params(axis="x", nbins=4, integer=bool(inputs.discrete[j]))
         if law := inputs.categories.get(j):
@@ -87,6 +91,31 @@ def _slices(surrogate: Surrogate, k: int, ranking: Array) -> Figure:
     held = [f"{inputs.names[j]} = {law.labels[len(law.labels) // 2]}" for j, law in inputs.categories.items()]
     others = "the other inputs at their medians" + (f", and {literal(listed(held, 3))}" if held else "")
     figure.suptitle(f"{literal(surrogate.output_names[k])} with 95 % bands; {others}")
+    return figure
+
+
+def _success(surrogate: Surrogate) -> Figure:
+    """Draw the runs along the two inputs that most decide whether they fail, over a slice through a typical failure."""
+    inputs, runs = surrogate.inputs, surrogate.runs[:2000]
+    rng = np.random.default_rng(0)
+
+    def change_by_shuffling(j: int) -> float:
+        x = runs.points.copy()
+        x[:, j] = rng.permutation(x[:, j])
+        return float(abs(surrogate.success.probability(x) - runs.answered).mean())
+
+    first, second = sorted(sorted(range(len(inputs)), key=change_by_shuffling)[-2:])
+    across, up = np.meshgrid(*(np.linspace(own.min(), own.max(), 60) for own in runs.points.T[[first, second]]))
+    x = np.tile(np.quantile(runs.points[~runs.answered], 0.5, axis=0, method="nearest"), (across.size, 1))
+    x[:, first], x[:, second] = across.ravel(), up.ravel()
+    figure, (axes,) = panels(size=(6, 4.6))
+    chances = surrogate.success.probability(x).reshape(across.shape)
+    shading = axes.contourf(across, up, chances, np.linspace(0, 1, 11), cmap="RdYlBu", alpha=0.5)
+    figure.colorbar(shading, label="success probability")
+    axes.plot(*runs.points[runs.answered].T[[first, second]], "k.", markersize=4, label="result")
+    axes.plot(*runs.points[~runs.answered].T[[first, second]], "x", color="darkred", label="failure")
+    axes.set(xlabel=literal(inputs.names[first]), ylabel=literal(inputs.names[second]), title="Where the model works")
+    axes.legend()
     return figure
 
 
@@ -115,7 +144,7 @@ def diagnostic_figures(
     (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or surrogate.is_field else [0]
     if surrogate.reliability:  # The other figures would show it where it is not accurate.
         return reliability_figures(surrogate, surrogate.reliability)
-    scenario, name, figures = Scenario.of(surrogate, inputs), surrogate.output_names[k], {}
+    scenario, name, figures = Scenario.of(surrogate, inputs).where_it_works(), surrogate.output_names[k], {}
     indices = Indices.of(scenario, [k], progress, groups, second_order)
     by_input = Indices.of(Scenario.of(surrogate), [k], progress) if groups or inputs is not None else indices
     if surrogate.error is not None:
@@ -128,6 +157,8 @@ def diagnostic_figures(
     figures["sensitivities"] = sensitivities(indices, name)
     if "second" in indices.figures:
         figures["interactions"] = interactions(indices, name)
+    if surrogate.success.region and len(surrogate.inputs) > 1:
+        figures["success"] = _success(surrogate)
     if surrogate.directions is not None:
         figures["directions"] = _directions(surrogate, k)
     if surrogate.error is not None and is_a_curve(surrogate.runs):

@@ -20,6 +20,7 @@ from ..surrogate import Surrogate
 from .experience import Experience, is_result
 from .experts import Expert, Fitted
 from .local import MOST_COLUMNS, Region, Tuning, fewest_runs
+from .prospects import Prospects
 from .tolerance import Tolerance
 from .track_record import TrackRecord
 
@@ -71,11 +72,16 @@ class Learner:
         self._tuning: Tuning | None = None
         self._conditioned_at = self._tuned_at = self._fitted_at = 0
         self._local_is_behind = False
+        self.prospects = Prospects(_LATEST)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DIRECTIONS, len(self._inputs)))
         self._directions, self._steps = signs / np.sqrt(len(self._inputs)), np.zeros(signs.shape)
         self._columns = len(self._inputs) + sum(len(law.labels) - 1 for law in self._inputs.categories.values())
         if start is not None:
             self._begin_with(start)
+
+    @property
+    def _rests(self) -> bool:
+        return self.experience.learned < self.prospects.rests_until
 
     def _add_fit(self, name: str, fit: Fit) -> None:
         self._experts = self._experts | {_LEADER_OF + name: Fitted(fit).leader(), name: Fitted(fit)}
@@ -115,7 +121,7 @@ class Learner:
 
     def sure_answer(self, x: Array, derivative: bool) -> Array | None:
         """Return the value, or the Jacobian, of the first expert that is sure. They stand in order of promise."""
-        if self.experience.is_near_a_failure(x):
+        if self._rests or self.experience.is_near_a_failure(x):
             return None
         for name, expert in self._experts.items():
             if (record := self._records[name, derivative]).margin < np.inf:
@@ -123,6 +129,7 @@ class Learner:
                 if record.is_sure(stated):
                     answer = expert.jacobian(x[None])[0] if derivative else value
                     if np.isfinite(answer).all():
+                        self.prospects.sure_answers += 1
                         return answer
         return None
 
@@ -144,6 +151,7 @@ class Learner:
                 miss = self.miss(x, guess, value, value)
                 surprises += [miss > max(1.0, _SURPRISE * record.margin * stated)] * (record.margin * stated < np.inf)
                 record.add(stated, min(miss, 1e30))
+                self.prospects.add(self.experience.learned, name, miss)
             if jacobian is not None and (stated := self._guess(expert, x, True)[1]) < np.inf:
                 miss = self.miss(x, expert.jacobian(x[None])[0], jacobian, value)
                 self._records[name, True].add(stated, min(miss, 1e30))
@@ -157,7 +165,7 @@ class Learner:
         jacobian = jacobian if jacobian is not None and np.isfinite(jacobian).all() else None
         value = value * np.nan if np.isin(value, self.problem.options.failed).any() else value
         with self._lock, serial_blas():
-            is_surprise = is_result(value) and self._test(x, value, jacobian)
+            is_surprise = is_result(value) and not self._rests and self._test(x, value, jacobian)
             self.experience.add_run(x, value, jacobian)
             self.experience.map_failures()
         return is_surprise
@@ -195,7 +203,8 @@ class Learner:
     def condition(self) -> None:
         """Condition the local process on the latest runs. While it is of no use, that waits for its next tuning."""
         with self._lock, serial_blas():
-            if self._conditioned_at != self.experience.learned and not self._local_is_behind:
+            is_idle = self._local_is_behind or self._rests
+            if self._conditioned_at != self.experience.learned and not is_idle:
                 self._condition()
 
     def _doubts(self) -> dict[str, float]:
@@ -226,7 +235,8 @@ class Learner:
         """Move the local process to the latest queries and tune it, if the runs have grown enough since it was."""
         with self._lock:
             learned, before, top = self.experience.learned, self._tuned_at, self.experience.top
-            is_due = learned >= max(fewest_runs(self._columns), min(_RETUNE * before, before + _RETUNE_RUNS))
+            due_at = max(min(_RETUNE * before, before + _RETUNE_RUNS), self.prospects.rests_until)
+            is_due = learned >= max(fewest_runs(self._columns), due_at)
             if not is_due or self._columns > MOST_COLUMNS or not len(runs := self.experience.runs(_LATEST)):
                 return
             queries, self._tuned_at = self.experience.queries(), learned
@@ -250,6 +260,8 @@ class Learner:
         with self._lock:
             learned, before = self.experience.learned, self._fitted_at
             if learned < max(min(fewest_runs(len(self._inputs)), _FIRST_FIT), _REFIT * before):
+                return
+            if self._rests or (self.prospects.are_hopeless and learned > _LATEST / 2):
                 return
             if learned < _REFIT_WHEN_BEHIND * before and _is_behind(_FITTED, self._doubts()):
                 return

@@ -6,8 +6,11 @@ from .aligned import Aligned
 from .base import Emulator
 from .blend import Blend
 from .clipped import Clipped
+from .extreme import Extreme
+from .gated import Gated
 from .low_rank import LowRank
 from .mapped import Mapped, OneHot, OutputBasis, Projection
+from .network import Committee
 from .noisy import Noisy
 from .polynomial import Polynomial
 from .process import Process
@@ -16,11 +19,12 @@ from .series import Series
 from .transformed import Transformed
 from .trended import Trended
 
+_KINDS = (
+    Aligned, Blend, Clipped, Committee, Extreme, Gated, LowRank, Noisy, Polynomial, Process, Reduced, Series,
+    Transformed, Trended,
+)  # fmt: skip
 EMULATORS: dict[str, type[Emulator]] = {
-    **{
-        cls.kind: cls
-        for cls in (Aligned, Blend, Clipped, LowRank, Noisy, Polynomial, Process, Reduced, Series, Transformed, Trended)
-    },
+    **{cls.kind: cls for cls in _KINDS},
     **{cls.kind: Mapped for cls in (OneHot, OutputBasis, Projection)},
 }
 

@@ -99,6 +99,22 @@ class Emulator(ABC):
         """Say which outputs are predicted through a logarithm or a like power, and so cannot cross 0."""
         return np.zeros(outputs, bool)
 
+    def has_atoms(self, outputs: int) -> Array:
+        """Say which outputs take some value with a probability above 0, so that their errors are far from normal."""
+        return np.zeros(outputs, bool)
+
+    def bounds(self, outputs: int) -> Array:
+        """Return the floors and the ceilings that the outputs are kept within, (2, outputs)."""
+        return np.outer([-np.inf, np.inf], np.ones(outputs))
+
+    def margin_below(self, t: Array, output: int, threshold: float, scale: float) -> tuple[Array, Array]:
+        """Return the mean and std of a normal variable that is negative where a run would exceed the threshold.
+
+        `scale` widens the emulator's own standard deviation.
+        """
+        mean, variance = self.mean_and_variance(t)
+        return threshold - mean[:, output], scale * np.sqrt(variance[:, output])
+
     def walk(self) -> Iterator["Emulator"]:
         """Yield itself, and all that it is made of."""
         yield self
@@ -132,6 +148,12 @@ class Wrapper(Emulator):
 
     def keeps_sign(self, outputs: int) -> Array:
         return self.inner.keeps_sign(outputs)
+
+    def has_atoms(self, outputs: int) -> Array:
+        return self.inner.has_atoms(outputs)
+
+    def bounds(self, outputs: int) -> Array:
+        return self.inner.bounds(outputs) if self.has_atoms(outputs).any() else super().bounds(outputs)
 
     def _inner_described(self, inputs: Inputs, *sentences: str) -> list[Summary]:
         """Describe the inner emulator, with these sentences on what is done around it."""

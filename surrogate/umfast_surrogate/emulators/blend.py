@@ -76,6 +76,27 @@ class Blend(Emulator):
             share[own] += weights * emulator.keeps_sign(len(own))
         return share > 1 - 1e-9
 
+    def has_atoms(self, outputs: int) -> Array:
+        found = np.zeros(outputs, bool)
+        for emulator, own, weights in self.members:
+            found[own] |= (weights > 0) & emulator.has_atoms(len(own))
+        return found
+
+    def bounds(self, outputs: int) -> Array:
+        bounds = np.tile(self.constant, (2, 1))
+        for emulator, own, weights in self.members:
+            used = weights > 0
+            bounds[:, own[used]] += weights[used] * emulator.bounds(len(own))[:, used]
+        return bounds
+
+    def margin_below(self, t: Array, output: int, threshold: float, scale: float) -> tuple[Array, Array]:
+        """An output that one member gives alone has that member's distribution."""
+        for emulator, own, weights in self.members:
+            for place in np.flatnonzero((own == output) & (weights == 1) & (self.constant[output] == 0)):
+                if emulator.has_atoms(len(own))[place]:
+                    return emulator.margin_below(t, int(place), threshold, scale)
+        return super().margin_below(t, output, threshold, scale)
+
     @property
     def work(self) -> Work:
         works = [part.work for part in self.parts]
@@ -127,3 +148,12 @@ def blended(constant: Array, members: Sequence[Member]) -> Emulator:
     """Return a blend, or its only member if that is all of it."""
     whole = len(members) == 1 and np.array_equal(members[0].outputs, range(len(constant)))
     return members[0].emulator if whole and not constant.any() else Blend(constant, members)
+
+
+def flattened(member: Member) -> list[Member]:
+    """Return the members of a blend in place of it, less those that no output would take anything from."""
+    emulator, outputs, weights = member
+    if not isinstance(emulator, Blend) or emulator.constant[weights != 0].any():
+        return [member] if weights.any() else []
+    inner = (Member(part, outputs[own], weights[own] * shares) for part, own, shares in emulator.members)
+    return [found for part in inner for found in flattened(part)]

@@ -5,7 +5,7 @@ import numpy as np
 from ..common import Array
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
-from .base import Emulator, Reader, Summary, Wrapper
+from .base import Emulator, Reader, Summary, Wrapper, with_sentences
 
 _REACH = 2.0  # A prediction's doubt counts as far as this many standard deviations reach inside the bounds.
 _LEAST_SHARE = 1e-3  # Of its standard deviation, a prediction that lies far beyond a bound keeps this share.
@@ -28,7 +28,13 @@ class Clipped(Wrapper):
     def mean(self, t: Array) -> Array:
         return np.clip(self.inner.mean(t), self.low, self.high)
 
+    def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
+        mean, variance = self.inner.mean_and_variance(t)
+        return np.clip(mean, self.low, self.high), variance * self.share(mean, variance) ** 2
+
     def variance(self, t: Array, noise_only: bool = False) -> Array:
+        if not noise_only:
+            return self.mean_and_variance(t)[1]
         variance = self.inner.variance(t, noise_only)
         return variance * self.share(self.inner.mean(t), variance) ** 2
 
@@ -39,11 +45,33 @@ class Clipped(Wrapper):
         mean = self.inner.mean(t.real)
         return self.inner.slopes(t) * ((mean >= self.low) & (mean <= self.high))[:, :, None]
 
+    @property
+    def _is_bounded(self) -> Array:
+        return np.isfinite(self.low) | np.isfinite(self.high)
+
     def keeps_sign(self, outputs: int) -> Array:
-        return np.zeros(outputs, bool)  # What the inner emulator keeps may be the side of a bound other than 0.
+        """What the inner emulator keeps of a bounded output may be the side of a bound other than 0."""
+        return self.inner.keeps_sign(outputs) & ~self._is_bounded
+
+    def has_atoms(self, outputs: int) -> Array:
+        return self._is_bounded | self.inner.has_atoms(outputs)
+
+    def bounds(self, outputs: int) -> Array:
+        return np.array([self.low, self.high])
+
+    def margin_below(self, t: Array, output: int, threshold: float, scale: float) -> tuple[Array, Array]:
+        if not self.low[output] <= threshold < self.high[output]:
+            return np.full(len(t), 1.0 if threshold >= self.high[output] else -1.0), np.zeros(len(t))
+        return self.inner.margin_below(t, output, threshold, scale)
 
     def describe(self, inputs: Inputs) -> list[Summary]:
-        return self._inner_described(inputs, f"The output is kept between {self.low.min():g} and {self.high.max():g}.")
+        summaries = []
+        for summary in self.inner.describe(inputs):
+            bounded = [k for k in summary.outputs if k < len(self.low) and self._is_bounded[k]]
+            low, high = self.low[bounded].min(initial=np.inf), self.high[bounded].max(initial=-np.inf)
+            subject = "The output is" if len(bounded) == len(summary.outputs) else "Some of these are"
+            summaries += with_sentences([summary], [f"{subject} kept between {low:g} and {high:g}."] if bounded else [])
+        return summaries
 
     def fields(self) -> Tree:
         return {"low": self.low, "high": self.high, "inner": self.inner.tree()}

@@ -192,6 +192,9 @@ class Mapped(Wrapper):
     def slopes(self, t: Array) -> Array:
         return self.map.pull_back(t, self.inner.slopes(self.map.forward(t)))
 
+    def margin_below(self, t: Array, output: int, threshold: float, scale: float) -> tuple[Array, Array]:
+        return self.inner.margin_below(self.map.forward(t), output, threshold, scale)
+
     def average(self) -> tuple[Array, Array] | None:
         return self.inner.average() if self.map.keeps_average else None
 

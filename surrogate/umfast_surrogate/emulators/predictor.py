@@ -17,6 +17,20 @@ from .process import Process
 _CHUNK = 2**19  # One batch has so many standard coordinates, which then stay in the cache.
 
 
+def threshold_std(mean: Array, std: Array, threshold: Array | float, keeps_sign: Array | bool) -> Array:
+    """Return the standard deviation under which a normal prediction has the right chance to pass the threshold.
+
+    A prediction that `keeps_sign` is taken to be lognormal, so it cannot pass a threshold of the other sign.
+    """
+    if not np.any(keeps_sign):
+        return std
+    with np.errstate(all="ignore"):
+        ratio = threshold / mean
+        factor = np.where(ratio > 0, np.where(ratio == 1, 1.0, (ratio - 1) / np.log(ratio)), 0.0)
+        lognormal = abs(mean) * np.arcsinh(std / abs(mean)) * factor
+    return np.where(keeps_sign & (mean != 0), lognormal, std)
+
+
 @dataclass(frozen=True)
 class Predictor:
     """Points x have been checked. The honest standard deviation is hypot(scale * the emulator's own, floor).
@@ -46,6 +60,16 @@ class Predictor:
     def keeps_sign(self) -> Array:
         """Which outputs are predicted behind a logarithm or a like power, and so cannot cross 0."""
         return self.emulator.keeps_sign(len(self.scale))
+
+    @cached_property
+    def has_atoms(self) -> Array:
+        """Which outputs rest on a value in part of the inputs, so that their errors are far from normal."""
+        return self.emulator.has_atoms(len(self.scale))
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The outputs' floors and ceilings, (2, outputs)."""
+        return self.emulator.bounds(len(self.scale))
 
     @cached_property
     def extrapolates(self) -> bool:
@@ -83,6 +107,23 @@ class Predictor:
     def mean_and_std(self, x: Array) -> tuple[Array, Array]:
         mean, variance = self.emulator.mean_and_variance(self.inputs.to_standard(x))
         return mean, self._honest_std(variance)
+
+    def margins_below(self, x: Array, outputs: Array, thresholds: Array) -> tuple[Array, Array]:
+        """Return the means and stds of normal variables that are negative where the outputs exceed their thresholds."""
+        if not self.has_atoms[outputs].all():
+            mean, std = (part[:, outputs] for part in self.mean_and_std(x))
+            margins, stds = thresholds - mean, threshold_std(mean, std, thresholds, self.keeps_sign[outputs])
+        else:
+            margins, stds = np.empty((2, len(x), len(outputs)))
+        for place, (k, threshold) in enumerate(zip(outputs, thresholds)):
+            if self.has_atoms[k]:
+                margins[:, place], stds[:, place] = self.emulator.margin_below(
+                    self._standard(x), k, threshold, self.scale[k]
+                )
+        return margins, stds
+
+    def _standard(self, x: Array) -> Array:
+        return self.inputs.to_standard(x)
 
     def noise(self, x: Array) -> Array:
         """Return the noise's root mean square over the points."""

@@ -48,6 +48,12 @@ class Restated(Predictor):
             std[beyond] = np.hypot(std[beyond], self.original.mean(near[beyond]) - self.original.mean(inwards))
         return std
 
+    def mean_and_std(self, x: Array) -> tuple[Array, Array]:
+        return self.mean(x), self.std(x)
+
+    def _standard(self, x: Array) -> Array:
+        return self.original.inputs.to_standard(self._within_reach(self.inputs.whole(x)))
+
     def noise(self, x: Array) -> Array:
         return self.original.noise(self._within_reach(self.inputs.whole(x)))
 

@@ -17,7 +17,7 @@ from .atomic import PathLike
 
 _SURROGATE, _POSTERIOR = "umfast-surrogate", "umfast-posterior"
 _READERS: dict[str, dict[int, Callable[[Tree], Fit | Conclusion]]] = {
-    _SURROGATE: {1: version_1.read, **dict.fromkeys((2, 3, 4), surrogate_trees.read)},
+    _SURROGATE: {1: version_1.read, **dict.fromkeys((2, 3, 4, 5), surrogate_trees.read)},
     _POSTERIOR: {1: posterior_trees.read_version_1, **dict.fromkeys((2, 3), posterior_trees.read)},
 }
 T = TypeVar("T")

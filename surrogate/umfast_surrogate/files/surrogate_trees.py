@@ -1,4 +1,4 @@
-"""Versions 2 to 4 of the surrogate file, field by field. docs/files.md describes them."""
+"""Versions 2 to 5 of the surrogate file, field by field. docs/files.md describes them."""
 
 from dataclasses import replace
 

@@ -15,7 +15,8 @@ class Allowed:
     """It allows the design's `fast` method, dense processes with the kernels `profiles`, and sparse `polynomials`.
 
     With `every_run`, a dense process must take all the runs, however long that takes. With `noise_model`, noisy values
-    get their mean and a noise that may vary. Up to `most_alone` outputs are fitted one by one, by default as many as
+    get their mean and a noise that may vary. With `thresholds`, floors and jumps are sought, and networks and regimes
+    compete. Up to `most_alone` outputs are fitted one by one, by default as many as
     are quick to fit, and more share the kernels of about so many `bands`.
     """
 
@@ -24,6 +25,7 @@ class Allowed:
     polynomials: bool = False
     every_run: bool = False
     noise_model: bool = False
+    thresholds: bool = False
     most_alone: int | None = None
     bands: int = 6
 
@@ -34,7 +36,8 @@ class Allowed:
             return cls(fast, noise_model=noise_model)
         profiles = _RACED if options.kernel is None else (options.kernel,) * (options.kernel in PROFILES)
         polynomials = options.kernel == POLYNOMIAL or (options.kernel is None and not options.noise.in_users_units)
-        return cls(fast, profiles, polynomials, every_run=options.named is not None, noise_model=noise_model)
+        thresholds = options.kernel is None and options.named is None
+        return cls(fast, profiles, polynomials, options.named is not None, noise_model, thresholds)
 
     def with_one_kernel(self) -> "Allowed":
         return replace(self, profiles=self.profiles[:1])

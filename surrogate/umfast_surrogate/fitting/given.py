@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,9 +21,9 @@ from .pipeline import fit_runs
 from .problem import Problem
 from .recognition import recognise, recognise_filling
 from .result import Fit, Level, with_failures, with_warnings
+from .shared_values import without_plain_marks
 from .task import silent
 from .validation.coverage import coverage_warnings
-from .validation.failure_values import suspect_warnings
 
 
 def _roundest(value: float, doubt: float) -> float:
@@ -151,7 +150,8 @@ def _on_its_design(problem: Problem, runs: Runs, notify: Callable[[str], None]) 
 def _prepared(problem: Problem, given: Runs, notify: Callable[[str], None]) -> tuple[Problem, Design, Runs]:
     runs = _used_kinds(given.unmarked(problem.options.failed), problem.options, notify)
     runs = _with_flat_discrete_inputs(problem.inputs, runs)
-    for text in problem.transform_options.beyond_bounds(runs, problem.output_names):
+    results = without_plain_marks(runs, problem.options.failed)
+    for text in problem.transform_options.beyond_bounds(results, problem.output_names):
         raise UmfastError(f"{text} Widen the bounds, or mark those runs with --failed.")
     problem, design, runs = _on_its_design(problem, _in_a_fixed_order(runs, problem.options.seed), notify)
     if METHODS[design.method].whole_gradient and not values_or_whole_gradient(runs.orders) and runs.has_values:
@@ -197,6 +197,4 @@ def fit_data(
         fit = _with_coarse_tables(problem, Level({}, design, runs, 1.0), coarse)
     else:
         fit = fit_runs(problem, design, runs)
-    return with_failures(
-        with_warnings(fit, [*suspect_warnings(fit, partial(where, fit.inputs)), *coverage_warnings(fit)]), failures
-    )
+    return with_failures(with_warnings(fit, coverage_warnings(fit)), failures)

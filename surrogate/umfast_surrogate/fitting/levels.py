@@ -15,8 +15,9 @@ from .correction import correction_from_few, has_few_values, proportion, smoothe
 from .holdout import Holdout
 from .pipeline import fitter_for
 from .problem import Problem, task_of
-from .result import Fit, Level, with_warnings
+from .result import Fit, Level, with_marked_runs, with_warnings
 from .selection.averaging import averaged
+from .shared_values import without_plain_marks
 from .task import Candidate, Task
 from .validation.finishing import finished
 from .wrappers.bounded import clipped
@@ -117,6 +118,8 @@ def _corrected(problem: Problem, level: Level, task: Task, base: _Stage) -> Cand
 
 def fit_levels(problem: Problem, levels: list[Level]) -> Fit:
     """Fit the levels from coarse to fine. Their runs need not share any points."""
+    given = levels[-1].runs
+    levels = [replace(level, runs=without_plain_marks(level.runs, problem.options.failed)) for level in levels]
     chain, stages = [level for level in levels if level.used], list[_Stage]()
     for level, finer in zip(chain, [*chain[1:], None]):
         problem.progress(f"level {level}")
@@ -143,4 +146,4 @@ def fit_levels(problem: Problem, levels: list[Level]) -> Fit:
         for level in coarser
         if not level.used
     ]
-    return with_warnings(replace(fit, levels=coarser), dropped)
+    return with_marked_runs(with_warnings(replace(fit, levels=coarser), dropped), given)

@@ -43,10 +43,13 @@ class Noise:
 
 
 def failure_marks(failed: Any) -> list[float]:
-    """Return the values that mark a failed run, from the library's argument: None, a number or several."""
+    """Return the values that mark a failed run, from the library's argument: None, a number or several.
+
+    With NaN among them, no value is taken for a mark unless it is named.
+    """
     try:
         return (
-            [] if failed is None else [mark for mark in np.ravel(failed).astype(float).tolist() if math.isfinite(mark)]
+            [] if failed is None else [mark for mark in np.ravel(failed).astype(float).tolist() if not math.isinf(mark)]
         )
     except (TypeError, ValueError):
         raise UmfastError(f"The values that mark a failed run must be numbers, not {failed!r:.40}.") from None

@@ -12,8 +12,9 @@ from ..designs.base import Design
 from ..runs import Runs, values_or_whole_gradient
 from .holdout import Holdout
 from .problem import Problem, task_of
-from .result import Fit
+from .result import Fit, with_marked_runs
 from .selection.contest import contest
+from .shared_values import without_plain_marks
 from .task import Fitter
 from .validation.finishing import finished
 from .wrappers.aligned import aligned
@@ -25,23 +26,27 @@ from .wrappers.encoded import encoded
 from .wrappers.many_outputs import with_alignment, with_direct_fits
 from .wrappers.projected import projected, rotated
 from .wrappers.reduced import reduced
+from .wrappers.thresholds import with_kinks, with_plateaus
 
 
 def fit_runs(problem: Problem, design: Design, runs: Runs, blind: bool = True) -> Fit:
     """Fit every run, whether it is a node of the design or not. Only a `blind` fit has an honest error."""
+    given, runs = runs, without_plain_marks(runs, problem.options.failed)
     fitter = fitter_for(problem, design, _reduces(problem, design, runs))
     task = task_of(problem, design, runs if problem.adjoints is None else runs.without_gaps())
     if not blind and task.holdout.folds:
         task = replace(task, holdout=Holdout((task.holdout.rows,), blind=False))
-    return finished(problem, design, runs, task, fitter(task))
+    return with_marked_runs(finished(problem, design, runs, task, fitter(task)), given)
 
 
 def fitter_for(problem: Problem, design: Design, reduces: bool = False) -> Fitter:
     """Nest the fitters, from the inside out. A wrapper passes on a task that does not need it."""
     fitter: Fitter = contest  # Processes, series and polynomials compete, and the best are averaged.
-    fitter = bounded(fitter)  # An output keeps within its bounds.
+    fitter = bounded(fitter)  # An output that rests on a bound is continued beyond it.
     fitter = audited(fitter)  # Gradients are mended or set aside where the values contradict them.
     fitter = by_bands(fitter)  # The outputs are fitted one by one, or in bands that share a kernel.
+    fitter = with_kinks(fitter)  # Regimes and networks compete for the outputs that are still rough.
+    fitter = with_plateaus(fitter)  # Floors and ceilings are found and kept to, and jumps from a value are learned.
     fitter = encoded(fitter)  # Categories become columns of numbers.
     fitter = direct = rotated(fitter)  # The inputs are turned as the lattice was.
     if reduces:

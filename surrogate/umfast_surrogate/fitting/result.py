@@ -21,6 +21,8 @@ from ..runs import Runs
 from ..runs.matching import find_points
 from .failure_probability import FailureProbability
 from .options import Options
+from .shared_values import MARKED, marks_warning, plain_marks
+from .success import Success
 from .validation.assessment import Assessment
 
 _NOISE_RUNS = 512  # The noise is averaged over this many runs, which is enough where it varies.
@@ -181,6 +183,11 @@ class Fit:
         """The root mean square of each output's noise or, for a field, of each component's."""
         return np.nan_to_num(self.predictor.noise(self.runs.points[:_NOISE_RUNS]))
 
+    @cached_property
+    def success(self) -> Success:
+        """Where the model gives a result. That is learned from the runs when it is first needed."""
+        return Success.of(self.inputs, self.runs)
+
     @property
     def reduction(self) -> Reduced | None:
         return next((part for part in self.predictor.emulator.walk() if isinstance(part, Reduced)), None)
@@ -210,6 +217,16 @@ def with_warnings(fit: Fit, first: list[str]) -> Fit:
     return replace(fit, record=replace(fit.record, warnings=[*first, *fit.record.warnings]))
 
 
+def with_marked_runs(fit: Fit, given: Runs) -> Fit:
+    """Record as failures those of the `given` runs that the fit has taken a plain mark from."""
+    marked = given.answered & ~fit.runs.answered
+    if not marked.any():
+        return fit
+    failures = [{"input": x, "reason": MARKED} for x in fit.inputs.whole(given.points[marked]).tolist()]
+    fit = replace(fit, record=replace(fit.record, failures=failures))
+    return with_warnings(fit, [marks_warning(plain_marks(given, fit.options.failed))])
+
+
 def _counted(count: int, one: str, several: str) -> str:
     return f"1 {one}" if count == 1 else f"{count} {several}"
 
@@ -217,6 +234,7 @@ def _counted(count: int, one: str, several: str) -> str:
 def with_failures(fit: Fit, failures: list[dict]) -> Fit:
     """Record the runs that gave no result. Those that lack only a gradient are listed too, and counted apart."""
     runs, warnings = fit.runs, list(fit.record.warnings)
+    failures = [*failures, *fit.record.failures]
     finest = [own["input"] for own in failures if "level" not in own and len(own["input"]) == len(fit.inputs.all_names)]
     with_value = (
         find_points(
@@ -226,8 +244,8 @@ def with_failures(fit: Fit, failures: list[dict]) -> Fit:
     )
     if failed := len(failures) - int(with_value.sum()):
         warnings.append(
-            f"{_counted(failed, 'run', 'runs')} failed; umfast info lists them. There the surrogate guesses from the "
-            "others, with no known error."
+            f"{_counted(failed, 'run', 'runs')} failed; umfast info lists them. Where the model fails, as "
+            "success_probability tells, the surrogate only continues the other runs."
         )
     on_design = runs.data[: fit.design.size]  # Validation runs are not asked for gradients.
     lacking = (np.isfinite(on_design[:, :1]) & ~np.isfinite(on_design)).any(axis=(1, 2))

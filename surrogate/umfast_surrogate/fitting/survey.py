@@ -9,6 +9,7 @@ from ..transforms import Scaled, Warp
 from .designing import Survey
 from .problem import Problem, task_of
 from .regressors.dense import KernelRace, TunedKernel
+from .shared_values import without_plain_marks
 from .task import Task
 from .wrappers.by_gaps import outputs_by_gaps, task_for
 from .wrappers.projected import rotation, turned
@@ -36,7 +37,7 @@ def _values_do_better(task: Task, error: float) -> bool:
 
 def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     """Race the dense kernels on the runs. Only bounded inputs are warped: the nodes of the others must stay normal."""
-    task, inputs = task_of(problem, design, runs), problem.inputs
+    task, inputs = task_of(problem, design, without_plain_marks(runs, problem.options.failed)), problem.inputs
     task = task_for(task, outputs_by_gaps(task.runs)[0])
     varying, fixed = np.flatnonzero(Scaled.to_unit_size(task.runs).spread), task.transform_options.warp_parameters
     if not len(varying) or not task.holdout.folds:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..common import Array
 from ..emulators.base import Emulator
-from ..emulators.blend import Member, blended
+from ..emulators.blend import Member, blended, flattened
 from ..emulators.mapped import expanded
 from ..inputs.joint import Inputs
 from ..runs import Runs
@@ -31,9 +31,10 @@ class Task:
     """It has outputs to fit. `runs` are in standard coordinates, and `node` is each one's node in the design, or -1.
 
     `labels` are the same for runs at one point. `weights` say how much each counts in an error. `effort`
-    scales the work of tuning. `progress` is told what is being done. `bounds` are the outputs' declared ones.
+    scales the work of tuning. `progress` is told what is being done. `bounds` are the outputs' declared ones,
+    or the floors and ceilings that were found; `found_resting` then has the runs on those.
     `partial_errors`, where they are known, are each partial's error over its size. Fitters add what they find to
-    `gradient_faults`, which all the tasks of a fit share.
+    `gradient_faults` and, by the outputs' names, to `is_smooth`. All the tasks of a fit share those two.
     """
 
     inputs: Inputs
@@ -49,8 +50,10 @@ class Task:
     effort: float = 1.0
     progress: Callable[[str], None] = silent
     bounds: Array | None = None
+    found_resting: Array | None = None
     partial_errors: Array | None = None
     gradient_faults: list[GradientFaults] = field(default_factory=list)
+    is_smooth: dict[str, bool] = field(default_factory=dict)
 
     @cached_property
     def observations(self) -> int:
@@ -71,21 +74,35 @@ class Task:
     def _spreads(self) -> Array:
         return np.nanstd(self.runs.values, axis=0)
 
+    def within_bounds(self, values: Array) -> Array:
+        return values if self.bounds is None else np.clip(values, *self.bounds)
+
+    @cached_property
+    def resting(self) -> Array:
+        """For each run and output, -1 if it rests on the lower bound, 1 on the upper, and else 0."""
+        if self.bounds is None:
+            return np.zeros(self.runs.values.shape, int)
+        if self.found_resting is not None:
+            return self.found_resting
+        return 1 * (self.runs.values >= self.bounds[1]) - (self.runs.values <= self.bounds[0])
+
     def misses(self, predicted: Array) -> Array:
         """Return the errors of predictions for the first held-out runs, weighted and in standard deviations."""
         rows, values = self.holdout.rows[: len(predicted)], self.runs.values
-        misses = (predicted - values[rows]) / self._spreads * np.sqrt(self.weights[rows, None])
+        misses = (self.within_bounds(predicted) - values[rows]) / self._spreads * np.sqrt(self.weights[rows, None])
         return np.clip(np.nan_to_num(misses, nan=1e100), -1e100, 1e100)
 
     def for_outputs(self, outputs: Array) -> "Task":
         """Return the task for these outputs. With a noise for each row, the level is their root mean square."""
         whole = np.array_equal(outputs, range(self.runs.data.shape[2]))
         runs = self.runs if whole else self.runs.outputs(outputs)
-        names, bounds = (
-            [self.output_names[k] for k in outputs],
-            None if self.bounds is None else self.bounds[:, outputs],
+        task = replace(
+            self,
+            runs=runs,
+            output_names=[self.output_names[k] for k in outputs],
+            bounds=None if self.bounds is None else self.bounds[:, outputs],
+            found_resting=None if self.found_resting is None else self.found_resting[:, outputs],
         )
-        task = replace(self, runs=runs, output_names=names, bounds=bounds)
         if runs.noise is None:
             return task
         return replace(task, noise=replace(self.noise, values=float(np.sqrt(np.nanmean(runs.noise**2)))))
@@ -97,7 +114,7 @@ class Task:
 
     def quick(self) -> "Task":
         """Return the task for one kernel and a short tuning that sees every run, which is enough to compare fits."""
-        allowed = replace(self.allowed.with_one_kernel(), noise_model=False)
+        allowed = replace(self.allowed.with_one_kernel(), noise_model=False, thresholds=False)
         holdout = Holdout((self.holdout.rows,), blind=len(self.holdout.folds) == 1 and self.holdout.blind)
         effort = _QUICK_EFFORT * self.effort
         return replace(self, allowed=allowed, holdout=holdout, effort=effort, progress=silent)
@@ -164,4 +181,4 @@ def stacked(
         Member(expanded(candidate.emulator), outputs, 1.0 * (owner[outputs] == number))
         for number, (outputs, candidate) in enumerate(parts)
     ]
-    return Candidate(blended(constant, members), predicted, variance)
+    return Candidate(blended(constant, [own for member in members for own in flattened(member)]), predicted, variance)

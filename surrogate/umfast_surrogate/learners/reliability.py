@@ -9,10 +9,9 @@ from ..designs import random_stream
 from ..emulators.blend import Member, blended
 from ..emulators.predictor import Predictor
 from ..failure import Reliability
-from ..fitting.validation.failure_values import suspects_among
 from ..learning import Ending, Learner, Steps, Study
-from ..reliability.answer import answer
-from ..reliability.learning import LimitSurface, first_points, nearer_to_a_failed_run
+from ..reliability.answer import answer, contradictions
+from ..reliability.learning import LimitSurface, far_points, first_points, nearer_to_a_failed_run
 from ..reliability.limit import Limit
 from ..runs.matching import digest
 from ..surrogate import Surrogate
@@ -58,6 +57,16 @@ class LimitLearner(Learner[Reliability]):
                 f"Only {history.runs.valued.sum()} of the first {len(history)} runs gave a result, so no limit state "
                 "can be found. The runs reach far into the inputs' tails: check that the model works there."
             )
+        while self._is_constant and history.left > study.runs / 2 and not history.is_repeated:
+            before = len(history)
+            yield from history.run_points(far_points(study.inputs, len(first), self._rng), "looking further")
+            if len(history) == before:
+                return
+
+    @property
+    def _is_constant(self) -> bool:
+        runs = self.history.runs
+        return not np.ptp(runs.values[runs.valued], axis=0).any()
 
     def steps(self) -> Steps[None]:
         history, surface = self.history, self._surface
@@ -87,9 +96,10 @@ class LimitLearner(Learner[Reliability]):
         unknown = None if runs.valued.all() else nearer_to_a_failed_run(inputs, runs)
         found = answer(self._surface.margins, inputs, self._limit, names, unknown, self._rng)
         found["history"] = self._estimates
-        if not np.ptp(runs.values[runs.valued], axis=0).any():
+        predictor = self._predictor()
+        found["doubts"] += contradictions(predictor, runs, np.arange(len(names)), self._limit, found["is_bound"])
+        if self._is_constant:
             found["doubts"] = [_CONSTANT]
-        found["doubts"] = [*suspects_among(inputs, runs, names), *found["doubts"]]
         found["converged"] = not found["doubts"]
-        fit = local_surrogate(self.study, self._predictor(), runs, ending, _LOCAL)
+        fit = local_surrogate(self.study, predictor, runs, ending, _LOCAL)
         return Reliability(Surrogate.of(replace(fit, reliability=found)), found)

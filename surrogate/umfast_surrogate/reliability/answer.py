@@ -8,15 +8,18 @@ from scipy.optimize import minimize
 from scipy.special import betaincinv, ndtr, ndtri
 
 from ..common import Array
+from ..emulators.predictor import Predictor
 from ..fitting.failure_probability import FailureProbability
 from ..inputs.joint import Inputs
 from ..inputs.samples import Samples
+from ..runs import Runs
 from .learning import REACH, event_of
 from .limit import Limit, Margins
 from .sampling import SMALLEST, Margin, Sample, sample_of, subset_simulation
 
 _PARTICLES, _DRAWS = 2000, 48_000  # These give a sampling error of 1 to 2 % in up to twenty inputs.
 _DEVIATIONS = 2.0  # The interval moves the surrogate, and the sampling estimate, by this many standard deviations.
+_REFUTING = 5.0  # A run that is this many standard deviations on the wrong side of the limit is no bad luck.
 _TRUSTED = 1.5  # A converged answer has both ends of its interval within this factor.
 _MOST_NEAR_FAILED = 0.1  # It has at most this share of its probability nearest to failed runs.
 _MOST_BRANCHES, _LEAST_SHARE = 6, 0.02  # A branch with a smaller share of the probability is not listed.
@@ -126,7 +129,7 @@ def _simulated(margins: Margins, inputs: Inputs, rng: np.random.Generator) -> _E
     if certain := probability > 0.5 and safe < 1 - _NEARLY_CERTAIN:
         probability = 1 - safe
     probability, (low, high) = min(probability, 1.0) * (probability > SMALLEST), _interval(sample, mean, std)
-    high = max(high, suspected.probability * (suspected.probability > _TRUSTED * high))
+    high = max(high, suspected.probability * (suspected.reached and suspected.probability > _TRUSTED * high))
     doubts, branches, importance = _doubts(probability, low, high, error), [], {}
     if probability and not certain:
         z, weights = sample.z[failing], sample.weights[failing] / sample.weights[failing].sum()
@@ -166,6 +169,18 @@ def _counted(margins: Margins, inputs: Inputs, samples: Samples) -> _Estimate:
             branches.append((int(output), samples.rows[failing][row], float(distances[row]), np.mean(owner == output)))
         importance = _importance(inputs, scores, np.full(failures, 1 / failures))
     return _Estimate(probability, low, high, doubts, branches, importance)
+
+
+def contradictions(predictor: Predictor, runs: Runs, outputs: Array, limit: Limit, finds_none: bool) -> list[str]:
+    """Say if the runs themselves refute the surrogate's verdicts, or an answer that `finds_none` of the failures."""
+    runs = runs[runs.outputs(outputs).valued]
+    fails = (limit.margins(runs.values[:, outputs]) < 0).any(axis=1)
+    mean, std = limit.predicted_margins(predictor, runs.points, outputs)
+    seems_safe = ((mean - _REFUTING * std).min(axis=1) > 0) | finds_none
+    seems_to_fail = (mean + _REFUTING * std).min(axis=1) < 0
+    if count := int(np.where(fails, seems_safe, seems_to_fail).sum()):
+        return [f"{count} of the runs lie on the other side of the limit than the estimate has them."]
+    return []
 
 
 def answer(

@@ -9,12 +9,14 @@ from scipy.special import ndtr, ndtri
 from ..common import Array
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
+from ..fitting.shared_values import plateaus
 from ..gp.informative import most_informative
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from ..transforms.base import in_standard_coordinates
 from .limit import Limit, Margins
 from .limit_state import LimitState
+from .pass_or_fail import PassOrFail
 from .sampling import SMALLEST, Margin, Sample, SubsetSimulation, normals_around, subset_simulation
 
 REACH = 5.5  # The first runs go out to this distance in scores, since draws of the inputs never meet a rare failure.
@@ -23,8 +25,15 @@ _SETTLED = 0.15  # Learning may end once what could fail exceeds what surely doe
 _PARTICLES, _POOL = 1000, 250  # A round's subset simulation has so many points, and its runs are chosen among so many.
 _SCOUT_SHARE = 4  # One run in this many looks for branches that the fit does not show,
 _AWAY = 0.3  # among the points that lie less than this share of the way towards any that it does.
+_FEWEST_VARIED = 4  # With fewer runs off a plateau, they show no more than on which side of the limit they are.
 _RARE = 0.1  # A likelier failure leaves no room for that.
 _MOST_NEAR_FAILED = 0.05  # If more of the probability lies nearest to failed runs, new runs narrow that region down.
+
+
+def far_points(inputs: Inputs, count: int, rng: np.random.Generator) -> Array:
+    """Return points as far out as the first design reaches, where an output that has been constant may change."""
+    z = rng.standard_normal((count, len(inputs)))
+    return inputs.from_scores(z / np.linalg.norm(z, axis=1, keepdims=True) * max(REACH, 1.5 * np.sqrt(len(inputs))))
 
 
 def first_points(inputs: Inputs, gradients: bool, seed: int) -> Array:
@@ -66,7 +75,11 @@ class LimitSurface:
 
     def __init__(self, inputs: Inputs, limit: Limit) -> None:
         self._inputs, self._limit, self._fitted = inputs, limit, 0
-        self.states = [LimitState(threshold) for threshold in limit.thresholds]
+        self._smooth_states = [LimitState(threshold) for threshold in limit.thresholds]
+        self.states: list[LimitState | PassOrFail] = list(self._smooth_states)
+        self._cannot_fail = np.zeros(
+            len(self.states), bool
+        )  # These outputs rest on their thresholds, or short of them.
         self.margins = Margins(self._mean, self._mean_and_std)
 
     def _standard(self, z: Array) -> Array:
@@ -74,21 +87,38 @@ class LimitSurface:
 
     def _mean(self, z: Array) -> Array:
         t = self._standard(z)
-        return self._limit.sign * np.column_stack([state.mean(t) for state in self.states])
+        margins = self._limit.sign * np.column_stack([state.mean(t) for state in self.states])
+        return np.where(self._cannot_fail, 1.0, margins)
 
     def _mean_and_std(self, z: Array) -> tuple[Array, Array]:
         t = self._standard(z)
         mean, std = np.transpose([state.mean_and_std(t) for state in self.states], (1, 2, 0))
-        return self._limit.sign * mean, std
+        return np.where(self._cannot_fail, 1.0, self._limit.sign * mean), np.where(self._cannot_fail, 1e-9, std)
+
+    def _fit_output(self, k: int, runs: Runs, fresh: Runs) -> None:
+        """Classify the runs if the output jumps across its threshold, and else fit its values."""
+        values, threshold, state = runs.values[:, 0], self._limit.thresholds[k], self._smooth_states[k]
+        fails = self._limit.sign * (values - threshold) < 0
+        found = plateaus(values, np.arange(len(values)), fewest=2)
+        is_varied = len(values) - sum(len(plateau.rows) for plateau in found) >= _FEWEST_VARIED
+        jumping = [plateau for plateau in found if plateau.may_jump or not is_varied]
+        if jumping and 0 < fails.sum() < len(fails):
+            self.states[k] = PassOrFail(runs, fails != self._limit.below)
+            self._cannot_fail[k] = False
+            return
+        floors = [plateau for plateau in found if plateau.side and is_varied]
+        if self.states[k] is state and self._fitted and len(fresh):
+            state.note_misses(fresh)
+        state.fit(runs, floors)
+        self.states[k] = state
+        self._cannot_fail[k] = not fails.any() and any(floor.side == -self._limit.sign for floor in floors)
 
     def fit(self, runs: Runs, rng: np.random.Generator) -> None:
         """Fit the runs, of which the last are new, and sample all that could be failure."""
         standard = in_standard_coordinates(self._inputs, runs.without_gaps())
         fresh = standard[self._fitted :][runs.valued[self._fitted :]]
-        for k, state in enumerate(self.states):
-            if self._fitted and len(fresh):
-                state.note_misses(fresh.outputs(slice(k, k + 1)))
-            state.fit(standard[runs.valued].outputs(slice(k, k + 1)))
+        for k in range(len(self.states)):
+            self._fit_output(k, standard[runs.valued].outputs(slice(k, k + 1)), fresh.outputs(slice(k, k + 1)))
         self._fitted, self._near_failed = len(runs), nearer_to_a_failed_run(self._inputs, runs)
         self._suspect = suspect = event_of(self._inputs, self.margins.least(-_SUSPICION), _PARTICLES, rng)
         mean, std = self._mean_and_std(suspect.z)

@@ -50,6 +50,12 @@ class Limit:
         """Return how far each output is on the safe side of its threshold."""
         return self.sign * (values - self.thresholds)
 
+    def predicted_margins(self, predictor: Predictor, x: Array, outputs: Array) -> tuple[Array, Array]:
+        """Return the margins' means and stds. An output that rests on its threshold does not fail."""
+        thresholds = np.nextafter(self.thresholds, -np.inf) if self.below else self.thresholds
+        margins, stds = predictor.margins_below(x, outputs, thresholds)
+        return -self.sign * margins, stds
+
 
 @dataclass(frozen=True)
 class Margins:
@@ -74,27 +80,13 @@ class Margins:
 
     @classmethod
     def of_surrogate(cls, predictor: Predictor, outputs: Array, limit: Limit, spreads: Array) -> "Margins":
+        def mean_and_std(z: Array) -> tuple[Array, Array]:
+            margins, stds = limit.predicted_margins(predictor, predictor.inputs.from_scores(z), outputs)
+            return margins / spreads, stds / spreads
+
         def mean(z: Array) -> Array:
+            if predictor.has_atoms[outputs].any():
+                return mean_and_std(z)[0]
             return limit.margins(predictor.mean(predictor.inputs.from_scores(z))[:, outputs]) / spreads
 
-        def mean_and_std(z: Array) -> tuple[Array, Array]:
-            x = predictor.inputs.from_scores(z)
-            values, std = (part[:, outputs] for part in predictor.mean_and_std(x))
-            std = threshold_std(values, std, limit.thresholds, predictor.keeps_sign[outputs])
-            return limit.margins(values) / spreads, std / spreads
-
         return cls(mean, mean_and_std)
-
-
-def threshold_std(mean: Array, std: Array, threshold: Array | float, keeps_sign: Array | bool) -> Array:
-    """Return the standard deviation under which a normal prediction has the right chance to pass the threshold.
-
-    A prediction that `keeps_sign` is taken to be lognormal, so it cannot pass a threshold of the other sign.
-    """
-    if not np.any(keeps_sign):
-        return std
-    with np.errstate(all="ignore"):
-        ratio = threshold / mean
-        factor = np.where(ratio > 0, np.where(ratio == 1, 1.0, (ratio - 1) / np.log(ratio)), 0.0)
-        lognormal = abs(mean) * np.arcsinh(std / abs(mean)) * factor
-    return np.where(keeps_sign & (mean != 0), lognormal, std)

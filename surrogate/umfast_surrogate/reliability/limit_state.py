@@ -7,9 +7,12 @@ import numpy as np
 
 from ..common import Array
 from ..emulators.base import Emulator
+from ..emulators.clipped import Clipped
 from ..emulators.transformed import transformed
 from ..emulators.trend_process import full_trend, separable_trend
 from ..emulators.trended import Trended
+from ..fitting.shared_values import Plateau
+from ..fitting.wrappers.bounded import imputed_values
 from ..runs import Runs
 from ..transforms import Arcsinh
 
@@ -59,10 +62,14 @@ class _Candidate:
 
 
 class LimitState:
-    """Predictions are of the transformed output, in which the `threshold` lies at 0."""
+    """Predictions are of the transformed output, in which the `threshold` lies at 0.
+
+    Where runs rest on a floor or a ceiling, they are of a smooth function that goes on beyond it.
+    """
 
     def __init__(self, threshold: float) -> None:
         self._threshold, self._raced, self._surprises = threshold, 0, np.zeros(0)
+        self._bounds = np.array([[-np.inf], [np.inf]])
         self._candidates: dict[_Form, _Candidate] = {}
 
     @property
@@ -109,8 +116,27 @@ class LimitState:
         misfit = untuned.model.kernel.size * untuned.model.misfit(parameters)[0] - transform.log_jacobian(runs)
         return _Candidate(transform, replace(untuned, parameters=parameters), misfit)
 
-    def fit(self, runs: Runs) -> None:
-        """Fit these runs of the one output, in standard coordinates."""
+    def fit(self, runs: Runs, floors: list[Plateau]) -> None:
+        """Fit these runs of the one output, in standard coordinates. Some rest on the `floors`, or ceilings."""
+        self._bounds = np.array([[-np.inf], [np.inf]])
+        outwards = np.zeros(len(runs), int)
+        for floor in floors:
+            self._bounds[int(floor.side > 0)] = floor.value
+            outwards[floor.rows] = floor.side
+        self._fit_smooth(runs[outwards == 0])
+        if floors:
+            self._continue_beyond_bounds(runs[outwards != 0], outwards[outwards != 0])
+
+    def _continue_beyond_bounds(self, resting: Runs, outwards: Array) -> None:
+        """Condition on a value beyond the bounds for each resting run that the fit could put inside them."""
+        best, t = self._best, resting.points
+        at_bounds = best.transform.forward(t, resting.values)[:, 0]
+        imputed = imputed_values(self.mean(t), self.covariance(t), at_bounds, outwards)
+        added = Runs.of_values(t, imputed[:, None])[np.isfinite(imputed)]
+        emulator = replace(best.emulator, runs=best.emulator.runs.joined(added))
+        self._candidates[next(iter(self._candidates))] = replace(best, emulator=emulator)
+
+    def _fit_smooth(self, runs: Runs) -> None:
         runs, racing = self._with_affordable_gradients(runs), len(runs) >= _RACE_GROWTH * self._raced
         gaps = abs(runs.values[: len(runs) // 2 + 1] - self._threshold)
         typical = float(np.median(gaps) or gaps.max() or 1.0)
@@ -124,8 +150,9 @@ class LimitState:
     def note_misses(self, fresh: Runs) -> None:
         """Note by how many standard deviations the present fit misses runs that it has not seen."""
         mean, std = self._best.emulator.mean_and_std(fresh.points)
+        is_inside = ((fresh.values > self._bounds[0]) & (fresh.values < self._bounds[1]))[:, 0]
         misses = self._best.transform.forward(fresh.points, fresh.values) - mean
-        self._surprises = np.append(self._surprises, misses[:, 0] / std)[-_RECENT:]
+        self._surprises = np.append(self._surprises, (misses[:, 0] / std)[is_inside])[-_RECENT:]
 
     @property
     def widening(self) -> float:
@@ -135,7 +162,8 @@ class LimitState:
     @property
     def emulator(self) -> Emulator:
         """The emulator of the output in its own units."""
-        return transformed([self._best.transform], self._best.emulator)
+        smooth = transformed([self._best.transform], self._best.emulator)
+        return Clipped(smooth, *self._bounds) if np.isfinite(self._bounds).any() else smooth
 
     def mean(self, t: Array) -> Array:
         return self._best.emulator.mean(t)[:, 0]

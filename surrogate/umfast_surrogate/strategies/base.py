@@ -14,7 +14,6 @@ from ..runs import Runs
 
 FINEST = -1  # The level of a job that has only one.
 MOST_CHECK_RUNS = 4  # Checking the gradient at one point takes one more run, or this many after a mismatch.
-MARKED = "a value that marks failure"  # This is the reason that is given for such a run.
 
 FailedRun = dict[str, Any]  # A failed run's "input" and "reason", and its "level" if that is not the finest.
 

@@ -1,11 +1,8 @@
-"""What a fit records of runs that failed, or that look as if they had."""
+"""What a fit records of runs that failed."""
 
-from functools import partial
-
-from ..fitting.result import Fit, with_failures, with_warnings
-from ..fitting.validation.failure_values import suspect_warnings
-from ..inputs.points import counted_runs
-from .base import MARKED, FailedRun
+from ..fitting.result import Fit, with_failures
+from ..fitting.shared_values import MARKED
+from .base import FailedRun
 
 
 def _without_a_value(fit: Fit) -> list[FailedRun]:
@@ -24,12 +21,10 @@ def _key(failure: FailedRun) -> tuple[object, ...]:
 def with_all_failures(fit: Fit, failures: list[FailedRun], previous: Fit | None) -> Fit:
     """Record this job's `failures`, those of the `previous` fit that were not tried again, and marked results."""
     reasons = {_key(failure): failure["reason"] for failure in (previous.record.failures if previous else [])}
-    listed = set(map(_key, failures))
+    listed = set(map(_key, [*failures, *fit.record.failures]))
     others = [
         {**lost, "reason": reasons.get(_key(lost), MARKED)}
         for lost in _without_a_value(fit)
         if _key(lost) not in listed and (fit.options.failed or _key(lost) in reasons)
     ]
-    return with_failures(
-        with_warnings(fit, suspect_warnings(fit, partial(counted_runs, fit.inputs))), failures + others
-    )
+    return with_failures(fit, failures + others)

@@ -5,12 +5,14 @@ costs no run while they lead to stored ones. Where they first lead elsewhere, it
 once. A learner that would rather not repeat its steps asks for the earlier points first.
 """
 
+import warnings
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, UmfastWarning
+from ..fitting.shared_values import MARKED, marks_warning, plain_marks
 from ..gp.linalg.threads import serial_blas
 from ..learning import STORED, Earlier, Ending, Learner, Wanted
 from ..runs import IMPOSSIBLE, Outcome, Runs
@@ -56,6 +58,8 @@ class Sequential(Strategy[Result]):
         self._grown = earlier
         self._unseen = earlier.impossible or study.no_runs  # These are stored, and the learner has not asked for them.
         self._with_values = study.no_runs  # They are in standard coordinates, and show which gradients are plausible.
+        self._found_marks: list[float] = []
+        self._marked: list[FailedRun] = []
         self._batches = 0
         self._retries = Counter[bytes]()
 
@@ -74,11 +78,23 @@ class Sequential(Strategy[Result]):
         data[rows[[_is_implausible(self._with_values, first + k) for k in range(len(new))]], 1:] = np.nan
         return replace(runs, data=data)
 
+    def _plain_marks(self, new: Runs) -> list[float]:
+        """Return the values that have plainly marked a failure so far. A log-density's "impossible" is no failure."""
+        marks = plain_marks(self._learner.history.runs.joined(new), self.failure_marks)
+        if found := [mark for mark in marks if mark > IMPOSSIBLE and mark not in self._found_marks]:
+            self._found_marks += found
+            warnings.warn(marks_warning(found), UmfastWarning, stacklevel=2)
+        return self._found_marks
+
     def _run(self, title: str, points: Array, retry: bool = False) -> Plan[tuple[Runs, Array]]:
         """Return the runs that the budget allows, and which of them failed."""
         results = yield Proposal(title, points, len(points) if self._learner.study.gradients else 0, retry=retry)
         made = results.outcomes != Outcome.OVER_BUDGET
-        return self._without_diverged_gradients(results.runs[made]), results.outcomes[made] == Outcome.FAILED
+        runs = results.runs[made]
+        marks = self._plain_marks(runs)
+        is_marked = np.isin(runs.values, marks).any(axis=1)
+        self._marked += [{"input": x, "reason": MARKED} for x in self.inputs.whole(runs.points[is_marked]).tolist()]
+        return self._without_diverged_gradients(runs.unmarked(marks)), results.outcomes[made] == Outcome.FAILED
 
     def _earlier_points(self, job: Job) -> Array:
         """Return the points of the result that is grown, and those that interrupted jobs have asked for."""
@@ -157,4 +173,5 @@ class Sequential(Strategy[Result]):
     def result(self, job: Job, failures: list[FailedRun]) -> Result:
         job.begin(self._learner.conclusion)
         with serial_blas():
-            return self._learner.result(Ending(failures, job.spent() - len(self._learner.history)))
+            other_runs = job.spent() - len(self._learner.history)
+            return self._learner.result(Ending([*failures, *self._marked], other_runs, self._found_marks))

@@ -98,6 +98,7 @@ def analysis(
         "samples": propagation.points,
         "mean_method": sampled_by if cubature is None else "Bayesian cubature",
         "error": fit.error,
+        "success_share": scenario.success_share,
         "correlated": bool(inputs.dependence),
         "input_samples": len(inputs.samples) if inputs.samples else None,
         "groups": {name: [inputs.names[j] for j in own] for name, own in columns.items()} if groups else None,

@@ -23,6 +23,7 @@ _SMALL_SHARE = 0.4  # A sampling error of this share of the surrogate's adds 8 %
 _FINEST = 3e-4  # An error of this share of the standard deviation moves no index by more than that.
 _MOST_ROWS = 2**17  # Of more samples, only every second or so is evaluated.
 _NOISE_POINTS = 2048
+_UNEVEN_ERRORS = 2.0  # Errors gather in a few places, so they average out more slowly by this factor.
 _TERMS_AN_INPUT = 5  # A fit to noisy runs spends about this many degrees of freedom on each input.
 _STOCHASTIC = 0.01  # From this share of the variance on, the noise is not counted as an error of the mean.
 
@@ -36,10 +37,13 @@ def _relative_error_of_squares(surrogate: Fit, outputs: list[int]) -> Array:
     return squares.std(axis=0) / np.maximum(squares.mean(axis=0), 1e-300) / np.sqrt(len(squares))
 
 
-def _effect_on_a_share(share: Array, ratio: Array) -> Array:
-    """Return how far an error of this `ratio` to the standard deviation can move an index, to first order."""
+def _effect_on_a_share(share: Array, ratio: Array, correlation: float = 1.0) -> Array:
+    """Return how far an error of this `ratio` to the standard deviation moves an index.
+
+    `correlation` is that of the error with the inputs' effect, which is 1 at worst.
+    """
     share = np.clip(share, 0, 1)
-    return 2 * ratio * np.sqrt(share * (1 - share)) + ratio**2
+    return 2 * correlation * ratio * np.sqrt(share * (1 - share)) + ratio**2
 
 
 def _of_rows(values: Array) -> Figures:
@@ -105,14 +109,21 @@ class Propagation:
         measured = np.hypot(bias, rms / np.sqrt(max(len(fit.assessment.rows), 1)))
         return smooth, smooth if scenario.has_other_inputs else measured
 
-    def _effects(self, sampled: Figures, least: float = 0.0) -> dict[str, Array]:
+    @property
+    def _correlation(self) -> float:
+        """The likely correlation of the error with an input's effect. A fit to n runs leaves about 1 / √n of that."""
+        return (
+            1.0 if self._scenario.has_other_inputs else min(_UNEVEN_ERRORS / np.sqrt(len(self._scenario.fit.runs)), 1.0)
+        )
+
+    def _effects(self, sampled: Figures, least: float = 0.0, correlation: float = 1.0) -> dict[str, Array]:
         """Return what the surrogate's error can do to each figure, if it is at `least` this share of the spread."""
         variance = sampled["variance"][0]
         rms, of_the_mean = np.maximum(self._errors(variance), least * np.sqrt(variance))
         ratio = rms / np.sqrt(np.maximum(variance, np.maximum(rms**2, 1e-300)))
         effects = {"mean": of_the_mean, "variance": 2 * rms * np.sqrt(variance) + rms**2, "quantiles": rms}
         return effects | {
-            key: _effect_on_a_share(own, ratio) for key, (own, _) in sampled.items() if key not in effects
+            key: _effect_on_a_share(own, ratio, correlation) for key, (own, _) in sampled.items() if key not in effects
         }
 
     def _is_precise(self, sampled: Figures, judged: tuple[str, ...]) -> bool:
@@ -173,6 +184,6 @@ class Propagation:
             sampled = self._with_samples(sampled, samples.rows)
         elif quantiles:
             sampled["quantiles"] = self._quantiles(sampled, len(groups) + 2)
-        effects = self._effects(sampled)
+        effects = self._effects(sampled, correlation=self._correlation)
         figures = {key: (value, np.hypot(scatter, effects[key])) for key, (value, scatter) in sampled.items()}
         return figures | self._noise_figures(*figures["variance"])

@@ -20,10 +20,9 @@ from scipy.special import ndtr
 from ..common import Array, UmfastError, UmfastWarning, by_chunks, listed
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
-from ..emulators.predictor import Predictor
+from ..emulators.predictor import Predictor, threshold_std
 from ..emulators.restated import Restated
 from ..fitting.result import Fit
-from ..reliability.limit import threshold_std
 from ..reliability.sampling import SMALLEST
 from ..reports import statistics
 from ..reports.blocks import Report
@@ -97,6 +96,7 @@ class Risk:
         self.discretisation_variance = stored[self._output] if stored else None
         rng = random_stream(seed, "integration")
         points = inputs.quantile(np.vstack([scrambled_sobol(_POINTS, len(inputs), rng) for _ in range(REPLICATES)]))
+        self._points = points
         grid = self._grid(points[:64])
         means = np.array([self._predict(points, c) for c in grid])
         self.output_range = (float(means.min()), float(means.max()) if np.ptp(means) else float(means.min()) + 1)
@@ -153,6 +153,19 @@ class Risk:
         by_point = inputs.to_standard(points)[:, squared] ** 2 @ fit[5:]
         return np.clip(np.add.outer(np.vander(grid, 5) @ fit[:5], by_point), exact.min(), exact.max())
 
+    def _margins(self, place: float, threshold: float) -> tuple[Array, Array]:
+        """Return the mean and std of each point's margin under the threshold. Tables cannot hold an output's atoms."""
+        predictor, output = self._predictor, self._output
+        if predictor.has_atoms[output]:
+            margins, stds = predictor.margins_below(
+                self._at(self._points, place), np.array([output]), np.array([threshold])
+            )
+            return margins[:, 0], stds[:, 0]
+        mean = self._mean(place)
+        return threshold - mean, threshold_std(
+            mean, np.exp(self._log_std(place)), threshold, predictor.keeps_sign[output]
+        )
+
     def _tabulated(self, control: float, threshold: float, error_aware: bool) -> tuple[float, float]:
         """Return the confidence and its standard error, from the tabulated points."""
         low, high = self.range
@@ -161,12 +174,12 @@ class Risk:
         if not math.isfinite(threshold):
             raise UmfastError(f"The threshold must be a finite number, not {threshold}.")
         place = self._marginal.to_standard(np.array(control)) / self._reach
-        mean, keeps_sign = self._mean(place), self._predictor.keeps_sign[self._output]
-        std = np.maximum(threshold_std(mean, np.exp(self._log_std(place)), threshold, keeps_sign), _NO_STD)
+        margin, std = self._margins(place, threshold)
+        std = np.maximum(std, _NO_STD)
         if error_aware and self.discretisation_variance:
             std = np.sqrt(std**2 + self.discretisation_variance)
         with np.errstate(over="ignore"):
-            margin = threshold - mean + 10 * _NO_STD  # an exact output at the threshold is under it
+            margin = margin + 10 * _NO_STD  # an exact output at the threshold is under it
             shares = ndtr(margin / std).reshape(REPLICATES, -1).mean(axis=1)
         value, error = replicated(shares)
         if samples := self._predictor.inputs.samples:  # One more sample on either side keeps this error above 0.

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array, listed
+from ..common import Array, UmfastError, listed
 from ..designs import validation_points
 from ..designs.base import Scattered
+from ..designs.sobol import scrambled_sobol
 from ..emulators.predictor import Predictor
 from ..emulators.restated import Restated
 from ..fitting.result import Fit
@@ -19,6 +20,7 @@ from ..inputs.merging import merged
 from ..inputs.samples import Samples
 from ..inputs.uniformity import contradict_their_box
 
+_DRAWS = 2**15  # So many points stand for the region in which a model works.
 _PROBES = 512  # The error under other inputs is averaged over so many points.
 _MOST_OUTSIDE = 0.01  # Other inputs may have this share of their probability outside the surrogate's ranges,
 _SLACK = 0.02  # where a point is outside once it passes a range by this share of it.
@@ -41,12 +43,14 @@ class Scenario:
     """The `predictor` is the fit's, under the inputs of the study. `notes` say what those are, if that is not plain.
 
     `has_other_inputs` says that the user gave them, so that the measured error need not hold there.
+    `success_share` is the probability of the part that is left of them, if it is only `where_it_works`.
     """
 
     fit: Fit
     predictor: Predictor
     notes: list[str]
     has_other_inputs: bool = False
+    success_share: float = 1.0
 
     @classmethod
     def of(cls, fit: Fit, given: Any = None) -> "Scenario":
@@ -67,6 +71,25 @@ class Scenario:
         if inputs is fit.inputs:
             return cls(fit, fit.predictor, notes)
         return cls(fit, Restated.of(fit.predictor, inputs), notes, bool(other))
+
+    def where_it_works(self) -> "Scenario":
+        """Return the scenario given that the model has a result, if its runs fail in a region."""
+        inputs, success = self.inputs, self.fit.success
+        if success.region is None:
+            return self
+        levels = scrambled_sobol(_DRAWS, len(inputs), np.random.default_rng(0))
+        x = inputs.samples.rows if inputs.samples else inputs.quantile(levels)
+        works = success.probability(self.as_fitted(x)) > 0.5
+        if works.all():
+            return self
+        if works.sum() < FEWEST_SAMPLES:
+            raise UmfastError("The model fails nearly everywhere under these inputs, so there is nothing to analyse.")
+        share = float(works.mean())
+        note = f"The figures are for where the model works, which is {share:.1%} of the inputs' probability."
+        held = inputs.held if isinstance(self.predictor, Restated) else ()
+        working = replace(inputs, samples=Samples(x[works]), copula=None, held=held)
+        predictor = Restated.of(self.fit.predictor, working)
+        return replace(self, predictor=predictor, notes=[*self.notes, note], success_share=share)
 
     @property
     def inputs(self) -> Inputs:

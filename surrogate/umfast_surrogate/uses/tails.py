@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..common import Array
-from ..emulators.predictor import Predictor
-from ..reliability.limit import threshold_std
+from ..emulators.predictor import Predictor, threshold_std
 from ..reliability.sampling import SMALLEST, Sample, sample_of, subset_simulation
 
 _PARTICLES = 400
@@ -48,6 +47,11 @@ class Tail:
             chances = ndtr(self.sign * (mean - threshold) / np.sqrt(std**2 + self.extra_variance))
         return np.nan_to_num(chances, nan=float(self.sign < 0))  # An exact output at the threshold is under it.
 
+    def _margins(self, z: Array, threshold: float) -> tuple[Array, Array]:
+        """Return the mean and std of how far an output with atoms stays short of the tail."""
+        margins, stds = self.predictor.margins_below(self._points(z), np.array([self.output]), np.array([threshold]))
+        return self.sign * (margins[:, 0] + 1e-299), np.sqrt(stds[:, 0] ** 2 + self.extra_variance) + 1e-300
+
     def _outcome(self, rng: np.random.Generator) -> Callable[[Array], Array]:
         """Return a likely result of a run, times `sign`. The last score stands for the surrogate's error."""
         z = rng.standard_normal((_FEW, len(self.predictor.inputs) + 1))
@@ -59,16 +63,23 @@ class Tail:
         outcome = self._outcome(rng)
 
         def margin(z: Array) -> Array:
-            return self.sign * threshold - outcome(z)
+            if not self.predictor.has_atoms[self.output]:
+                return self.sign * threshold - outcome(z)
+            mean, std = self._margins(z, threshold)
+            return mean - std * z[:, -1]
 
         simulation = subset_simulation(margin, len(self.predictor.inputs) + 1, _PARTICLES, rng)
         return sample_of([simulation], margin, count, rng) if simulation.reached else simulation.sample
 
     def probability(self, sample: Sample, threshold: float) -> tuple[float, float]:
         """Return the probability of an output beyond the threshold, and its standard error."""
-        mean = self._mean(sample.z)
-        nearest = self.sign * mean >= min(self.sign * threshold, np.quantile(self.sign * mean, 0.9))
-        value, error = sample.expectation(self._chances(mean, self._std(sample.z, sample.weights * nearest), threshold))
+        if self.predictor.has_atoms[self.output]:
+            chances = ndtr(-np.divide(*self._margins(sample.z, threshold)))
+        else:
+            mean = self._mean(sample.z)
+            nearest = self.sign * mean >= min(self.sign * threshold, np.quantile(self.sign * mean, 0.9))
+            chances = self._chances(mean, self._std(sample.z, sample.weights * nearest), threshold)
+        value, error = sample.expectation(chances)
         return value, max(error, SMALLEST)
 
     def quantile(self, share: float, count: int, rng: np.random.Generator) -> tuple[float, float]:

@@ -170,7 +170,7 @@ def test_many_failures_stop_early_and_keep_the_journal(tmp_path):
     refusal = (400, '{"error": {"type": "InvalidInput", "message": "negative depth"}}', {})
     with MockServer(lambda route, body: refusal if body.get("input", [[1]])[0][0] < 0 else None) as server:
         with pytest.raises(UmfastError, match="at most 5% may.*--max-failures.*negative depth"):
-            fit(server.url, n=512, save_to=tmp_path / "s.npz")
+            fit(server.url, n=512, max_failures=0.05, save_to=tmp_path / "s.npz")
         before, server.spoil = {x for x in server.evaluated if x[0] >= 0}, lambda route, body: None
         assert len(server.evaluated) < 150
         server.evaluated.clear()

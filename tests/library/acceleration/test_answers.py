@@ -238,3 +238,21 @@ def test_one_that_is_closed_early_says_so(queries, tmp_path):
     fast.close()
     with pytest.raises(umfast.UmfastError, match="has been closed"):
         fast([[0.5, 0.5]])
+
+
+@pytest.mark.slow
+def test_a_kink_costs_runs_near_it_alone():
+    def model(x):
+        return max(wave(x), 0.5 - x[0])
+
+    x = points(1500)
+    with umfast.accelerate(model, SQUARE, atol=0.02, wait=True) as fast:
+        assert np.mean(abs(np.ravel(ask(fast, x)) - [model(own) for own in x]) <= 0.02) >= 0.99
+        assert fast.info()["runs"] < 400
+
+
+@pytest.mark.slow
+def test_learning_that_gains_nothing_is_paused():
+    with umfast.accelerate(lambda x: wave(x) + 5 * ATOL * np.sin(1e5 * x[0]), SQUARE, atol=ATOL, wait=True) as fast:
+        with pytest.warns(umfast.UmfastWarning, match="learning is paused"):
+            ask(fast, points(220))

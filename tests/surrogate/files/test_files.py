@@ -128,7 +128,7 @@ class Trap:
         (lambda path: path.write_bytes((FIXTURES / "v1-wave.npz").read_bytes()[:-100]), "truncated"),
         (lambda path: path.write_text("x,y\n1,2\n"), "not a umfast file"),
         (lambda path: np.savez(path, a=np.ones(3)), "not a umfast surrogate"),
-        (lambda path: rewritten(path, lambda tree, arrays: tree.update(format_version=5)), "version 5.*Upgrade"),
+        (lambda path: rewritten(path, lambda tree, arrays: tree.update(format_version=6)), "version 6.*Upgrade"),
         (lambda path: rewritten(path, shorten_weights), "damaged"),
         (lambda path: with_member(path, npy((1,), "|O") + pickle.dumps(Trap())), "not a plain array"),
         (lambda path: with_member(path, npy((10**12,))), "size that it claims"),

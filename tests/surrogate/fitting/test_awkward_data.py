@@ -69,7 +69,9 @@ def test_failures_that_return_zero_are_named_and_can_be_marked(cli):
     np.savetxt("t.csv", np.c_[x, y], delimiter=",", header="a,b,y", comments="")
     arguments = "fit", "--data", "t.csv", "--inputs", SQUARE, "-o", "s.npz", "--json"
     told = cli(*arguments).err
-    assert "'y' is 0 in rows 19, 62" in told and "--failed 0" in told
+    assert "'y' is exactly 0 in 2 runs" in told
+    assert "--failed 0" in told
+    assert umfast.load("s.npz").mean(x[[17, 60]] + 1e-3)[:, 0] == pytest.approx(3 + ripple(x[[17, 60]].T), abs=0.05)
     info = json.loads(cli(*arguments, "--failed", 0).out)
     assert info["error"] < 1e-3 and len(info["failures"]) == 2
 

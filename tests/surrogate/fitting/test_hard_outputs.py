@@ -90,13 +90,14 @@ def overflow(x):
 
 
 @pytest.mark.parametrize(("function", "high"), [(share, 1), (overflow, np.inf)])
-def test_bounds_are_suggested_and_kept(function, high):
-    plain, bounds = umfast.fit(function, SQUARE, runs=60), f"between(0,{high})"
-    assert f"--transform '{bounds}'" in said(plain)
-    bounded = reloaded(umfast.fit(function, SQUARE, runs=60, transform=bounds))
+@pytest.mark.parametrize("declared", [False, True])
+def test_bounds_are_kept(function, high, declared):
+    bounded = reloaded(umfast.fit(function, SQUARE, runs=60, transform=f"between(0,{high})" if declared else "auto"))
     for values in (bounded.mean(FRESH), bounded.sample(FRESH[:50], 20, seed=0)):
-        assert values.min() >= 0 and values.max() <= high
-    assert true_error(bounded, function) < true_error(plain, function) / 5 and not said(bounded)
+        assert values.min() >= 0
+        assert values.max() <= high
+    assert true_error(bounded, function) < 2e-3
+    assert not said(bounded)
 
 
 def test_bounds_go_by_name_and_must_hold():
@@ -127,7 +128,7 @@ def test_a_candidate_that_goes_wild_at_one_run_stays_out_of_the_average():
     noise = 1e-3 * np.random.default_rng(1).normal(size=(2, 40, 1))
     noise[1, 0] = 1.0
     steady, wild = (Candidate(None, task.held_out_values + own, np.ones((40, 1))) for own in noise)
-    assert averaged(task, [wild, steady]) is steady
+    assert (averaged(task, [wild, steady]).predicted == steady.predicted).all()
 
 
 def test_inducing_points_give_the_exact_process():
@@ -167,25 +168,14 @@ def test_short_length_scales_are_tried():
     assert ensembles.error(umfast.fit_data(x, y, kernel="se").mean(fresh), ensembles.rings(fresh)) < 0.3
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_jump_is_named(seed):
+def test_a_jump_between_two_responses_leaves_each_side_accurate():
     def function(x):
-        return np.sin(3 * x[0]) + x[1] + x[2] + 3 * (x[0] > 0.6)
+        return np.sin(3 * x[0]) + x[1] + (2 + x[1] ** 2) * (x[0] + x[1] ** 2 / 2 > 0.7)
 
-    surrogate = umfast.fit(function, SQUARE + ", c=uniform(0,1)", runs=100, seed=seed)
-    assert "'y' has a jump of about 3 where input 'a' is between 0.5" in said(surrogate)
-    assert true_error(surrogate, function, 4000) < 1.5 * surrogate.info()["error_range"][1]
-
-
-def test_fast_growth_in_a_tail_is_no_jump():
-    x = np.random.default_rng(2).normal(size=(80, 3))
-    y = np.exp(1.2 * x[:, 0] - 0.5 * x[:, 1]) * np.sin(x[:, 0] + 2 * x[:, 2])
-    assert "jump" not in said(umfast.fit_data(x, y, inputs="normal(0,1)*3", kernel="se"))
-
-
-@pytest.mark.parametrize("function", [lambda x: np.tanh(12 * (x[0] - 0.6)) + x[1], lambda x: abs(x[0] - 0.4) + x[1]])
-def test_a_front_or_a_kink_is_no_jump(function):
-    assert not said(umfast.fit(function, SQUARE, runs=60))
+    surrogate = reloaded(umfast.fit(function, SQUARE, runs=100))
+    misses = abs(surrogate.mean(FRESH)[:, 0] - function(FRESH.T))
+    assert np.median(misses) < 1e-3
+    assert np.mean(misses <= 1.96 * surrogate.std(FRESH)[:, 0]) > 0.9
 
 
 @pytest.mark.parametrize(

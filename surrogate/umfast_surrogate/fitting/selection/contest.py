@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...emulators.base import Emulator
+from ...emulators.process import Process
+from ...gp.kernels.dense import PROFILES
 from ...gp.linalg.threads import serial_blas
 from ...methods.record import Layout
 from ...transforms import AllRaw, Embedding, Raw
@@ -25,6 +28,13 @@ _SMALL = 2400  # With at most this many observations, a candidate is quicker to 
 _LOW_RANK_RUNS, _LOW_RANK_ERROR = 1000, 0.02  # A low-rank approximation can win with more runs, and a larger error.
 _FOR_NOISE = "se", "matern52"  # Under noise, the other kernels gain nothing.
 _BEYOND_CHANCE = 6.0  # The log of a ratio of squared errors on n runs varies by 2 / sqrt(n); this is three times that.
+_GOOD = 0.02  # Under this error, a learned transform has not gone astray.
+_PLAIN, _CLEARLY = (
+    "matern52",
+    2.5,
+)  # A candidate that beats the plain process by this factor is trusted beyond the runs.
+_PROBES = 2000
+_SMOOTH_LEAD = 1.15  # A lead of this factor in the error is more than chance gives.
 _OUT_OF_REACH = 4.0  # A lattice's process whose rough error is this multiple of another's is not finished.
 
 
@@ -134,6 +144,50 @@ def _on_a_fast_design(task: Task, layout: Layout) -> list[Candidate]:
     return candidates + [entry.candidate for entry in _dense(task, _least_error(task, candidates))]
 
 
+def _is_wild(task: Task, candidate: Candidate, plain: Candidate) -> bool:
+    """Say whether, between the runs, a candidate leaves the range of their values by more than its error can explain.
+
+    The inverse of a transform magnifies a miss in the few places that no left-out run may have tried.
+    """
+    t, values = task.runs.points, task.runs.values[task.runs.valued]
+    rng = np.random.default_rng(0)
+    probes = np.column_stack([rng.choice(column, _PROBES) for column in t.T])
+
+    def overshoot(emulator: Emulator) -> float:
+        mean = np.nan_to_num(emulator.mean(probes), nan=np.inf)
+        return float(
+            np.mean(((mean - np.clip(mean, values.min(axis=0), values.max(axis=0))) / values.std(axis=0)) ** 2)
+        )
+
+    return overshoot(candidate.emulator) > 4 * overshoot(plain.emulator) + candidate.squared_error(task) / 4
+
+
+def _with_plain_processes(task: Task, candidates: list[Candidate]) -> list[Candidate]:
+    """Let the untransformed process compete, unless the fit is good.
+
+    Transforms are learned by likelihood, which rewards a fit for each run's relative accuracy. So it gains most by
+    following the smallest values closely, whatever that does to the error in the output's own units.
+    """
+    options = task.transform_options
+    least = _least_error(task, candidates)
+    learns = options.output == "auto" or np.isnan(options.warp_parameters).any()
+    if not (learns and len(task.allowed.profiles) > 1 and _GOOD < least < np.inf and task.runs.has_values):
+        return candidates
+    untransformed = replace(task, transform_options=options.only_fixed())
+
+    def fitted(profiles: tuple[str, ...]) -> list[Candidate]:
+        allowed = replace(task.allowed, fast=None, profiles=profiles)
+        return [entry.candidate for entry in _dense(replace(untransformed, allowed=allowed))]
+
+    plain = fitted((_PLAIN,))
+    if _least_error(task, plain) > _CLEARLY * least:
+        return candidates
+    if _least_error(task, plain) < least:
+        plain += fitted(tuple(profile for profile in task.allowed.profiles if profile != _PLAIN))
+    with np.errstate(all="ignore"):
+        return [candidate for candidate in candidates if not _is_wild(task, candidate, plain[0])] + plain
+
+
 def _weighted(task: Task) -> list[Candidate]:
     """Fit runs that each have a noise of their own. Under noise, more kernels and learned warps gain nothing."""
     profiles = _FOR_NOISE if len(task.allowed.profiles) > 1 else task.allowed.profiles
@@ -142,10 +196,24 @@ def _weighted(task: Task) -> list[Candidate]:
     return [entry.candidate for entry in _dense(task)]
 
 
+def _smooth_regressors_lead(task: Task, candidates: list[Candidate]) -> bool:
+    """Say whether the rough kernels have clearly lost. Across a kink or a jump, they do at least as well as any."""
+
+    def is_rough(candidate: Candidate) -> bool:
+        layouts = (part.layout for part in candidate.emulator.walk() if isinstance(part, Process))
+        return any(layout.method.any_points and PROFILES[layout.profile].rough for layout in layouts)
+
+    rough = [candidate for candidate in candidates if is_rough(candidate)]
+    return _least_error(task, rough) > _SMOOTH_LEAD * _least_error(task, candidates)
+
+
 def contest(task: Task) -> Candidate:
     """Fit the regressors that are allowed, and return the average that predicts the held-out runs best."""
     fast = task.allowed.fast
     candidates = _on_a_fast_design(task, fast) if fast else _on_any_points(task)
+    candidates = _with_plain_processes(task, candidates)
+    if task.allowed.thresholds:
+        task.is_smooth.update(dict.fromkeys(task.output_names, _smooth_regressors_lead(task, candidates)))
     if task.allowed.noise_model and is_noisy(task, candidates):
         return stochastic_candidate(task, candidates, _weighted)
     return averaged(task, candidates)

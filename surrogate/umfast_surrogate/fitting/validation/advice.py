@@ -4,12 +4,10 @@ import numpy as np
 
 from ...common import listed
 from ...methods import METHODS
-from ...runs import IMPOSSIBLE
 from ..regressors.ridge import has_few_runs
 from ..result import Fit
-from .bound_hints import bound_hints
+from ..shared_values import plateaus
 from .heavy_tails import tail_warnings
-from .jumps import Jump, jump_warning
 
 _POOR = 0.1  # A larger error gets a warning where more runs can be had.
 _POOR_TABLE = 0.5  # A table's owner may have no more, so there a fit must explain under three quarters of the variance.
@@ -39,11 +37,6 @@ def _as_log_density(fit: Fit) -> list[str]:
     values, rows = fit.runs.values[:, 0], fit.assessment.rows
     if fit.runs.values.shape[1] > 1 or not len(rows):
         return []
-    if marked := int((values <= IMPOSSIBLE).sum()):
-        return [
-            f"{marked} runs gave {np.nanmin(values):g} or the like, which a log-density uses for 'impossible', and "
-            "which no surrogate can follow. For a posterior, use umfast infer."
-        ]
     top, middle = np.nanmax(values), np.nanmedian(values)
     if middle > -_DEEP or top > -middle / 4 or top - middle < _DEEP:
         return []
@@ -57,13 +50,22 @@ def _as_log_density(fit: Fit) -> list[str]:
     ]
 
 
-def advice(fit: Fit, found: list[Jump]) -> list[str]:
-    """Return the warnings about a fit, in which these jumps were `found`."""
-    density = _as_log_density(fit)
-    if density and np.nanmin(fit.runs.values) <= IMPOSSIBLE:
-        return density
-    causes = [*(jump_warning(fit, jump) for jump in found), *tail_warnings(fit), *bound_hints(fit)]
-    return [*_on_accuracy(fit, [jump.output for jump in found]), *causes, *density]
+def _on_scattered_values(fit: Fit) -> list[str]:
+    """Name a value that an output jumps to, if no run with it was foretold. It may mark a failure, or be true."""
+    rows, found = fit.assessment.rows, []
+    for k in np.flatnonzero(fit.predictor.has_atoms & (not fit.is_field)):
+        for plateau in plateaus(fit.runs.values[rows, k], rows):
+            if plateau.may_jump and (fit.assessment.predicted[plateau.rows, k] != plateau.value).all():
+                found.append(
+                    f"'{fit.output_names[k]}' is exactly {plateau.value:g} in {len(plateau.rows)} runs that form no "
+                    f"region. If the model gives that when it fails, say so with --failed {plateau.value:g}."
+                )
+    return found
+
+
+def advice(fit: Fit) -> list[str]:
+    """Return the warnings about a fit."""
+    return [*_on_scattered_values(fit), *_on_accuracy(fit), *tail_warnings(fit), *_as_log_density(fit)]
 
 
 def _poor_outputs(fit: Fit) -> list[int]:
@@ -75,7 +77,7 @@ def _poor_outputs(fit: Fit) -> list[int]:
     return sorted(np.flatnonzero(poor).tolist(), key=lambda k: -errors[k])
 
 
-def _on_accuracy(fit: Fit, explained: list[int]) -> list[str]:
+def _on_accuracy(fit: Fit) -> list[str]:
     if fit.error is None:
         return ["There are too few runs to measure the error, and the standard deviation is not calibrated."]
     if fit.predictor.constant and fit.error == 0:
@@ -90,7 +92,7 @@ def _on_accuracy(fit: Fit, explained: list[int]) -> list[str]:
         is_poor, subject = fit.error > (_POOR_TABLE if fit.origin.from_table else _POOR), "the field"
         error = fit.error
     else:
-        poor = [k for k in _poor_outputs(fit) if k not in explained]
+        poor = _poor_outputs(fit)
         is_poor, subject = bool(poor), listed((f"'{fit.output_names[k]}'" for k in poor), 4)
         error = fit.assessment.errors[poor].max(initial=0.0)
     if is_poor:

@@ -8,6 +8,7 @@ from ...common import Array
 
 Z95 = 1.959964
 _GAP = 2.0  # leaving out one of evenly spread runs opens a gap, in which errors are up to this much larger
+_UNSURE_SHARE, _FEWEST_UNSURE, _HELD_WHERE_UNSURE = 0.1, 8, 0.9
 _OTHER_UNITS, _MOST_UNITS = 100.0, 8
 _UNSEEN_TAILS = 0.25  # the doubt in an error's logarithm that resampling cannot see
 
@@ -95,8 +96,11 @@ def range_of(error: float, residuals: Array, errors: Array, pooled: bool, even: 
     return error / factor / (_GAP if even else 1), error * factor
 
 
-def error_bar_scales(residuals: Array, variance: Array, bounded: bool = False) -> tuple[Array, Array]:
-    """Return the scale and floor of `Predictor` whose intervals hold 95 % of these residuals."""
+def error_bar_scales(residuals: Array, variance: Array, bounded: Array | bool = False) -> tuple[Array, Array]:
+    """Return the scale and floor of `Predictor` whose intervals hold 95 % of these residuals.
+
+    They must also hold most of those with the widest intervals, or the misses at a jump would be the 5 % left over.
+    """
     if len(residuals) < 2:
         return np.ones(residuals.shape[1]), np.zeros(residuals.shape[1])
     claims_exact, has_gaps = ~variance.all(axis=0), np.asarray(np.isnan(residuals).any(axis=0))
@@ -105,6 +109,10 @@ def error_bar_scales(residuals: Array, variance: Array, bounded: bool = False) -
     for k in np.flatnonzero(bounded | has_gaps):  # Runs on a bound are hit exactly, whatever the scale.
         counted = ratios[abs(residuals[:, k]) > 0, k]
         factor[k] = np.quantile(counted, 0.95, method="weibull") / Z95 if len(counted) else has_gaps[k]
+    if (unsure := int(_UNSURE_SHARE * len(ratios))) >= _FEWEST_UNSURE:
+        widest = np.argsort(np.where(np.isnan(ratios), -1.0, variance), axis=0)[-unsure:]
+        of_unsure = np.nan_to_num(np.take_along_axis(ratios, widest, axis=0))
+        factor = np.maximum(factor, np.quantile(of_unsure, _HELD_WHERE_UNSURE, axis=0) / Z95)
     floor = np.where(claims_exact, np.fmax(factor, _root_mean_square(residuals)), 0.0)
     return np.where(claims_exact, 1.0, factor), floor
 
@@ -128,4 +136,7 @@ def assess(
     spread = _root_mean_square(np.sqrt(shares) * (centred - _mean(shares * centred)))
     rms, bias = _root_mean_square(weighted), _mean(shares * residuals)
     error, errors = _errors(rms, spread, values, pooled)
-    return Assessment(error, range_of(error, weighted, errors, pooled, even), errors, rms, bias, rows, predicted, std)
+    low, high = range_of(error, weighted, errors, pooled, even)
+    if not pooled:  # By luck, no run may lie where a jump is misplaced. The error bars know of that all the same.
+        high = max(high, _errors(_root_mean_square(std) / 2, spread, values, pooled)[0])
+    return Assessment(error, (low, high), errors, rms, bias, rows, predicted, std)

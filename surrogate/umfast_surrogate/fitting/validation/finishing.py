@@ -1,6 +1,5 @@
 """From a candidate to a fit: its error bars are scaled, its error is measured, and it is checked for faults."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,6 @@ from ..wrappers.by_gaps import are_too_sparse, gap_warnings
 from ..wrappers.reduced import relative_error
 from .advice import advice
 from .assessment import assess, error_bar_scales
-from .jumps import jumps
 
 _ON_NODES = (
     "With no validation runs, the error was measured on design nodes that were left out in turn. "
@@ -40,7 +38,7 @@ def _record(problem: Problem, task: Task, candidate: Candidate) -> Record:
 def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate: Candidate) -> Fit:
     """Scale the candidate's error bars to the held-out runs, measure its error on them, and add the warnings."""
     rows, misses = task.holdout.rows, candidate.predicted - task.held_out_values
-    scale, floor = error_bar_scales(misses, candidate.variance, task.bounds is not None)
+    scale, floor = error_bar_scales(misses, candidate.variance, candidate.emulator.has_atoms(misses.shape[1]))
     if (sparse := are_too_sparse(runs)).any():  # All that is known of such an output is what the others span.
         floor = np.where(sparse, np.fmax(floor, np.nanstd(runs.values)), floor)
     std, pooled = np.hypot(scale * np.sqrt(candidate.variance), floor), problem.is_field
@@ -54,9 +52,5 @@ def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate
     warnings = [*([_ON_NODES] if on_lattice_nodes else []), *task.transform_options.warnings(runs, fit.output_names)]
     warnings += gap_warnings(runs, fit.output_names)
     warnings += gradient_warnings(task.gradient_faults, lambda own: problem.where(task.inputs, runs.points[own]))
-    warnings += advice(fit, found := jumps(fit))
-    if assessment.error_range and found:
-        low, high = assessment.error_range
-        assessment = replace(assessment, error_range=(low, math.hypot(high, max(jump.unseen_error for jump in found))))
-    record = replace(record, warnings=warnings, growth=[[design.size, assessment.error]])
-    return replace(fit, assessment=assessment, record=record)
+    warnings += advice(fit)
+    return replace(fit, record=replace(record, warnings=warnings, growth=[[design.size, assessment.error]]))

@@ -1,4 +1,7 @@
-"""One output with declared bounds: fitted as it is, behind a link, or as censored where it rests on a bound."""
+"""One output with bounds: fitted as it is, behind a link, or as censored where it rests on a bound.
+
+The candidates go on beyond the bounds, and are cut off only once they have been averaged.
+"""
 
 from dataclasses import replace
 
@@ -15,7 +18,7 @@ from ..holdout import Holdout
 from ..selection.averaging import averaged
 from ..task import Candidate, Fitter, Task, measured_on
 
-_FEWEST_INSIDE = 8  # With fewer runs between the bounds, there is nothing to continue beyond them.
+FEWEST_INSIDE = 8  # With fewer runs between the bounds, there is nothing to continue beyond them.
 _ROUNDS = 3  # The censored runs that a fit gets wrong join the next, up to this many times.
 _MOST_CHECKED = 1000  # This many censored runs are compared in a round, which takes their joint covariance.
 _CERTAIN = 1.0  # A censored run adds nothing if it is predicted this many standard deviations beyond its bound.
@@ -23,7 +26,7 @@ _CERTAIN = 1.0  # A censored run adds nothing if it is predicted this many stand
 
 def clipped(task: Task, candidate: Candidate) -> Candidate:
     """Cut the candidate off at the task's bounds, if it has any."""
-    if task.bounds is None:
+    if task.bounds is None or np.isinf(task.bounds).all():
         return candidate
     emulator, predicted = Clipped(expanded(candidate.emulator), *task.bounds), candidate.predicted
     variance = candidate.variance * emulator.share(predicted, candidate.variance) ** 2
@@ -41,7 +44,7 @@ def _with_link(task: Task, fitter: Fitter, link: OutputMap) -> Candidate:
     return Candidate(transformed([link], inner.emulator), *undone([link], points, inner.predicted, inner.variance))
 
 
-def _imputed(mean: Array, covariance: Array, values: Array, outwards: Array) -> Array:
+def imputed_values(mean: Array, covariance: Array, values: Array, outwards: Array) -> Array:
     """Return a value beyond the bound for each censored run that needs one, and NaN for the others.
 
     The run that is predicted worst gets the mean of its truncated normal distribution. The others are conditioned on
@@ -63,7 +66,7 @@ def _imputed(mean: Array, covariance: Array, values: Array, outwards: Array) -> 
     return imputed
 
 
-def _on_rows(task: Task, fitter: Fitter, data: Array) -> Candidate:
+def on_rows(task: Task, fitter: Fitter, data: Array) -> Candidate:
     """Fit the rows of `data` that have a value. The task's other held-out runs are predicted from those."""
     runs = replace(task.runs, data=data)
     if len(task.holdout.folds) > 1 or len(task.runs) == len(task.holdout.rows):
@@ -71,6 +74,11 @@ def _on_rows(task: Task, fitter: Fitter, data: Array) -> Candidate:
     else:
         holdout = task.holdout.among(runs.valued)
     return measured_on(task, holdout, fitter(replace(task, runs=runs, holdout=holdout)))
+
+
+def _untransformed(task: Task) -> Task:
+    """A transform's likelihood gains most by flattening the runs on a bound, and goes wild elsewhere."""
+    return replace(task, transform_options=replace(task.transform_options, output="none"))
 
 
 def _censored(task: Task, fitter: Fitter, outwards: Array) -> Candidate:
@@ -81,8 +89,8 @@ def _censored(task: Task, fitter: Fitter, outwards: Array) -> Candidate:
     t, values = task.runs.points, task.runs.values[:, 0]
     data = np.where(outwards[:, None, None] == 0, task.runs.data, np.nan)
     allowed = replace(task.allowed, fast=None, noise_model=False)
-    task = replace(task, allowed=allowed, transform_options=replace(task.transform_options, output="none"))
-    candidate = _on_rows(task, fitter, data)
+    task = _untransformed(replace(task, allowed=allowed))
+    candidate = on_rows(task, fitter, data)
     for _ in range(_ROUNDS):
         rows = np.flatnonzero((outwards != 0) & np.isnan(data[:, 0, 0]))
         mean = candidate.emulator.mean(t[rows])[:, 0]
@@ -92,33 +100,34 @@ def _censored(task: Task, fitter: Fitter, outwards: Array) -> Candidate:
             break
         covariance = candidate.emulator.covariance(t[rows], np.ones((len(rows), 1)))
         data = data.copy()
-        data[rows, 0, 0] = _imputed(mean, covariance, values[rows], outwards[rows])
-        candidate = _on_rows(task, fitter, data)
+        data[rows, 0, 0] = imputed_values(mean, covariance, values[rows], outwards[rows])
+        candidate = on_rows(task, fitter, data)
     return candidate
 
 
 def _within_bounds(task: Task, fitter: Fitter) -> Candidate:
-    """Return the average of the candidates that predicts the held-out runs best. Each keeps within the bounds."""
+    """Return the average of the candidates that predicts the held-out runs best, once it is cut off at the bounds."""
     assert task.bounds is not None
-    (low, high), data = task.bounds, task.runs.data.copy()
+    low, high = task.bounds
+    data = task.runs.data.copy()
     data[:, 0] = np.clip(data[:, 0], low, high)
     free = replace(task, runs=replace(task.runs, data=data), bounds=None)
-    outwards, candidates = (1 * (data[:, 0] >= high) - (data[:, 0] <= low))[:, 0], []
-    links_allowed = task.runs.has_values and not (task.noise.in_users_units or task.transform_options.fixes_output)
-    if links_allowed and np.isfinite(task.bounds).sum() == 1:  # The distance from the bound may then get a power.
-        bound = low if np.isfinite(low) else high
-        candidates.append(_with_link(free, fitter, Scaled(bound, np.ones(1))))
-    else:
-        candidates.append(fitter(free))
-    if outwards.any() and task.allowed.profiles and (free.runs.valued & (outwards == 0)).sum() >= _FEWEST_INSIDE:
-        candidates.append(_censored(free, fitter, outwards))
-    elif links_allowed and not outwards.any() and np.isfinite(task.bounds).all():
-        candidates.append(_with_link(free, fitter, Logit(low, high)))
-    return averaged(task, [clipped(task, candidate) for candidate in candidates])
+    outwards = task.resting[:, 0]
+    if outwards.any():
+        candidates = [fitter(_untransformed(free))]
+        if task.allowed.profiles and (free.runs.valued & (outwards == 0)).sum() >= FEWEST_INSIDE:
+            candidates.append(_censored(free, fitter, outwards))
+        return averaged(task, candidates)
+    if not task.runs.has_values or task.noise.in_users_units or task.transform_options.fixes_output:
+        return fitter(free)
+    if np.isfinite(task.bounds).all():
+        return averaged(task, [fitter(free), _with_link(free, fitter, Logit(low, high))])
+    # The distance from the only bound may then get a power.
+    return _with_link(free, fitter, Scaled(low if np.isfinite(low) else high, np.ones(1)))
 
 
 def bounded(fitter: Fitter) -> Fitter:
-    """Keep an output within its declared bounds. Such an output must be the only one of its task."""
+    """Fit an output with bounds. Such an output must be the only one of its task."""
 
     def fit(task: Task) -> Candidate:
         has_bounds = task.bounds is not None and np.isfinite(task.bounds).any()

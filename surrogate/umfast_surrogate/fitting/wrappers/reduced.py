@@ -175,7 +175,7 @@ class Reducer:
         runs = Runs(self._runs.points[:, columns], self._data[:, :, :components].copy(), self._runs.orders[:, columns])
         runs.data[:, 0] -= explained
         inputs, asked = self._inputs.chosen(columns), task.transform_options.for_inputs(columns)
-        allowed = replace(task.allowed, noise_model=False, most_alone=_OWN_KERNELS)
+        allowed = replace(task.allowed, noise_model=False, thresholds=False, most_alone=_OWN_KERNELS)
         task = replace(task, inputs=inputs, runs=runs, holdout=holdout, allowed=allowed, transform_options=asked)
         if self._basis is not None:
             task = replace(task, output_names=[f"component {k + 1}" for k in range(components)])

@@ -1,0 +1,142 @@
+"""Outputs with thresholds: those that rest on a value, jump away from one, or bend."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...common import Array
+from ...emulators.gated import Gated, constant, gated_moments, share_on
+from ...gp.classifier import MOST_INPUTS, classify
+from ...gp.linalg.threads import serial_blas
+from ...runs import values_or_leading_gradient
+from ..regressors.network import committee_candidate
+from ..regressors.regimes import RegimeSearch
+from ..selection.averaging import averaged_by_output
+from ..shared_values import Plateau, is_a_share, plateaus
+from ..task import Candidate, Fitter, Task, stacked
+from .bounded import FEWEST_INSIDE, clipped, on_rows
+
+_ROUGH = 2e-3  # No fit across a kink has a smaller error, and no network reaches one.
+_OBSERVATIONS_AN_INPUT, _FEWEST_MEASURED = 10, 20  # With fewer, a kink cannot be told from a lack of runs.
+_MANY_MEASURED, _NORMAL_KURTOSIS = 200, 3.6  # So many misses with tails this light are noise. A kink's are heavier.
+_NEAR_ZERO = 0.03
+_MOST_SHARING = 8  # No more outputs share a network, since a step of its training costs the cube of its size.
+
+
+def _rough_outputs(task: Task, candidate: Candidate) -> Array:
+    """Return the outputs that other regressors may fit better, the worst first."""
+    is_tried = (
+        task.allowed.thresholds
+        and values_or_leading_gradient(task.runs.orders)
+        and len(task.holdout.rows) >= _FEWEST_MEASURED
+        and len(task.inputs) <= min(MOST_INPUTS, task.observations / _OBSERVATIONS_AN_INPUT)
+    )
+    if not is_tried:
+        return np.zeros(0, int)
+    squares = task.misses(candidate.predicted) ** 2
+    errors = np.sqrt(squares.mean(axis=0))
+    is_noise = (len(squares) >= _MANY_MEASURED) & (np.mean(squares**2, axis=0) < _NORMAL_KURTOSIS * errors**4)
+    values = task.runs.values[task.runs.valued]
+    is_smooth = np.array([task.is_smooth.get(name, True) for name in task.output_names])
+    # The size of a response that changes sign has a kink, which a learned square hides from the kernels.
+    touches_zero = (values.min(axis=0) > 0) & (values.min(axis=0) < _NEAR_ZERO * np.median(values, axis=0))
+    is_rough = (errors > _ROUGH) & (np.ptp(values, axis=0) > 0) & ~is_noise & (touches_zero | ~is_smooth)
+    return np.array([k for k in np.argsort(-errors) if is_rough[k]], int)[:_MOST_SHARING]
+
+
+def _gradient_of(candidate: Candidate, output: int, t: Array) -> Array:
+    return candidate.emulator.slopes(t)[:, output]
+
+
+def with_kinks(fitter: Fitter) -> Fitter:
+    """Let regimes and networks compete for the outputs that smooth regressors fit badly."""
+
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def fit(task: Task) -> Candidate:
+        smooth = fitter(task)
+        rough = _rough_outputs(task, smooth)
+        rivals: list[tuple[Array, Candidate]] = []
+        best = smooth
+
+        def enter(outputs: Array, candidate: Candidate | None) -> None:
+            nonlocal best
+            if candidate is not None:
+                rivals.append((outputs, candidate))
+                best = averaged_by_output(task, smooth, rivals)
+
+        with serial_blas():
+            for k in rough[~task.resting[:, rough].any(axis=0), None]:
+                rival = smooth.predicted[:, k], smooth.variance[:, k]
+                task.progress("looking for regimes")
+                search = RegimeSearch(task.for_outputs(k), rival, partial(_gradient_of, smooth, k[0]))
+                enter(k, search.at_kinks())
+                enter(k, search.at_a_jump())
+            if all(task.is_smooth.get(task.output_names[k], True) for k in rough):
+                return best
+            if len(rough) > 1:
+                enter(rough, committee_candidate(task.for_outputs(rough), best.predicted[:, rough]))
+            for k in rough[:, None]:
+                enter(k, committee_candidate(task.for_outputs(k), best.predicted[:, k]))
+        return best
+
+    return fit
+
+
+def _gated(task: Task, fitter: Fitter, plateau: Plateau) -> Candidate:
+    """Learn where the task's one output has the plateau's value, and fit the other runs on their own."""
+    task.progress("learning where the output jumps")
+    valued = np.flatnonzero(task.runs.valued)
+    gate, scores = classify(task.runs.points[valued], np.isin(valued, plateau.rows))
+    data = task.runs.data.copy()
+    data[plateau.rows] = np.nan
+    rest = on_rows(replace(task, allowed=replace(task.allowed, fast=None)), fitter, data)
+    held_out = scores[np.searchsorted(valued, task.holdout.rows)]
+    means = np.array([rest.predicted, np.full_like(rest.predicted, plateau.value)])
+    variances = np.array([rest.variance, np.zeros_like(rest.variance)])
+    moments = gated_moments(share_on(held_out, 0.0), held_out, means, variances)
+    return Candidate(Gated(rest.emulator, constant(plateau.value), gate), *moments)
+
+
+def _with_floors(task: Task, found: list[list[Plateau]]) -> Task:
+    """Add to the declared bounds the floors and ceilings that were found."""
+    bounds = np.outer([-np.inf, np.inf], np.ones(len(found))) if task.bounds is None else task.bounds.copy()
+    resting = task.resting.copy()
+    for k, own in enumerate(found):
+        if np.isinf(bounds[:, k]).all() and is_a_share(task.runs.values[:, k]):
+            bounds[:, k] = 0, 1
+        for plateau in (plateau for plateau in own if plateau.side):
+            bounds[int(plateau.side > 0), k] = plateau.value
+            resting[plateau.rows, k] = plateau.side
+    return replace(task, bounds=bounds, found_resting=resting) if np.isfinite(bounds).any() else task
+
+
+def _mean_miss(task: Task, predicted: Array) -> float:
+    """Return the mean absolute error. Squares would favour a fit that blurs a jump, and gives neither side's value."""
+    return float(abs(task.misses(predicted)).mean())
+
+
+def with_plateaus(fitter: Fitter) -> Fitter:
+    """Find the values that many runs share. An output is kept within a floor or a ceiling, or else jumps from it."""
+
+    def within_bounds(task: Task) -> Candidate:
+        return clipped(task, fitter(task))
+
+    def fit(task: Task) -> Candidate:
+        if not (task.allowed.thresholds and task.runs.has_values and len(task.holdout.rows)):
+            return within_bounds(task)
+        found = [plateaus(values, task.labels) for values in task.runs.values.T]
+        floored = _with_floors(task, found)
+        parts = [(np.arange(len(found)), within_bounds(floored))]
+        for k, own in enumerate(found):
+            inside = task.runs.valued.sum() - sum(len(plateau.rows) for plateau in own)
+            jumping = [plateau for plateau in own if plateau.may_jump or inside < FEWEST_INSIDE]
+            if jumping and len(task.inputs) <= MOST_INPUTS:
+                outputs = np.array([k])
+                alone = floored.for_outputs(outputs)
+                gated = _gated(task.for_outputs(outputs), fit, jumping[0])
+                if _mean_miss(alone, gated.predicted) <= _mean_miss(alone, parts[0][1].predicted[:, outputs]):
+                    parts.append((outputs, gated))
+        return stacked(task, parts) if len(parts) > 1 else parts[0][1]
+
+    return fit
