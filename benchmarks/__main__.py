@@ -20,6 +20,7 @@ PARTS = (
     "generated",
     "answers",
     "reliability",
+    "optimization",
     "acceleration",
     "tables",
     "levels",

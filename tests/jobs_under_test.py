@@ -88,6 +88,7 @@ STRATEGIES = {
         lambda m, n, **files: _fit(m, runs=[2 * n, n], levels=_LEVELS, **files), (12, 30), lambda n: 3 * n, 2
     ),
     "reliability": Job(lambda m, n, **files: umfast.reliability(m, SQUARE, n, below=-10, **files).surrogate, (16, 30)),
+    "optimum": Job(lambda m, n, **files: umfast.optimize(m, SQUARE, n, maximize="y", **files).surrogate, (10, 24)),
     "posterior": Job(lambda m, n, **files: umfast.infer(m, SQUARE, n, **files), (20, 50)),
 }
 

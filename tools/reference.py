@@ -12,16 +12,19 @@ from umfast.api.serve import Server
 from umfast_client.calibration.bound import Bound
 from umfast_server.models.stand_in import StandIn
 from umfast_surrogate.failure import Reliability
+from umfast_surrogate.optimum import Optimum
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
 FUNCTIONS = (
-    "fit fit_data design evaluate grow accelerate infer reliability calibrate load analyze plot model program serve"
+    "fit fit_data design evaluate grow accelerate infer reliability optimize calibrate load analyze plot model "
+    "program serve"
 )
 CLASSES = (
     umfast.Surrogate,
     umfast.Accelerator,
     umfast.Posterior,
     Reliability,
+    Optimum,
     umfast.Risk,
     Bound,
     umfast.Regressor,

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from umfast_surrogate.common import UmfastError, UmfastWarning
     from umfast_surrogate.failure import Reliability
     from umfast_surrogate.loading import load
+    from umfast_surrogate.optimum import Optimum
     from umfast_surrogate.posterior import Posterior
     from umfast_surrogate.surrogate import Surrogate
     from umfast_surrogate.uses.risk import Risk
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from .api.grow import grow
     from .api.infer import infer
     from .api.model import model
+    from .api.optimize import optimize
     from .api.plot import plot
     from .api.program import program
     from .api.reliability import reliability
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Accelerator",
     "Bound",
+    "Optimum",
     "Posterior",
     "Regressor",
     "Reliability",
@@ -58,6 +61,7 @@ __all__ = [
     "infer",
     "load",
     "model",
+    "optimize",
     "plot",
     "program",
     "reliability",
@@ -67,6 +71,7 @@ __all__ = [
 _HOMES = {
     "Accelerator": "umfast.acceleration.accelerator",
     "Bound": "umfast_client.calibration.bound",
+    "Optimum": "umfast_surrogate.optimum",
     "Posterior": "umfast_surrogate.posterior",
     "Regressor": "umfast.regressor",
     "Reliability": "umfast_surrogate.failure",

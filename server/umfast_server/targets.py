@@ -37,9 +37,9 @@ def resolve(source: Any) -> Any:
 
         return ProgramModel(described_program(text, {}))
     if os.path.isfile(text) or text.endswith(".npz"):
-        from umfast_surrogate.loading import load
+        from umfast_surrogate.loading import load_emulated
 
-        return load(text)
+        return load_emulated(text)
     raise UmfastError(
         f"'{text}' is not a built-in model ({', '.join(BUILT_IN)}), a surrogate file, a program's TOML file, "
         "file.py:object or module:object."

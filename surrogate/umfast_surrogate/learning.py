@@ -124,6 +124,7 @@ class Learner(ABC, Generic[T]):
     def __init__(self, study: Study) -> None:
         self.study = study
         self.history = History(study)
+        self.state: Any = None  # A job that is repeated gets back the JSON data that it has left here.
 
     @property
     def key(self) -> str:

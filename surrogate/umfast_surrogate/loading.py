@@ -7,6 +7,7 @@ from .files.atomic import PathLike
 from .fitting.result import Fit
 from .fitting.summary import summary
 from .inference.conclusion import Conclusion
+from .optimum import Optimum
 from .posterior import Posterior
 from .surrogate import Surrogate
 
@@ -21,6 +22,11 @@ def _tried(result: Fit | Conclusion) -> Surrogate | Posterior:
     return surrogate
 
 
+def load_emulated(path: PathLike) -> Any:
+    """Return the surrogate or the posterior in a file. That of a best design holds a surrogate."""
+    return surrogate_file.read(path, _tried)
+
+
 def load(path: PathLike) -> Any:
     """Read a file that umfast wrote, in this release or an earlier one. Nothing in it is run.
 
@@ -31,7 +37,7 @@ def load(path: PathLike) -> Any:
 
     Returns
     -------
-    Surrogate or Posterior
+    Surrogate, Posterior or Optimum
         What the file holds.
 
     Raises
@@ -39,4 +45,5 @@ def load(path: PathLike) -> Any:
     UmfastError
         If the file is missing, damaged, or from a newer release.
     """
-    return surrogate_file.read(path, _tried)
+    found = load_emulated(path)
+    return Optimum(found) if isinstance(found, Surrogate) and found.optimum else found

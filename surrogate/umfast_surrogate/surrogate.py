@@ -59,7 +59,7 @@ class Surrogate(Fit):
     @property
     def made_by(self) -> str:
         """The function whose file grows it. This is not part of the public interface."""
-        return "reliability" if self.reliability else "fit"
+        return "reliability" if self.reliability else "optimize" if self.optimum else "fit"
 
     @property
     def input_names(self) -> list[str]:

@@ -18,7 +18,7 @@ from umfast_surrogate.fitting.problem import Problem
 from umfast_surrogate.inputs.families import marginal
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import as_inputs, default_names
-from umfast_surrogate.loading import load
+from umfast_surrogate.loading import load_emulated
 from umfast_surrogate.surrogate import Surrogate
 
 from ..acceleration.accelerator import Accelerator
@@ -39,7 +39,7 @@ def _any_numbers(names: tuple[str, ...]) -> Inputs:
 
 
 def _surrogate_to_start_from(start: Any) -> Surrogate | None:
-    found = load(start) if isinstance(start, str | os.PathLike) else start
+    found = load_emulated(start) if isinstance(start, str | os.PathLike) else start
     if found is not None and not isinstance(found, Surrogate):
         raise UmfastError(f"To start from, give a surrogate or its file, not {found!r:.60}.")
     if found is not None and found.origin.chosen:

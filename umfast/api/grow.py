@@ -9,6 +9,7 @@ from umfast_surrogate.common import UmfastError
 from umfast_surrogate.failure import Reliability
 from umfast_surrogate.files.atomic import PathLike
 from umfast_surrogate.loading import load
+from umfast_surrogate.optimum import Optimum
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 
@@ -18,7 +19,7 @@ from ..jobs.options import RunOptions, takes_run_options
 
 @takes_run_options(without=["config"])
 def grow(
-    surrogate: Surrogate | Posterior | Reliability | PathLike,
+    surrogate: Surrogate | Posterior | Reliability | Optimum | PathLike,
     source: Any,
     n: int | None = None,
     *,
@@ -26,13 +27,13 @@ def grow(
     tolerance: float | None = None,
     **run: Any,
 ) -> Any:
-    """Add runs to a surrogate, a posterior or a failure probability. Every earlier run is kept.
+    """Add runs to a surrogate, a posterior, a failure probability or a best design. Every earlier run is kept.
 
     Values that are given as `failed` count for the earlier runs too.
 
     Parameters
     ----------
-    surrogate : Surrogate, Posterior, Reliability or path
+    surrogate : Surrogate, Posterior, Reliability, Optimum or path
         The result to grow, or its file. It is not changed.
     source : str, list of str, umbridge.Model or callable
         The same model, in any form that `fit` takes.
@@ -45,7 +46,7 @@ def grow(
 
     Returns
     -------
-    Surrogate, Posterior or Reliability
+    Surrogate, Posterior, Reliability or Optimum
         A new result of the same kind.
 
     Raises

@@ -9,6 +9,7 @@ from umfast_client.calibration.bound import Bound
 from umfast_surrogate.common import UmfastError
 from umfast_surrogate.failure import Reliability
 from umfast_surrogate.fitting.failure_probability import FailureProbability
+from umfast_surrogate.optimum import Optimum
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 from umfast_surrogate.uses.analysis import Groups
@@ -40,7 +41,7 @@ def plot(
 
     Parameters
     ----------
-    result : Surrogate, Posterior, Reliability or Bound
+    result : Surrogate, Posterior, Reliability, Optimum or Bound
         The result to draw.
     output : str, optional
         The name of a surrogate's output. By default it is the first, or the middle one of a field.
@@ -67,6 +68,8 @@ def plot(
             return _Figures(posterior_figures(result))
         case Reliability():
             return _Figures(reliability_figures(result.surrogate, cast(FailureProbability, result.info())))
+        case Optimum():
+            return plot(result.surrogate)
         case Bound():
             return _Figures(decay=decay_figure(result))
     raise UmfastError(f"There is no plot of a {type(result).__name__}. Give a result of umfast, such as a surrogate.")

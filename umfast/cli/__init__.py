@@ -10,7 +10,7 @@ import typer
 
 from umfast_surrogate import __version__
 
-from . import accelerating, building, failure, inferring, running, runs, using
+from . import accelerating, building, failure, inferring, optimizing, running, runs, using
 from .grouped import Grouped
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ for _command in (
     building.fit,
     inferring.infer,
     failure.reliability,
+    optimizing.optimize,
     building.grow,
     building.design,
     runs.evaluate,

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import umfast
-from umfast_surrogate.reports import calibrations, posteriors, surrogates
+from umfast_surrogate.reports import calibrations, optima, posteriors, surrogates
 
 from . import options as shared
 from . import printing
@@ -157,12 +157,11 @@ def grow(
     *,
     run: RunFlags,
 ) -> None:
-    """Add runs to a saved surrogate or posterior, up to a new total."""
+    """Add runs to a saved result, up to a new total."""
     with run.running(output or file) as keywords:
         grown = umfast.grow(file, sources, nodes, runs=numbers(runs, "--runs"), tolerance=tolerance, **keywords)
-    printing.show(
-        grown.info(), as_json, posteriors.posterior if isinstance(grown, umfast.Posterior) else surrogates.summary
-    )
+    reports = {umfast.Posterior: posteriors.posterior, umfast.Optimum: optima.optimum}
+    printing.show(grown.info(), as_json, reports.get(type(grown), surrogates.summary))
 
 
 def design(

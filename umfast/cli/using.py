@@ -7,14 +7,16 @@ from typing import Annotated
 from typer import Argument, Option
 
 import umfast
-from umfast_surrogate.reports import posteriors, statistics, surrogates
+from umfast_surrogate.reports import optima, posteriors, statistics, surrogates
 
 from . import options as shared
 from . import printing
 
 
 def _surrogate(file: Path) -> "umfast.Surrogate":
-    found = umfast.load(file)
+    from umfast_surrogate.loading import load_emulated
+
+    found = load_emulated(file)
     if isinstance(found, umfast.Posterior):
         raise umfast.UmfastError(f"{file} holds a posterior, not a surrogate. Use umfast info, draw, plot or serve.")
     return found
@@ -62,10 +64,10 @@ def predict(
 
 
 def info(file: shared.File, as_json: shared.Json = False) -> None:
-    """Describe a surrogate or a posterior."""
+    """Describe a surrogate, a posterior or a best design."""
     found = umfast.load(file)
     as_lines = posteriors.posterior_details if isinstance(found, umfast.Posterior) else surrogates.details
-    printing.show(found.info(), as_json, as_lines)
+    printing.show(found.info(), as_json, optima.optimum if isinstance(found, umfast.Optimum) else as_lines)
 
 
 def plot(
@@ -111,7 +113,8 @@ def analyze(
 def risk(
     file: shared.File,
     control: Annotated[str, Option(metavar="NAME", help="The input that can be set.")],
-    threshold: Annotated[float, Option(metavar="H", help="The value that the output must not exceed.")],
+    threshold: Annotated[float, Option(metavar="H", help="The value that the output must not pass.")],
+    at_least: Annotated[bool, Option("--at-least", help="The output must stay above the threshold.")] = False,
     confidence: Annotated[float, Option(metavar="P", help="The probability wanted.")] = 0.9,
     at: Annotated[
         str | None, Option(metavar="V,V,...", help="The control's values for the curve [default: 21, evenly spread].")
@@ -121,9 +124,9 @@ def risk(
     seed: shared.Seed = 0,
     as_json: shared.Json = False,
 ) -> None:
-    """Find the smallest safe setting of one input.
+    """Find the smallest or the largest safe setting of one input.
 
-    It gives the probability that the output is at most the threshold, along the control.
+    It gives the probability that the output keeps to the threshold, along the control.
     """
     from umfast_surrogate.uses.risk import check_confidence
 
@@ -132,5 +135,7 @@ def risk(
         controls = None if at is None else [float(text) for text in at.split(",")]
     except ValueError:
         raise umfast.UmfastError(f"--at must be numbers with commas between them, like 0,0.005, not '{at}'.") from None
-    report = umfast.Risk(_surrogate(file), control, output, seed, inputs=inputs).report(threshold, confidence, controls)
+    report = umfast.Risk(_surrogate(file), control, output, seed, inputs=inputs, at_least=at_least).report(
+        threshold, confidence, controls
+    )
     printing.show(report, as_json, statistics.risk)

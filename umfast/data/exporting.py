@@ -13,7 +13,7 @@ from umfast_surrogate.common import UmfastError, listed
 from umfast_surrogate.fitting.result import default_output_names
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.spec import parse_spec
-from umfast_surrogate.loading import load
+from umfast_surrogate.loading import load_emulated
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.runs import Runs, first_orders
 from umfast_surrogate.runs.matching import find_points
@@ -67,7 +67,7 @@ def exported(path: Path, level: int | None) -> Exported:
             is_journal = stream.read(len(_SQLITE)) == _SQLITE
         if is_journal:
             return _of_journal(path)
-    result = load(path)
+    result = load_emulated(path)
     result = (isinstance(result, Posterior) and result.estimate.surrogate) or result
     by_level = (
         [result.estimate.runs] if isinstance(result, Posterior) else [own.runs for own in (*result.levels, result)]

@@ -17,6 +17,7 @@ from umfast_surrogate.uses.scenario import Scenario
 
 from .canvas import literal, panels
 from .curves import curves
+from .optimum import optimum_figures
 from .reliability import reliability_figures
 from .sensitivities import MOST_INPUTS, Indices, along_the_curve, distribution, interactions, sensitivities
 
@@ -144,6 +145,8 @@ def diagnostic_figures(
     (k,) = select_outputs(surrogate, [output] if output else None, 1) if output or surrogate.is_field else [0]
     if surrogate.reliability:  # The other figures would show it where it is not accurate.
         return reliability_figures(surrogate, surrogate.reliability)
+    if surrogate.optimum:
+        return optimum_figures(surrogate, surrogate.optimum)
     scenario, name, figures = Scenario.of(surrogate, inputs).where_it_works(), surrogate.output_names[k], {}
     indices = Indices.of(scenario, [k], progress, groups, second_order)
     by_input = Indices.of(Scenario.of(surrogate), [k], progress) if groups or inputs is not None else indices

@@ -8,7 +8,7 @@ from umfast_surrogate.files.tables.text import TABLE_ENDINGS
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.inputs.named import named_columns
 from umfast_surrogate.inputs.spec import named_inputs
-from umfast_surrogate.loading import load
+from umfast_surrogate.loading import load_emulated
 from umfast_surrogate.posterior import Posterior
 from umfast_surrogate.surrogate import Surrogate
 
@@ -30,7 +30,7 @@ def names_a_file(source: Any) -> bool:
 
 def saved_surrogate(source: Any) -> Surrogate | None:
     """Return the surrogate that `source` is or names, or None if it is a model."""
-    found = load(_only(source)) if names_a_file(source) else _only(source)
+    found = load_emulated(_only(source)) if names_a_file(source) else _only(source)
     if isinstance(found, Posterior):
         raise UmfastError("That is a posterior, and the source must be a model or a surrogate. Give it as --inputs.")
     return found if isinstance(found, Surrogate) else None

@@ -100,7 +100,7 @@ class Emulator(ABC):
         return np.zeros(outputs, bool)
 
     def has_atoms(self, outputs: int) -> Array:
-        """Say which outputs take some value with a probability above 0, so that their errors are far from normal."""
+        """Say which outputs rest on a value or jump, so that their errors are far from normal."""
         return np.zeros(outputs, bool)
 
     def bounds(self, outputs: int) -> Array:

@@ -97,7 +97,7 @@ class Gated(Emulator):
         return np.max([np.minimum(-gate, off), np.minimum(gate, on), either_way], axis=0), np.ones(len(t))
 
     def has_atoms(self, outputs: int) -> Array:
-        return np.array([not self.width])
+        return np.ones(1, bool)
 
     def bounds(self, outputs: int) -> Array:
         both = np.array([part.bounds(1) for part in self.parts])

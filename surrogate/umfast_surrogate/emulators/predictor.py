@@ -63,7 +63,7 @@ class Predictor:
 
     @cached_property
     def has_atoms(self) -> Array:
-        """Which outputs rest on a value in part of the inputs, so that their errors are far from normal."""
+        """Which outputs rest on a value or jump, so that their errors are far from normal."""
         return self.emulator.has_atoms(len(self.scale))
 
     @cached_property

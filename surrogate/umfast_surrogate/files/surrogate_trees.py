@@ -48,7 +48,8 @@ def tree_of(fit: Fit) -> Tree:
         "emulator": fit.predictor.emulator.tree(),
         "calibration": written(fit.predictor, ("scale", "floor")),
         "assessment": written(fit.assessment, ("error", "error_range", *_BY_OUTPUT, "rows", "predicted", "std")),
-        "record": written(fit.record, (*_RECORD, "acceleration")) | {"reliability": fit.reliability},
+        "record": written(fit.record, (*_RECORD, "acceleration"))
+        | {"reliability": fit.reliability, "optimum": fit.optimum},
         "levels": [
             written(level, (*_LEVEL, "table"))
             | {"design": design_tree(level.design), "runs": written(level.runs, _RUNS)}
@@ -88,6 +89,7 @@ def read(tree: Tree) -> Fit:
         origin=origin,
         record=Record(**taken(tree["record"], _RECORD), acceleration=tree["record"].get("acceleration")),
         reliability=tree["record"].get("reliability"),
+        optimum=tree["record"].get("optimum"),
         levels=tuple(
             Level(
                 design=read_design(part["design"], inputs),

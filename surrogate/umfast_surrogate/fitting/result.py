@@ -19,6 +19,7 @@ from ..inputs.joint import Inputs
 from ..methods import DENSE
 from ..runs import Runs
 from ..runs.matching import find_points
+from .best_design import BestDesign
 from .failure_probability import FailureProbability
 from .options import Options
 from .shared_values import MARKED, marks_warning, plain_marks
@@ -132,7 +133,7 @@ class Level:
 class Fit:
     """`runs` holds every run, on the design or off it, in the user's units. `levels` are any coarser ones.
 
-    `reliability` is the failure probability that the runs were chosen for, if they were.
+    `reliability` is the failure probability, or `optimum` the best design, that the runs were chosen for, if they were.
     """
 
     predictor: Predictor
@@ -144,6 +145,7 @@ class Fit:
     record: Record
     levels: tuple[Level, ...] = ()
     reliability: FailureProbability | None = None
+    optimum: BestDesign | None = None
 
     @property
     def inputs(self) -> Inputs:

@@ -75,6 +75,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "seed": fit.options.seed,
         "version": fit.origin.version,
         "reliability": fit.reliability,
+        "optimum": fit.optimum,
         "acceleration": record.acceleration,
         "failures": record.failures,
         "warnings": record.warnings,

@@ -54,6 +54,17 @@ def _degrees(trend: str, size: int) -> Array:
     return np.vstack([full_trend(size, 1), np.pad(curved, ((0, 0), (0, size - curved.shape[1])))])
 
 
+def continued_beyond_bounds(emulator: Trended, resting: Runs, outwards: Array) -> Trended:
+    """Condition on a value beyond its bound for each resting run that the emulator could put inside it."""
+    if not len(resting):
+        return emulator
+    t = resting.points
+    covariance = emulator.covariance(t, np.ones((len(t), 1)))
+    imputed = imputed_values(emulator.mean(t)[:, 0], covariance, resting.values[:, 0], outwards)
+    added = Runs.of_values(t, imputed[:, None])[np.isfinite(imputed)]
+    return replace(emulator, runs=emulator.runs.joined(added))
+
+
 @dataclass(frozen=True)
 class _Candidate:
     transform: Arcsinh
@@ -124,17 +135,10 @@ class LimitState:
             self._bounds[int(floor.side > 0)] = floor.value
             outwards[floor.rows] = floor.side
         self._fit_smooth(runs[outwards == 0])
-        if floors:
-            self._continue_beyond_bounds(runs[outwards != 0], outwards[outwards != 0])
-
-    def _continue_beyond_bounds(self, resting: Runs, outwards: Array) -> None:
-        """Condition on a value beyond the bounds for each resting run that the fit could put inside them."""
-        best, t = self._best, resting.points
-        at_bounds = best.transform.forward(t, resting.values)[:, 0]
-        imputed = imputed_values(self.mean(t), self.covariance(t), at_bounds, outwards)
-        added = Runs.of_values(t, imputed[:, None])[np.isfinite(imputed)]
-        emulator = replace(best.emulator, runs=best.emulator.runs.joined(added))
-        self._candidates[next(iter(self._candidates))] = replace(best, emulator=emulator)
+        best = self._best
+        resting = best.transform.apply(runs[outwards != 0])
+        continued = continued_beyond_bounds(best.emulator, resting, outwards[outwards != 0])
+        self._candidates[next(iter(self._candidates))] = replace(best, emulator=continued)
 
     def _fit_smooth(self, runs: Runs) -> None:
         runs, racing = self._with_affordable_gradients(runs), len(runs) >= _RACE_GROWTH * self._raced

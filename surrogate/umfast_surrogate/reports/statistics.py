@@ -68,10 +68,14 @@ def risk(result: Result) -> Blocks:
         for error in [point["sampling_error"]]
     )
     yield TextTable((control, "confidence", "error-aware", "sampling error"), *rows)
-    for key, kind in (("setting", "confidence"), ("error_aware_setting", "error-aware confidence")):
-        if result[key] is None:
+    for prefix, kind in (("", "confidence"), ("error_aware_", "error-aware confidence")):
+        smallest, largest = result[f"{prefix}setting"], result[f"{prefix}largest_setting"]
+        if smallest is None:
             yield f"No {control} in its range gives {wanted} {kind}."
-        else:
-            yield f"The smallest {control} with {wanted} {kind} is {result[key]:.6g}."
+            continue
+        if smallest > result["range"][0] or largest == result["range"][1]:
+            yield f"The smallest {control} with {wanted} {kind} is {smallest:.6g}."
+        if largest < result["range"][1]:
+            yield f"The largest {control} with {wanted} {kind} is {largest:.6g}."
     yield from result["notes"]
     yield from (f"Caveat: {text}" for text in result["warnings"])

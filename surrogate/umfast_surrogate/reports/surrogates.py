@@ -2,7 +2,7 @@
 
 import json
 
-from . import acceleration
+from . import acceleration, optima
 from .blocks import MOST_ROWS, Blocks, Result, TextTable, short
 
 WORTH_TELLING = 0.001  # A smaller share of noise in the variance is not shown.
@@ -52,6 +52,9 @@ def summary(info: Result) -> Blocks:
     """Yield the lines that follow a fit: its runs, its error and its failures."""
     if info["reliability"]:
         yield from reliability(info | info["reliability"])
+        return
+    if info["optimum"]:
+        yield from optima.optimum(info | info["optimum"])
         return
     gradients = "with gradients" if info["gradients"] else "without gradients"
     nodes = min(info["nodes"], info["runs"])

@@ -157,6 +157,7 @@ class Sequential(Strategy[Result]):
         yield from self._read_stored(job, history.earlier_points)
         ended = f"{learner.key} ended {list(self.failure_marks)}"
         history.is_repeated = learner.study.runs <= (job.recall(ended) or 0)
+        learner.state = job.recall(f"{ended} state") if history.is_repeated else None
         steps = learner.steps()
         while True:
             history.budget = len(history) + len(self._unseen) + job.left()
@@ -168,6 +169,7 @@ class Sequential(Strategy[Result]):
             yield from self._answer(job, wanted)
         self._hand_over_unseen()
         if not history.is_repeated:
+            job.remember(f"{ended} state", learner.state)
             job.remember(ended, learner.study.runs)
 
     def result(self, job: Job, failures: list[FailedRun]) -> Result:

@@ -1,9 +1,7 @@
-"""The expected confidence P(output <= threshold) as a function of one control input.
+"""The confidence that an output keeps to a threshold, as a function of one control input.
 
-It is the average over the other inputs of Phi((threshold - mean) / std), by randomised
-quasi-Monte Carlo (Sorokin and others, 2023, equation 23). Mean and std are tabulated once along
-the control, so further questions cost no more predictions. A confidence near 0 or 1 is
-beyond those points, and gets a sample of its own tail.
+Mean and std are tabulated once along the control, so further questions cost no more predictions. A confidence near 0 or
+1 is beyond those points, and gets a sample of its own tail.
 """
 
 import math
@@ -15,11 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
-from scipy.special import ndtr
 
 from ..common import Array, UmfastError, UmfastWarning, by_chunks, listed
 from ..designs import random_stream
-from ..designs.sobol import scrambled_sobol
 from ..emulators.predictor import Predictor, threshold_std
 from ..emulators.restated import Restated
 from ..fitting.result import Fit
@@ -27,22 +23,21 @@ from ..reliability.sampling import SMALLEST
 from ..reports import statistics
 from ..reports.blocks import Report
 from .analysis import select_outputs
-from .indices import REPLICATES, replicated
+from .chances import NO_STD, chance, uncertain_points
 from .scenario import Scenario
 from .tails import Tail
 
-_POINTS = 1024  # in each replicate
+_POINTS = 8192
 _STD_WORK = 6e10  # operations spent on exact standard deviations
 _FEWEST_EXACT = 128  # standard deviations behind a regression
 _TAIL = 0.005  # Under this probability, fewer than 40 of the tabulated points lie in a tail.
 _TAIL_DRAWS, _SETTING_DRAWS = 8000, 32_000  # These give relative errors of about 4 and 2 %.
 _RESOLVED = 1e3 * SMALLEST  # A setting is found for a tail of at least this probability.
-_NO_STD = 1e-300
 _NORMAL_REACH = 4.0  # an unbounded control is covered to this normal score
 
 
 def _logarithm(std: Array) -> Array:
-    return np.log(np.maximum(std, _NO_STD))
+    return np.log(np.maximum(std, NO_STD))
 
 
 def check_confidence(confidence: float) -> None:
@@ -51,7 +46,7 @@ def check_confidence(confidence: float) -> None:
 
 
 class Risk:
-    """The probability that an output stays under a threshold, as a function of one input that can be set.
+    """The probability that an output keeps to a threshold, as a function of one input that can be set.
 
     Parameters
     ----------
@@ -65,6 +60,8 @@ class Risk:
         The seed of the quasi-Monte Carlo points.
     inputs : str, path, data frame, Posterior, list or dict, optional
         Other distributions or samples of some or all inputs, as for `analyze`.
+    at_least : bool, default False
+        Whether the output must be at least the threshold, and not at most that.
 
     Raises
     ------
@@ -73,8 +70,16 @@ class Risk:
     """
 
     def __init__(
-        self, surrogate: Fit, control: str, output: str | None = None, seed: int = 0, *, inputs: Any = None
+        self,
+        surrogate: Fit,
+        control: str,
+        output: str | None = None,
+        seed: int = 0,
+        *,
+        inputs: Any = None,
+        at_least: bool = False,
     ) -> None:
+        self._at_least = at_least
         if output is None and len(surrogate.output_names) > 1:
             raise UmfastError(f"Name the output to keep under the threshold: {listed(surrogate.output_names)}.")
         scenario = Scenario.of(surrogate, inputs)
@@ -95,7 +100,7 @@ class Risk:
         stored = surrogate.record.discretisation_variance
         self.discretisation_variance = stored[self._output] if stored else None
         rng = random_stream(seed, "integration")
-        points = inputs.quantile(np.vstack([scrambled_sobol(_POINTS, len(inputs), rng) for _ in range(REPLICATES)]))
+        points = uncertain_points(inputs, _POINTS, rng)
         self._points = points
         grid = self._grid(points[:64])
         means = np.array([self._predict(points, c) for c in grid])
@@ -174,22 +179,21 @@ class Risk:
         if not math.isfinite(threshold):
             raise UmfastError(f"The threshold must be a finite number, not {threshold}.")
         place = self._marginal.to_standard(np.array(control)) / self._reach
-        margin, std = self._margins(place, threshold)
-        std = np.maximum(std, _NO_STD)
+        margin, std = self._margins(place, self._just_under(threshold))
         if error_aware and self.discretisation_variance:
             std = np.sqrt(std**2 + self.discretisation_variance)
-        with np.errstate(over="ignore"):
-            margin = margin + 10 * _NO_STD  # an exact output at the threshold is under it
-            shares = ndtr(margin / std).reshape(REPLICATES, -1).mean(axis=1)
-        value, error = replicated(shares)
-        if samples := self._predictor.inputs.samples:  # One more sample on either side keeps this error above 0.
-            error = np.hypot(error, np.sqrt((value * (1 - value) + 1 / len(samples)) / len(samples)))
-        return float(value), float(error)
+        value, error = chance(margin, std, self._predictor.inputs)
+        return 1 - value if self._at_least else value, error
+
+    def _just_under(self, threshold: float) -> float:
+        """An output that rests on the threshold is both at most and at least that."""
+        return threshold - max(math.ulp(threshold), 1e-290) if self._at_least else threshold
 
     def _tail(self, control: float, sign: float, error_aware: bool) -> Tail:
+        """Return the tail that breaks the limit if `sign` is 1, and the one that keeps to it if that is -1."""
         at_control = partial(self._at, grid=self._marginal.to_standard(np.array(control)) / self._reach)
         extra = self.discretisation_variance if error_aware else None
-        return Tail(self._predictor, self._output, sign, at_control, extra or 0.0)
+        return Tail(self._predictor, self._output, -sign if self._at_least else sign, at_control, extra or 0.0)
 
     def _estimate(self, control: float, threshold: float, error_aware: bool) -> tuple[float, float]:
         """Return the confidence and its standard error."""
@@ -197,20 +201,25 @@ class Risk:
         if _TAIL <= value <= 1 - _TAIL or self._predictor.inputs.samples:
             return value, error
         tail = self._tail(control, 1.0 if value > 0.5 else -1.0, error_aware)
+        threshold = self._just_under(threshold)
         sample = tail.sample(threshold, _TAIL_DRAWS, random_stream(self._seed, "integration"))
         beyond, error = tail.probability(sample, threshold)
-        return 1 - beyond if tail.sign > 0 else beyond, error
+        return 1 - beyond if value > 0.5 else beyond, error
 
-    def _bracket(self, surplus: Callable[[float], float], intervals: int) -> tuple[float | None, float | None]:
+    def _bracket(
+        self, surplus: Callable[[float], float], intervals: int, largest: bool
+    ) -> tuple[float | None, float | None]:
         """On a grid of controls, return the one before the first that is safe, and that one. Either may be missing."""
+        inner = np.clip(self._controls(np.linspace(-1, 1, intervals + 1)[1:-1]), *self.range)
+        controls = [self.range[0], *inner.tolist(), self.range[1]]
         unsafe = None
-        for control in [self.range[0], *np.clip(self._controls(np.linspace(-1, 1, intervals + 1)[1:]), *self.range)]:
+        for control in reversed(controls) if largest else controls:
             if surplus(control) >= 0:
-                return unsafe, float(control)
-            unsafe = float(control)
+                return unsafe, control
+            unsafe = control
         return unsafe, None
 
-    def _setting_in_a_tail(self, threshold: float, confidence: float, error_aware: bool) -> float | None:
+    def _setting_in_a_tail(self, threshold: float, confidence: float, error_aware: bool, largest: bool) -> float | None:
         """Bracket the setting on 8 intervals, narrow that down, and then solve on one large sample of the tail."""
         if (share := min(confidence, 1 - confidence)) < _RESOLVED * (1 - 1e-6):
             raise UmfastError(f"A confidence within {_RESOLVED:g} of 0 or 1 cannot be resolved on a surrogate.")
@@ -223,32 +232,32 @@ class Risk:
             value = self.confidence(control, threshold, error_aware)
             return surplus(1 - value if sign > 0 else value)
 
-        unsafe, safe = self._bracket(rough_surplus, 8)
+        unsafe, safe = self._bracket(rough_surplus, 8, largest)
         if unsafe is None or safe is None:
             return safe
-        width = safe - unsafe
+        width = abs(safe - unsafe)
         rough = brentq(rough_surplus, unsafe, safe, xtol=1e-3 * width)
         rng = random_stream(self._seed, "integration")
-        sample = self._tail(rough, sign, error_aware).sample(threshold, _SETTING_DRAWS, rng)
+        sample = self._tail(rough, sign, error_aware).sample(self._just_under(threshold), _SETTING_DRAWS, rng)
 
         @cache
         def fine_surplus(control: float) -> float:
-            return surplus(self._tail(control, sign, error_aware).probability(sample, threshold)[0])
+            return surplus(self._tail(control, sign, error_aware).probability(sample, self._just_under(threshold))[0])
 
         low, high = np.clip([rough - width / 8, rough + width / 8], *self.range)
         return (
-            brentq(fine_surplus, low, high, xtol=1e-4 * width) if fine_surplus(low) < 0 <= fine_surplus(high) else rough
+            brentq(fine_surplus, low, high, xtol=1e-4 * width) if fine_surplus(low) * fine_surplus(high) <= 0 else rough
         )
 
     def confidence(self, control: float, threshold: float, error_aware: bool = False) -> float:
-        """Give the probability that the output is at most the threshold.
+        """Give the probability that the output keeps to the threshold.
 
         Parameters
         ----------
         control : float
             The control's value.
         threshold : float
-            The value that the output must not exceed.
+            The value that the output must not pass.
         error_aware : bool, default False
             Whether the stored discretisation error counts too.
 
@@ -264,19 +273,23 @@ class Risk:
         """
         return self._estimate(control, threshold, error_aware)[0]
 
-    def setting(self, threshold: float, confidence: float, error_aware: bool = False) -> float | None:
-        """Find the smallest value of the control that is safe enough.
+    def setting(
+        self, threshold: float, confidence: float, error_aware: bool = False, *, largest: bool = False
+    ) -> float | None:
+        """Find the smallest value of the control, or the largest, that is safe enough.
 
         The control's range is searched on 64 intervals, or on 8 for a confidence within 0.005 of 0 or 1.
 
         Parameters
         ----------
         threshold : float
-            The value that the output must not exceed.
+            The value that the output must not pass.
         confidence : float
             The probability that is wanted.
         error_aware : bool, default False
             Whether the stored discretisation error counts too.
+        largest : bool, default False
+            Whether to find the largest safe value.
 
         Returns
         -------
@@ -295,26 +308,28 @@ class Risk:
                 "inputs' distributions with --inputs."
             )
         if not (samples or _TAIL <= confidence <= 1 - _TAIL):
-            return self._setting_in_a_tail(threshold, confidence, error_aware)
+            return self._setting_in_a_tail(threshold, confidence, error_aware, largest)
 
         def surplus(control: float) -> float:
             return self._tabulated(control, threshold, error_aware)[0] - confidence
 
-        unsafe, safe = self._bracket(surplus, 64)
+        unsafe, safe = self._bracket(surplus, 64, largest)
         if unsafe is None or safe is None:
             return safe
         step = 1e-9 * (safe - unsafe)
-        return min(brentq(surplus, unsafe, safe, xtol=step) + 2 * step, safe)
+        return float(
+            np.clip(brentq(surplus, unsafe, safe, xtol=abs(step)) + 2 * step, min(unsafe, safe), max(unsafe, safe))
+        )
 
     def report(self, threshold: float, confidence: float = 0.9, at: Sequence[float] | None = None) -> dict[str, Any]:
-        """Give the confidence along the control, and the smallest safe setting.
+        """Give the confidence along the control, and the smallest and the largest safe setting.
 
         The curve's tails are sampled if `at` is given, or if the wanted confidence lies in a tail.
 
         Parameters
         ----------
         threshold : float
-            The value that the output must not exceed.
+            The value that the output must not pass.
         confidence : float, default 0.9
             The probability that is wanted.
         at : list of float, optional
@@ -332,8 +347,9 @@ class Risk:
         """
         curve, has_bound = [], self.discretisation_variance is not None
         in_tails = at is not None or not _TAIL <= confidence <= 1 - _TAIL
-        estimate, least_error = (self._estimate, 0.0) if in_tails else (self._tabulated, 1 / (REPLICATES * _POINTS))
+        estimate, least_error = (self._estimate, 0.0) if in_tails else (self._tabulated, 1 / _POINTS)
         setting = self.setting(threshold, confidence)
+        largest = self.setting(threshold, confidence, largest=True)
         for control in np.clip(self._controls(np.linspace(-1, 1, 21)), *self.range) if at is None else at:
             own, own_error = estimate(control, threshold, False)
             aware, aware_error = estimate(control, threshold, True) if has_bound else (own, own_error)
@@ -357,6 +373,12 @@ class Risk:
             "wanted_confidence": confidence,
             "setting": setting,
             "error_aware_setting": self.setting(threshold, confidence, True) if has_bound else setting,
+            "largest_setting": largest,
+            "error_aware_largest_setting": self.setting(threshold, confidence, True, largest=True)
+            if has_bound
+            else largest,
+            "range": list(self.range),
+            "at_least": self._at_least,
             "discretisation_variance": self.discretisation_variance,
             "curve": curve,
             "notes": notes,

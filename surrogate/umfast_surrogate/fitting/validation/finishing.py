@@ -38,7 +38,10 @@ def _record(problem: Problem, task: Task, candidate: Candidate) -> Record:
 def finished(problem: Problem, design: Design, runs: Runs, task: Task, candidate: Candidate) -> Fit:
     """Scale the candidate's error bars to the held-out runs, measure its error on them, and add the warnings."""
     rows, misses = task.holdout.rows, candidate.predicted - task.held_out_values
-    scale, floor = error_bar_scales(misses, candidate.variance, candidate.emulator.has_atoms(misses.shape[1]))
+    has_atoms = candidate.emulator.has_atoms(misses.shape[1])
+    scale, floor = error_bar_scales(misses, candidate.variance, has_atoms)
+    jumps = has_atoms & np.isinf(candidate.emulator.bounds(len(scale))).all(axis=0)
+    scale = np.where(jumps, np.maximum(scale, 1.0), scale)  # A narrower interval would not reach across the jump.
     if (sparse := are_too_sparse(runs)).any():  # All that is known of such an output is what the others span.
         floor = np.where(sparse, np.fmax(floor, np.nanstd(runs.values)), floor)
     std, pooled = np.hypot(scale * np.sqrt(candidate.variance), floor), problem.is_field

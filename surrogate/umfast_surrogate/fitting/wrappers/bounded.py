@@ -71,6 +71,7 @@ def on_rows(task: Task, fitter: Fitter, data: Array) -> Candidate:
     runs = replace(task.runs, data=data)
     if len(task.holdout.folds) > 1 or len(task.runs) == len(task.holdout.rows):
         holdout = Holdout.of(runs, np.zeros(len(runs), dtype=int), task.labels, on_lattice=False)
+        holdout = holdout if task.holdout.blind else Holdout((holdout.rows,), blind=False)
     else:
         holdout = task.holdout.among(runs.valued)
     return measured_on(task, holdout, fitter(replace(task, runs=runs, holdout=holdout)))
@@ -90,8 +91,8 @@ def _censored(task: Task, fitter: Fitter, outwards: Array) -> Candidate:
     data = np.where(outwards[:, None, None] == 0, task.runs.data, np.nan)
     allowed = replace(task.allowed, fast=None, noise_model=False)
     task = _untransformed(replace(task, allowed=allowed))
-    candidate = on_rows(task, fitter, data)
     for _ in range(_ROUNDS):
+        candidate = on_rows(task.quick(), fitter, data)
         rows = np.flatnonzero((outwards != 0) & np.isnan(data[:, 0, 0]))
         mean = candidate.emulator.mean(t[rows])[:, 0]
         nearest = np.argsort(outwards[rows] * (mean - values[rows]))[:_MOST_CHECKED]
@@ -101,8 +102,7 @@ def _censored(task: Task, fitter: Fitter, outwards: Array) -> Candidate:
         covariance = candidate.emulator.covariance(t[rows], np.ones((len(rows), 1)))
         data = data.copy()
         data[rows, 0, 0] = imputed_values(mean, covariance, values[rows], outwards[rows])
-        candidate = on_rows(task, fitter, data)
-    return candidate
+    return on_rows(task, fitter, data)
 
 
 def _within_bounds(task: Task, fitter: Fitter) -> Candidate:

@@ -21,6 +21,8 @@ _ROUGH = 2e-3  # No fit across a kink has a smaller error, and no network reache
 _OBSERVATIONS_AN_INPUT, _FEWEST_MEASURED = 10, 20  # With fewer, a kink cannot be told from a lack of runs.
 _MANY_MEASURED, _NORMAL_KURTOSIS = 200, 3.6  # So many misses with tails this light are noise. A kink's are heavier.
 _NEAR_ZERO = 0.03
+_QUICK_FIT_TRAILS = 1.5  # A full fit seldom gains more than this factor on a quick one.
+_HELPED = 0.9  # If shared layers have cut an output's error to this share, networks of its own add little.
 _MOST_SHARING = 8  # No more outputs share a network, since a step of its training costs the cube of its size.
 
 
@@ -65,19 +67,24 @@ def with_kinks(fitter: Fitter) -> Fitter:
                 rivals.append((outputs, candidate))
                 best = averaged_by_output(task, smooth, rivals)
 
+        def enter_networks(outputs: Array) -> None:
+            if not all(task.is_smooth.get(task.output_names[k], True) for k in outputs):
+                enter(outputs, committee_candidate(task.for_outputs(outputs), best.predicted[:, outputs]))
+
         with serial_blas():
-            for k in rough[~task.resting[:, rough].any(axis=0), None]:
-                rival = smooth.predicted[:, k], smooth.variance[:, k]
-                task.progress("looking for regimes")
-                search = RegimeSearch(task.for_outputs(k), rival, partial(_gradient_of, smooth, k[0]))
-                enter(k, search.at_kinks())
-                enter(k, search.at_a_jump())
-            if all(task.is_smooth.get(task.output_names[k], True) for k in rough):
-                return best
             if len(rough) > 1:
-                enter(rough, committee_candidate(task.for_outputs(rough), best.predicted[:, rough]))
+                enter_networks(rough)
+            errors = [np.linalg.norm(task.misses(own.predicted), axis=0) for own in (best, smooth)]
+            sharing_helps = errors[0] < _HELPED * errors[1]
             for k in rough[:, None]:
-                enter(k, committee_candidate(task.for_outputs(k), best.predicted[:, k]))
+                if not task.resting[:, k].any():
+                    task.progress("looking for regimes")
+                    rival = best.predicted[:, k], best.variance[:, k]
+                    search = RegimeSearch(task.for_outputs(k), rival, partial(_gradient_of, smooth, k[0]))
+                    enter(k, search.at_kinks())
+                    enter(k, search.at_a_jump())
+                if not sharing_helps[k]:
+                    enter_networks(k)
         return best
 
     return fit
@@ -134,9 +141,12 @@ def with_plateaus(fitter: Fitter) -> Fitter:
             if jumping and len(task.inputs) <= MOST_INPUTS:
                 outputs = np.array([k])
                 alone = floored.for_outputs(outputs)
-                gated = _gated(task.for_outputs(outputs), fit, jumping[0])
-                if _mean_miss(alone, gated.predicted) <= _mean_miss(alone, parts[0][1].predicted[:, outputs]):
-                    parts.append((outputs, gated))
+                to_beat = _mean_miss(alone, parts[0][1].predicted[:, outputs])
+                first_try = _gated(task.for_outputs(outputs).quick(), fitter, jumping[0])
+                if _mean_miss(alone, first_try.predicted) <= _QUICK_FIT_TRAILS * to_beat or len(jumping) > 1:
+                    gated = _gated(task.for_outputs(outputs), fit, jumping[0])
+                    if _mean_miss(alone, gated.predicted) <= to_beat:
+                        parts.append((outputs, gated))
         return stacked(task, parts) if len(parts) > 1 else parts[0][1]
 
     return fit
