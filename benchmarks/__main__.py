@@ -28,6 +28,7 @@ PARTS = (
     "accuracy",
     "engine",
     "solver",
+    "one_point",
     "service",
     "workflows",
 )

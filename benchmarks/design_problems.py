@@ -76,6 +76,8 @@ def generated(seed: int) -> DesignProblem:
     normals = shared + 0.8 * rng.normal(size=(count, size))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     bends, offsets = rng.uniform(-0.1, 0.4, (count, size)), rng.uniform(0.05, 0.3, count)
+    to_a_feasible_point = np.clip(lowest - shared / np.linalg.norm(shared), -1, 1) - lowest
+    offsets = np.minimum(offsets, -0.05 - normals @ to_a_feasible_point - bends @ np.sin(to_a_feasible_point) ** 2)
 
     def responses(x: Array) -> list:
         z = (x - lowest) @ rotation

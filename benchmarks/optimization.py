@@ -1,4 +1,4 @@
-"""`optimize` beside SciPy's COBYQA and SLSQP, both with restarts, and EGObox. Then the pond, darcy, and its own time."""
+"""`optimize` beside SciPy's COBYQA and SLSQP, both with restarts, and EGObox. Then two simulators, and its time."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -68,7 +68,7 @@ def _on_the_pond(search: Search, seed: int) -> list[Array]:
 
 
 def live_pond() -> None:
-    """A design is confirmed if it keeps to every limit exactly, and costs within 0.1 % of the best that any run does."""
+    """A design is confirmed if it keeps to every limit exactly, and costs within 0.1 % of the best of all runs."""
     seeds = range(FIRST_SEED, FIRST_SEED + 4)
     found = in_fresh_processes([partial(_on_the_pond, search, seed) for search in (ours, cobyqa) for seed in seeds])
     costs = [np.array([y[0] if (y[1:] <= 0).all() else np.inf for y in results]) for results in found]
@@ -81,7 +81,7 @@ def live_pond() -> None:
 def _on_darcy(seed: int) -> tuple[int, float, float, float]:
     model = built_in("darcy")
     settings = model.settings({})
-    best = umfast.optimize("darcy", runs=100, design="rate", minimize="rate", subject_to="head<=0.0005", seed=seed)
+    best = umfast.optimize("darcy", runs=100, design="rate", minimize="rate", subject_to="y<=0.0005", seed=seed)
     inputs = best.surrogate.inputs
     x = inputs.quantile(np.random.default_rng(seed).random((40_000, len(inputs))))
     x[:, inputs.index("rate")] = best.x

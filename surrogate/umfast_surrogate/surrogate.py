@@ -1,13 +1,16 @@
 """A fitted surrogate: what users hold, save and serve."""
 
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
 from .common import Array, UmfastError
+from .exports.writing import export
 from .files import surrogate_file
 from .files.atomic import PathLike
+from .files.tables.export import replace_table, runs_as_csv
 from .fitting.result import Fit
 from .fitting.summary import summary
 from .fitting.validation.jitter import jitter
@@ -72,6 +75,17 @@ class Surrogate(Fit):
             warn_of_extrapolation(self.inputs, X)
         return self.predictor.checked(X)
 
+    def _one_plain_point(self, X: Any) -> Array | None:
+        """Return X as an array if it is one point of continuous numbers. A program checks their ranges by itself."""
+        if type(X) not in (np.ndarray, list, tuple) or self.inputs.discrete_inputs:
+            return None
+        try:
+            x = np.asarray(X)
+        except ValueError:
+            return None
+        size = len(self.inputs)
+        return x.astype(float, copy=False) if x.dtype.kind in "fi" and x.shape in ((size,), (1, size)) else None
+
     def mean(self, X: Any) -> Array:
         """Predict the outputs. For a stochastic model, this is the mean over its noise.
 
@@ -95,6 +109,9 @@ class Surrogate(Fit):
         UmfastWarning
             If a point lies far outside the range of a table's runs.
         """
+        x = self._one_plain_point(X)
+        if x is not None and (program := self.predictor.mean_program) and (mean := program(x)) is not None:
+            return mean
         return self.predictor.mean(self._points(X))
 
     def std(self, X: Any) -> Array:
@@ -155,6 +172,9 @@ class Surrogate(Fit):
         UmfastError
             As for `mean`, or if the method is "digital", which has no derivatives.
         """
+        x = self._one_plain_point(X)
+        if x is not None and (program := self.predictor.jacobian_program) and (slopes := program(x)) is not None:
+            return slopes
         return self.predictor.jacobian(self._points(X))
 
     def hessian_action(self, X: Any, vec: Any) -> Array:
@@ -259,6 +279,30 @@ class Surrogate(Fit):
             If the file cannot be written.
         """
         surrogate_file.write(self, path)
+
+    def export(self, path: PathLike) -> str:
+        """Write the mean for use outside Python, and compare that with the surrogate wherever it can be run.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. Its suffix says what: `.c` for C99 with a header beside it, `.onnx` or `.fmu`. With
+            `.csv`, it gets the runs.
+
+        Returns
+        -------
+        str
+            What was written, and how it was checked.
+
+        Raises
+        ------
+        UmfastError
+            If the suffix is unknown, the surrogate is too large, or another kind of file would be replaced.
+        """
+        if Path(path).suffix.lower() != ".csv":
+            return export(self, Path(path))
+        replace_table(runs_as_csv(self.inputs, self.output_names, self.runs), path)
+        return f"Wrote {len(self.runs)} runs to {path}."
 
     def info(self) -> dict[str, Any]:
         """Describe the fit.

@@ -120,9 +120,9 @@ def test_imports_run_one_way(folder, allowed):
 
 
 LAYERS = {
-    "surrogate/umfast_surrogate": "common protocol workers inputs runs stored transforms designs gp series methods "
-    "emulators fitting learning reliability inference reports files surrogate posterior failure optimum loading "
-    "given_inputs uses optimization learners strategies acceleration",
+    "surrogate/umfast_surrogate": "common graph protocol workers inputs runs stored transforms designs gp series "
+    "methods emulators fitting learning reliability inference reports files exports surrogate posterior failure "
+    "optimum loading given_inputs uses optimization learners strategies acceleration",
     "client/umfast_client": "faults reporter settings store execution sources budget gradient_check compiling "
     "loop calibration",
 }

@@ -1,4 +1,4 @@
-"""Commands that put runs into tables: evaluate and export."""
+"""Commands that write tables and exports: evaluate and export."""
 
 import shlex
 import sys
@@ -42,28 +42,36 @@ def evaluate(
 
 def export(
     file: Annotated[Path, Argument(metavar="FILE", help="A surrogate, a posterior or a journal.")],
-    table: Annotated[
-        Path | None, Option("-o", metavar="TABLE", help="The CSV file to write [default: print it].")
+    target: Annotated[
+        Path | None,
+        Option("-o", metavar="FILE", help="A .c, .onnx or .fmu file for the surrogate, or a .csv file for the runs."),
     ] = None,
     level: Annotated[
         int | None, Option(metavar="K", help="The level of a multi-fidelity fit, from 1 [default: the finest].")
     ] = None,
 ) -> None:
-    """Print the runs of a result or a journal, as CSV."""
+    """Write a surrogate as C, ONNX or an FMU, or its runs as CSV.
+
+    Without -o, it prints the runs of a result or a journal.
+    """
     from umfast_surrogate.files.kinds import Kind, require_replaceable
-    from umfast_surrogate.files.tables.export import noise_name, runs_as_csv, write_table
+    from umfast_surrogate.files.tables.export import noise_name, replace_table, runs_as_csv
 
     from ..data.exporting import exported
-    from ..data.own_tables import require_all_rows
+    from .using import surrogate_in
 
+    if target is not None and target.suffix.lower() != ".csv":
+        if level is not None:
+            raise umfast.UmfastError("--level chooses runs, so it goes with a .csv file.")
+        note(surrogate_in(file).export(target))
+        return
     found = exported(file, level)
     text = runs_as_csv(found.inputs, found.output_names, found.runs)
-    if table is None:
+    if target is None:
         sys.stdout.write(text)
     else:
-        require_replaceable(table, Kind.TABLE, [file])
-        require_all_rows(table, text)
-        write_table(text, table)
+        require_replaceable(target, Kind.TABLE, [file])
+        replace_table(text, target)
     spec = str(found.inputs) if found.described else ", ".join(found.inputs.names)
     noise = [] if found.runs.noise is None else ["--noise", ",".join(map(noise_name, found.output_names))]
     options = shlex.join(["--inputs", spec, *noise])

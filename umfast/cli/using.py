@@ -1,6 +1,7 @@
 """Commands that need only a saved file: predict, info, plot, analyze and risk."""
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +14,7 @@ from . import options as shared
 from . import printing
 
 
-def _surrogate(file: Path) -> "umfast.Surrogate":
+def surrogate_in(file: Path) -> "umfast.Surrogate":
     from umfast_surrogate.loading import load_emulated
 
     found = load_emulated(file)
@@ -36,31 +37,47 @@ def predict(
     file: shared.File,
     table: Annotated[Path, Argument(metavar="TABLE", help="A table with a column for each input.")],
     gradient: Annotated[bool, Option("--gradient", help="Add the derivatives.")] = False,
+    target: Annotated[
+        Path | None, Option("-o", metavar="TABLE", help="The CSV file to write [default: print it].")
+    ] = None,
 ) -> None:
-    """Predict at a table's points, and print the result as CSV."""
+    """Predict at a table's points, and give the result as CSV."""
     import numpy as np
 
     from umfast_surrogate.common import chunks
+    from umfast_surrogate.files.kinds import Kind, require_replaceable
+    from umfast_surrogate.files.tables.export import rows_in, rows_of, would_be_lost, write_table
     from umfast_surrogate.files.tables.header import derivative_name
     from umfast_surrogate.files.tables.points import read_points, with_labels
     from umfast_surrogate.files.tables.text import as_csv, read_table
 
-    surrogate = _surrogate(file)
+    surrogate = surrogate_in(file)
     inputs, outputs = surrogate.inputs.names, surrogate.output_names
     points = read_points(read_table(table, labels=bool(surrogate.inputs.categories)), surrogate.inputs)
     header = [*inputs, *outputs, *(f"{name}_std" for name in outputs)]
+    own_columns = rows_of(as_csv(header, []))[0]
     if gradient:
         header += [derivative_name(output, name) for output in outputs for name in inputs]
     has_failures = not surrogate.runs.answered.all()
     if has_failures:
         header.append("success_probability")
-    step = max(1, 2**20 // len(header))
-    for chunk in chunks(len(points), step):
-        x = points[chunk]
-        slopes = [surrogate.gradient(x).reshape(len(x), -1)] if gradient else []
-        success = [surrogate.success_probability(x)] if has_failures else []
-        rows = np.column_stack([x, surrogate.mean(x), surrogate.std(x), *slopes, *success])
-        sys.stdout.write(as_csv([] if chunk.start else header, with_labels(rows, surrogate.inputs, inputs)))
+    if target is not None:
+        require_replaceable(target, Kind.TABLE, [file, table])
+        if (earlier := rows_in(target)) and earlier[0][: len(inputs) + 2 * len(outputs)] != own_columns:
+            raise would_be_lost(target, "holds something other than predictions of these outputs")
+
+    def texts() -> Iterator[str]:
+        for chunk in chunks(len(points), max(1, 2**20 // len(header))):
+            x = points[chunk]
+            slopes = [surrogate.gradient(x).reshape(len(x), -1)] if gradient else []
+            success = [surrogate.success_probability(x)] if has_failures else []
+            rows = np.column_stack([x, surrogate.mean(x), surrogate.std(x), *slopes, *success])
+            yield as_csv([] if chunk.start else header, with_labels(rows, surrogate.inputs, inputs))
+
+    if target is None:
+        sys.stdout.writelines(texts())
+    else:
+        write_table("".join(texts()), target)
 
 
 def info(file: shared.File, as_json: shared.Json = False) -> None:
@@ -105,7 +122,7 @@ def analyze(
 ) -> None:
     """Give the outputs' moments, quantiles and Sobol' indices."""
     report = umfast.analyze(
-        _surrogate(file), output, seed, inputs=inputs, second_order=second_order, groups=_groups(group), progress=True
+        surrogate_in(file), output, seed, inputs=inputs, second_order=second_order, groups=_groups(group), progress=True
     )
     printing.show(report, as_json, statistics.analysis)
 
@@ -135,7 +152,7 @@ def risk(
         controls = None if at is None else [float(text) for text in at.split(",")]
     except ValueError:
         raise umfast.UmfastError(f"--at must be numbers with commas between them, like 0,0.005, not '{at}'.") from None
-    report = umfast.Risk(_surrogate(file), control, output, seed, inputs=inputs, at_least=at_least).report(
+    report = umfast.Risk(surrogate_in(file), control, output, seed, inputs=inputs, at_least=at_least).report(
         threshold, confidence, controls
     )
     printing.show(report, as_json, statistics.risk)

@@ -1,6 +1,5 @@
 """Making sure that a table of runs is replaced only by the job that made it."""
 
-import csv
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -14,56 +13,30 @@ from umfast_client.execution.verifier import SourceVerifier
 from umfast_client.store.journal import journals_beside, stored_contents
 from umfast_surrogate.common import Array, UmfastError
 from umfast_surrogate.files.atomic import PathLike
-from umfast_surrogate.files.tables.export import runs_as_csv
+from umfast_surrogate.files.tables.export import Rows, rows_in, rows_of, runs_as_csv, would_be_lost
 from umfast_surrogate.inputs.joint import Inputs
 from umfast_surrogate.runs import Runs, first_orders
 from umfast_surrogate.strategies.at_points import AtPoints
 
 from ..jobs.frame import OpenJob
 
-Rows = list[list[str]]  # The first is the header.
-
-
-def _would_be_lost(path: PathLike, reason: str) -> UmfastError:
-    return UmfastError(f"{path} {reason}, and would be lost. Choose another name for the table, or remove that file.")
-
-
-def _rows_of(text: str) -> Rows:
-    return list(csv.reader(text.splitlines()))
-
-
-def _rows_in(path: PathLike | None) -> Rows:
-    """Return the rows of a file that exists. Only one that is as umfast wrote it can be recognised."""
-    if path is None or not os.path.isfile(path):
-        return []
-    try:
-        return _rows_of(Path(path).read_text("utf-8-sig"))
-    except (UnicodeError, csv.Error):
-        raise _would_be_lost(path, "is no table of runs") from None
-
 
 def _empty_table(inputs: Inputs, points: Array, outputs: list[str], gradients: bool) -> Rows:
     orders = first_orders(len(inputs), gradients)
     runs = Runs(points, np.full((len(points), len(orders), len(outputs)), np.nan), orders)
-    return _rows_of(runs_as_csv(inputs, outputs, runs))
-
-
-def require_all_rows(path: PathLike, text: str) -> None:
-    """Raise unless a new table has every row of the file that it would replace."""
-    if not set(map(tuple, _rows_in(path))) <= set(map(tuple, _rows_of(text))):
-        raise _would_be_lost(path, "holds something other than these runs")
+    return rows_of(runs_as_csv(inputs, outputs, runs))
 
 
 def require_own_points(path: PathLike | None, inputs: Inputs, points: Array) -> list[int]:
     """Raise unless the file has only points that the job will run. Return the index of each row's point."""
-    old = _rows_in(path)
+    old = rows_in(path)
     if path is None or not old:
         return []
     header, *rows = _empty_table(inputs, points, [], gradients=False)
     known = {tuple(row): index for index, row in enumerate(rows)}
     found = [known.get(tuple(row[: len(header)]), -1) for row in old[1:]]
     if old[0][: len(header)] != header or -1 in found:
-        raise _would_be_lost(path, "holds something other than runs at these points")
+        raise would_be_lost(path, "holds something other than runs at these points")
     return found
 
 
@@ -91,16 +64,16 @@ def require_own_table(job: OpenJob, strategy: AtPoints) -> None:
     indices = require_own_points(path, inputs, strategy.points)
     if path is None or not indices:
         return
-    header, *rows = _rows_in(path)
+    header, *rows = rows_in(path)
     outputs = strategy.origin.names(inputs)
     (columns, _) = _empty_table(inputs, strategy.points[:1], outputs, job.source.signature.differentiable)
     if not set(header) <= set(columns):
-        raise _would_be_lost(path, "has columns that this job does not write")
+        raise would_be_lost(path, "has columns that this job does not write")
     try:
         cells = (dict(zip(header, row, strict=True)) for row in rows)
         values = np.array([[float(row.get(name) or "nan") for name in outputs] for row in cells])
     except ValueError:
-        raise _would_be_lost(path, "has been edited") from None
+        raise would_be_lost(path, "has been edited") from None
     model = SourceVerifier(job.source)
     journalled, has_others = _journalled_values(job, model)
     if set(values[np.isfinite(values)].tolist()) <= journalled:
@@ -108,7 +81,7 @@ def require_own_table(job: OpenJob, strategy: AtPoints) -> None:
     has_result = np.isfinite(values).any(axis=1)
     points = inputs.whole(strategy.points[indices][has_result])
     if has_others or model.still_gives(points, values[has_result], outputs=strategy.origin.chosen) is None:
-        raise _would_be_lost(path, "holds the runs of another model or config")
+        raise would_be_lost(path, "holds the runs of another model or config")
 
 
 @contextmanager

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import graph
 from ..common import Array, by_chunks
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
 from .base import Emulator, Reader, Summary, Work, Wrapper
@@ -45,6 +47,18 @@ class Paths(NamedTuple):
     def curves(self, coefficients: Array) -> Array:
         return self._segments(self._paths(coefficients))[3]
 
+    def lowered(self, coefficients: Node) -> Node:
+        """Return `curves` for one point, as a graph."""
+        positions, heights = (self.centre[k] + self.basis[:, k].T @ coefficients for k in range(2))
+        steps, axis = np.arange(len(positions)), np.linspace(0, 1, self.outputs)
+        reached = positions
+        for power in range(len(steps).bit_length()):  # This is a running maximum.
+            reached = graph.maximum(reached, reached[np.maximum(steps - 2**power, 0)])
+        first = graph.interval_of(reached[:-1], graph.constant(axis))
+        run = positions[first + 1] - positions[first]
+        share = graph.step(run - _SHORTEST) * (axis - positions[first]) / graph.maximum(run, _SHORTEST)
+        return heights[first] + share * (heights[first + 1] - heights[first])
+
     def tangents(self, coefficients: Array) -> Array:
         """Return the curves' derivatives by the coefficients, (points, outputs, coefficients)."""
         first, share, slope, _ = self._segments(self._paths(coefficients))
@@ -81,6 +95,9 @@ class Aligned(Wrapper):
 
     def mean(self, t: Array) -> Array:
         return by_chunks(self.paths.curves, self._chunk_size, self.inner.mean(t))
+
+    def lowered(self, t: Node) -> Node:
+        return self.paths.lowered(self.inner.lowered(t))
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:
         variance = by_chunks(

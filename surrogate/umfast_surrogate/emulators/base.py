@@ -8,6 +8,7 @@ import numpy as np
 
 from ..common import Array
 from ..gp.tuning import History
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..methods.record import Method
 from ..stored import Tree
@@ -53,6 +54,10 @@ class Emulator(ABC):
     @abstractmethod
     def mean(self, t: Array) -> Array:
         """Return the predictions, (points, outputs)."""
+
+    @abstractmethod
+    def lowered(self, t: Node) -> Node:
+        """Return the `mean` at one point, as a graph. That is what is exported, and what answers single points."""
 
     @abstractmethod
     def variance(self, t: Array, noise_only: bool = False) -> Array:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import graph
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..stored import Tree, indices, shaped
 from .base import Emulator, Reader, Summary, Work
@@ -32,6 +34,12 @@ class Blend(Emulator):
         mean = np.tile(self.constant, (len(t), 1))
         for emulator, outputs, weights in self.members:
             mean[:, outputs] += weights * emulator.mean(t)
+        return mean
+
+    def lowered(self, t: Node) -> Node:
+        mean = graph.constant(self.constant)
+        for emulator, outputs, weights in self.members:
+            mean = mean + graph.replaced(graph.constant(np.zeros(len(mean))), outputs, weights * emulator.lowered(t))
         return mean
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:

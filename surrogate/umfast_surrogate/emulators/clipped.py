@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from .. import graph
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
 from .base import Emulator, Reader, Summary, Wrapper, with_sentences
@@ -31,6 +33,9 @@ class Clipped(Wrapper):
     def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
         mean, variance = self.inner.mean_and_variance(t)
         return np.clip(mean, self.low, self.high), variance * self.share(mean, variance) ** 2
+
+    def lowered(self, t: Node) -> Node:
+        return graph.clip(self.inner.lowered(t), self.low, self.high)
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:
         if not noise_only:

@@ -1,11 +1,14 @@
 """The largest or the smallest of several smooth responses, as when the worst of some places counts."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy.special import ndtr
 
+from .. import graph
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..stored import Tree
 from .base import Emulator, Reader, Summary, Work
@@ -46,6 +49,9 @@ class Extreme(Emulator):
 
     def mean(self, t: Array) -> Array:
         return self.sign * self._signed_means(t).max(axis=0)
+
+    def lowered(self, t: Node) -> Node:
+        return reduce(graph.maximum if self.sign > 0 else graph.minimum, (part.lowered(t) for part in self.parts))
 
     def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
         means, variances = np.swapaxes([part.mean_and_variance(t) for part in self.parts], 0, 1)

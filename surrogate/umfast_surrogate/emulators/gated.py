@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
+from .. import graph
 from ..common import Array
 from ..gp.classifier import Classifier
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
 from .base import Emulator, Reader, Summary, Work, with_sentences
@@ -59,6 +61,11 @@ class Gated(Emulator):
     def mean(self, t: Array) -> Array:
         share = self._share(t)
         return (1 - share) * self.off.mean(t) + share * self.on.mean(t)
+
+    def lowered(self, t: Node) -> Node:
+        latent = self.gate.lowered(t)
+        share = (1 + graph.tanh(latent / self.width)) / 2 if self.width else graph.step(latent)
+        return (1 - share) * self.off.lowered(t) + share * self.on.lowered(t)
 
     def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
         means, variances = np.swapaxes([part.mean_and_variance(t) for part in self.parts], 0, 1)

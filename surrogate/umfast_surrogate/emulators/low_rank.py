@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import graph
 from ..common import Array, by_chunks
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..series.terms import Terms
 from ..stored import Tree, indices, shaped
@@ -73,6 +75,13 @@ class LowRank(Emulator):
 
     def mean(self, t: Array) -> Array:
         return by_chunks(self._sum, _PIECE, t)[:, None]
+
+    def lowered(self, t: Node) -> Node:
+        u = graph.clip((t - self.centres) / self.widths, -_MARGIN, _MARGIN) + _MARGIN
+        rates = frequencies(self.coefficients.shape[1])
+        cosines = [graph.sin(own * rates + np.pi / 2) for own in graph.columns(u)]
+        factors = graph.concatenate(weights @ cosines[j] for j, weights in zip(self.inputs, self.coefficients))
+        return np.ones(len(self._products)) @ self._products.lowered([factors])
 
     def _whitened(self, t: Array) -> Array:
         cosines = self._cosines(t)

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..common import Array
+from ..graph import Node
 from ..inputs.encoding import Encoding
 from ..inputs.joint import Inputs
 from ..inputs.spec import parse_spec
@@ -24,6 +25,10 @@ class Map(ABC):
     @abstractmethod
     def forward(self, t: Array) -> Array:
         """Return the points as the inner emulator sees them."""
+
+    @abstractmethod
+    def lowered(self, t: Node) -> Node:
+        """Return `forward` at one point, as a graph."""
 
     @abstractmethod
     def pull_back(self, t: Array, jacobian: Array) -> Array:
@@ -69,6 +74,9 @@ class OneHot(Map):
             t.imag[:, self._categories] = 0.0
         return self.encoding.encode(t)
 
+    def lowered(self, t: Node) -> Node:
+        return self.encoding.lowered(t)
+
     def pull_back(self, t: Array, jacobian: Array) -> Array:
         copied = self.encoding.copied
         by_inputs = np.zeros((*jacobian.shape[:2], t.shape[1]), jacobian.dtype)
@@ -95,6 +103,9 @@ class Projection(Map):
     def forward(self, t: Array) -> Array:
         return t @ self.directions
 
+    def lowered(self, t: Node) -> Node:
+        return self.directions.T @ t
+
     def pull_back(self, t: Array, jacobian: Array) -> Array:
         return jacobian @ self.directions.T
 
@@ -120,6 +131,9 @@ class Elementwise(Map):
 
     def forward(self, t: Array) -> Array:
         return self.transform.forward(t)
+
+    def lowered(self, t: Node) -> Node:
+        return self.transform.lowered(t)
 
     def pull_back(self, t: Array, jacobian: Array) -> Array:
         return jacobian * self.transform.slope(t)[:, None]
@@ -149,6 +163,9 @@ class OutputBasis(Map):
     def forward(self, t: Array) -> Array:
         return t
 
+    def lowered(self, t: Node) -> Node:
+        return t
+
     def pull_back(self, t: Array, jacobian: Array) -> Array:
         return jacobian if self.basis is None else self.basis.T @ jacobian
 
@@ -175,6 +192,9 @@ class Mapped(Wrapper):
 
     def mean(self, t: Array) -> Array:
         return self.inner.mean(self.map.forward(t))
+
+    def lowered(self, t: Node) -> Node:
+        return self.inner.lowered(self.map.lowered(t))
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:
         variance = self.inner.variance(self.map.forward(t), noise_only)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import graph
 from ..common import Array, by_chunks
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
 from .base import Emulator, Reader, Summary, Work
@@ -83,6 +85,20 @@ class Architecture:
             second_derivatives=np.hstack([kink_slopes, 2 * steps * (1 - steps) * responses, steps]),
         )
 
+    def lowered(self, weights: Array, u: Node) -> Node:
+        """Return the outputs of `forward` at one point, as a graph."""
+
+        def hinge(z: Node) -> Node:
+            return (z + graph.sqrt(z * z + SOFTNESS**2)) * 0.5
+
+        first, second, last = self.layers(weights)
+        bends, waves = np.split(first.T, [self.width // 2])
+        kinks, steps, responses = np.split(second.T, [self.hinges, self.hinges + self.gates])
+        with_bias = graph.concatenate([u, 1.0])
+        features = graph.concatenate([hinge(bends @ with_bias), graph.tanh(waves @ with_bias), with_bias])
+        switched = (1 + graph.tanh(steps @ features)) * (responses / 2 @ features)
+        return last.T @ graph.concatenate([hinge(kinks @ features), switched, features])
+
     def backward(self, weights: Array, done: Pass) -> tuple[Array, Array]:
         """Return the outputs' derivatives by each hidden layer's arguments, (outputs, points, arguments)."""
         _, second, last = self.layers(weights)
@@ -133,6 +149,11 @@ class Committee(Emulator):
 
     def mean(self, t: Array) -> Array:
         return self.predictions(t).mean(axis=1)
+
+    def lowered(self, t: Node) -> Node:
+        u = (t - self.centre) / self.spread
+        outputs = graph.total(self.architecture.lowered(member, u) for member in self.weights)
+        return self.offset + self.scale / len(self.weights) * outputs
 
     def mean_and_variance(self, t: Array) -> tuple[Array, Array]:
         predictions = self.predictions(t)

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..stored import Tree, indices, shaped
 from .base import Emulator, Reader, Summary, Wrapper
@@ -49,6 +50,9 @@ class Noisy(Wrapper):
 
     def mean(self, t: Array) -> Array:
         return self.inner.mean(t)
+
+    def lowered(self, t: Node) -> Node:
+        return self.inner.lowered(t)
 
     def slopes(self, t: Array) -> Array:
         return self.inner.slopes(t)

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import graph
 from ..common import Array, by_chunks
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..series.terms import Terms
 from ..stored import Tree, indices, shaped
@@ -35,6 +37,13 @@ class Basis:
             widths[k + 1] = np.maximum(np.sqrt((masses * following**2).sum(axis=0)), 1e-100)
             before, current = current, following / widths[k + 1]
         return cls(centres, widths)
+
+    def lowered(self, u: Node, top: int) -> list[Node]:
+        """Return the polynomials of each degree from 1 to `top`."""
+        degrees = [graph.constant(0.0), graph.constant(1.0)]
+        for k in range(top):
+            degrees.append(((u - self.centres[k]) * degrees[-1] - self.widths[k] * degrees[-2]) / self.widths[k + 1])
+        return degrees[2:]
 
     def tables(self, u: Array, top: int, derivatives: bool) -> Array:
         """Return the polynomials and, if `derivatives`, their derivatives: (1 or 2, degrees * inputs, points)."""
@@ -77,6 +86,9 @@ class Polynomial(Emulator):
 
     def mean(self, t: Array) -> Array:
         return by_chunks(lambda points: self._columns(points).T @ self.coefficients, self._chunk_size(), t)
+
+    def lowered(self, t: Node) -> Node:
+        return self.coefficients.T @ self._terms.lowered(self.basis_functions.lowered(t, self._terms.top))
 
     def _leverages(self, t: Array) -> Array:
         return ((self.root @ self._columns(t)) ** 2).sum(axis=0)

@@ -6,14 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from .. import graph
 from ..common import Array
 from ..gp.linalg.threads import in_pieces, serial_blas
+from ..graph import Node
+from ..graph.derivatives import MOST_UNROLLED, jacobian
 from ..inputs.joint import Inputs
 from ..inputs.points import checked
 from .base import Emulator, OfAMethod
 from .blend import Blend
+from .one_point import Program
 from .process import Process
 
+_SMALL_WORK = 2**17
 _CHUNK = 2**19  # One batch has so many standard coordinates, which then stay in the cache.
 
 
@@ -85,7 +90,33 @@ class Predictor:
         x = checked(self.inputs, points)
         return np.clip(x, *self.inputs.support) if self.inputs.inferred and not self.extrapolates else x
 
+    @cached_property
+    def lowered(self) -> tuple[Node, Node]:
+        """The mean at one point as a graph, and its variable. Outside a range that binds, x is taken at its end."""
+        x, inputs = graph.variable(len(self.inputs)), self.inputs
+        is_free = np.array([self.extrapolates and name in inputs.inferred for name in inputs.names])
+        inside = graph.clip(x, *np.where(is_free, [[-np.inf], [np.inf]], inputs.support))
+        return self.emulator.lowered(inputs.lowered_to_standard(inside)), x
+
+    @cached_property
+    def _is_small(self) -> bool:
+        """Whether NumPy's cost for each call outweighs the arithmetic of one point."""
+        return self.emulator.work.mean + len(self.inputs) * len(self.scale) <= _SMALL_WORK
+
+    @cached_property
+    def mean_program(self) -> Program | None:
+        return Program(*self.lowered, (1, len(self.scale)), np.array(self.inputs.limits)) if self._is_small else None
+
+    @cached_property
+    def jacobian_program(self) -> Program | None:
+        if not (self._is_small and self.differentiable and len(self.scale) <= MOST_UNROLLED):
+            return None
+        y, x = self.lowered
+        return Program(jacobian(y, x), x, (1, len(y), len(x)), np.array(self.inputs.limits))
+
     def mean(self, x: Array) -> Array:
+        if len(x) == 1 and self.mean_program and (quick := self.mean_program(x)) is not None:
+            return quick
         step = max(128, _CHUNK // x.shape[1])
         if len(x) <= step:
             return self.emulator.mean(self.inputs.to_standard(x))
@@ -154,6 +185,8 @@ class Predictor:
 
     def jacobian(self, x: Array, sens: Array | None = None) -> Array:
         """Return the mean's derivatives, (points, outputs or rows, inputs)."""
+        if len(x) == 1 and self.jacobian_program and (quick := self.jacobian_program(x)) is not None:
+            return quick if sens is None else sens @ quick
         return self._of_outputs(self._jacobian(x), sens)
 
     def tangent(self, x: Array, direction: Array) -> Array:

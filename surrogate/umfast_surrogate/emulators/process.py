@@ -10,6 +10,7 @@ from ..gp.linalg.resources import memory_limit
 from ..gp.posterior import ProcessPosterior
 from ..gp.sites import Hyperparameters, Sites
 from ..gp.tuning import History
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..methods import METHODS
 from ..methods.design_trees import design_tree, read_design
@@ -36,6 +37,9 @@ class Process(OfAMethod):
 
     def mean(self, t: Array) -> Array:
         return self.posterior.mean(t)
+
+    def lowered(self, t: Node) -> Node:
+        return self.posterior.lowered(t)
 
     @property
     def _noise(self) -> float:

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import graph
 from ..common import Array, chunks
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
 from .base import Emulator, Reader, Summary, Work
@@ -26,6 +28,11 @@ class Trend:
         if not first:
             return linear, np.zeros_like(linear)
         return linear, np.einsum("pl,plk->pk", t[:, :first], np.inner(t[:, :partners], self.quadratic))
+
+    def lowered(self, t: Node) -> Node:
+        partners = t[: self.quadratic.shape[2]]
+        products = (t[leading] * (own @ partners) for leading, own in enumerate(self.quadratic))
+        return self.linear @ t[: self.linear.shape[1]] + graph.total(products)
 
     def slopes(self, t: Array) -> Array:
         first, count, partners = self.quadratic.shape
@@ -70,6 +77,12 @@ class Reduced(Emulator):
             for rows in chunks(len(t), 128):  # This keeps the temporary arrays small.
                 coefficients[rows] += sum(self.trend.parts(t[rows]))
         return self.outputs(coefficients)
+
+    def lowered(self, t: Node) -> Node:
+        coefficients = self.core.lowered(t[: self.kept])
+        if self.trend.linear.size:
+            coefficients = coefficients + self.trend.lowered(t)
+        return (coefficients if self.basis is None else self.basis.T @ coefficients) + self.centre
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:
         """The noise alone is that of each coefficient."""

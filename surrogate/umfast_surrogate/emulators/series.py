@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import graph
 from ..common import Array, chunks
 from ..gp.tuning import History
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..methods import CHEBYSHEV
 from ..methods.record import Method
@@ -55,6 +57,12 @@ class Series(OfAMethod):
         return self._by_pieces(
             t, np.empty((len(t), 1)), lambda tables: self._terms.values(self.coefficients, tables[0])
         )
+
+    def lowered(self, t: Node) -> Node:
+        degrees = [graph.constant(np.full(len(t), 2**0.5)), 2**0.5 * t]
+        while len(degrees) <= self._terms.top:
+            degrees.append(2 * t * degrees[-1] - degrees[-2])
+        return self.coefficients @ self._terms.lowered(degrees[1:])
 
     def variance(self, t: Array, noise_only: bool = False) -> Array:
         if noise_only:

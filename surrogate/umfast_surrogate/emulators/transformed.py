@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..stored import Tree, shaped
 from ..transforms import TRANSFORMS
@@ -43,6 +44,9 @@ class Transformed(Wrapper):
 
     def mean(self, t: Array) -> Array:
         return self.transform.inverse(t, self.inner.mean(t))
+
+    def lowered(self, t: Node) -> Node:
+        return self.transform.lowered(t, self.inner.lowered(t))
 
     def _inner_mean(self, t: Array) -> Array:
         return np.zeros((1, 1)) if self.transform.affine else self.inner.mean(t)

@@ -10,6 +10,7 @@ from ..common import Array, by_chunks
 from ..gp.kernels.dense import PROFILES, DenseKernel
 from ..gp.solver import BlockSolver, batches
 from ..gp.tuning import Descent, descend
+from ..graph import Node
 from ..runs import Runs
 from ..series.terms import Terms
 from .polynomial import Basis
@@ -98,6 +99,10 @@ class TrendModel:
         columns[0] *= _FREE_CONSTANT
         return columns
 
+    def lowered_trend_columns(self, u: Node) -> Node:
+        columns = self._terms.lowered(self._basis.lowered(u, 2))
+        return columns * np.append(_FREE_CONSTANT, np.ones(len(columns) - 1))
+
     def trend_slopes(self, u: Array) -> Array:
         return self._terms.column_gradients(self._basis.tables(u, 2, derivatives=True))
 
@@ -157,6 +162,9 @@ class TrendProcess:
 
     def mean(self, u: Array) -> Array:
         return self._expansion.values(u) + self._model.trend_columns(u).T @ self._solution.coefficients.T
+
+    def lowered(self, u: Node) -> Node:
+        return self._expansion.lowered(u) + self._solution.coefficients @ self._model.lowered_trend_columns(u)
 
     def slopes(self, u: Array) -> Array:
         """Return the mean's derivatives, (points, outputs, inputs)."""

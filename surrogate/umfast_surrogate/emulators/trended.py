@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from ..stored import Tree, indices, read_runs, shaped
@@ -39,6 +40,9 @@ class Trended(Emulator):
 
     def mean(self, t: Array) -> Array:
         return self._process.mean(t @ self.rotation)
+
+    def lowered(self, t: Node) -> Node:
+        return self._process.lowered(t if np.array_equal(self.rotation, np.eye(len(t))) else self.rotation.T @ t)
 
     def mean_and_std(self, t: Array) -> tuple[Array, Array]:
         return self._process.mean_and_std(t @ self.rotation)

@@ -11,7 +11,9 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr
 
+from .. import graph
 from ..common import Array, by_chunks
+from ..graph import Node
 from .linalg.threads import serial_blas
 from .tuning import Descent, descend
 
@@ -64,6 +66,11 @@ class Classifier:
 
     def mean(self, t: Array) -> Array:
         return by_chunks(lambda part: self._kernel(part, self.points) @ self.weights, _POINTS_AT_ONCE, t)
+
+    def lowered(self, t: Node) -> Node:
+        lags = [rate * x - rate * column for x, rate, column in zip(graph.columns(t), self.rates, self.points.T)]
+        profile = 1 / graph.sqrt(1 + graph.total(lag * lag for lag in lags))
+        return self.amplitude * self.weights @ profile + LEVEL_VARIANCE * self.weights.sum()
 
     def slopes(self, t: Array) -> Array:
         """Return the mean's gradient. t may be complex."""

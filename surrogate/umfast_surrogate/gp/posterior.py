@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import graph
 from ..common import Array
+from ..graph import Node
 from .border import BorderSolver
 from .kernels.base import Expansion
 from .likelihood import Observations, Solution
@@ -53,6 +55,9 @@ class ProcessPosterior:
 
     def mean(self, t: Array) -> Array:
         return sum((expansion.values(t) for expansion in self._expansions), self.means)
+
+    def lowered(self, t: Node) -> Node:
+        return graph.total(expansion.lowered(t) for expansion in self._expansions) + self.means
 
     def slopes(self, t: Array) -> Array:
         first, *others = (expansion.slopes(t) for expansion in self._expansions)

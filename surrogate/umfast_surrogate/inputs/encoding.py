@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import graph
 from ..common import Array
+from ..graph import Node
 from .discrete import Integer
 from .joint import Inputs
 
@@ -55,3 +57,11 @@ class Encoding:
         indices = {j: law.from_standard(t[:, j].real).round() for j, law in laws.items()}
         indicators = (np.where(indices[of.source] == of.category, 1.0, -1.0) for of in self._indicators)
         return np.column_stack([t[:, self.copied], *indicators])
+
+    def lowered(self, t: Node) -> Node:
+        """Return `encode` as a graph. A category is rounded to its index, so the derivative by it is 0."""
+        laws = self.inputs.categories
+        indices = {j: graph.floor(law.lowered_from_standard(t[j]) + 0.5) for j, law in laws.items()}
+        rounded = graph.concatenate(law.lowered_to_standard(indices[j]) for j, law in laws.items())
+        is_it = (graph.step(0.5 - graph.absolute(indices[of.source] - of.category)) for of in self._indicators)
+        return graph.concatenate([graph.replaced(t, list(laws), rounded)[self.copied], *(2 * own - 1 for own in is_it)])

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from .. import graph
 from ..common import Array, UmfastError, listed
+from ..graph import Node
 from .copula import Copula
 from .discrete import Choice, Discrete
 from .marginals import Marginal
@@ -181,6 +183,11 @@ class Inputs:
             x[:, j] = m.from_standard(t[:, j])
         return np.clip(x, *self.support)
 
+    def lowered_to_standard(self, x: Node) -> Node:
+        centre, width, others = self._linear_part
+        curved = graph.concatenate(law.lowered_to_standard(x[j]) for j, law in others)
+        return graph.replaced((x - centre) / width, [j for j, _ in others], curved)
+
     def slopes(self, x: Array) -> tuple[Array, Array]:
         """Return the first and second derivative of each standard coordinate by its input."""
         _, width, others = self._linear_part
@@ -230,7 +237,7 @@ class Inputs:
         return np.clip(x, *self.support)
 
     @cached_property
-    def _limits(self) -> tuple[Array, Array]:
+    def limits(self) -> tuple[Array, Array]:
         """The support, with room for rounding at a bound and none for infinity."""
         low, high = self.support
         slack = 1e-12 * np.where(self.bounded, high - low, 0.0)
@@ -238,5 +245,5 @@ class Inputs:
         return np.maximum(low - below, -1e150), np.minimum(high + slack, 1e150)
 
     def contains(self, x: Array) -> Array:
-        low, high = self._limits
+        low, high = self.limits
         return (x >= low) & (x <= high)

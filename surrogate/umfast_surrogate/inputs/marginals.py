@@ -12,9 +12,12 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from .. import graph
 from ..common import Array, UmfastError
+from ..graph import Node
 
 SCIPY_PREFIX = "scipy."
+_TABULATED = 8.0  # A graph follows a SciPy distribution up to this normal score.
 _LONG_TAIL = 8.0  # An exponential distribution has a `tail_length` of 6, and a lognormal with a sigma of 0.6 has 9.
 
 
@@ -91,6 +94,14 @@ class Marginal:
         centre, width = self.centre_and_width
         return centre + width * t if self.linear else np.exp(centre + width * t)
 
+    def lowered_from_standard(self, t: Node) -> Node:
+        centre, width = self.centre_and_width
+        return centre + width * t if self.linear else graph.exp(centre + width * t)
+
+    def lowered_to_standard(self, x: Node) -> Node:
+        centre, width = self.centre_and_width
+        return ((x if self.linear else graph.log(x)) - centre) / width
+
     def slopes(self, x: Array) -> tuple[Array, Array]:
         """The first and second derivatives of `to_standard`."""
         width = self.centre_and_width[1]
@@ -146,6 +157,14 @@ class ScipyMarginal(Marginal):
         if self.bounded:
             return super().from_standard(t)
         return np.where(t < 0, self.frozen.ppf(ndtr(t)), self.frozen.isf(ndtr(-t)))
+
+    def lowered_from_standard(self, t: Node) -> Node:
+        return super().lowered_from_standard(t) if self.bounded else graph.tabulated(self.from_standard, t, _TABULATED)
+
+    def lowered_to_standard(self, x: Node) -> Node:
+        if self.bounded:
+            return super().lowered_to_standard(x)
+        return graph.tabulated(self.to_standard, x, _TABULATED, self.from_standard)
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         if self.bounded:

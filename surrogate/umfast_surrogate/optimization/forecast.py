@@ -19,7 +19,7 @@ _EXACT_STDS = 256  # The surrogate's error is found at so many of them, and its 
 _SCREENING_POINTS, _STARTS = 64, 2
 _SAFE = 2.0  # Without uncertain inputs, a limit must hold by so many standard errors.
 _WORKING_SHARE = 0.9  # The model must then work with this probability.
-_SHARED_ERROR = 0.5  # About this share of the surrogate's error is common to a limit's whole surface.
+_LEAST_SHARED = 0.25  # At least this share of the surrogate's error counts as common to all draws, whatever it says.
 _BINDS = 0.01  # A limit binds within this share of its quantity's spread.
 
 
@@ -139,11 +139,17 @@ class Forecast:
         self.sample = self._sample(self.size * (_FINER // 4 if has_atoms else _FINER))
         return self._descended(self._descended(u, self.sample), self.sample)
 
+    def _shared_error(self, x: Array, output: int) -> float:
+        """Return the share of the surrogate's error at these points that does not average out."""
+        covariance = self.fit.predictor.covariance(x, output)
+        return max(float(np.sqrt(abs(covariance.mean()) / (covariance.diagonal().mean() + 1e-300))), _LEAST_SHARED)
+
     def outputs(self, u: Array) -> tuple[Array, Array]:
         """Return each output's mean at a design, and its standard error."""
         x = self.at(u, self.sample.points)
         errors = np.sqrt(np.mean(self.errors_of_means(x[:_EXACT_STDS]) ** 2, axis=0))
-        return self.fit.predictor.mean(x).mean(axis=0), errors * (_SHARED_ERROR if self.goal.confidence else 1.0)
+        shares = [self._shared_error(x[:_EXACT_STDS], k) for k in range(len(errors))]
+        return self.fit.predictor.mean(x).mean(axis=0), errors * shares
 
     def limits(self, u: Array) -> list[LimitAtDesign]:
         x, confidence = self.at(u, self.sample.points), self.goal.confidence
@@ -157,7 +163,9 @@ class Forecast:
                 margin, std = self._all_margins(k, x, mean)
                 state["confidence"], sampling = chance(margin, std, self.fit.inputs)
                 with np.errstate(all="ignore"):
-                    doubt = _SHARED_ERROR * np.nan_to_num(normal_density(margin / std)).mean()
+                    effects = np.nan_to_num(normal_density(margin / std))
+                near = x[np.argsort(-effects)[:_EXACT_STDS]]
+                doubt = effects.mean() * self._shared_error(near, limit.quantity.index) if effects.any() else 0.0
                 state["confidence_error"] = float(np.hypot(sampling, doubt))
             found.append(state)
         return found

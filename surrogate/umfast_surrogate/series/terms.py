@@ -11,8 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import graph
 from ..common import Array
 from ..gp.linalg.threads import compiled, in_pieces
+from ..graph import Node
 
 POINTS_AT_ONCE = 128  # The table and the partial products of this many points stay in the cache.
 
@@ -140,6 +142,11 @@ class Terms:
         for rows in others:
             columns *= table[rows]
         return columns
+
+    def lowered(self, degrees: list[Node]) -> Node:
+        """Return `columns` at one point, from the inputs' functions of each degree from 1."""
+        table = graph.concatenate([np.ones(self.degrees.shape[1]), *degrees])
+        return graph.product_rule([table[rows] for rows in self._rows.T], {})[0]
 
     def cofactors(self, table: Array) -> Array:
         """Return, for each of the `factors`, the product of the others in its term: (terms, factors, points)."""

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import graph
 from ..common import Array, listed
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .base import Adjoint, Learnable, OutputMap, Search
@@ -36,6 +38,9 @@ class Amplitude(OutputMap, Learnable):
 
     def inverse(self, t: Array, z: Array) -> Array:
         return self.centre + z * self._envelope(t)
+
+    def lowered(self, t: Node, z: Node) -> Node:
+        return self.centre + z * graph.exp(graph.clip(self.parameters @ t, -99, 99)) * self.spread
 
     def slope(self, t: Array, z: Array) -> Array:
         return self._envelope(t)

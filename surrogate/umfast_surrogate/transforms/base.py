@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..runs import Runs, change_variables
 from ..stored import Tree
@@ -97,6 +98,10 @@ class InputMap(Transform):
     def forward(self, t: Array) -> Array: ...
 
     @abstractmethod
+    def lowered(self, t: Node) -> Node:
+        """Return `forward` at one point, as a graph."""
+
+    @abstractmethod
     def inverse(self, u: Array) -> Array: ...
 
     @abstractmethod
@@ -129,6 +134,10 @@ class OutputMap(Transform):
     @abstractmethod
     def slope(self, t: Array, z: Array) -> Array:
         """Return dy/dz."""
+
+    @abstractmethod
+    def lowered(self, t: Node, z: Node) -> Node:
+        """Return `inverse` at one point, as a graph."""
 
     def drift(self, t: Array, z: Array) -> Array | float:
         """Return dy/dt at fixed z, (points, outputs, inputs)."""

@@ -6,10 +6,14 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from .. import graph
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import TAIL, Inputs
 from ..inputs.marginals import normal_density
 from .base import InputMap
+
+_CERTAIN = 8.5  # Beyond this score, Phi is 0 or 1 to rounding.
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,12 @@ class Boxed(InputMap):
 
     def forward(self, t: Array) -> Array:
         return np.where(self.bounded, t, 2 * ndtr(t) - 1)
+
+    def lowered(self, t: Node) -> Node:
+        unbounded = np.flatnonzero(~self.bounded)
+        if not len(unbounded):
+            return t
+        return graph.replaced(t, unbounded, 2 * graph.tabulated(ndtr, t[unbounded], _CERTAIN) - 1)
 
     def inverse(self, u: Array) -> Array:
         return np.where(self.bounded, u, ndtri(np.clip((u + 1) / 2, TAIL, 1 - TAIL)))

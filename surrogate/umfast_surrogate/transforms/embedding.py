@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from ..common import Array
+from ..graph import Node
 from ..inputs.encoding import Indicator
 from ..inputs.joint import Inputs
 from ..runs import Runs
@@ -77,6 +78,9 @@ class Embedding(Learnable, InputMap):
 
     def forward(self, t: Array) -> Array:
         return t + (t.real + 1) / 2 @ self._shifts
+
+    def lowered(self, t: Node) -> Node:
+        return t + self._shifts.T @ ((t + 1) / 2)
 
     def inverse(self, u: Array) -> Array:
         return (u + 1) @ np.linalg.inv(np.eye(len(self.inputs)) + self._shifts / 2) - 1

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import graph
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from .base import OutputMap
 
@@ -33,6 +35,10 @@ class Arcsinh(OutputMap):
     def inverse(self, t: Array, z: Array) -> Array:
         return self.centre + self.width * np.sinh(self._angle(z))
 
+    def lowered(self, t: Node, z: Node) -> Node:
+        angle = graph.clip(self.shift + self.spread * z, -_LARGEST, _LARGEST)
+        return self.centre + self.width / 2 * (graph.expm1(angle) - graph.expm1(-angle))
+
     def slope(self, t: Array, z: Array) -> Array:
         return self.width * self.spread * np.cosh(self._angle(z))
 
@@ -56,6 +62,9 @@ class Logit(OutputMap):
 
     def inverse(self, t: Array, z: Array) -> Array:
         return self.low + (self.high - self.low) * self._share(z)
+
+    def lowered(self, t: Node, z: Node) -> Node:
+        return self.low + (self.high - self.low) / (1 + graph.exp(-graph.maximum(z, -_LARGEST / 2)))
 
     def slope(self, t: Array, z: Array) -> Array:
         return (self.high - self.low) * self._share(z) * self._share(-z)

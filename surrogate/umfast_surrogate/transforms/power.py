@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import exprel
 
+from .. import graph
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .base import Learnable, OutputMap, Search
@@ -81,6 +83,18 @@ class Power(OutputMap, Learnable):
     def inverse(self, t: Array, z: Array) -> Array:
         logarithm, _, sign = self._logarithms(z)
         return self.reference * sign * np.exp(logarithm)
+
+    def lowered(self, t: Node, z: Node) -> Node:
+        power, step = self._power, self._power * self.spread * z
+        if power > _KEEPS_SIGN:
+            logarithm = graph.log(graph.maximum(graph.absolute(1 + step), 1e-300)) / power
+            return (
+                self.reference * (2 * graph.step(1 + step) - 1) * graph.exp(graph.minimum(logarithm, _LARGEST_EXPONENT))
+            )
+        edge = np.maximum(np.expm1(power * self.knee), np.nextafter(-1, 0))
+        above = graph.maximum(step, edge)
+        logarithm = graph.log1p(above) / power + (step - above) / (power * np.exp(power * self.knee))
+        return self.reference * graph.exp(graph.clip(logarithm, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
     def slope(self, t: Array, z: Array) -> Array:
         logarithm, bent, _ = self._logarithms(z)

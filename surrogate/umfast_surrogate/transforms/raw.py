@@ -6,7 +6,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from .. import graph
 from ..common import Array, listed
+from ..graph import Node
 from ..inputs.joint import Inputs
 from .base import InputMap
 
@@ -53,6 +55,13 @@ class Raw(InputMap):
 
     def forward(self, t: Array) -> Array:
         return self._mapped(t, 0)
+
+    def lowered(self, t: Node) -> Node:
+        raw = (
+            (self.inputs.marginals[j].lowered_from_standard(graph.clip(t[j], -_REACH, _REACH)) - centre) / width
+            for j, (centre, width) in self.columns.items()
+        )
+        return graph.replaced(t, list(self.columns), graph.concatenate(raw))
 
     def slope(self, t: Array) -> Array:
         return self._mapped(t, 1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .base import OutputMap
@@ -37,6 +38,9 @@ class Scaled(OutputMap):
         return (y - self.offset) / self.spread
 
     def inverse(self, t: Array, z: Array) -> Array:
+        return self.offset + self.spread * z
+
+    def lowered(self, t: Node, z: Node) -> Node:
         return self.offset + self.spread * z
 
     def slope(self, t: Array, z: Array) -> Array:

@@ -6,7 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from .. import graph
 from ..common import Array, listed
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .base import Adjoint, InputMap, Learnable, Search
@@ -59,6 +61,18 @@ class Warp(Learnable, InputMap):
         return self._by_kind(
             lambda: _log1p(self._shifted(t, bend)) / bend - 1, lambda: np.expm1(self._exponent(t, bend)) * (2 / bend)
         )
+
+    def lowered(self, t: Node) -> Node:
+        for is_bounded in np.unique(self.bounded):
+            own = np.flatnonzero(self.bounded == is_bounded)
+            bend = self._bend[own]
+            if is_bounded:
+                least = _NEAREST_POLE * np.exp(np.minimum(2 * bend, 0.0)) - 1
+                warped = graph.log1p(graph.maximum(np.expm1(2 * bend) / 2 * (t[own] + 1), least)) / bend - 1
+            else:
+                warped = graph.expm1(graph.minimum(bend / 2 * t[own], _LARGEST_EXPONENT)) * (2 / bend)
+            t = graph.replaced(t, own, warped)
+        return t
 
     def inverse(self, u: Array) -> Array:
         bend = self._bend

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .. import graph
 from ..common import Array
+from ..graph import Node
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from .base import InputMap
@@ -45,6 +47,10 @@ class Window(InputMap):
     def forward(self, t: Array) -> Array:
         u = self._stretched(t)
         return np.where(self._beyond(t) > 0, np.sign(u.real), u)
+
+    def lowered(self, t: Node) -> Node:
+        edge = np.where(self.high - self.low < 2, 1.0, np.inf)
+        return graph.clip((2 * t - (self.low + self.high)) / (self.high - self.low), -edge, edge)
 
     def inverse(self, u: Array) -> Array:
         return (self.low + self.high + u * (self.high - self.low)) / 2

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...common import Array
+from ...graph import Node
 
 
 def sum_of_squares(rows: Array) -> Array:
@@ -36,6 +37,10 @@ class Expansion(ABC):
     @abstractmethod
     def slopes(self, t: Array) -> Array:
         """Their gradients, (points, outputs, inputs). Analytic in t, which may be complex."""
+
+    @abstractmethod
+    def lowered(self, t: Node) -> Node:
+        """`values` at one point, as a graph."""
 
     @abstractmethod
     def cross(self, t: Array) -> Array:

@@ -8,8 +8,10 @@ from math import comb, factorial
 import numpy as np
 from scipy.special import bernoulli
 
+from ... import graph
 from ...common import Array
 from ...designs.lattice import Lattice
+from ...graph import Node
 from .lattice import LatticeFactor
 from .product_loops import DEGREE, Bernoulli
 
@@ -50,6 +52,11 @@ class BernoulliFactor(LatticeFactor):
 
     def between(self, theta: Array, t: Array, other: Array) -> Array:
         return 1 + np.exp(theta) * self._polynomial((t - other) * self._stretch % 1.0)
+
+    def lowered(self, numbers: Array, nodes: Array, t: Node, rows: int) -> list[Node]:
+        lag = (t + 1) * numbers[0] - nodes[0]
+        lag = lag - graph.floor(lag)
+        return [graph.polynomial(own, lag) for own in numbers[1:].reshape(-1, DEGREE + 1)[:rows]]
 
     def as_nodes(self, t: Array) -> tuple[Array, Array]:
         return np.ascontiguousarray((t.T[:, None] + 1) * self._stretch), np.full(t.shape, 1 / self._stretch)

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from ... import graph
 from ...common import Array
+from ...graph import Node
 from ..linalg.large_blocks import LargeBlocks
 from ..linalg.threads import in_parallel
 from . import dense_loops as loops
@@ -117,6 +119,27 @@ class DenseKernel(Kernel):
         return DenseExpansion(self.constants(theta), weights)
 
 
+def _lowered_profile(family: int, square: Node) -> tuple[Node, Node]:
+    """Return a radial kernel at this squared distance, and its derivative by that times -2."""
+    if family == loops.SE:
+        return (value := graph.exp(-0.5 * square)), value
+    if family == loops.MULTIQUADRIC:
+        value = 1 / graph.sqrt(1 + square)
+        return value, value * value * value
+    r = graph.sqrt(5 * square + 1e-200)
+    decay = graph.exp(-r)
+    return graph.polynomial([1 / 3, 1, 1], r) * decay, graph.polynomial([5 / 3, 5 / 3], r) * decay
+
+
+def _lowered_factor(rough: bool, lag: Node, share: float) -> tuple[Node, Node]:
+    """Return the same for one input's factor of a product, times its share."""
+    if not rough:
+        return (value := graph.exp(-0.5 * lag * lag + np.log(share))), value
+    r = graph.absolute(lag)
+    decay = graph.exp(-(5**0.5) * r + np.log(share))
+    return graph.polynomial([5 / 3, 5**0.5, 1], r) * decay, graph.polynomial([5**1.5 / 3, 5 / 3], r) * decay
+
+
 class DenseExpansion(Expansion):
     def __init__(self, constants: tuple[int, Array, Array, Array, int], weights: Array) -> None:
         self._constants, self._weights = constants, np.ascontiguousarray(weights)
@@ -140,6 +163,24 @@ class DenseExpansion(Expansion):
 
         in_parallel(job, len(t), len(t) * self._work, blas=True)
         return out
+
+    def _lowered_cross(self, t: Node, partials: int) -> list[Node]:
+        """Return the covariances with the values, and then with each of so many derivatives, at all the nodes."""
+        family, nodes, rates, shares, _ = self._constants
+        lags = [rate * x - rate * column for x, rate, column in zip(graph.columns(t), rates, nodes)]
+        if family not in (loops.PRODUCT_SE, loops.PRODUCT_MATERN):
+            value, decline = _lowered_profile(family, graph.total(lag * lag for lag in lags))
+            return [value, *(rates[j] * lags[j] * decline for j in range(partials))]
+        shapes = [_lowered_factor(family == loops.PRODUCT_MATERN, lag, share) for lag, share in zip(lags, shares)]
+        slopes = {j: rates[j] * lags[j] * shapes[j][1] for j in range(partials)}
+        return graph.product_rule([1 - share + value for share, (value, _) in zip(shares, shapes)], slopes)
+
+    def lowered(self, t: Node) -> Node:
+        count, with_gradients = self._constants[1].shape[1], self._constants[4]
+        of_values, rest = np.split(self._weights, [count], axis=1)
+        by_partial = np.split(rest, rest.shape[1] // with_gradients, axis=1) if rest.size else []
+        weights = [of_values, *(np.pad(own, ((0, 0), (0, count - with_gradients))) for own in by_partial)]
+        return graph.total(own @ cross for own, cross in zip(weights, self._lowered_cross(t, len(by_partial))))
 
     def slopes(self, t: Array) -> Array:
         out = np.empty((len(t), len(self._weights), t.shape[1]), t.dtype)

@@ -27,11 +27,11 @@ _TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _A, _D, _E, _R = range(4)  # R is 1 / F
 
 
-def _exp(x: Any) -> Any:
+def quick_exp(x: Any) -> Any:
     return np.exp(x)
 
 
-@overload(_exp, jit_options={"fastmath": {"contract"}})
+@overload(quick_exp, jit_options={"fastmath": {"contract"}})
 def _compiled_exp(x: Any) -> Any:
     """The C library's exponential would stop SIMD. Results stay above e^-150, so that none is subnormal."""
 
@@ -64,7 +64,7 @@ def _radial(family: int, x: Array, nodes: Array, rates: Array, count: int, order
             psi[_D, j, :count], psi[_E, j, :count] = -weight, 0.0
     if family == SE:
         for i in range(count):
-            phi0[i] = _exp(-0.5 * phi0[i])
+            phi0[i] = quick_exp(-0.5 * phi0[i])
         return
     if family == MULTIQUADRIC:
         for i in range(count):
@@ -74,7 +74,7 @@ def _radial(family: int, x: Array, nodes: Array, rates: Array, count: int, order
         return
     for i in range(count):
         r = np.sqrt(5 * phi0[i])
-        decay = _exp(-r)
+        decay = quick_exp(-r)
         phi0[i], phi1[i], phi2[i] = (1 + r + r * r * (1 / 3)) * decay, 5 / 3 * (1 + r) * decay, r
     for i in range(count if order > 1 else 0):
         r = phi2[i]
@@ -102,7 +102,7 @@ def _product(
         a, d, e, inverse = psi[_A, j], psi[_D, j], psi[_E, j], psi[_R, j]
         for i in range(count):
             exponent, k, _, _, _ = _shape(rough, rate * (here - column[i]))
-            decay[i] = share * _exp(exponent)
+            decay[i] = share * quick_exp(exponent)
             product[i] *= 1 - share + k * decay[i]
         for i in range(count if order > 0 else 0):
             _, k, k1, _, _ = _shape(rough, rate * (here - column[i]))

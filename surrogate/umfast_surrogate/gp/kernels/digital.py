@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ... import graph
 from ...common import Array
 from ...designs.sobol import BITS, Net
+from ...graph import Node
 from ...runs import first_orders
 from ..linalg.threads import compiled, in_parallel
 from .product import Factor, ProductKernel
@@ -73,6 +75,17 @@ class WalshFactor(Factor):
 
     def between(self, theta: Array, t: Array, other: Array) -> Array:
         return 1 + np.einsum("jk,k...j->...j", self.numbers(theta), _terms(_digits(t) ^ _digits(other)))
+
+    def lowered(self, numbers: Array, nodes: Array, t: Node, rows: int) -> list[Node]:
+        """The exclusive or of two digits a and b is b + a (1 - 2 b), and so the lag is linear in the point's digits."""
+        places = 0.5 ** np.arange(1, BITS + 1)
+        leading_digits = graph.floor(graph.clip((t + 1) / 2, 0, 1 - places[-1]) / places)
+        digits = leading_digits - 2 * graph.floor(leading_digits / 2)
+        nodes_digits = np.floor(nodes[0, :, None] / 2**BITS / places) % 2
+        lag = ((1 - 2 * nodes_digits) * places) @ digits + nodes[0] / 2**BITS
+        exponent = graph.floor(graph.log(lag + 1e-50) / np.log(2) + places[-1] / 4)
+        leading = graph.exp(np.log(2) * exponent)
+        return [1 + numbers[0] * (1 - 3 * leading) + numbers[1] * (1.5 - 2.5 * leading + exponent * lag)]
 
     def as_nodes(self, t: Array) -> tuple[Array, Array]:
         return np.ascontiguousarray(_digits(t).T[:, None], dtype=float), np.ones(t.shape)

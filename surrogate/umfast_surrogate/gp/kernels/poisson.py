@@ -11,6 +11,7 @@ from scipy.special import expit, logit
 
 from ...common import Array
 from ...designs.lattice import Lattice
+from ...graph import Node
 from ..linalg.threads import compiled, inner
 from .lattice import LatticeFactor
 from .product_loops import Poisson
@@ -103,6 +104,17 @@ class PoissonFactor(LatticeFactor):
         mixed, squares, r2 = t * other, t * t + other * other, rho * rho
         numerator = 2 * rho * (1 - r2) + (2 + 6 * r2) * mixed - 4 * rho * squares
         return 1 + eta * numerator / ((1 - r2) ** 2 - 4 * rho * (1 + r2) * mixed + 4 * r2 * squares)
+
+    def lowered(self, numbers: Array, nodes: Array, t: Node, rows: int) -> list[Node]:
+        """The factor is 1 + N / Q, where both are quadratic in the node's cosine. See `product_loops`."""
+        (eta, rho), (cos, sin), square = numbers, nodes, t * t
+        n1, n2, q1, q2 = -eta * (2 + 6 * rho**2) * t, -4 * eta * rho, 4 * rho * (1 + rho**2) * t, 4 * rho**2
+        numerator = (n2 * cos + n1) * cos + (2 * eta * rho * (1 - rho**2) + n2 * square)
+        inverse = 1 / ((q2 * cos + q1) * cos + ((1 - rho**2) ** 2 + q2 * square))
+        ratio, q_slope = numerator * inverse, q1 + 2 * q2 * cos
+        slope = (n1 + 2 * n2 * cos - ratio * q_slope) * inverse
+        curvature = 2 * (n2 - ratio * q2 - slope * q_slope) * inverse
+        return [1 + ratio, -sin * slope, sin**2 * curvature - cos * slope][:rows]
 
     def as_nodes(self, t: Array) -> tuple[Array, Array]:
         sin = np.sqrt(np.maximum(1 - t * t, 0))

@@ -6,7 +6,9 @@ from functools import reduce
 import numpy as np
 from scipy.special import ive
 
+from ... import graph
 from ...common import Array, chunks
+from ...graph import Node
 from ..linalg.threads import in_parallel
 from . import polar_loops as loops
 from .base import Expansion
@@ -35,6 +37,13 @@ class _Circle:
     def to_nodes(self, x: Array, slope: bool = False) -> Array:
         """The factor and its derivative by the node's angle, (2, points, nodes); or their slopes by x."""
         return _chebyshev(x, len(self._series), slope) @ self._tables
+
+    def lowered(self, x: Node) -> list[Node]:
+        """`to_nodes` at one point, as graphs."""
+        basis = [graph.constant(1.0), -x]
+        while len(basis) < len(self._series):
+            basis.append(-2 * x * basis[-1] - basis[-2])
+        return [table.T @ graph.concatenate(basis) for table in self._tables]
 
     def between(self, x: Array, other: Array) -> Array:
         left, right = (_chebyshev(t, len(self._series)) for t in (x, other))
@@ -119,6 +128,20 @@ class PolarExpansion(Expansion):
             out[:] = self._sum(z, self._profile(z), self._factors(t))
 
         return self._in_chunks(job, t, np.empty((len(t), self._a.shape[1])))
+
+    def lowered(self, t: Node) -> Node:
+        g, outputs = self._geometry, self._a.shape[1]
+        z = graph.replaced(graph.constant(np.zeros(len(self._w))), g.coordinate, t)
+        phi = graph.exp(self._exponent[:-2].T @ z + self._exponent[-2] + (-0.5 * self._w) @ (z * z))
+        tables = [circle.lowered(t[j]) for circle, j in zip(self._circles, g.circles)]
+        slopes = {j: tables[j][1] for j in range(len(self._b))}
+        weighted, *circle_terms = graph.product_rule([*(table[0] for table in tables), phi], slopes)
+        terms = [self._a.T @ weighted, *(b.T @ term for b, term in zip(self._b, circle_terms))]
+        if self._gradients:
+            sums = self._affine.reshape(len(self._nodes), -1).T @ weighted
+            affine = graph.concatenate([z, 1.0])[np.tile(np.arange(len(z) + 1), outputs)]
+            terms.append(np.repeat(np.eye(outputs), len(z) + 1, axis=1) @ (sums * affine))
+        return graph.total(terms)
 
     def _slopes(self, t: Array, out: Array) -> None:
         g, z, factors = self._geometry, self._embed(t), self._factors(t)

@@ -11,7 +11,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from ... import graph
 from ...common import Array
+from ...graph import Node
 from ...runs import values_or_whole_gradient
 from ..linalg.small_blocks import SmallBlocks
 from ..linalg.threads import in_parallel
@@ -47,6 +49,10 @@ class Factor(ABC):
     @abstractmethod
     def as_nodes(self, t: Array) -> tuple[Array, Array]:
         """Any points in the form of `nodes`, and the derivative of each coordinate of t by the factor's own."""
+
+    @abstractmethod
+    def lowered(self, numbers: Array, nodes: Array, t: Node, rows: int) -> list[Node]:
+        """One input's factor between a point and the nodes, and its derivatives by those, as so many graphs."""
 
     def averages(self, theta: Array, nodes: Array, orders: int) -> tuple[Array, Array]:
         """The table against the nodes averaged over the new point, and the factors averaged over both."""
@@ -184,6 +190,17 @@ class ProductExpansion(Expansion):
             return self._run(loops.first_order_sum, t, out, self._kinds, self._weights)
         pieces = np.array_split(t, 1 + len(t) * self._weights[0].size // 2**22)
         return np.vstack([np.tensordot(self.cross(piece), self._weights, ((1, 2), (1, 2))) for piece in pieces])
+
+    def lowered(self, t: Node) -> Node:
+        rows = self._orders.max(axis=0) + 1
+        tables = list(map(self._factor.lowered, self._family.numbers, self._nodes, graph.columns(t), rows))
+        if self._first_order:
+            slopes = {j: table[1] for j, table in enumerate(tables) if len(table) > 1}
+            products = dict(zip([-1, *slopes], graph.product_rule([table[0] for table in tables], slopes)))
+            crosses = [products[order.argmax() if order.any() else -1] for order in self._orders]
+        else:
+            crosses = [graph.product_rule(list(map(list.__getitem__, tables, order)), {})[0] for order in self._orders]
+        return graph.total(self._weights[:, kind] @ cross for kind, cross in enumerate(crosses))
 
     def slopes(self, t: Array) -> Array:
         out = np.zeros((len(t), len(self._weights), t.shape[1]), t.dtype)
