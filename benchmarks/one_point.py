@@ -45,13 +45,13 @@ def compare(name: str, surrogate: umfast.Surrogate) -> None:
     functions = surrogate.mean, surrogate.gradient
     as_arrays = [_each(function, np.array([x, x])) for function in functions]
     alone = [_each(function, x) for function in functions]
-    compiled = in_c(surrogate, x, "-O2"), in_c(surrogate, x, "-O3", "-march=native")
+    compiled = in_c(surrogate, x, "-O2"), in_c(surrogate, x, "-O2", "-march=native", "-fno-math-errno")
     for what, *times in zip(("mean", "gradient"), as_arrays, alone, *compiled):
         row(f"{name}: {what}", *map(duration, times), met=times[0] >= 5 * times[1])
 
 
 def run() -> None:
-    header("surrogate", "NumPy, two points", "one point", "C, -O2", "C, -O3 -march=native")
+    header("surrogate", "NumPy, two points", "one point", "C, -O2", "C, with SIMD")
     compare("borehole, 200 runs", umfast.fit("borehole", runs=200, gradients=False))
     compare("the same with gradients", umfast.fit("borehole", runs=200))
     compare("the pond, 400 runs", umfast.fit(pond.model, runs=400))

@@ -52,11 +52,11 @@ def c_files(fit: Fit, prefix: str) -> tuple[str, str]:
     (y, x), tables = fit.predictor.lowered, Tables()
     by_rows = y.size > MOST_UNROLLED
     weights = graph.variable(y.size)
-    mean = Function(y, {x: "x"}, tables)
+    mean = Function("mean", y, {x: "x"}, tables)
     if by_rows:
-        derivatives = Function(gradient(y, x, weights), {x: "x", weights: "weights"}, tables)
+        derivatives = Function("derivatives", gradient(y, x, weights), {x: "x", weights: "weights"}, tables)
     else:
-        derivatives = Function(jacobian(y, x), {x: "x"}, tables)
+        derivatives = Function("derivatives", jacobian(y, x), {x: "x"}, tables)
     low, high = fit.inputs.limits
     shared = {"description": description(fit), "prefix": prefix, "inputs": x.size, "outputs": y.size}
     source = filled(
@@ -70,7 +70,7 @@ def c_files(fit: Fit, prefix: str) -> tuple[str, str]:
         mean=mean.lines(),
         derivatives=derivatives.lines(),
         by_rows=by_rows,
-        stack_kb=2 + 8 * max(mean.stack_numbers, derivatives.stack_numbers) // 1000,
+        stack_kb=2 + max(mean.stack_bytes, derivatives.stack_bytes) // 1000,
     )
     return source, filled("header.h", **shared)
 

@@ -1,19 +1,20 @@
-"""Printing a graph as the body of a C function.
+"""Printing a graph as C functions.
 
 A long vector is not stored, but computed entry by entry within the loops that need it. So the stack holds short vectors
-only, however many runs there are. Loops take four entries at a time, which lets a compiler use SIMD.
+only, however many runs there are. Loops take four entries at a time, which lets a compiler use SIMD. Each is a function
+of its own, since a compiler's time grows far faster than a function's length.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
-from textwrap import fill
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, chunks
 from ..graph import Node, in_order
 
 _LANES = 4
+_MOST_STATEMENTS = 100  # A loop takes no more work once it has so many.
 _FORMULAS = {
     "add": "{} + {}",
     "multiply": "{} * {}",
@@ -22,7 +23,7 @@ _FORMULAS = {
     "minimum": "{1} < {0} ? {1} : {0}",
     "absolute": "fabs({})",
     "exp": "exponential({})",
-    "step": "{} > 0.0 ? 1.0 : 0.0",
+    "step": "0.5 - copysign(0.5, 0.0 - {})",  # A branch would keep its loop from using SIMD.
     **{name: name + "({})" for name in ("log", "sqrt", "tanh", "sin", "floor")},
 }
 _MADE_BY_LOOPS = "matvec", "scatter", "concatenate"
@@ -103,7 +104,7 @@ class _Loop:
         return padded.reshape(len(matrix), self._blocks, self._lanes).swapaxes(0, 1)
 
     def multiply(self, node: Node, name: str) -> None:
-        rows, lanes, sums = node.size, self._lanes, f"{name}_sums"
+        rows, lanes, sums = node.size, self._lanes, f"sums{len(self._before)}"
         vector, table = self._buffered(node.arguments[0]), self._function.tables.name(self._in_blocks(node.data))
         self._before.append(f"double {sums}[{rows}][{lanes}] = {{{{0.0}}}};")
         self._each_block += [
@@ -118,60 +119,73 @@ class _Loop:
         values, index = node.arguments
         place = self._function.index(index, "start + l") if index.is_constant else f"(int){self._buffered(index)}[l]"
         vector, lanes = self._buffered(values), self._lanes
+        self._before.append(f"memset({name}, 0, sizeof {name});")
         self._each_block.append(f"for (int l = k * {lanes} - start; l < {lanes}; l++) {name}[{place}] += {vector}[l];")
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._each_entry) > _MOST_STATEMENTS
 
     def lines(self) -> Iterator[str]:
         lanes, body = self._lanes, self._each_entry
         uses_i = any("i]" in line for line in body)
-        yield "{"
-        yield from (f"    {line}" for line in self._before)
-        yield f"    for (int k = 0; k < {self._blocks}; k++) {{"
+        yield from self._before
+        yield f"for (int k = 0; k < {self._blocks}; k++) {{"
         if uses_i or any("start" in line for line in self._each_block):
-            yield f"        const int start = k < {self._blocks - 1} ? k * {lanes} : {self._length - lanes};"
+            yield f"    const int start = k < {self._blocks - 1} ? k * {lanes} : {self._length - lanes};"
         if self._buffers:
-            yield fill(f"double {', '.join(self._buffers)};", 116, initial_indent=" " * 8, subsequent_indent=" " * 12)
-        yield f"        for (int l = 0; l < {lanes}; l++) {{"
-        yield from (f"            {line}" for line in (["const int i = start + l;", *body] if uses_i else body))
-        yield "        }"
-        yield from (f"        {line}" for line in self._each_block)
+            yield f"    double {', '.join(self._buffers)};"
+        yield f"    for (int l = 0; l < {lanes}; l++) {{"
+        yield from (f"        {line}" for line in (["const int i = start + l;", *body] if uses_i else body))
         yield "    }"
-        yield from (f"    {line}" for line in self._after)
+        yield from (f"    {line}" for line in self._each_block)
         yield "}"
+        yield from self._after
 
 
 class Function:
-    """It writes `result` to the array `out`. `arguments` has the name of each variable's array.
+    """The C function `name` takes an array for each of the named `arguments`, and writes the `result` to another.
 
     Loops run in stages: one that needs another's result comes a stage later. Those of one stage and length are joined.
+    All that is stored is in a structure on the stack, `w`.
     """
 
-    def __init__(self, result: Node, arguments: dict[Node, str], tables: Tables) -> None:
+    def __init__(self, name: str, result: Node, arguments: dict[Node, str], tables: Tables) -> None:
         self.tables = tables
-        self.names = dict(arguments)  # These nodes are stored.
-        self.stack_numbers = 0
-        self._scalars: set[Node] = set()
-        self._declarations: list[str] = []
-        self._loops: dict[int, dict[int, _Loop]] = defaultdict(dict)
+        self.names = {node: f"w->{own}" for node, own in arguments.items()}  # These nodes are stored.
+        self._name = name
+        self._arguments = arguments
+        self._sizes = {own: node.size for node, own in arguments.items()} | {"out": result.size}
+        self._loops: dict[int, dict[int, list[_Loop]]] = defaultdict(lambda: defaultdict(list))
         self._statements: dict[int, list[str]] = defaultdict(list)
         order = in_order(result)
         sources = {node.arguments[0] for node in order if node.operation == "gather"}
         stages: dict[Node, int] = {}
-        for number, node in enumerate(order):
+        for node in order:
             stages[node] = max((stages[argument] for argument in node.arguments), default=0)
             if node.operation in _MADE_BY_LOOPS or (node in sources and node.arguments):
                 stages[node] += 1
-                self._add_array(node, f"v{number}", stages[node])
+                self._add_array(node, stages[node])
             elif node.size == 1 and node.arguments:
-                self._add_scalar(node, f"s{number}", stages[node])
-        self._loop(stages[result] + 1, result.size).store(result, "out")
-        self._unused = [name for node, name in arguments.items() if node not in stages]
+                self._add_scalar(node, stages[node])
+        self._loop(stages[result] + 1, result.size).store(result, "w->out")
+
+    @property
+    def stack_bytes(self) -> int:
+        return 8 * (sum(self._sizes.values()) + _LANES * max(self._sizes.values()))
 
     def _loop(self, stage: int, length: int) -> _Loop:
-        return self._loops[stage].setdefault(length, _Loop(self, length))
+        loops = self._loops[stage][length]
+        if not loops or loops[-1].is_full:
+            loops.append(_Loop(self, length))
+        return loops[-1]
 
-    def _add_array(self, node: Node, name: str, stage: int) -> None:
-        self._declarations.append(f"double {name}[{node.size}]{' = {0.0}' * (node.operation == 'scatter')};")
-        self.stack_numbers += node.size * (1 + _LANES * (node.operation == "matvec"))
+    def _declared(self, node: Node) -> str:
+        self._sizes[name := f"v{len(self._sizes)}"] = node.size
+        return f"w->{name}"
+
+    def _add_array(self, node: Node, stage: int) -> None:
+        name = self._declared(node)
         if node.operation == "matvec":
             self._loop(stage, node.arguments[0].size).multiply(node, name)
         elif node.operation == "scatter":
@@ -182,16 +196,15 @@ class Function:
                 self._loop(stage, part.size).store(part, name, offset)
         self.names[node] = name
 
-    def _add_scalar(self, node: Node, name: str, stage: int) -> None:
+    def _add_scalar(self, node: Node, stage: int) -> None:
         entries = {operand: self.stored_entry(operand, "0") for operand in self.operands(node)}
-        self._statements[stage].append(f"const double {name} = {self.formula(node, entries, '0')};")
-        self.names[node] = name
-        self._scalars.add(node)
+        self.names[node] = self._declared(node)
+        self._statements[stage].append(f"{self.names[node]}[0] = {self.formula(node, entries, '0')};")
 
     def stored_entry(self, node: Node, i: str) -> str:
         if node.is_constant:
             return literal(node.data[0]) if node.size == 1 else f"{self.tables.name(node.data)}[{i}]"
-        return self.names[node] if node in self._scalars else f"{self.names[node]}[{i if node.size > 1 else 0}]"
+        return f"{self.names[node]}[{i if node.size > 1 else 0}]"
 
     def index(self, index: Node, i: str) -> str:
         return str(int(index.data[0])) if index.size == 1 else f"{self.tables.name(index.data, 'int')}[{i}]"
@@ -209,10 +222,23 @@ class Function:
         source, index = node.arguments
         return self.stored_entry(source, self.index(index, i) if index.is_constant else f"(int){entries[index]}")
 
-    def lines(self) -> Iterator[str]:
-        yield from (f"(void){name};" for name in self._unused)
-        yield from self._declarations
+    def _steps(self) -> Iterator[Iterable[str]]:
         for stage in range(max(self._loops) + 1):
-            for loop in self._loops[stage].values():
-                yield from loop.lines()
-            yield from self._statements[stage]
+            yield from (loop.lines() for loops in self._loops[stage].values() for loop in loops)
+            statements = self._statements[stage]
+            yield from (statements[rows] for rows in chunks(len(statements), _MOST_STATEMENTS))
+
+    def lines(self) -> Iterator[str]:
+        name, steps = self._name, list(self._steps())
+        yield f"struct {name}_work {{"
+        yield from (f"    double {own}[{size}];" for own, size in self._sizes.items())
+        yield "};"
+        for number, body in enumerate(steps):
+            yield f"\nAPART void {name}_{number}(struct {name}_work *w)\n{{"
+            yield from (f"    {line}" for line in body)
+            yield "}"
+        parameters = "".join(f"const double *{own}, " for own in self._arguments.values())
+        yield f"\nstatic void {name}({parameters}double *out)\n{{\n    struct {name}_work w;"
+        yield from (f"    memcpy(w.{own}, {own}, sizeof w.{own});" for own in self._arguments.values())
+        yield from (f"    {name}_{number}(&w);" for number in range(len(steps)))
+        yield "    memcpy(out, w.out, sizeof w.out);\n}"

@@ -4,7 +4,7 @@
 {% endfor %}
  *
  * This is C99, and needs only libm. It allocates nothing and keeps no state, so any number of threads may call it.
- * It takes about {{ stack_kb }} kB of stack. -O3 -march=native makes it several times as fast as -O2.
+ * It takes about {{ stack_kb }} kB of stack. With GCC, -march=native -fno-math-errno make it some three times as fast.
  */
 #include <math.h>
 #include <stdint.h>
@@ -13,15 +13,23 @@
 int {{ prefix }}_evaluate(const double *x, double *y);
 int {{ prefix }}_jacobian(const double *x, double *jacobian);
 
+#if defined(__GNUC__)
+#define APART static __attribute__((noinline))
+#define INLINED static inline __attribute__((always_inline))
+#else
+#define APART static
+#define INLINED static inline
+#endif
+
 {% for declaration in tables %}
 {{ declaration }}
 {% endfor %}
 
 {% if uses_exp %}
-/* A call of exp would keep a loop from using SIMD. This is as exact, from e^-700 to e^700. */
-static inline double exponential(double x)
+/* A call of exp would keep a loop from using SIMD, as would a branch. This is as exact, and 0 beyond e^700 or e^-700. */
+INLINED double exponential(double x)
 {
-    const double above = x > -700.0 ? x : -700.0, inside = above < 700.0 ? above : 700.0;
+    const double is_inside = 0.5 + copysign(0.5, 700.0 - fabs(x)), inside = is_inside * x;
     const int biased = (int)(inside * 1.4426950408889634 + 1023.5);
     const double doublings = biased - 1023;
     const double r = inside - doublings * 0.6931471803691238 - doublings * 1.9082149292705877e-10;
@@ -32,7 +40,7 @@ static inline double exponential(double x)
     const uint64_t bits = (uint64_t)biased << 52;
     double power;
     memcpy(&power, &bits, sizeof power);
-    return (1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))) * power;
+    return is_inside * (1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))) * power;
 }
 
 {% endif %}
@@ -47,19 +55,13 @@ static int fault_in(const double *x)
     return fault;
 }
 
-static void mean(const double *restrict x, double *restrict out)
-{
 {% for line in mean %}
-    {{ line }}
+{{ line }}
 {% endfor %}
-}
 
-static void derivatives(const double *restrict x, {{ "const double *restrict weights, " if by_rows }}double *restrict out)
-{
 {% for line in derivatives %}
-    {{ line }}
+{{ line }}
 {% endfor %}
-}
 
 int {{ prefix }}_evaluate(const double *x, double *y)
 {
