@@ -1,6 +1,7 @@
 """Every surrogate as C, ONNX and an FMU, and the short way for one point."""
 
 import ctypes
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -18,7 +19,7 @@ from fmpy.fmi2 import FMU2Slave
 from fmpy.validation import validate_fmu
 
 import umfast
-from helpers import FIXTURES, draw, wave
+from helpers import FIXTURES, ROOT, draw, wave
 from umfast import UmfastError
 from umfast_surrogate import graph
 from umfast_surrogate.emulators import EMULATORS
@@ -219,6 +220,21 @@ def test_users_names_stay_text(tmp_path):
     odd.export(tmp_path / "s.fmu")
     assert validate_fmu(str(tmp_path / "s.fmu")) == []
     assert '<&"' in fmpy.read_model_description(tmp_path / "s.fmu").modelVariables[-1].name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("language", "compiler", "name"), [("c", "cc", "caller.c"), ("fortran", "gfortran", "caller.f90")]
+)
+def test_the_manuals_callers_run(language, compiler, name, tmp_path):
+    if not shutil.which(compiler):
+        pytest.skip(f"{compiler} is not installed")
+    surrogate = umfast.fit("borehole", runs=20)
+    surrogate.export(tmp_path / "well.c")
+    (tmp_path / name).write_text((ROOT / "docs" / "export.md").read_text().split(f"```{language}\n")[1].split("```")[0])
+    subprocess.run([compiler, name, "well.c", "-lm", "-o", "caller"], cwd=tmp_path, check=True)
+    expected = surrogate.mean([0.1, 2000, 90000, 1050, 90, 760, 1400, 11000])[0, 0]
+    assert float(subprocess.check_output([tmp_path / "caller"])) == pytest.approx(expected, abs=0.51)
 
 
 def test_without_a_compiler_or_a_runtime_the_message_says_so(tmp_path, monkeypatch):

@@ -37,6 +37,7 @@ from ..uses.chances import uncertain_points
 from .local_surrogate import local_surrogate
 
 _FEWEST_RESULTS = 2
+_FIRST_REACH = 0.6  # The first designs lie in this share of the ranges, where they serve the first local steps.
 _NUDGE = 1e-9  # A replicate lies this far from its design in standard coordinates, since a point is never run twice.
 _NOISE = 1e-4  # The model is noisy if a replicate differs by this share of a response's spread.
 _TESTED_BY = 0.4  # The test for noise comes after this share of the budget, unless the search closes in before.
@@ -75,17 +76,18 @@ class DesignLearner(Learner[Optimum]):
     def can_use(self, runs: Runs) -> Array:
         return runs.answered & np.isfinite(runs.values[:, self._goal.outputs]).all(axis=1)
 
-    def _spread_points(self, count: int, rng: np.random.Generator) -> Array:
+    def _spread_points(self, count: int, rng: np.random.Generator, reach: float = 1.0) -> Array:
         x = uncertain_points(self.study.inputs, 8 << count.bit_length(), rng)[:count]
-        x[:, self._goal.design] = self._space.points(self._space.spread(count, rng))
+        u = self._space.spread(count, rng) * np.where(self._space.inputs.discrete, 1.0, reach)
+        x[:, self._goal.design] = self._space.points(u)
         return x
 
     def first_points(self) -> Array:
         """Return the guesses, the centre and a spread of designs, as many as a linear model needs."""
         inputs, rng = self.study.inputs, random_stream(self.study.seed, "design")
         centre = inputs.quantile(np.full((1, len(inputs)), 0.5))
-        count = 1 if self.study.gradients else len(self._space) + 1
-        return np.vstack([self._guesses, centre, self._spread_points(count, rng)])
+        count = 1 if self.study.gradients else len(self._space)
+        return np.vstack([self._guesses, centre, self._spread_points(count, rng, _FIRST_REACH)])
 
     def _begin(self) -> Steps[None]:
         """Finish the batches of earlier jobs, and run spread designs until there are enough results."""

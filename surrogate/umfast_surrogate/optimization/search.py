@@ -55,7 +55,7 @@ class Search:
 
     @property
     def is_closing_in(self) -> bool:
-        return bool(self._ends) or (self._region is not None and self._region.radius < FIRST_RADIUS / 10)
+        return bool(self._ends) or (self._region is not None and self._region.radius < FIRST_RADIUS / 100)
 
     def _run(self, designs: Array, purpose: str) -> Steps[Array]:
         return (yield from self._history.run_points(self._space.points(designs), purpose))
