@@ -12,6 +12,7 @@ import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -96,12 +97,14 @@ def _against_stock(ours: str) -> None:
         )
 
 
-def _latency(donut: str) -> None:
+def _latency() -> None:
     body = {"name": "borehole", "input": BOREHOLE.fresh[0][:1].tolist(), "config": {}}
     with tempfile.TemporaryDirectory() as folder:
-        BOREHOLE.fit(n=4096, method="chebyshev").save(f"{folder}/s.npz")
-        with launched(f"{folder}/s.npz") as server:
-            pairs = ((server.url, body), (donut, _DONUT))
+        BOREHOLE.fit(runs=200, gradients=False).save(f"{folder}/s.npz")
+        fit = umfast.fit(lambda x: 1.0, BOREHOLE.inputs, runs=16)
+        replace(fit, origin=replace(fit.origin, name="borehole")).save(f"{folder}/constant.npz")
+        with launched(f"{folder}/s.npz") as server, launched(f"{folder}/constant.npz") as constant:
+            pairs = ((server.url, body), (constant.url, body))
             calls = [partial(umbridge.HTTPModel(url, request["name"]), request["input"]) for url, request in pairs]
             clients = {
                 "a bare socket": [[hammer(*pair, 1, 1000)[0] for pair in pairs] for _ in range(9)],
@@ -111,10 +114,10 @@ def _latency(donut: str) -> None:
         surrogate, plain = map(statistics.median, zip(*rounds))
         measured = f"{surrogate / plain:.2f} ({duration(surrogate)} and {duration(plain)})"
         row(
-            f"latency of a 4096-node surrogate over the donut's, from {client}",
+            f"latency of a surrogate of 200 runs over a constant's, from {client}",
             measured,
-            "1.5",
-            met=surrogate <= 1.5 * plain,
+            "1.2",
+            met=surrogate <= 1.2 * plain,
         )
 
 
@@ -151,7 +154,7 @@ def run() -> None:
     with launched("donut") as server:
         _against_stock(server.url)
         header("figure", "measured", "target")
-        _latency(server.url)
+        _latency()
         _soak(server)
     with ExitStack() as stack:
         urls = [stack.enter_context(launched("benchmarks.stock_server:slow")).url for _ in range(4)]

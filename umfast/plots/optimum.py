@@ -49,10 +49,14 @@ def _slices(surrogate: Surrogate, goal: Goal, found: BestDesign) -> Figure:
     inputs = forecast.space.inputs
     best = inputs.to_standard(np.array([found["x"]]))[0]
     labels = [*(f"breaks {literal(str(limit))}" for limit in goal.limits), "the model fails"]
+    offsets = np.zeros(len(at_best := forecast.responses(best[None])[0]))
+    for k, state in enumerate(found["limits"], 1):
+        if state["binds"] and state["holds"]:  # This small sample would put the limit's edge beside the design.
+            offsets[k] = -at_best[k]
     figure, axes = panels(min(len(inputs), _MOST_SLICES))
     for j, panel in enumerate(axes):
         designs = _along(forecast, best, j)
-        x, responses = forecast.space.points(designs)[:, j], forecast.responses(designs)
+        x, responses = forecast.space.points(designs)[:, j], forecast.responses(designs) + offsets
         panel.plot(x, goal.sign * responses[:, 0] * forecast.spreads[0], "ko" if inputs.discrete[j] else "k")
         across = panel.get_xaxis_transform()
         for k, (label, excess) in enumerate(zip(labels, responses[:, 1:].T), 1):

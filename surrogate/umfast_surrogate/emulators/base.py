@@ -120,6 +120,10 @@ class Emulator(ABC):
         mean, variance = self.mean_and_variance(t)
         return threshold - mean[:, output], scale * np.sqrt(variance[:, output])
 
+    def serving(self, outputs: Array) -> "Emulator":
+        """Return it without any part that these outputs do not need."""
+        return self
+
     def walk(self) -> Iterator["Emulator"]:
         """Yield itself, and all that it is made of."""
         yield self

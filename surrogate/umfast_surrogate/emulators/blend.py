@@ -84,6 +84,14 @@ class Blend(Emulator):
             share[own] += weights * emulator.keeps_sign(len(own))
         return share > 1 - 1e-9
 
+    def serving(self, outputs: Array) -> "Blend":
+        members = [
+            member._replace(emulator=member.emulator.serving(needed))
+            for member in self.members
+            if len(needed := np.flatnonzero(np.isin(member.outputs, outputs) & (member.weights != 0)))
+        ]
+        return Blend(self.constant, members)
+
     def has_atoms(self, outputs: int) -> Array:
         found = np.zeros(outputs, bool)
         for emulator, own, weights in self.members:

@@ -58,6 +58,9 @@ class Clipped(Wrapper):
         """What the inner emulator keeps of a bounded output may be the side of a bound other than 0."""
         return self.inner.keeps_sign(outputs) & ~self._is_bounded
 
+    def serving(self, outputs: Array) -> "Clipped":
+        return Clipped(self.inner.serving(outputs), self.low, self.high)
+
     def has_atoms(self, outputs: int) -> Array:
         return self._is_bounded | self.inner.has_atoms(outputs)
 

@@ -1,6 +1,6 @@
 """The one path by which anything predicts: from the user's units, through the emulator, and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -84,6 +84,10 @@ class Predictor:
     @property
     def differentiable(self) -> bool:
         return all(part.method.gradients for part in self.tuned_parts)
+
+    def serving(self, outputs: Array) -> "Predictor":
+        """Return a predictor that is right for these outputs, and spends no time on the others."""
+        return replace(self, emulator=self.emulator.serving(outputs))
 
     def checked(self, points: Any) -> Array:
         """Return users' points as x. A predictor that cannot pass an inferred range gets them at its edge."""

@@ -25,6 +25,9 @@ class Restated(Predictor):
     def of(cls, original: Predictor, inputs: Inputs) -> "Restated":
         return cls(inputs, original.emulator, original.scale, original.floor, original)
 
+    def serving(self, outputs: Array) -> "Restated":
+        return Restated.of(self.original.serving(outputs), self.inputs)
+
     def _within_reach(self, whole: Array) -> Array:
         own = self.original.inputs
         is_free = np.array([law.linear and self.original.extrapolates for law in own.marginals])

@@ -47,6 +47,7 @@ _REPLICATE_SHARE, _CONFIRMATIONS = (
     3,
 )  # A noisy answer is a mean of this share of the runs, and of so many at least.
 _AMPLE = 0.2  # The search on a surrogate ends early at this share of the errors that it may have.
+_MOVED = 0.2  # Its last round must then have moved the design by less than this, in standard coordinates.
 _REFUTING = 4.0  # A confirming run that is this many standard deviations off refutes the surrogate.
 _MOST_OBSERVATIONS = 600  # The surrogate of a direct search has the runs nearest to its answer, up to so many.
 _LOCAL = "This surrogate was fitted to find a design, so it is accurate near that design only."
@@ -159,7 +160,7 @@ class DesignLearner(Learner[Optimum]):
             earlier, best = best, forecast.best(best)[None]
             before, left = len(history), history.left - kept_back
             count = left if left < 1.5 * _GROWTH * before else max(int(_GROWTH * before), history.slots)
-            is_settled = len(earlier) and abs(best - earlier).max() < 0.02 and imprecision(forecast, best[0]) < _AMPLE
+            is_settled = len(earlier) and abs(best - earlier).max() < _MOVED and imprecision(forecast, best[0]) < _AMPLE
             if left > 0 and not is_settled:
                 yield from history.run_points(next_points(forecast, best[0], min(count, left), self._rng), "deciding")
             if len(history) == before:

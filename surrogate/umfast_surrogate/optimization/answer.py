@@ -57,7 +57,7 @@ def imprecision(forecast: Forecast, u: Array) -> float:
         ratios.append(forecast.outputs(u)[1][goal.objective.index] / forecast.spreads[0] / _PRECISE_MEAN)
     if goal.confidence:
         allowed = _PRECISE_CHANCE * min(goal.confidence, 1 - goal.confidence)
-        ratios += [(limit["confidence_error"] or 0) / allowed for limit in forecast.limits(u) if limit["binds"]]
+        ratios += [doubt / allowed for doubt in forecast.doubts(u)]
     return float(max(ratios))
 
 

@@ -151,22 +151,30 @@ class Forecast:
         shares = [self._shared_error(x[:_EXACT_STDS], k) for k in range(len(errors))]
         return self.fit.predictor.mean(x).mean(axis=0), errors * shares
 
+    def _doubt(self, k: int, x: Array, margin: Array, std: Array) -> float:
+        with np.errstate(all="ignore"):
+            effects = np.nan_to_num(normal_density(margin / std))
+        near = x[np.argsort(-effects)[:_EXACT_STDS]]
+        return effects.mean() * self._shared_error(near, self.goal.terms[k].quantity.index) if effects.any() else 0.0
+
+    def doubts(self, u: Array) -> list[float]:
+        """Return the standard error that the surrogate leaves in each limit's confidence."""
+        x = self.at(u, self.sample.points)
+        mean = self.fit.predictor.mean(x)
+        return [self._doubt(k, x, *self._all_margins(k, x, mean)) for k in range(1, len(self.spreads))]
+
     def limits(self, u: Array) -> list[LimitAtDesign]:
         x, confidence = self.at(u, self.sample.points), self.goal.confidence
         mean, excesses = self.fit.predictor.mean(x), self.responses(u[None])[0]
         found: list[LimitAtDesign] = []
         for k, limit in enumerate(self.goal.limits, 1):
             values = (x if limit.quantity.is_input else mean)[:, limit.quantity.index]
-            value = limit.sign * np.quantile(limit.sign * values, confidence or 0.5)
+            value = limit.sign * _quantile(limit.sign * values, confidence or 0.5)
             state = limit.at_design(value, holds=excesses[k] < 1e-4, binds=excesses[k] > -_BINDS)
             if confidence:
                 margin, std = self._all_margins(k, x, mean)
                 state["confidence"], sampling = chance(margin, std, self.fit.inputs)
-                with np.errstate(all="ignore"):
-                    effects = np.nan_to_num(normal_density(margin / std))
-                near = x[np.argsort(-effects)[:_EXACT_STDS]]
-                doubt = effects.mean() * self._shared_error(near, limit.quantity.index) if effects.any() else 0.0
-                state["confidence_error"] = float(np.hypot(sampling, doubt))
+                state["confidence_error"] = float(np.hypot(sampling, self._doubt(k, x, margin, std)))
             found.append(state)
         return found
 

@@ -15,9 +15,7 @@ from .ranking import Ranking
 from .space import Space
 from .trust_region import FIRST_RADIUS, Step, TrustRegion
 
-_LOCAL_STEPS = (
-    2  # Until a local search has converged, global steps are so many steps apart, and half one for each input.
-)
+_LOCAL_STEPS = 5  # At first, global steps are so many local ones apart, and half a step more for each input.
 _BACKING_OFF = 1.3  # That interval grows by this factor with each.
 _GLOBAL_STEPS = 3  # After that, so many global steps come before each search of another basin.
 _NO_PROMISE = 1e-3  # A global step that expects less than this share of the objective's spread finds nothing.

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..common import Array
 from ..designs import random_stream, validation_points
+from ..emulators.predictor import Predictor
 from ..fitting.result import Fit
 from .indices import REPLICATES, IndexSampler, replicated, sobol_rows
 from .scenario import Scenario
@@ -77,14 +78,20 @@ class Propagation:
         self._scenario, self._outputs, self._progress, self._seed = scenario, outputs, progress, seed
         self._rng, self.points = random_stream(seed, "integration"), 0
 
-    def _at(self, x: Array) -> Array:
+    def _at(self, x: Array, places: Array | slice = slice(None)) -> Array:
+        """Return the means of its outputs, or of those at these places among them."""
         self.points += len(x)
         self._progress(f"{self.points:,} points")
-        return self._scenario.predictor.mean(x)[:, self._outputs]
+        outputs = np.array(self._outputs)[places]
+        return self._predictor.serving(outputs).mean(x)[:, outputs]
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return self._scenario.predictor.serving(np.array(self._outputs))
 
     def largest_size(self, passes: int) -> int:
         """Return the most points of a replicate, where each is evaluated so many times."""
-        cost = passes * (self._scenario.predictor.emulator.work.mean + 20 * len(self._scenario.inputs))
+        cost = passes * (self._predictor.emulator.work.mean + 20 * len(self._scenario.inputs))
         return int(np.clip(2 ** int(np.log2(max(_MOST_WORK / cost, 1))), _FIRST_SIZE, _LARGEST_SIZE))
 
     @cached_property
@@ -126,9 +133,13 @@ class Propagation:
             key: _effect_on_a_share(own, ratio, correlation) for key, (own, _) in sampled.items() if key not in effects
         }
 
-    def _is_precise(self, sampled: Figures, judged: tuple[str, ...]) -> bool:
+    def _is_precise(self, sampled: Figures) -> bool:
+        """A small index need be no more precise than an output's others, since they are read side by side."""
         effects = self._effects(sampled, self._finest / _SMALL_SHARE)
-        return all((sampled[key][1] <= _SMALL_SHARE * effects[key]).all() for key in judged)
+        effects |= {key: effects[key].max(axis=0) for key in ("first", "total")}
+        return all(
+            (sampled[key][1] <= _SMALL_SHARE * effects[key]).all() for key in ("mean", "variance", "first", "total")
+        )
 
     def _indices(self, groups: list[Array], second_order: bool) -> Figures:
         sampler = IndexSampler(self._at, self._scenario.inputs, groups, second_order, self._rng)
@@ -138,7 +149,7 @@ class Propagation:
             sampled = sampler.figures()
             if is_a_model and (sampled["total"][1] < self._scatter_of_rows / 4).all():
                 return sampled
-            if sampler.size >= largest or self._is_precise(sampled, ("mean", "variance", "first", "total")):
+            if sampler.size >= largest or self._is_precise(sampled):
                 return sampled
 
     @property
@@ -147,17 +158,21 @@ class Propagation:
         return float(1 / np.sqrt(2 * len(self._scenario.inputs.samples or [0])))
 
     def _quantiles(self, moments: Figures, passes: int) -> tuple[Array, Array]:
+        """Double the points for the outputs that need more. An accurate one needs far more than the others."""
         inputs, seeds = self._scenario.inputs, self._rng.integers(2**63, size=REPLICATES)
-        values = np.zeros((REPLICATES, 0, len(self._outputs)))
-        while True:
-            done = values.shape[1]
+        allowed = _SMALL_SHARE * self._effects(moments, self._finest / _SMALL_SHARE)["quantiles"]
+        quantiles, errors = np.zeros((2, len(LEVELS), len(self._outputs)))
+        unsettled = np.arange(len(self._outputs))
+        values = np.zeros((REPLICATES, 0, len(unsettled)))
+        while len(unsettled) and (done := values.shape[1]) < 2 * self.largest_size(passes):
             u = sobol_rows(seeds, done, max(2 * done, 4 * _FIRST_SIZE), len(inputs))
-            values = np.hstack([values, self._at(inputs.quantile(u)).reshape(REPLICATES, -1, values.shape[2])])
-            scatter = replicated(np.quantile(values, LEVELS, axis=1).swapaxes(0, 1))[1]
-            quantiles = np.quantile(values, LEVELS, axis=(0, 1)), scatter
-            is_last = values.shape[1] >= 2 * self.largest_size(passes)
-            if is_last or self._is_precise(moments | {"quantiles": quantiles}, ("quantiles",)):
-                return quantiles
+            new = self._at(inputs.quantile(u), unsettled)
+            values = np.hstack([values, new.reshape(REPLICATES, -1, len(unsettled))])
+            quantiles[:, unsettled] = np.quantile(values, LEVELS, axis=(0, 1))
+            errors[:, unsettled] = replicated(np.quantile(values, LEVELS, axis=1).swapaxes(0, 1))[1]
+            needs_more = (errors > allowed).any(axis=0)[unsettled]
+            unsettled, values = unsettled[needs_more], values[:, :, needs_more]
+        return quantiles, errors
 
     def _with_samples(self, modelled: Figures, rows: Array) -> Figures:
         """Take all but the indices from the rows. Those are unsure by as much as the model of the rows misses them."""
