@@ -170,7 +170,7 @@ class Propagation:
             values = np.hstack([values, new.reshape(REPLICATES, -1, len(unsettled))])
             quantiles[:, unsettled] = np.quantile(values, LEVELS, axis=(0, 1))
             errors[:, unsettled] = replicated(np.quantile(values, LEVELS, axis=1).swapaxes(0, 1))[1]
-            needs_more = (errors > allowed).any(axis=0)[unsettled]
+            needs_more = np.any(errors[:, unsettled] > allowed[unsettled], axis=0)
             unsettled, values = unsettled[needs_more], values[:, :, needs_more]
         return quantiles, errors
 

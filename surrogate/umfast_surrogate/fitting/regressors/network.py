@@ -8,17 +8,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 
 from ...common import Array
 from ...emulators.network import Architecture, Committee
+from ...gp.linalg.lapack import lapack
 from ...gp.linalg.threads import side_by_side
 from ...runs import Runs, values_or_leading_gradient
 from ..task import Candidate, Task
 
 _MEMBERS = 10
-_STEPS, _FINAL_STEPS = 80, 15  # A member takes so many steps without its fold, and then so many with it.
+_STEPS, _FINAL_STEPS = 65, 25  # A member takes so many steps without its fold, and then so many with it.
 _EVIDENCE_EVERY = 5  # The decay and the noise are set anew at these intervals, from the third on.
 _DECAYS = 1e-3, 20.0
 _SMALL, _LARGE = (8, 4, 2), (10, 6, 3)  # These are the width, the hinges and the gates.
@@ -58,6 +59,17 @@ class _Data:
     def residuals(self, outputs: Array) -> Array:
         residuals = np.nan_to_num(self.observed - self.as_observed(outputs))
         return np.where(self.side * residuals < 0, 0.0, residuals)
+
+
+def _cholesky(matrix: Array, added: float = 0.0) -> Array | None:
+    """Return the factor in a copy's lower triangle, with this added to the diagonal. SciPy's would hold the GIL."""
+    factor, size = matrix.copy(), len(matrix)
+    factor.flat[:: size + 1] += added
+    try:
+        lapack("dpotrf", b"U", size, factor, size)
+    except np.linalg.LinAlgError:
+        return None
+    return factor
 
 
 class _Training:
@@ -122,10 +134,10 @@ class _Training:
 
     def _maximise_evidence(self, data: _Data, residuals: Array, jacobians: list[Array], hessian: Array) -> None:
         """Set the decay and the noise from the number of weights that the runs determine, and move halfway there."""
-        factor, failed = lapack.dpotrf(hessian, lower=True)
-        if failed:
+        if (factor := _cholesky(hessian)) is None:
             return
-        root = lapack.dtrtri(factor, lower=True)[0].astype(np.float32)
+        lapack("dtrtri", b"U", b"N", len(factor), factor, len(factor))
+        root = np.tril(factor.astype(np.float32))
         leverages = self._by_observation(data) * np.column_stack(
             [((jacobian @ root[:, self._own_weights(k)].T) ** 2).sum(axis=1) for k, jacobian in enumerate(jacobians)]
         )
@@ -144,12 +156,12 @@ class _Training:
         hessian, downhill = self._normal_equations(data, residuals, jacobians)
         loss = (self._by_observation(data) * residuals**2).sum() + self._decay * self.weights @ self.weights
         while self._damping < 1e12:
-            damped = hessian.copy()
-            damped.flat[:: len(damped) + 1] += self._damping
-            _, step, failed = lapack.dposv(damped.T, downhill, overwrite_a=True)
-            if not failed and self._loss(data, self.weights + step) < loss:
-                self.weights = self.weights + step
-                break
+            if (factor := _cholesky(hessian, self._damping)) is not None:
+                step, size = downhill.copy(), len(downhill)
+                lapack("dpotrs", b"U", size, 1, factor, size, step, size)
+                if self._loss(data, self.weights + step) < loss:
+                    self.weights = self.weights + step
+                    break
             self._damping *= 4
         self._damping = float(np.clip(self._damping / 3, 1e-6, 1e6))
         self._steps += 1
@@ -159,8 +171,8 @@ class _Training:
     def left_out(self, seen: _Data, unseen: _Data) -> Array:
         """Predict each unseen run, as if the network had also learned the other unseen ones, to first order."""
         outputs = self._architecture.forward(self.weights, unseen.u).outputs
-        factor, failed = lapack.dpotrf(self._normal_equations(seen, *self._jacobians(seen))[0], lower=True)
-        if failed or outputs.size > _MOST_UPDATED:
+        factor = _cholesky(self._normal_equations(seen, *self._jacobians(seen))[0])
+        if factor is None or outputs.size > _MOST_UPDATED:
             return outputs
         residuals, jacobians = self._jacobians(unseen)
         count, width = outputs.shape

@@ -33,6 +33,7 @@ _PLAIN, _CLEARLY = (
     "matern52",
     2.5,
 )  # A candidate that beats the plain process by this factor is trusted beyond the runs.
+_PLAIN_PRODUCT = "product-matern52"
 _PROBES = 2000
 _SMOOTH_LEAD = 1.15  # A lead of this factor in the error is more than chance gives.
 _OUT_OF_REACH = 4.0  # A lattice's process whose rough error is this multiple of another's is not finished.
@@ -183,7 +184,7 @@ def _with_plain_processes(task: Task, candidates: list[Candidate]) -> list[Candi
     if _least_error(task, plain) > _CLEARLY * least:
         return candidates
     if _least_error(task, plain) < least:
-        plain += fitted(tuple(profile for profile in task.allowed.profiles if profile != _PLAIN))
+        plain += fitted((_PLAIN_PRODUCT,))
     with np.errstate(all="ignore"):
         return [candidate for candidate in candidates if not _is_wild(task, candidate, plain[0])] + plain
 

@@ -12,6 +12,7 @@ from ...common import Array
 from ...emulators.clipped import Clipped
 from ...emulators.mapped import expanded
 from ...emulators.transformed import transformed, undone
+from ...gp.kernels.dense import PROFILES
 from ...transforms import Logit, Scaled
 from ...transforms.base import OutputMap
 from ..holdout import Holdout
@@ -114,7 +115,9 @@ def _within_bounds(task: Task, fitter: Fitter) -> Candidate:
     free = replace(task, runs=replace(task.runs, data=data), bounds=None)
     outwards = task.resting[:, 0]
     if outwards.any():
-        candidates = [fitter(_untransformed(free))]
+        rough = tuple(profile for profile in task.allowed.profiles if PROFILES[profile].rough)  # The bound is a kink.
+        allowed = replace(task.allowed, profiles=rough or task.allowed.profiles)
+        candidates = [fitter(_untransformed(replace(free, allowed=allowed)))]
         if task.allowed.profiles and (free.runs.valued & (outwards == 0)).sum() >= FEWEST_INSIDE:
             candidates.append(_censored(free, fitter, outwards))
         return averaged(task, candidates)

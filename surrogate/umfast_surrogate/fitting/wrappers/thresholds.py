@@ -22,7 +22,7 @@ _OBSERVATIONS_AN_INPUT, _FEWEST_MEASURED = 10, 20  # With fewer, a kink cannot b
 _MANY_MEASURED, _NORMAL_KURTOSIS = 200, 3.6  # So many misses with tails this light are noise. A kink's are heavier.
 _NEAR_ZERO = 0.03
 _QUICK_FIT_TRAILS = 1.5  # A full fit seldom gains more than this factor on a quick one.
-_HELPED = 0.9  # If shared layers have cut an output's error to this share, networks of its own add little.
+_HELPED = 0.6  # If shared layers have cut an output's error to this share, regimes and networks of its own add little.
 _MOST_SHARING = 8  # No more outputs share a network, since a step of its training costs the cube of its size.
 
 
@@ -76,15 +76,14 @@ def with_kinks(fitter: Fitter) -> Fitter:
                 enter_networks(rough)
             errors = [np.linalg.norm(task.misses(own.predicted), axis=0) for own in (best, smooth)]
             sharing_helps = errors[0] < _HELPED * errors[1]
-            for k in rough[:, None]:
+            for k in rough[~sharing_helps[rough], None]:
                 if not task.resting[:, k].any():
                     task.progress("looking for regimes")
                     rival = best.predicted[:, k], best.variance[:, k]
                     search = RegimeSearch(task.for_outputs(k), rival, partial(_gradient_of, smooth, k[0]))
                     enter(k, search.at_kinks())
                     enter(k, search.at_a_jump())
-                if not sharing_helps[k]:
-                    enter_networks(k)
+                enter_networks(k)
         return best
 
     return fit
