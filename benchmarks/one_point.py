@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 import umfast
-from examples.pond import pond
 
 from .measure import duration, header, row, seconds
 
@@ -51,6 +50,8 @@ def compare(name: str, surrogate: umfast.Surrogate) -> None:
 
 
 def run() -> None:
+    from examples.pond import pond
+
     header("surrogate", "NumPy, two points", "one point", "C, -O2", "C, with SIMD")
     compare("borehole, 200 runs", umfast.fit("borehole", runs=200, gradients=False))
     compare("the same with gradients", umfast.fit("borehole", runs=200))

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 import umfast
-from examples.pond import pond
 from umfast_server.models import built_in
 from umfast_surrogate.common import Array
 
@@ -54,6 +53,8 @@ def race(name: str, peer: Search, target: float, gradients: bool = False, most_i
 
 
 def _pond_responses(x: Array) -> list[float]:
+    from examples.pond import pond
+
     outflow, flood, depth, _, cost = pond.simulate(np.array([50, 55, 8, *x]))
     return [cost, *(np.array([outflow, flood, depth]) - _POND_LIMITS) / [1, 1000, 1]]
 

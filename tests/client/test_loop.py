@@ -232,6 +232,7 @@ def test_the_version_that_vouches_for_built_in_models_has_moved_since_the_last_r
     assert umfast.__version__ != umfast.load(ROOT / "tests" / "fixtures" / "v2-wave.npz").info()["version"]
 
 
+@pytest.mark.slow
 def test_a_solvers_subprocess_ends_with_the_worker_that_crashed(tmp_path):
     from umfast.sources.launch import launched
 

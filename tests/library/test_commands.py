@@ -82,6 +82,7 @@ def test_a_port_in_use_and_a_server_that_is_down(cli):
     assert "Is the server running?" in cli("fit", f"http://127.0.0.1:{port}", "-n", 8, "-o", "s", status=1).err
 
 
+@pytest.mark.slow
 def test_a_users_file_is_served_isolated_and_stops_cleanly(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import os, umfast\nmodel = umfast.model(lambda x: 2 * x[0] if x[0] else os.abort(), 'uniform(0,1)')"

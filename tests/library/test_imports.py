@@ -9,7 +9,7 @@ PROGRAM = """
 import importlib, pkgutil, sys
 from unittest.mock import MagicMock
 
-PEERS = "fastgps openturns pyvbmc qmcpy smt smt.surrogate_models Tasmanian torch uqtestfuns".split()
+PEERS = "egobox fastgps openturns pyvbmc qmcpy smt smt.surrogate_models swmm Tasmanian torch uqtestfuns wntr".split()
 
 class WithoutPeers:
     def find_spec(self, name, path, target):

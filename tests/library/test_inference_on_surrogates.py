@@ -85,6 +85,7 @@ def test_on_an_exact_surrogate_the_posterior_and_the_evidence_are_the_analytic_o
     assert umfast.grow(posterior, exact, runs=300).mode == pytest.approx(posterior.mode, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_unknown_noise_is_inferred_as_on_the_model(exact):
     observed = MATRIX @ TRUTH + 0.1 * NOISE[:16].reshape(2, 8)
     found, live = (

@@ -61,6 +61,7 @@ def test_it_is_refused_before_any_run(command, files, cli, tmp_path):
 @pytest.mark.parametrize(
     "command", ["evaluate wave.toml x.csv -o y.csv", "export s.npz -o y.csv", "fit wave.toml --runs 8 -o s.npz"]
 )
+@pytest.mark.slow
 def test_a_command_can_be_repeated_even_without_its_journal(command, files, cli):
     cli(*command.split())
     cli(*command.split())

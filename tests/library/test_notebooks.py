@@ -33,6 +33,7 @@ def shown(messages):
     return next(content["data"] for kind, content in messages if kind == "execute_result")
 
 
+@pytest.mark.slow
 def test_a_session(cell):
     cell("import umfast, umbridge")
     messages = cell("s = umfast.fit(lambda x: x[0] * x[1], 'uniform(0,1)*2', runs=16, kernel='polynomial'); s")

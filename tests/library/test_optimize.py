@@ -126,6 +126,7 @@ def test_limits_that_cannot_be_met_give_the_nearest_design():
 
 
 @pytest.mark.filterwarnings("ignore:The runs were spent")
+@pytest.mark.slow
 def test_a_noisy_model_gets_a_mean_and_not_its_luckiest_run():
     rng = np.random.default_rng(0)
     best = umfast.optimize(lambda x: bowl(x) + 0.05 * rng.normal(), SQUARE, 80)
@@ -221,6 +222,7 @@ def test_bad_input_is_refused_before_any_run(arguments, message):
     assert not function.calls
 
 
+@pytest.mark.slow
 def test_the_command_repeats_for_nothing_and_its_file_serves_the_others(cli):
     Path("m.py").write_text("def f(x):\n    return [(x[0] - 0.8) ** 2 + x[1], x[0] + x[1]]")
     Path("x.csv").write_text("a,b\n0.5,0.1\n")

@@ -35,6 +35,7 @@ def test_a_frame_with_a_category():
     assert std.shape == (40,)
 
 
+@pytest.mark.slow
 def test_scikit_learn_stays_optional():
     script = "import sys; sys.modules['sklearn'] = None; from umfast import *; Regressor()"
     assert "'sklearn' extra" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr

@@ -81,6 +81,7 @@ def test_the_larger_of_two_responses_is_fitted_as_two(gradients):
     assert rms(surrogate.mean(fresh)[:, 0] - both(fresh).max(axis=0)) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_burner_that_is_off_is_fitted_apart():
     def burner(x):
         return np.where(x[:, :3].sum(axis=1) + 0.3 * x[:, 3] ** 2 > 2.02, 20 + 30 * x[:, 0] * x[:, 3], 0.0)
@@ -112,6 +113,7 @@ def test_a_plain_mark_is_a_failure(mark):
     assert "--failed nan" in said(surrogate)
 
 
+@pytest.mark.slow
 def test_a_mark_can_be_overruled(tmp_path):
     def model(x):
         return -999.0 if x[0] > 0.8 else smooth(np.array(x))
@@ -200,6 +202,7 @@ def test_a_margin_that_rests_on_zero_gets_its_probability(seed):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_flag_gets_an_interval_that_holds_its_probability(seed):
     with warnings.catch_warnings(action="ignore", category=UmfastWarning):
         found = umfast.reliability(lambda x: float(sum(x) / 5**0.5 > 3), "normal(0,1)*5", 100, above=0.5, seed=seed)

@@ -183,6 +183,7 @@ def test_a_slow_model_runs_alone_and_a_flood_gets_503(monkeypatch):
         assert sorted(call.result()[0] for call in calls) == [200] * 3 + [503] * 5
 
 
+@pytest.mark.slow
 def test_workers_run_side_by_side_and_survive_a_crash(tmp_path):
     def meet(x):
         """Returns only once another process is in here too."""

@@ -112,7 +112,7 @@ def export(fit: Fit, path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix not in TARGETS:
         raise UmfastError(
-            f"The name must end in {listed(TARGETS)} for the surrogate, or .csv for its runs: not {path}."
+            f"Choose another name than {path}: it must end in {listed(TARGETS)}, or in .csv for the runs."
         )
     for own in (path, path.with_suffix(".h")) if suffix == ".c" else (path,):
         _require_no_other_file(own)

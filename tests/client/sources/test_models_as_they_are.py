@@ -120,6 +120,7 @@ class Model(umbridge.Model):
 """
 
 
+@pytest.mark.slow
 def test_a_class_is_built_once_in_each_process(tmp_path):
     (tmp_path / "built_model.py").write_text(BUILT)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:

@@ -41,6 +41,7 @@ class Wave(OfTwoInputs):
         return [[config.get("scale", 1) * wave(parameters[0]) + self.shift]]
 
 
+@pytest.mark.slow
 def test_it_answers_within_the_tolerance_from_few_runs_and_counts_them_all():
     model, x = Counted(wave), points(1000, 1)
     with trained(model) as fast:
@@ -94,6 +95,7 @@ def test_a_sampler_in_a_tiny_region_of_undeclared_inputs_needs_few_runs(tmp_path
     assert np.median(abs(surrogate.predictor.mean(x)[:, 0] - true)) < 0.05
 
 
+@pytest.mark.slow
 def test_other_configs_and_points_outside_the_inputs_go_to_the_model():
     with trained(model := Wave()) as fast:
         before = model.calls

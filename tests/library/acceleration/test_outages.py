@@ -95,6 +95,7 @@ def failures(fast, points):
     return count
 
 
+@pytest.mark.slow
 def test_it_recovers_after_its_model_does():
     spell = Spell()
     options = {"atol": 1e-4, "wait": True, "gradients": False}

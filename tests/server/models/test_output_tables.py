@@ -144,6 +144,7 @@ def test_generated_layouts_are_read_rightly_or_refused(read, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_cut_row_gives_no_wrong_value(read, seed):
     rng = random.Random(seed)
     for _ in range(15):

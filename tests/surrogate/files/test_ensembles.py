@@ -235,6 +235,7 @@ def test_an_uncalculated_formula_on_another_sheet_is_ignored(tmp_path):
     assert read_results([read_table(tmp_path / "t.xlsx")], None).runs.values.tolist() == [[2], [4]]
 
 
+@pytest.mark.slow
 def test_a_table_s_warnings_name_their_output_and_advise_what_its_owner_can_do(cli):
     rng = np.random.default_rng(0)
     x = np.c_[rng.lognormal(0, 0.5, 60), rng.random(60), rng.choice([-1, 1], 60), rng.integers(3, 6, 60)]

@@ -62,6 +62,7 @@ def test_a_positive_output_stays_positive():
     assert surrogate.mean(draw(surrogate)).min() > 0
 
 
+@pytest.mark.slow
 def test_failures_that_return_zero_are_named_and_can_be_marked(cli):
     x = umfast.design(SQUARE, runs=104)
     y = 3 + ripple(x.T)

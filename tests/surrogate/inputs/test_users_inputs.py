@@ -125,6 +125,7 @@ def test_a_noise_for_each_row_matches_a_dense_oracle():
     np.testing.assert_allclose(likelihood.slopes(parameters, observations).parameters, slopes, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_noisy_rows_count_less(cli):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(umfast.design(SQUARE, runs=80), columns=["a", "b"]).assign(sd=[0.005, 0.5] * 40)

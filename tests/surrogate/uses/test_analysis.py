@@ -71,6 +71,7 @@ def test_the_smallest_setting_where_confidence_falls_again():
     assert umfast.Risk(s, "x1").setting(2, 0.5) == pytest.approx(0.5, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_confidence_is_served(tank, tmp_path):
     tank.save(tmp_path / "s.npz")
     with launched(tmp_path / "s.npz", "--control", "valve", "--name", "tank") as server:

@@ -96,6 +96,7 @@ def test_the_search_finds_the_smallest_reduction_or_says_that_none_does(cli):
     assert json.loads(cli("info", "s.npz", "--json").out)["reduction"]["leave_one_out"] > 1e-3
 
 
+@pytest.mark.slow
 def test_a_field_is_saved_and_served_at_its_own_sizes(reduced, tmp_path):
     reduced.save(tmp_path / "s.npz")
     x, rng = draw(reduced, 1), np.random.default_rng(0)
