@@ -233,3 +233,16 @@ def test_the_command_repeats_for_nothing_and_its_file_serves_the_others(cli):
     assert "binds" in cli("info", "b.npz").out
     assert cli("predict", "b.npz", "x.csv").out.startswith("a,b,y1,y2")
     assert "slices.png" in cli("plot", "b.npz").out
+
+
+@pytest.mark.filterwarnings("ignore:The runs were spent")
+def test_a_model_that_raises_in_a_region_is_not_tried_there_again_and_again():
+    def crashing(x):
+        if x[0] + x[1] > 1.3:
+            raise RuntimeError("no convergence")
+        return bowl(x)
+
+    function = Counted(crashing)
+    best = umfast.optimize(function, SQUARE, 50)
+    assert best.outputs[0] == pytest.approx(1.03125, rel=2e-3)
+    assert len(function.calls) <= 50 + 2 * len(best.info()["failures"]) + 20

@@ -22,6 +22,7 @@ from . import released_jobs
 from .base import Budget, FailedRun, Job, Plan, Proposal, Result, Strategy
 
 _RETRIES = 2  # A failed run is tried again this often, each time after other runs have succeeded.
+_FUTILE_RETRIES = 8  # If so many have all failed again, failures belong to their points, and no more are tried.
 _NEIGHBOURS = 5  # A gradient is compared with the secants towards so many runs.
 _DIVERGED = 5.0  # It has diverged if it is this multiple of the steepest of those.
 
@@ -62,6 +63,7 @@ class Sequential(Strategy[Result]):
         self._marked: list[FailedRun] = []
         self._batches = 0
         self._retries = Counter[bytes]()
+        self._retries_have_helped = False
 
     def can_use(self, runs: Runs) -> Array:
         return self._learner.can_use(runs)
@@ -120,9 +122,10 @@ class Sequential(Strategy[Result]):
     def _retry(self, failed: Array) -> Plan[None]:
         """Run those of the `failed` points again that have tries left."""
         points = failed[[self._retries[point.tobytes()] < _RETRIES for point in failed]]
-        if len(points):
+        if len(points) and (self._retries_have_helped or self._retries.total() < _FUTILE_RETRIES):
             self._retries.update(point.tobytes() for point in points)
             runs, still_failed = yield from self._run(f"Trying {len(points)} failed runs again", points, retry=True)
+            self._retries_have_helped |= not still_failed.all()
             self._learner.history.add(runs, still_failed, STORED)
 
     def _answer(self, job: Job, wanted: Wanted) -> Plan[None]:
