@@ -13,6 +13,14 @@ _REACH = 2.0  # A prediction's doubt counts as far as this many standard deviati
 _LEAST_SHARE = 1e-3  # Of its standard deviation, a prediction that lies far beyond a bound keeps this share.
 
 
+def _limits(low: float, high: float) -> str:
+    if np.isinf(low) and np.isinf(high):
+        return "within bounds of their own"
+    if np.isinf(high):
+        return f"at or above {low:g}"
+    return f"at or below {high:g}" if np.isinf(low) else f"between {low:g} and {high:g}"
+
+
 class Clipped(Wrapper):
     """The outputs of `inner`, cut off at `low` and `high`, which may be infinite."""
 
@@ -78,7 +86,7 @@ class Clipped(Wrapper):
             bounded = [k for k in summary.outputs if k < len(self.low) and self._is_bounded[k]]
             low, high = self.low[bounded].min(initial=np.inf), self.high[bounded].max(initial=-np.inf)
             subject = "The output is" if len(bounded) == len(summary.outputs) else "Some of these are"
-            summaries += with_sentences([summary], [f"{subject} kept between {low:g} and {high:g}."] if bounded else [])
+            summaries += with_sentences([summary], [f"{subject} kept {_limits(low, high)}."] if bounded else [])
         return summaries
 
     def fields(self) -> Tree:

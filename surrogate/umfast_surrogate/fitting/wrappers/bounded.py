@@ -11,6 +11,7 @@ from scipy.special import log_ndtr
 from ...common import Array
 from ...emulators.clipped import Clipped
 from ...emulators.mapped import expanded
+from ...emulators.noisy import Noisy
 from ...emulators.transformed import transformed, undone
 from ...gp.kernels.dense import PROFILES
 from ...transforms import Logit, Scaled
@@ -22,6 +23,7 @@ from ..task import Candidate, Fitter, Task, measured_on
 FEWEST_INSIDE = 8  # With fewer runs between the bounds, there is nothing to continue beyond them.
 _ROUNDS = 3  # The censored runs that a fit gets wrong join the next, up to this many times.
 _MOST_CHECKED = 1000  # This many censored runs are compared in a round, which takes their joint covariance.
+_LEFT_BY_NOISE = 0.8  # No fit of noisy runs leaves less than this share of another good fit's squared error.
 _CERTAIN = 1.0  # A censored run adds nothing if it is predicted this many standard deviations beyond its bound.
 
 
@@ -106,6 +108,16 @@ def _censored(task: Task, fitter: Fitter, outwards: Array) -> Candidate:
     return on_rows(task, fitter, data)
 
 
+def _is_stochastic(task: Task, candidates: list[Candidate]) -> bool:
+    """Say whether the first candidate has found a noise that varies, and no other can explain it as a kink.
+
+    The runs of such an output reach its bound by chance. Its mean is smooth, and stays clear of the bound.
+    """
+    has_noise_model = any(isinstance(part, Noisy) for part in candidates[0].emulator.walk())
+    errors = [candidate.squared_error(task) for candidate in candidates]
+    return has_noise_model and min(errors) > _LEFT_BY_NOISE * errors[0]
+
+
 def _within_bounds(task: Task, fitter: Fitter) -> Candidate:
     """Return the average of the candidates that predicts the held-out runs best, once it is cut off at the bounds."""
     assert task.bounds is not None
@@ -120,7 +132,9 @@ def _within_bounds(task: Task, fitter: Fitter) -> Candidate:
         candidates = [fitter(_untransformed(replace(free, allowed=allowed)))]
         if task.allowed.profiles and (free.runs.valued & (outwards == 0)).sum() >= FEWEST_INSIDE:
             candidates.append(_censored(free, fitter, outwards))
-        return averaged(task, candidates)
+        if not _is_stochastic(task, candidates):
+            return averaged(task, candidates)
+        return fitter(free)
     if not task.runs.has_values or task.noise.in_users_units or task.transform_options.fixes_output:
         return fitter(free)
     if np.isfinite(task.bounds).all():
