@@ -223,6 +223,10 @@ class Inputs:
             x[:, j] = self.marginals[j].quantile(ndtr(scores[:, j]))
         return np.clip(x, *self.support)
 
+    def to_scores(self, x: Array) -> Array:
+        """Undo `from_scores`, for inputs that are not samples."""
+        return np.linalg.lstsq(self.correlated_scores(np.eye(len(self))).T, ndtri(self.levels(x)).T)[0].T
+
     def levels(self, x: Array) -> Array:
         """Return the share of each marginal that lies below the points."""
         t = self.to_standard(x)

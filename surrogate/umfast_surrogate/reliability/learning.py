@@ -9,24 +9,26 @@ from scipy.special import ndtr, ndtri
 from ..common import Array
 from ..designs import random_stream
 from ..designs.sobol import scrambled_sobol
-from ..fitting.shared_values import plateaus
+from ..fitting.shared_values import Plateau, plateaus
 from ..gp.informative import most_informative
 from ..inputs.joint import Inputs
 from ..runs import Runs
 from ..transforms.base import in_standard_coordinates
+from .branches import guessed_failures, unexplored_points
 from .limit import Limit, Margins
 from .limit_state import LimitState
 from .pass_or_fail import PassOrFail
-from .sampling import SMALLEST, Margin, Sample, SubsetSimulation, normals_around, subset_simulation
+from .sampling import Margin, Sample, SubsetSimulation, subset_simulation
 
 REACH = 5.5  # The first runs go out to this distance in scores, since draws of the inputs never meet a rare failure.
 _SUSPICION = 3.0  # Whatever lies within this many standard deviations of the limit could be failure.
 _SETTLED = 0.15  # Learning may end once what could fail exceeds what surely does by under this share of the estimate.
 _PARTICLES, _POOL = 1000, 250  # A round's subset simulation has so many points, and its runs are chosen among so many.
-_SCOUT_SHARE = 4  # One run in this many looks for branches that the fit does not show,
-_AWAY = 0.3  # among the points that lie less than this share of the way towards any that it does.
+_SCOUT_SHARE = 4  # One run in this many looks for branches far from all runs, and as many where networks guess one.
+_UNEXPECTED = 0.15  # A guess is tried if the fit has it safe by this share of the margin at the median.
+_AIM = 0.05  # Runs that are aimed at the threshold come within this share of the values' range of it.
 _FEWEST_VARIED = 4  # With fewer runs off a plateau, they show no more than on which side of the limit they are.
-_RARE = 0.1  # A likelier failure leaves no room for that.
+_RARE = 0.1  # A likelier failure is not searched for other branches.
 _MOST_NEAR_FAILED = 0.05  # If more of the probability lies nearest to failed runs, new runs narrow that region down.
 
 
@@ -70,6 +72,16 @@ def nearer_to_a_failed_run(inputs: Inputs, runs: Runs, points: Callable[[Array],
     return margin
 
 
+def _true_plateaus(values: Array, threshold: float) -> list[Plateau]:
+    """Return the values that runs share. Runs are aimed at the threshold, so there only equal values show one."""
+
+    def is_aimed(plateau: Plateau) -> bool:
+        all_differ = len(np.unique(values[plateau.rows])) == len(plateau.rows)
+        return all_differ and abs(plateau.value - threshold) < _AIM * np.ptp(values)
+
+    return [plateau for plateau in plateaus(values, np.arange(len(values)), fewest=2) if not is_aimed(plateau)]
+
+
 class LimitSurface:
     """After `fit`, `estimate` has the probability, and those of what surely fails and of what could."""
 
@@ -77,9 +89,8 @@ class LimitSurface:
         self._inputs, self._limit, self._fitted = inputs, limit, 0
         self._smooth_states = [LimitState(threshold) for threshold in limit.thresholds]
         self.states: list[LimitState | PassOrFail] = list(self._smooth_states)
-        self._cannot_fail = np.zeros(
-            len(self.states), bool
-        )  # These outputs rest on their thresholds, or short of them.
+        # These outputs rest on their thresholds, or short of them.
+        self._cannot_fail = np.zeros(len(self.states), bool)
         self.margins = Margins(self._mean, self._mean_and_std)
 
     def _standard(self, z: Array) -> Array:
@@ -99,7 +110,7 @@ class LimitSurface:
         """Classify the runs if the output jumps across its threshold, and else fit its values."""
         values, threshold, state = runs.values[:, 0], self._limit.thresholds[k], self._smooth_states[k]
         fails = self._limit.sign * (values - threshold) < 0
-        found = plateaus(values, np.arange(len(values)), fewest=2)
+        found = _true_plateaus(values, threshold)
         is_varied = len(values) - sum(len(plateau.rows) for plateau in found) >= _FEWEST_VARIED
         jumping = [plateau for plateau in found if plateau.may_jump or not is_varied]
         if jumping and 0 < fails.sum() < len(fails):
@@ -119,6 +130,7 @@ class LimitSurface:
         fresh = standard[self._fitted :][runs.valued[self._fitted :]]
         for k in range(len(self.states)):
             self._fit_output(k, standard[runs.valued].outputs(slice(k, k + 1)), fresh.outputs(slice(k, k + 1)))
+        self._runs = runs[runs.valued]
         self._fitted, self._near_failed = len(runs), nearer_to_a_failed_run(self._inputs, runs)
         self._suspect = suspect = event_of(self._inputs, self.margins.least(-_SUSPICION), _PARTICLES, rng)
         mean, std = self._mean_and_std(suspect.z)
@@ -137,23 +149,15 @@ class LimitSurface:
         return bool(possibly - surely <= _SETTLED * probability) and not self._failed_runs_matter
 
     def _scouts(self, count: int, rng: np.random.Generator) -> Array:
-        """Return the points nearest to failure, as likely as the known branches and away from them.
-
-        There the known branches are far from failing, so the output shows any other, whatever the fit expects.
-        """
-        failing = self._suspect.z[self.margins.least()(self._suspect.z) < 0]
-        if len(failing) < _PARTICLES // 10 or self.estimate[0] > _RARE or self._inputs.samples:
-            return failing[:0]
-        centres = normals_around(failing, rng)[:, 2:]
-        axes, hopeful = centres.T / (centres**2).sum(axis=1), self.margins.least(-_SUSPICION)
-
-        def elsewhere(z: Array) -> Array:
-            return np.arcsinh(hopeful(z)) + 100 * np.maximum((z @ axes).max(axis=1) - _AWAY, 0)
-
-        z = subset_simulation(
-            elsewhere, failing.shape[1], _POOL, rng, least=max(self.estimate[0], SMALLEST), end=-np.inf
-        ).z
-        return rng.permutation(np.unique(z, axis=0))[:count]
+        """Return up to twice `count` points that may show a branch which the fit does not."""
+        if not 0 < self.estimate[0] <= _RARE or self._inputs.samples:
+            return np.zeros((0, len(self._inputs)))
+        z, distance = self._inputs.to_scores(self._runs.points), -float(ndtri(self.estimate[0]))
+        margins = self._limit.margins(self._runs.values)
+        guesses = np.vstack([guessed_failures(z, own, distance, rng) for own in margins.T])
+        least = self.margins.least()
+        is_unexpected = least(guesses) > _UNEXPECTED * least(np.zeros((1, len(self._inputs))))
+        return np.vstack([guesses[is_unexpected][:count], unexplored_points(z, count, distance, rng)])
 
     def next_points(self, count: int, rng: np.random.Generator) -> Array:
         """Return the points that remove the most doubt about the sign of a margin, in the user's units."""
@@ -165,7 +169,7 @@ class LimitSurface:
         undecided = (mean + _SUSPICION * std > 0).all(axis=1) & (self._near_failed(z) > 0)
         ranks = np.argsort(np.argsort(abs(mean) / std, axis=0), axis=0)
         doubts = ndtr(-abs(mean) / std) * undecided[:, None] + 1e-6 * 0.95**ranks + 1e-100
-        counts = rng.multinomial(count - sum(map(len, chosen)), doubts.sum(axis=0) / doubts.sum())
+        counts = rng.multinomial(max(count - sum(map(len, chosen)), 0), doubts.sum(axis=0) / doubts.sum())
         for state, doubt, own_count in zip(self.states, doubts.T, counts):
             if own_count:
                 pool = z[np.unique(rng.choice(len(z), _POOL, p=doubt / doubt.sum()))]

@@ -11,6 +11,8 @@ from scipy.special import ndtr, ndtri
 
 import umfast
 from helpers import Counted, differences
+from umfast_surrogate.inputs.spec import parse_spec
+from umfast_surrogate.reliability.branches import guessed_failures
 from umfast_surrogate.reliability.sampling import sample_of, subset_simulation
 
 PLANE = "normal(0,1)*2"
@@ -184,3 +186,17 @@ def test_a_certain_failure_has_no_design_point(cli):
     found = umfast.load("r.npz").info()["reliability"]
     assert found["probability"] == 1 and not found["importance"] and "Nearly every point fails" in printed
     assert "limit.png" in cli("plot", "r.npz").out
+
+
+def test_networks_point_to_a_branch_that_no_run_has_come_near():
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((60, 4))
+    margins = np.minimum(4 - z[:, 0], 4 + z[:, 1])
+    guesses = guessed_failures(z, margins, 4.0, rng)
+    assert margins.min() > 0.5 and guesses[:, 0].max() > 4 and guesses[:, 1].min() < -4
+
+
+def test_scores_of_correlated_inputs_are_found_again():
+    inputs = parse_spec("a=lognormal(0,0.3), b=uniform(1,2), c=normal(3,2), correlation(a,b,0.6)")
+    z = np.random.default_rng(0).standard_normal((20, 3))
+    assert inputs.to_scores(inputs.from_scores(z)) == pytest.approx(z, abs=1e-8)
