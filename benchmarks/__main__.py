@@ -6,7 +6,7 @@ import sys
 import warnings
 from importlib import import_module
 
-from .measure import MISSES
+from .measure import MISSES, timed
 
 PARTS = (
     "headline",
@@ -40,5 +40,6 @@ if __name__ == "__main__":
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     for part in sys.argv[1:] or PARTS:
         print(f"\n## {part}", flush=True)
-        import_module(f"benchmarks.{part}").run()
+        time = timed(import_module(f"benchmarks.{part}").run)[0]
+        print(f"\nThis part took {time / 60:.1f} minutes.", flush=True)
     sys.exit("Missed: " + "; ".join(MISSES) if MISSES else 0)

@@ -20,6 +20,7 @@ CASES = [
     (p.PISTON, 34_000, 6e-7),
     (p.DARCY_8, 600, 2.5e-3),
     (p.DARCY_8, 4500, 2.5e-4),
+    (p.DARCY_32, 1024, 2e-2),
     (p.DARCY_32, 4500, 9e-3),
 ]
 ROUNDING = 1e-13  # Below this error, the coverage says nothing.

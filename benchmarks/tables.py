@@ -165,16 +165,14 @@ def honesty(make: Callable[[int], e.Case], seed: int) -> tuple[float, float, str
 
 
 def warnings() -> None:
-    header("seeded fits", "named", "honest or warned", "target")
-    for make, word in ((e.with_a_jump, "jump"), (e.with_a_heavy_tail, "heavy tail")):
+    header("seeded fits", "warned", "honest or warned", "target")
+    for make, words in ((e.with_a_jump, "jump"), (e.with_a_heavy_tail, "heavy tail")):
         reported, true, said = _over_seeds(partial(honesty, make), 24).T
-        close = abs(np.log(np.maximum(reported.astype(float), 1e-6) / np.maximum(true.astype(float), 1e-6))) <= np.log(
-            4
-        )
-        named, good = sum(word in text for text in said), (close | (said != "")).sum()
-        row(f"24 with a {word}", f"{named}", f"{good}", "24", met=good == 24)
+        ratios = np.maximum(reported.astype(float), 1e-6) / np.maximum(true.astype(float), 1e-6)
+        good = ((abs(np.log(ratios)) <= np.log(4)) | (said != "")).sum()
+        row(f"24 with a {words}", f"{(said != '').sum()}", f"{good}", "24", met=good == 24)
     warned = (_over_seeds(partial(honesty, e.clean), 36)[:, 2] != "").sum()
-    row("36 clean ones", "", f"{warned} warned", "none", met=not warned)
+    row("36 clean ones", f"{warned}", "", "none warned", met=not warned)
 
 
 def run() -> None:

@@ -4,6 +4,7 @@ A second process rehearses the fit on a few made-up runs. Numba writes each loop
 Whatever is not there in time, the job compiles itself.
 """
 
+import gc
 import json
 import os
 import subprocess
@@ -14,10 +15,11 @@ from contextlib import ExitStack, contextmanager, suppress
 import numpy as np
 
 from umfast_surrogate.designs import validation_points
-from umfast_surrogate.fitting.designing import method_design
+from umfast_surrogate.fitting.designing import layout_of, method_design
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.pipeline import fit_runs
-from umfast_surrogate.fitting.problem import Problem
+from umfast_surrogate.fitting.problem import Problem, task_of
+from umfast_surrogate.fitting.regressors.lattice import LatticeProcess
 from umfast_surrogate.fitting.result import Origin
 from umfast_surrogate.gp.kernels import dense_loops, polar_loops, products
 from umfast_surrogate.gp.kernels.dense import PROFILES, DenseKernel
@@ -68,11 +70,13 @@ def _rehearse_lattice(method: str, gradients: bool) -> None:
     phase, orders = _FREQUENCY * points.sum(axis=1, keepdims=True), first_orders(_INPUTS, gradients)
     data = np.where(orders.any(axis=1), _FREQUENCY * np.cos(phase), np.sin(phase))[:, :, None]
     problem = Problem(inputs, options, Origin("rehearsal", [_INPUTS], [1]))
-    if gradients:  # Gradients off the design need the slowest loop to compile, which many jobs do without.
-        on_design_only = data.copy()
-        on_design_only[_NODES:, 1:] = np.nan
-        fit_runs(problem, design, Runs(points, on_design_only, orders))
-    fit_runs(problem, design, Runs(points, data, orders))
+    runs = Runs(points, data, orders)
+    # The job compiles the loops of a series meanwhile, and needs a border's only if the process can win.
+    for own in (runs, runs.values_only()):  # An audit of the gradients fits the values alone.
+        layout = layout_of(design, inputs, options, own.orders)
+        LatticeProcess(task_of(problem, design, own), layout).rough_squared_error()
+    _rehearse_dense()
+    fit_runs(problem, design, runs)
 
 
 def _rehearse_dense() -> None:
@@ -88,6 +92,8 @@ def _rehearse_dense() -> None:
 
 def rehearse(method: str, gradients: bool) -> None:
     """A lattice goes first, because the job's survey and rivals compile the dense loops."""
-    if method != DENSE.name:
+    gc.disable()  # Collecting would take a tenth of this short process's time.
+    if method == DENSE.name:
+        _rehearse_dense()
+    else:
         _rehearse_lattice(method, gradients)
-    _rehearse_dense()

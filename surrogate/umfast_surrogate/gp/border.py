@@ -11,6 +11,7 @@ from ..common import Array
 from .kernels.base import UNUSABLE, VALUE, Expansion, Gradient, Kernel, OffDesign
 from .solver import Solver, batches, unit_vectors
 
+THIN_SHARE = 1 / 50  # A border with under this share of the observations is thin.
 _COMPLEX_STEP = 1e-30
 _THETA_STEP = 1e-4
 
@@ -73,7 +74,9 @@ class Border:
         if (along == VALUE).all():
             return expansion.cross(t).reshape(len(t), -1)
         cross = expansion.cross(t + 1j * _COMPLEX_STEP * (along[:, None] == np.arange(t.shape[1]))).reshape(len(t), -1)
-        return np.where(along[:, None] == VALUE, cross.real, cross.imag * (self._stretch[rows, None] / _COMPLEX_STEP))
+        covariances = cross.imag * (self._stretch[rows, None] / _COMPLEX_STEP)
+        covariances[along == VALUE] = cross.real[along == VALUE]
+        return covariances
 
     def design_expansion(self, theta: Array) -> Expansion:
         """With no weights: it serves only for `covariances`."""

@@ -8,13 +8,13 @@ import numpy as np
 from .. import graph
 from ..common import Array
 from ..graph import Node
-from .border import BorderSolver
+from .border import THIN_SHARE, BorderSolver
 from .kernels.base import Expansion
 from .likelihood import Observations, Solution
 from .sites import Hyperparameters, Sites
 from .solver import Solver, batches
 
-_THIN_BORDER, _LARGE = 1 / 50, 8000  # a share of the observations, and their number
+_LARGE = 8000  # A design with more observations is large.
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class ProcessPosterior:
     def variance_sites(self) -> Sites:
         """A large design's variances leave out a thin border, which would lower them only near its points."""
         border = self.sites.border
-        thin = border is not None and self.sites.size > max(_LARGE, len(border) / _THIN_BORDER)
+        thin = border is not None and self.sites.size > max(_LARGE, len(border) / THIN_SHARE)
         return replace(self.sites, border=None) if thin else self.sites
 
     @cached_property

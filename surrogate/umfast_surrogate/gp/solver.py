@@ -14,6 +14,7 @@ from .linalg.threads import in_pieces
 
 _CHUNK = 2**21  # numbers in one batch of vectors: few enough to stay near the cache
 _IN_CACHE = 2**18  # numbers that one core works on at a time
+_FOR_LARGE_BLOCKS = 48  # With fewer vectors, a triangular solve spends most of its time on reading the factor.
 
 
 def batches(count: int, length: int, wide: bool = False) -> list[slice]:
@@ -72,9 +73,11 @@ class BlockSolver(Solver):
         return self.whiten_spectra(self._kernel.transform(vectors.reshape(-1, *self._kernel.shape)))
 
     def each_batch(self, job: Callable[[slice], object], count: int) -> None:
-        """Small blocks are quickest on a few vectors in each core's cache, and one dense block on many."""
+        """Small blocks are quickest on a few vectors in each core's cache, and large ones on many."""
         if isinstance(self._blocks, SmallBlocks) and self.size <= _IN_CACHE:
             in_pieces(job, count, step=_IN_CACHE // self.size, work=100 * count * self.size)
+        elif isinstance(self._blocks, LargeBlocks) and self._kernel.shape[0] < self.size <= _IN_CACHE:
+            in_pieces(job, count, step=_FOR_LARGE_BLOCKS, work=100 * count * self.size, blas=True)
         else:
             for rows in batches(count, self.size, wide=len(self._kernel.shape) == 1):
                 job(rows)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ..common import Array
-from ..gp.border import Border
+from ..gp.border import THIN_SHARE, Border
+from ..gp.kernels.base import Kernel
 from ..gp.likelihood import Observations
 from ..gp.linalg.resources import memory_limit
 from ..gp.sites import Sites
@@ -16,6 +17,8 @@ from .record import Layout, Points
 
 _LARGEST_BORDER = 2**27  # its observations times all observations, which is the memory that it takes
 _LARGEST_BORDERED = 2**20  # observations; beside more, the few runs that would fit in memory add nothing
+_LARGE = 2**14  # Beside more observations, a border with every derivative takes longer than the rest of the fit.
+_SLIGHT = 0.01  # The derivatives that are then left out have this share of the gradients' sum of squares.
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,19 @@ def any_points(layout: Layout, runs: Runs) -> tuple[Layout, Array]:
     return replace(layout, design=Points(runs.points[rows], int(with_gradients.sum()))), rows
 
 
+def _worth_bordering(kernel: Kernel, runs: Runs) -> Array:
+    """Return `Border.present`. A large design does without slight derivatives, and without all of a thin border's."""
+    border = Border.of(kernel, runs.points, runs.data, runs.orders)
+    if kernel.size <= _LARGE or not (runs.has_values and border.present[:, 1:].any()):
+        return border.present
+    squares = border.arrange(runs.data, runs.orders) ** 2 * (border.kinds > 0)
+    shares = np.bincount(border.kinds, (squares / (squares.sum(axis=1, keepdims=True) + 1e-300)).max(axis=0))
+    rising = np.argsort(shares)
+    is_thin = len(border) < THIN_SHARE * kernel.size
+    dropped = rising[(rising > 0) & (is_thin | (np.cumsum(shares[rising]) < _SLIGHT))]
+    return border.present & ~np.isin(range(border.present.shape[1]), dropped)
+
+
 def place(layout: Layout, runs: Runs, node: Array, bordered: bool = True) -> Placement:
     """`node` is each run's node in the design, or -1. The others border the design, as far as memory allows."""
     nothing = np.zeros(0, np.int64)
@@ -89,7 +105,7 @@ def place(layout: Layout, runs: Runs, node: Array, bordered: bool = True) -> Pla
     missing = np.flatnonzero(np.isnan(kernel.arrange(np.where(absent, np.nan, 0.0)))) if absent.any() else nothing
     others, border = np.flatnonzero(~on_design) if bordered else nothing, None
     if len(others) and kernel.size <= _LARGEST_BORDERED:
-        present = Border.of(kernel, runs.points[others], runs.data[others], runs.orders).present
+        present = _worth_bordering(kernel, runs[others])
         counts = np.cumsum(present.sum(axis=1))
         joins = present.any(axis=1) & (counts * (kernel.size + counts) <= min(_LARGEST_BORDER, memory_limit() / 16))
         others = others[joins]

@@ -3,18 +3,21 @@
 Derivatives are taken along the angles, which gives every observation of one kind about the same error.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common import Array, chunks
 from ..designs.lattice import Lattice
+from ..gp.linalg.threads import side_by_side
 from ..runs import Runs
 from .terms import POINTS_AT_ONCE, Terms, chebyshev_tables
 from .waves import Waves, to_nodes, to_spectra
+
+_WORTH_TWO_CORES = 3000  # Fewer terms take less time than waking a thread.
 
 
 class DataVector(NamedTuple):
@@ -109,22 +112,37 @@ class Equations:
 
     def predict(self, coefficients: Array) -> DataVector:
         """Return what the series gives for each observation, and 0 for those that were not made."""
-        spectra, others = self._waves.spectra(coefficients), np.empty(self._scales.shape)
-        if (holes := self.observations.holes) is not None:
-            spectra = to_spectra(np.where(holes, 0.0, to_nodes(spectra)))
+        spectra, others = self._both(partial(self._on_lattice, coefficients), partial(self._off_lattice, coefficients))
+        return DataVector(spectra, others)
+
+    def _both(self, on_lattice: Callable[[], Array], off_lattice: Callable[[], Array]) -> list[Array]:
+        """The two take about as long, so each gets a core."""
+        jobs = [on_lattice, off_lattice]
+        return side_by_side(jobs) if len(self.terms) > _WORTH_TWO_CORES else [job() for job in jobs]
+
+    def _on_lattice(self, coefficients: Array) -> Array:
+        spectra, holes = self._waves.spectra(coefficients), self.observations.holes
+        return spectra if holes is None else to_spectra(np.where(holes, 0.0, to_nodes(spectra)))
+
+    def _off_lattice(self, coefficients: Array) -> Array:
+        others = np.empty(self._scales.shape)
         for piece, tables in zip(self._pieces, self._tables):
             if self._gradients:
                 others[:, piece] = self.terms.values_and_gradients(coefficients, tables)
             else:
                 others[0, piece] = self.terms.values(coefficients, tables[0])
-        return DataVector(spectra, others * self._scales)
+        return others * self._scales
 
     def correlations(self, data: DataVector) -> Array:
         """Apply the transpose of `predict` to numbers that are 0 for the observations that were not made."""
-        total, others = self._waves.correlations(data.spectra), data.others * self._scales
-        for piece, tables in zip(self._pieces, self._tables):
-            total += self.terms.correlations(others[:, piece], tables)
-        return total
+
+        def off_lattice() -> Array:
+            others, total = data.others * self._scales, np.zeros(len(self.terms))
+            for piece, tables in zip(self._pieces, self._tables):
+                total += self.terms.correlations(others[:, piece], tables)
+            return total
+
+        return np.add(*self._both(partial(self._waves.correlations, data.spectra), off_lattice))
 
     def solve(self, noise: Array, prior: Array, start: Array, tolerance: float, steps: int) -> tuple[Array, DataVector]:
         """Return the posterior mean of the coefficients and its residuals, by preconditioned conjugate gradients.

@@ -38,10 +38,13 @@ class TermIndex:
 
     def below(self, terms: Terms, step: int) -> Array:
         """For each factor of each indexed term, return the row of the term with that degree lower by `step`, or -1."""
-        inputs, degrees = terms.factors
-        rows = np.full(inputs.shape, -1, np.int32)
+        inputs, degrees = (part[self._order] for part in terms.factors)
         term, factor = np.nonzero(degrees >= step)
-        rows[term, factor] = self.find(self.keys[term] - step * self.weights[inputs[term, factor]])
+        # For each input, the keys are then in order, which makes a search several times quicker.
+        by_input = np.argsort(inputs[term, factor].astype(np.int16), kind="stable")
+        term, factor = term[by_input], factor[by_input]
+        rows = np.full(inputs.shape, -1, np.int32)
+        rows[self._order[term], factor] = self.find(self._sorted[term] - step * self.weights[inputs[term, factor]])
         return rows
 
 

@@ -4,11 +4,13 @@ The coefficients of a smooth model fall steadily with the degree. So the logarit
 to be normal about a linear function of its lower neighbours' sizes, and that function is fitted to all terms at once.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common import Array, chunks
+from ..gp.linalg.threads import side_by_side
 from .neighbours import BEYOND_CHANCE, TermIndex
 from .terms import Terms
 
@@ -20,7 +22,7 @@ _UNSEEN = -3.0  # The log variance of a term that was never estimated, over that
 _SYMMETRY_GAP = 6.0  # A term this much smaller than the one below it, in log variance, vanishes by symmetry.
 _DOUBT_SHARE = 0.3  # A term's size counts this share of its posterior variance: a typical square is below the mean.
 _DAMPING, _PASSES = 0.7, 2  # The regression takes this many Newton steps a round, each shortened by this factor.
-_TERMS_AT_ONCE = 2**16  # A million terms' features would take half a gigabyte.
+_TERMS_AT_ONCE = 2**13  # The features of so many stay in the cache.
 
 # The slopes that the regression starts from and is drawn towards, with the precision of that pull. They are in the
 # order of `_features`: eight that describe a term's neighbours, and then one rate of decay for each input.
@@ -92,20 +94,23 @@ class DecayModel:
             return np.where(rows[piece] >= 0, sizes[rows[piece]], unseen[piece, None])
 
         overall = np.concatenate([_mean_below(terms[piece], sizes_of(below[0], piece)) for piece in pieces]).mean()
-        curvature, ascent = np.diag(self._precision), -self._precision * (self._slopes - self._usual)
-        for piece in pieces:
+
+        def learn_from(piece: slice) -> tuple[Array, Array]:
             mean, features = _features(terms[piece], sizes_of(below[0], piece), sizes_of(below[1], piece), overall)
             predicted = np.exp(np.clip(mean + features @ self._slopes, -150, np.log(VAGUE)))
-            variances = np.outer(predicted, np.exp(_SCATTER * _NODES))
-            squares, precisions = estimates.values[piece, None] ** 2, 1 / (variances + estimates.variances[piece, None])
+            variances = np.outer(np.exp(_SCATTER * _NODES), predicted)
+            squares, precisions = estimates.values[piece] ** 2, 1 / (variances + estimates.variances[piece])
             # The widest component has the largest exponential factor, so no weight overflows and not all vanish.
-            chances = _MASSES * np.sqrt(precisions) * np.exp(squares * (precisions[:, -1:] - precisions) / 2)
-            chances /= chances.sum(axis=1, keepdims=True)
+            chances = _MASSES[:, None] * np.sqrt(precisions) * np.exp(squares * (precisions[-1] - precisions) / 2)
+            chances /= chances.sum(axis=0)
+            weights = chances * precisions
+            prior[piece] = (weights * variances).sum(axis=0) / weights.sum(axis=0)
             varying = slice(int(piece.start == 0), None)  # The constant term teaches nothing.
-            more_curvature, more_ascent = self._evidence(features[varying], chances[varying])
-            curvature, ascent = curvature + more_curvature, ascent + more_ascent
-            chances *= precisions
-            prior[piece] = np.einsum("tq,tq->t", chances, variances) / chances.sum(axis=1)
+            return self._evidence(features[varying], chances.T[varying])
+
+        curvatures, ascents = zip(*side_by_side([partial(learn_from, piece) for piece in pieces]))
+        curvature = sum(curvatures, np.diag(self._precision))
+        ascent = sum(ascents, -self._precision * (self._slopes - self._usual))
         self._slopes += _DAMPING * np.linalg.solve(curvature, ascent)
         return prior
 
@@ -116,7 +121,7 @@ class DecayModel:
         the round before, and 0 for a new term.
         """
         index, prior = TermIndex(terms.degrees), earlier
-        below = [index.below(terms, step) for step in (1, 2)]
+        below = side_by_side([partial(index.below, terms, step) for step in (1, 2)])
         squares = estimates.values**2
         least = np.where(squares > BEYOND_CHANCE * estimates.variances, squares / 2, 0.0)
         for _ in range(_PASSES):

@@ -23,7 +23,9 @@ _LEAST_NOISE = 0.1  # The least share of the leave-one-out variance that counts 
 _KINDS_APART = 1e-6  # The least ratio between the noise variances of two kinds of observation, for the same reason.
 _TOLERANCE, _MOST_STEPS = 1e-3, 40  # For conjugate gradients, which go on from the round before.
 _ROUNDING = 1e-31  # The variance of the rounding errors in data of unit size.
+_NEAR_ROUNDING = 1e-27  # A model's own rounding errors can be this large, and no term explains those.
 _PROGRESS, _PATIENCE = 0.05, 3  # A search ends unless its error falls by this share within so many rounds.
+_MANY_TERMS = 10_000  # The error of so many terms falls steadily, so one slow round ends their search.
 _ROUNDS_AT_FULL_SIZE = 4  # Once a series may not grow, exchanging its terms pays for this many more rounds.
 _MOST_ROUNDS = 60
 _MEAN_FIELD_STEPS = 20
@@ -99,6 +101,17 @@ def _affordable(pool: Terms, ranked: Array, most_waves: float) -> float:
     return np.inf if waves[-1] < most_waves else max(1, int(np.searchsorted(waves, most_waves)))
 
 
+def _has_stalled(history: list[tuple[float, float]], terms: int) -> bool:
+    """Judge by each round's leave-one-out misfit, and its squared error in the values."""
+    misfits, squared_errors = np.transpose(history)
+    if len(misfits) > 1 and squared_errors[-1] < _NEAR_ROUNDING and squared_errors[-1] > squared_errors[-2] / 2:
+        return True
+    if terms > _MANY_TERMS and misfits[-1] > misfits[-2] - 2 * _PROGRESS:
+        return True
+    has_crept = len(misfits) > 2 * _PATIENCE and misfits[-_PATIENCE:].min() > misfits[:-_PATIENCE].min() - _PROGRESS
+    return bool(has_crept or squared_errors[-1] < _ROUNDING)
+
+
 def search(observations: SeriesData, most_waves: float, least_noise: float = 0.0) -> Iterator[SeriesFit]:
     """Yield ever better series, with at most one term for each observation and `most_waves` plane waves in all.
 
@@ -108,14 +121,13 @@ def search(observations: SeriesData, most_waves: float, least_noise: float = 0.0
     known, decay = first_terms(inputs), DecayModel(inputs)  # The series is the first `size` of the known terms.
     prior, coefficients, size = np.full(len(known), VAGUE), np.zeros(len(known)), len(known)
     noise = _within_reason(observations.data.squares() / np.maximum(counts, 1))
-    history, rounds_at_full_size, rng = list[float](), 0, np.random.default_rng(0)
+    history, rounds_at_full_size, rng = list[tuple[float, float]](), 0, np.random.default_rng(0)
     for _ in range(_MOST_ROUNDS):
         noise[0] = max(noise[0], least_noise)
         solution = SeriesFit.of(Equations(observations, Terms(known[:size])), prior[:size], noise, coefficients[:size])
         yield solution
-        history.append(solution.misfit)
-        stalled = len(history) > 2 * _PATIENCE and min(history[-_PATIENCE:]) > min(history[:-_PATIENCE]) - _PROGRESS
-        if stalled or solution.left_out[0] < _ROUNDING or rounds_at_full_size == _ROUNDS_AT_FULL_SIZE:
+        history.append((solution.misfit, solution.left_out[0]))
+        if _has_stalled(history, size) or rounds_at_full_size == _ROUNDS_AT_FULL_SIZE:
             return
 
         clearness = solution.coefficients**2 * (solution.equations.mean_squares @ (counts / solution.left_out))

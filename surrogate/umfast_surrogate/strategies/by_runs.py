@@ -114,8 +114,9 @@ class ByRuns(FittingStrategy):
         for step in self.doubling.halves(size, self._filled):
             self._filled = max(step, self._filled, 1)
             validation = self._asked_validation if last and step == size else 0
-            yield from self.add_runs(self._filled_design.points(self.inputs), min(validation, self._left(job)))
-            if (last or self.doubling.tolerance) and (yield from self.fit(job, self._filled_design)):
+            design = self._filled_design
+            yield from self.add_runs(design.points(self.inputs), min(validation, self._left(job)))
+            if (last or self.doubling.tolerance) and (yield from self.fit(job, design)):
                 return True
         return False
 

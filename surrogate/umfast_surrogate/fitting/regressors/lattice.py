@@ -14,7 +14,10 @@ from ..task import Candidate, Task
 from ..tuning.training import Stage, Training, Tuned
 
 _SEARCH = Stage(each=6e8, total=3e10, enough=1e-3)
-_REFINEMENT = Stage(each=4e10, total=4e11, enough=1e-2)
+_REFINEMENT = Stage(each=1.2e10, total=4e11, enough=1e-2)
+_LARGE_REFINEMENT = replace(_REFINEMENT, each=4e10)
+_QUICK_FALL = 0.3  # While the misfit falls by less than this in a doubling, more nodes hardly change the best kernel.
+_ENOUGH_WITH_GRADIENTS = 0.3  # Smaller gains than this come from the gradients' noise, and do not lower the error.
 _LARGE = 4096  # From this many nodes on, the search takes only an eighth of those that the refinement does.
 _ROUGH_RUNS = 256  # This many validation runs give a rough error.
 _WITH_BORDER = Stage(each=np.inf, total=0, fewest=12)
@@ -59,25 +62,31 @@ class LatticeProcess:
     def _searched(self, training: Training, exact: bool = False) -> Tuned:
         stage = _SEARCH
         if self._layout.design.size >= _LARGE:
-            an_eighth = training.size(self._rows, _REFINEMENT)[1] / 7 / self._task.effort
+            an_eighth = training.size(self._rows, _LARGE_REFINEMENT)[1] / 7 / self._task.effort
             stage = replace(stage, each=min(stage.each, an_eighth))
         return training.tune(self._rows, stage, exact=exact)
 
-    def _refined(self, training: Training, tuned: Tuned) -> Tuned:
-        if training.size(self._rows, _REFINEMENT)[0] > tuned.size:
-            tuned = training.tune(self._rows, _REFINEMENT, tuned)
-        return tuned
+    def _refined(self, training: Training, tuned: Tuned, stage: Stage) -> Tuned:
+        if training.size(self._rows, stage)[0] <= tuned.size:
+            return tuned
+        if self._layout.has_derivatives:
+            stage = replace(stage, enough=_ENOUGH_WITH_GRADIENTS)
+        return training.tune(self._rows, stage, tuned)
 
     def _tuned(self, training: Training, first: Tuned) -> Tuned:
         """Finish a tuning. The likelihood is quick to call a kink in the derivatives noise, and then smooths over
         exact data. So noise that is fitted along with derivatives must beat an exact fit by a clear margin."""
-        tuned, layout = self._refined(training, first), self._layout
+        stage, layout = _REFINEMENT, self._layout
+        tuned = self._refined(training, first, stage)
+        if first.misfit - tuned.misfit >= _QUICK_FALL * np.log2(tuned.size / first.size):
+            stage = _LARGE_REFINEMENT
+            tuned = self._refined(training, tuned, stage)
         if (
             layout.method.takes_kinks_for_noise
             and layout.has_derivatives
             and tuned.hyper.relative.max() > _NOTICEABLE_NOISE
         ):
-            exact = self._refined(training, self._searched(training, exact=True))
+            exact = self._refined(training, self._searched(training, exact=True), stage)
             if exact.misfit < tuned.misfit + _CLEAR_MARGIN:
                 return exact
         return tuned

@@ -134,7 +134,7 @@ def _on_a_fast_design(task: Task, layout: Layout) -> list[Candidate]:
         series = [series_candidate(task, layout, process.output_transform)]
     if _least_error(task, series) < _LATTICE_FLOOR:
         return series
-    rough = process.rough_squared_error() if series and task.observations > _SMALL else None
+    rough = process.rough_squared_error() if series else None
     out_of_reach = rough is not None and rough**0.5 > _OUT_OF_REACH * _least_error(task, series)
     candidates = series if out_of_reach else [process.candidate(), *series]
     if not len(task.holdout.rows):

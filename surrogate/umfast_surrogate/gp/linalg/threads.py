@@ -137,14 +137,14 @@ def in_parallel(job: Callable[[int, int], object], count: int, work: float, blas
             future.result()
 
 
-def in_pieces(job: Callable[[slice], object], count: int, step: int, work: float) -> None:
+def in_pieces(job: Callable[[slice], object], count: int, step: int, work: float, blas: bool = False) -> None:
     """`in_parallel`, with at most `step` items in a call."""
 
     def share(start: int, stop: int) -> None:
         for rows in chunks(stop, step, start):
             job(rows)
 
-    in_parallel(share, count, work)
+    in_parallel(share, count, work, blas)
 
 
 def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
