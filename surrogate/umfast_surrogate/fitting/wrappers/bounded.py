@@ -108,10 +108,10 @@ def _censored(task: Task, fitter: Fitter, outwards: Array) -> Candidate:
     return on_rows(task, fitter, data)
 
 
-def _is_stochastic(task: Task, candidates: list[Candidate]) -> bool:
-    """Say whether the first candidate has found a noise that varies, and no other can explain it as a kink.
+def is_stochastic(task: Task, candidates: list[Candidate]) -> bool:
+    """Say whether the first candidate has found a noise that varies, and no other can explain it as a threshold.
 
-    The runs of such an output reach its bound by chance. Its mean is smooth, and stays clear of the bound.
+    The runs of such an output reach a bound, or take one of two outcomes, by chance. Its mean is smooth.
     """
     has_noise_model = any(isinstance(part, Noisy) for part in candidates[0].emulator.walk())
     errors = [candidate.squared_error(task) for candidate in candidates]
@@ -132,7 +132,7 @@ def _within_bounds(task: Task, fitter: Fitter) -> Candidate:
         candidates = [fitter(_untransformed(replace(free, allowed=allowed)))]
         if task.allowed.profiles and (free.runs.valued & (outwards == 0)).sum() >= FEWEST_INSIDE:
             candidates.append(_censored(free, fitter, outwards))
-        if not _is_stochastic(task, candidates):
+        if not is_stochastic(task, candidates):
             return averaged(task, candidates)
         return fitter(free)
     if not task.runs.has_values or task.noise.in_users_units or task.transform_options.fixes_output:

@@ -15,7 +15,7 @@ from ..regressors.regimes import RegimeSearch
 from ..selection.averaging import averaged_by_output
 from ..shared_values import Plateau, is_a_share, plateaus
 from ..task import Candidate, Fitter, Task, stacked
-from .bounded import FEWEST_INSIDE, clipped, on_rows
+from .bounded import FEWEST_INSIDE, clipped, is_stochastic, on_rows
 
 _ROUGH = 2e-3  # No fit across a kink has a smaller error, and no network reaches one.
 _OBSERVATIONS_AN_INPUT, _FEWEST_MEASURED = 10, 20  # With fewer, a kink cannot be told from a lack of runs.
@@ -63,7 +63,8 @@ def with_kinks(fitter: Fitter) -> Fitter:
 
         def enter(outputs: Array, candidate: Candidate | None) -> None:
             nonlocal best
-            if candidate is not None:
+            own = Candidate(smooth.emulator.serving(outputs), smooth.predicted[:, outputs], smooth.variance[:, outputs])
+            if candidate is not None and not is_stochastic(task.for_outputs(outputs), [own, candidate]):
                 rivals.append((outputs, candidate))
                 best = averaged_by_output(task, smooth, rivals)
 
