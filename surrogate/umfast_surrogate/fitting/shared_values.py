@@ -18,6 +18,7 @@ _GAP = 6.0  # An output may jump from a value that lies this many of the nearest
 _NEIGHBOURS = 8
 _CROWDED = 0.02  # A share saturates within this of its ends.
 _FAR = 1e3  # No true result is round and this multiple of the others' largest size.
+_AT_EACH_END = 100  # Marks are sought among so many of the least and of the largest values.
 _NINES = re.compile(r"-?9{3,}(\.9+|\.25)?|-99(\.9+)?")  # Solvers and data formats write these for "no value".
 _LARGEST_FLOATS = float(np.finfo(np.float32).max), float(np.finfo(float).max)
 
@@ -85,6 +86,7 @@ def _is_round(value: float) -> bool:
 def _sentinels(values: Array) -> list[float]:
     """Return the ends of one output's range that no computation gives: round numbers far out, and strings of nines."""
     distinct = np.unique(values[np.isfinite(values)])
+    distinct = np.union1d(distinct[:_AT_EACH_END], distinct[-_AT_EACH_END:])
     odd = np.array([_is_round(value) or bool(_NINES.fullmatch(f"{value:.15g}")) for value in distinct], bool)
     ordinary = distinct[~odd]
     if len(ordinary) <= odd.sum():  # Then such numbers are the rule.

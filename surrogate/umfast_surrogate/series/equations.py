@@ -17,7 +17,8 @@ from ..runs import Runs
 from .terms import POINTS_AT_ONCE, Terms, chebyshev_tables
 from .waves import Waves, to_nodes, to_spectra
 
-_WORTH_TWO_CORES = 3000  # Fewer terms take less time than waking a thread.
+# Fewer terms take less time than waking a thread. With more, the memory that each thread keeps matters more than time.
+ON_TWO_CORES = range(3000, 150_000)
 
 
 class DataVector(NamedTuple):
@@ -85,8 +86,9 @@ class SeriesData:
 
     def mean_squares(self, degrees: Array) -> Array:
         """Return each term's mean square in each kind of observation, (terms, kinds), under the Chebyshev measure."""
-        slopes = degrees[:, : len(self.at_points) - 1].astype(float) ** 2
-        return np.column_stack([np.ones(len(slopes)), slopes])
+        squares = np.ones((len(degrees), len(self.at_points)))
+        squares[:, 1:] = degrees[:, : len(self.at_points) - 1]
+        return np.square(squares, out=squares)
 
 
 def _sines(points: Array) -> Array:
@@ -118,7 +120,7 @@ class Equations:
     def _both(self, on_lattice: Callable[[], Array], off_lattice: Callable[[], Array]) -> list[Array]:
         """The two take about as long, so each gets a core."""
         jobs = [on_lattice, off_lattice]
-        return side_by_side(jobs) if len(self.terms) > _WORTH_TWO_CORES else [job() for job in jobs]
+        return side_by_side(jobs) if len(self.terms) in ON_TWO_CORES else [job() for job in jobs]
 
     def _on_lattice(self, coefficients: Array) -> Array:
         spectra, holes = self._waves.spectra(coefficients), self.observations.holes

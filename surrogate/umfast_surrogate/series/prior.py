@@ -11,6 +11,7 @@ import numpy as np
 
 from ..common import Array, chunks
 from ..gp.linalg.threads import side_by_side
+from .equations import ON_TWO_CORES
 from .neighbours import BEYOND_CHANCE, TermIndex
 from .terms import Terms
 
@@ -121,7 +122,8 @@ class DecayModel:
         the round before, and 0 for a new term.
         """
         index, prior = TermIndex(terms.degrees), earlier
-        below = side_by_side([partial(index.below, terms, step) for step in (1, 2)])
+        searches = [partial(index.below, terms, step) for step in (1, 2)]
+        below = side_by_side(searches) if len(terms) in ON_TWO_CORES else [search() for search in searches]
         squares = estimates.values**2
         least = np.where(squares > BEYOND_CHANCE * estimates.variances, squares / 2, 0.0)
         for _ in range(_PASSES):
