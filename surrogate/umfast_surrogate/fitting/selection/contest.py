@@ -12,7 +12,7 @@ from ...gp.linalg.threads import serial_blas
 from ...methods.record import Layout
 from ...transforms import AllRaw, Embedding, Raw
 from ...transforms.base import Transform
-from ..regressors.dense import DenseCandidate, KernelRace
+from ..regressors.dense import DENSE_OBSERVATIONS, DenseCandidate, KernelRace
 from ..regressors.lattice import LatticeProcess
 from ..regressors.low_rank import low_rank_candidate
 from ..regressors.polynomial import PolynomialFit
@@ -173,6 +173,8 @@ def _with_plain_processes(task: Task, candidates: list[Candidate]) -> list[Candi
     least = _least_error(task, candidates)
     learns = options.output == "auto" or np.isnan(options.warp_parameters).any()
     if not (learns and len(task.allowed.profiles) > 1 and _GOOD < least < np.inf and task.runs.has_values):
+        return candidates
+    if task.observations > DENSE_OBSERVATIONS and is_noisy(task, candidates):  # The error is then that of the noise.
         return candidates
     untransformed = replace(task, transform_options=options.only_fixed())
 
