@@ -19,10 +19,8 @@ from ..methods.record import Layout, Points
 from ..transforms import Scaled
 from .task import Candidate, Task, stacked
 
-_FACTOR_OBSERVATIONS, _MOST_WITH_GRADIENTS = (
-    600,
-    40,
-)  # A factor is estimated from so many, with gradients up to so many inputs.
+# A factor is estimated from so many, with gradients up to so many inputs.
+_FACTOR_OBSERVATIONS, _MOST_WITH_GRADIENTS = 600, 40
 _FEWEST_FOR_KERNEL = 5  # With fewer runs, the factor is that of ordinary least squares.
 _FEW_AN_INPUT, _MOST_FEW = 8, 40  # With fewer values than both, choices among kernels and transforms are chance.
 _MOST_INPUTS, _MOST_OUTPUTS = 12, 16  # Beyond these, the search below would be slow.

@@ -41,9 +41,8 @@ def _is_apart(value: float, others: Array) -> bool:
 
 def _pile_at(end: float, values: Array) -> Array:
     """Return the runs at an end of the range, with those that a solver's tolerance has left just beside it."""
-    distances = abs(values - end) / (
-        np.quantile(abs(values - end), 0.9) + 1e-300
-    )  # A long tail is no part of the range.
+    usual_range = np.quantile(abs(values - end), 0.9) + 1e-300  # A long tail is no part of it.
+    distances = abs(values - end) / usual_range
     near = distances <= _NEARLY
     agree = np.ptp(values[near]) <= _RELATIVE_WIDTH * abs(end) or values[near].min() <= 0 <= values[near].max()
     is_pile = near.mean() >= _NEAR_SHARE and near.sum() >= _ISOLATION * (distances <= 10 * _NEARLY).sum()

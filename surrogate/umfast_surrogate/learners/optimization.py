@@ -42,10 +42,8 @@ _NUDGE = 1e-9  # A replicate lies this far from its design in standard coordinat
 _NOISE = 1e-4  # The model is noisy if a replicate differs by this share of a response's spread.
 _TESTED_BY = 0.4  # The test for noise comes after this share of the budget, unless the search closes in before.
 _FIRST_SHARE, _GROWTH = 0.35, 0.3  # A surrogate starts from this share of the budget, and its runs grow by this share.
-_REPLICATE_SHARE, _CONFIRMATIONS = (
-    0.15,
-    3,
-)  # A noisy answer is a mean of this share of the runs, and of so many at least.
+# A noisy answer is a mean of this share of the runs, and of so many at least.
+_REPLICATE_SHARE, _CONFIRMATIONS = 0.15, 3
 _AMPLE = 0.2  # The search on a surrogate ends early at this share of the errors that it may have.
 _MOVED = 0.2  # Its last round must then have moved the design by less than this, in standard coordinates.
 _REFUTING = 4.0  # A confirming run that is this many standard deviations off refutes the surrogate.

@@ -201,3 +201,9 @@ def test_a_field_s_error_counts_what_it_cannot_fit_once():
     surrogate = umfast.fit_data(x[:40], field[:40], inputs=SQUARE, components=25, kernel="polynomial")
     true = np.linalg.norm(surrogate.mean(x[40:]) - field[40:]) / np.linalg.norm(field[:40] - field[:40].mean(axis=0))
     assert surrogate.error == pytest.approx(true * np.sqrt(40 / 2000), rel=0.08)
+
+
+@pytest.mark.slow
+def test_a_skewed_output_of_unbounded_inputs_may_pass_the_range_of_its_runs():
+    surrogate = umfast.fit("darcy", runs=64, gradients=False, config={"terms": 8})
+    assert any(member["learned"] for member in surrogate.info()["members"])

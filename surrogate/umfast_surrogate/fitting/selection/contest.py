@@ -29,11 +29,9 @@ _LOW_RANK_RUNS, _LOW_RANK_ERROR = 1000, 0.02  # A low-rank approximation can win
 _FOR_NOISE = "se", "matern52"  # Under noise, the other kernels gain nothing.
 _BEYOND_CHANCE = 6.0  # The log of a ratio of squared errors on n runs varies by 2 / sqrt(n); this is three times that.
 _GOOD = 0.02  # Under this error, a learned transform has not gone astray.
-_PLAIN, _CLEARLY = (
-    "matern52",
-    2.5,
-)  # A candidate that beats the plain process by this factor is trusted beyond the runs.
-_PLAIN_PRODUCT = "product-matern52"
+_PLAIN, _PLAIN_PRODUCT = "matern52", "product-matern52"
+_CLEARLY = 2.5  # A candidate that beats the plain process by this factor is trusted beyond the runs' values.
+_CLEARLY_WITH_TAILS = 1.5  # This is enough where an input is unbounded, since the model too goes beyond them there.
 _PROBES = 2000
 _SMOOTH_LEAD = 1.15  # A lead of this factor in the error is more than chance gives.
 _OUT_OF_REACH = 4.0  # A lattice's process whose rough error is this multiple of another's is not finished.
@@ -183,7 +181,7 @@ def _with_plain_processes(task: Task, candidates: list[Candidate]) -> list[Candi
         return [entry.candidate for entry in _dense(replace(untransformed, allowed=allowed))]
 
     plain = fitted((_PLAIN,))
-    if _least_error(task, plain) > _CLEARLY * least:
+    if _least_error(task, plain) > (_CLEARLY if task.inputs.bounded.all() else _CLEARLY_WITH_TAILS) * least:
         return candidates
     if _least_error(task, plain) < least:
         plain += fitted((_PLAIN_PRODUCT,))

@@ -69,8 +69,14 @@ def with_kinks(fitter: Fitter) -> Fitter:
                 best = averaged_by_output(task, smooth, rivals)
 
         def enter_networks(outputs: Array) -> None:
-            if not all(task.is_smooth.get(task.output_names[k], True) for k in outputs):
-                enter(outputs, committee_candidate(task.for_outputs(outputs), best.predicted[:, outputs]))
+            if all(task.is_smooth.get(task.output_names[k], True) for k in outputs):
+                return
+            own, before = task.for_outputs(outputs), best.predicted[:, outputs]
+            enter(outputs, committee_candidate(own, before))
+            errors = [np.linalg.norm(own.misses(predicted)) for predicted in (best.predicted[:, outputs], before)]
+            # The audit of the gradients judges by smooth fits, so at a kink it can overlook a fault.
+            if own.runs.has_derivatives and not own.has_too_few_values and errors[0] > _HELPED * errors[1]:
+                enter(outputs, committee_candidate(own.values_only(), before))
 
         with serial_blas():
             if len(rough) > 1:
