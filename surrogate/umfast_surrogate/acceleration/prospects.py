@@ -42,5 +42,7 @@ class Prospects:
             return
         power = min(np.polyfit(np.log(counts), np.log(misses), 1)[0], 0.0)
         forecast = misses[-2:].min() * max(self._most / runs, 2.0) ** power
-        self.are_hopeless = bool(forecast > _HOPELESS and sure[-1] - sure[0] < _FEWEST_SURE * (runs - counts[0]))
+        # Beside a jump, most misses are small and yet no answer is sure. That shows once the most runs are in use.
+        will_not_improve = forecast > _HOPELESS or runs >= self._most
+        self.are_hopeless = bool(will_not_improve and sure[-1] - sure[0] < _FEWEST_SURE * (runs - counts[0]))
         self.rests_until = 2 * runs if self.are_hopeless else 0

@@ -72,3 +72,12 @@ def test_learning_rests_only_if_the_misses_do_not_fall(power, is_hopeless):
     for runs in range(10, 200):
         prospects.add(runs, "expert", 3 * (runs / 150) ** power)
     assert prospects.are_hopeless == is_hopeless
+
+
+@pytest.mark.parametrize("sure_answers", [0, 1])
+def test_small_misses_keep_learning_going_only_if_they_give_sure_answers(sure_answers):
+    prospects = Prospects(1500)
+    for runs in range(1, 1600):
+        prospects.sure_answers += sure_answers
+        prospects.add(runs, "expert", 0.1)
+    assert prospects.are_hopeless == (not sure_answers)
