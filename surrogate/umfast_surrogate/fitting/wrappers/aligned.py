@@ -67,7 +67,7 @@ def aligned(fitter: Fitter) -> Fitter:
             replace(
                 task,
                 runs=Runs.of_values(task.runs.points, values),
-                allowed=replace(task.allowed, noise_model=False, most_alone=_MOST_COMPONENTS),
+                allowed=replace(task.allowed, noise_model=False, thresholds=False, most_alone=_MOST_COMPONENTS),
                 noise=Noise(starting=task.noise.starting),
                 output_names=[f"component {k + 1}" for k in range(len(paths.basis))],
             )
