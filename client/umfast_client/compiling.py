@@ -72,7 +72,7 @@ def _rehearse_lattice(method: str, gradients: bool) -> None:
     problem = Problem(inputs, options, Origin("rehearsal", [_INPUTS], [1]))
     runs = Runs(points, data, orders)
     # The job compiles the loops of a series meanwhile, and needs a border's only if the process can win.
-    for own in (runs, runs.values_only()):  # An audit of the gradients fits the values alone.
+    for own in [runs, runs.values_only()] if gradients else [runs]:  # An audit of gradients fits the values alone.
         layout = layout_of(design, inputs, options, own.orders)
         LatticeProcess(task_of(problem, design, own), layout).rough_squared_error()
     _rehearse_dense()

@@ -3,7 +3,7 @@
 Derivatives are taken along the angles, which gives every observation of one kind about the same error.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -18,7 +18,12 @@ from .terms import POINTS_AT_ONCE, Terms, chebyshev_tables
 from .waves import Waves, to_nodes, to_spectra
 
 # Fewer terms take less time than waking a thread. With more, the memory that each thread keeps matters more than time.
-ON_TWO_CORES = range(3000, 150_000)
+_ON_TWO_CORES = range(3000, 150_000)
+
+
+def on_two_cores(jobs: Sequence[Callable[[], Array]], terms: Terms) -> list[Array]:
+    """Return the results of two jobs on these terms, which run side by side where that pays."""
+    return side_by_side(jobs) if len(terms) in _ON_TWO_CORES else [job() for job in jobs]
 
 
 class DataVector(NamedTuple):
@@ -114,13 +119,8 @@ class Equations:
 
     def predict(self, coefficients: Array) -> DataVector:
         """Return what the series gives for each observation, and 0 for those that were not made."""
-        spectra, others = self._both(partial(self._on_lattice, coefficients), partial(self._off_lattice, coefficients))
-        return DataVector(spectra, others)
-
-    def _both(self, on_lattice: Callable[[], Array], off_lattice: Callable[[], Array]) -> list[Array]:
-        """The two take about as long, so each gets a core."""
-        jobs = [on_lattice, off_lattice]
-        return side_by_side(jobs) if len(self.terms) in ON_TWO_CORES else [job() for job in jobs]
+        jobs = [partial(self._on_lattice, coefficients), partial(self._off_lattice, coefficients)]
+        return DataVector(*on_two_cores(jobs, self.terms))
 
     def _on_lattice(self, coefficients: Array) -> Array:
         spectra, holes = self._waves.spectra(coefficients), self.observations.holes
@@ -144,7 +144,7 @@ class Equations:
                 total += self.terms.correlations(others[:, piece], tables)
             return total
 
-        return np.add(*self._both(partial(self._waves.correlations, data.spectra), off_lattice))
+        return np.add(*on_two_cores([partial(self._waves.correlations, data.spectra), off_lattice], self.terms))
 
     def solve(self, noise: Array, prior: Array, start: Array, tolerance: float, steps: int) -> tuple[Array, DataVector]:
         """Return the posterior mean of the coefficients and its residuals, by preconditioned conjugate gradients.

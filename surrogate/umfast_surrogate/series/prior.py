@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common import Array, chunks
 from ..gp.linalg.threads import side_by_side
-from .equations import ON_TWO_CORES
+from .equations import on_two_cores
 from .neighbours import BEYOND_CHANCE, TermIndex
 from .terms import Terms
 
@@ -122,8 +122,7 @@ class DecayModel:
         the round before, and 0 for a new term.
         """
         index, prior = TermIndex(terms.degrees), earlier
-        searches = [partial(index.below, terms, step) for step in (1, 2)]
-        below = side_by_side(searches) if len(terms) in ON_TWO_CORES else [search() for search in searches]
+        below = on_two_cores([partial(index.below, terms, step) for step in (1, 2)], terms)
         squares = estimates.values**2
         least = np.where(squares > BEYOND_CHANCE * estimates.variances, squares / 2, 0.0)
         for _ in range(_PASSES):

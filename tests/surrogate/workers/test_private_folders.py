@@ -61,12 +61,12 @@ def test_a_stand_in_gets_private_processes_under_concurrency():
 
 
 def test_result_files_stay_and_the_job_says_where(project, scratch, capsys):
-    Path("../shared.txt").write_text("1")
+    Path("../above.txt").write_text("1")
     Path("mesh.txt").write_text("2")
     Path("each.py").write_text(
         "def f(x):\n"
         "    open(f'result-{x[0]}.txt', 'w').write('kept')\n"
-        "    return float(open('../shared.txt').read() + open('mesh.txt').read())\n"
+        "    return float(open('../above.txt').read() + open('mesh.txt').read())\n"
     )
     assert (umfast.evaluate("each.py:f", POINTS, workers=2, progress=True) == 12).all()
     kept = Path(re.search(r"are kept in (\S+)\.", capsys.readouterr().err)[1])

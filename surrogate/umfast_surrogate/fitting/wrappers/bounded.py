@@ -132,9 +132,7 @@ def _within_bounds(task: Task, fitter: Fitter) -> Candidate:
         candidates = [fitter(_untransformed(replace(free, allowed=allowed)))]
         if task.allowed.profiles and (free.runs.valued & (outwards == 0)).sum() >= FEWEST_INSIDE:
             candidates.append(_censored(free, fitter, outwards))
-        if not is_stochastic(task, candidates):
-            return averaged(task, candidates)
-        return fitter(free)
+        return fitter(free) if is_stochastic(task, candidates) else averaged(task, candidates)
     if not task.runs.has_values or task.noise.in_users_units or task.transform_options.fixes_output:
         return fitter(free)
     if np.isfinite(task.bounds).all():

@@ -63,8 +63,10 @@ def with_kinks(fitter: Fitter) -> Fitter:
 
         def enter(outputs: Array, candidate: Candidate | None) -> None:
             nonlocal best
+            if candidate is None:
+                return
             own = Candidate(smooth.emulator.serving(outputs), smooth.predicted[:, outputs], smooth.variance[:, outputs])
-            if candidate is not None and not is_stochastic(task.for_outputs(outputs), [own, candidate]):
+            if not is_stochastic(task.for_outputs(outputs), [own, candidate]):
                 rivals.append((outputs, candidate))
                 best = averaged_by_output(task, smooth, rivals)
 
