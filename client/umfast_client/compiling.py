@@ -4,7 +4,6 @@ A second process rehearses the fit on a few made-up runs. Numba writes each loop
 Whatever is not there in time, the job compiles itself.
 """
 
-import gc
 import json
 import os
 import subprocess
@@ -92,7 +91,6 @@ def _rehearse_dense() -> None:
 
 def rehearse(method: str, gradients: bool) -> None:
     """A lattice goes first, because the job's survey and rivals compile the dense loops."""
-    gc.disable()  # Collecting would take a tenth of this short process's time.
     if method == DENSE.name:
         _rehearse_dense()
     else:

@@ -1,5 +1,6 @@
 """Space-filling points in any number, for dense fits."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,13 +22,20 @@ def _farthest_first(pool: Array, count: int, strata: Array | None) -> Array:
     """Rows of the pool, each as far as can be from those before. Whole numbers make it the same on every machine.
 
     With `strata`, the k-th is taken from the stratum of the pool's k-th row, so that they stay as balanced as those.
+    The rows are sorted by their first coordinate, so that those near a new one are a slice.
     """
-    columns = np.ascontiguousarray(pool.T >> 4)
+    order = np.argsort(pool[:, 0])
+    columns = np.ascontiguousarray(pool[order].T >> 4)
     room = (_EDGE * np.minimum(columns, 2 ** (BITS - 4) - columns).min(axis=0)) ** 2
-    rows = [0]
+    rows, reach, in_order = [0], 2**BITS, None if strata is None else strata[order]
     for k in range(1, count):
-        np.minimum(room, sum((column - column[rows[-1]]) ** 2 for column in columns), out=room)
-        rows.append(int((room if strata is None else np.where(strata == strata[k], room, -1)).argmax()))
+        last = pool[rows[-1]] >> 4
+        near = slice(*columns[0].searchsorted([last[0] - reach, last[0] + reach]))  # No other row can lose room.
+        np.minimum(room[near], sum((column[near] - own) ** 2 for column, own in zip(columns, last)), out=room[near])
+        eligible = room if strata is None else np.where(in_order == strata[k], room, -1)
+        most = eligible.max()
+        rows.append(int(order[eligible == most].min()))
+        reach = math.isqrt(most if strata is None else room.max()) + 1
     return np.array(rows)
 
 

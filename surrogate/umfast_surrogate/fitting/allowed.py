@@ -7,7 +7,7 @@ from ..methods.record import Layout
 from ..runs import values_or_whole_gradient
 from .options import POLYNOMIAL, Options
 
-_RACED = tuple(profile for profile in PROFILES if profile != "se")  # The kernel "product-se" includes that one.
+RACED = tuple(profile for profile in PROFILES if profile != "se")  # The kernel "product-se" includes that one.
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Allowed:
         fast, noise_model = None if layout.method.any_points else layout, not layout.has_derivatives
         if fast and (options.named or not values_or_whole_gradient(layout.orders)):
             return cls(fast, noise_model=noise_model)
-        profiles = _RACED if options.kernel is None else (options.kernel,) * (options.kernel in PROFILES)
+        profiles = RACED if options.kernel is None else (options.kernel,) * (options.kernel in PROFILES)
         polynomials = options.kernel == POLYNOMIAL or (options.kernel is None and not options.noise.in_users_units)
         thresholds = options.kernel is None and options.named is None
         return cls(fast, profiles, polynomials, options.named is not None, noise_model, thresholds)

@@ -142,7 +142,8 @@ def gradient_faults(
     scatter = np.median(abs(errors), axis=(0, 2)) / np.maximum(np.median(abs(expected), axis=(0, 2)), 1e-300)
     inexact = usual > max(_SLOPE_ERROR * doubt, _ROUNDING * np.median(sizes))
     scatter = np.where(factors == 0, 1.0, np.minimum(scatter, 1e3))
-    return GradientFaults(outputs, inputs[:partials], factors, rows[bad], scatter, bool(inexact), _is_smooth(t, errors))
+    smooth = bool(inexact) and _is_smooth(t, errors)
+    return GradientFaults(outputs, inputs[:partials], factors, rows[bad], scatter, bool(inexact), smooth)
 
 
 def gradient_warnings(found: Sequence[GradientFaults], where: Callable[[Array], str], most: int = 3) -> list[str]:

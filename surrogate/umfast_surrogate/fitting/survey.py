@@ -1,11 +1,17 @@
 """Learning from a first batch of runs which coordinates suit a lattice, and whether a lattice suits the model."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ..designs.base import Design
 from ..gp.kernels.dense import PROFILES
+from ..gp.linalg.threads import side_by_side
 from ..runs import Runs
 from ..transforms import Scaled, Warp
+from .allowed import RACED
 from .designing import Survey
 from .problem import Problem, task_of
 from .regressors.dense import KernelRace, TunedKernel
@@ -26,13 +32,16 @@ def _leader(task: Task, profiles: tuple[str, ...]) -> tuple[TunedKernel, float]:
     return best, float(np.sqrt(np.mean(task.misses(predicted) ** 2)))
 
 
-def _values_do_better(task: Task, error: float) -> bool:
-    """Say whether the values alone beat this error. Few values flatter a kernel that was tuned on them all."""
-    values, profile = task.values_only(), tuple(PROFILES)[:1]
-    if task.has_too_few_values or _leader(values, profile)[1] >= error:
-        return False
-    retuned = KernelRace(values, profile).candidates(every_run=True)
-    return min(entry.candidate.squared_error(values) for entry in retuned) < error**2
+def _quick_error_of_values(task: Task) -> float:
+    can_compete = task.runs.has_derivatives and not task.has_too_few_values
+    return _leader(task.values_only().quick(), RACED[:1])[1] if can_compete else np.inf
+
+
+def _cross_validated_error_of_values(task: Task) -> float:
+    """Few values flatter a kernel that was tuned on them all, so this tunes it again without each fold."""
+    values = task.values_only()
+    retuned = KernelRace(values, RACED[:1]).candidates(every_run=True)
+    return min(entry.candidate.squared_error(values) for entry in retuned) ** 0.5
 
 
 def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
@@ -43,10 +52,11 @@ def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     if not len(varying) or not task.holdout.folds:
         return Survey(np.where(inputs.bounded, np.nan_to_num(fixed), 0.0).tolist(), unsuited=False)
     task = task.for_outputs(varying[:: -(-len(varying) // _MOST_OUTPUTS)])
-    (best, error), gradients_help = _leader(task, tuple(PROFILES)), task.runs.has_derivatives
-    if gradients_help and _values_do_better(task, error):
+    jobs: list[Callable[[], Any]] = [partial(_leader, task, RACED), partial(_quick_error_of_values, task)]
+    ((best, error), of_values), gradients_help = side_by_side(jobs), task.runs.has_derivatives
+    if of_values < error and _cross_validated_error_of_values(task) < error:
         task, gradients_help = task.values_only(), False
-        best, error = _leader(task, tuple(PROFILES))
+        best, error = _leader(task, RACED)
     profile, turn = best.training.layout.profile, rotation(task)
     warps = next((own.parameters for own in best.tuned.learned if isinstance(own, Warp)), np.nan_to_num(fixed))
     warps = np.where(np.isnan(fixed) & (abs(warps) < _SLIGHT_WARP), 0.0, warps)

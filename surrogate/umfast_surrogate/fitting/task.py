@@ -31,7 +31,8 @@ class Task:
     """It has outputs to fit. `runs` are in standard coordinates, and `node` is each one's node in the design, or -1.
 
     `labels` are the same for runs at one point. `weights` say how much each counts in an error. `effort`
-    scales the work of tuning. `progress` is told what is being done. `bounds` are the outputs' declared ones,
+    scales the work of tuning. A fit that will not get under the error `to_beat` need not be finished.
+    `progress` is told what is being done. `bounds` are the outputs' declared ones,
     or the floors and ceilings that were found; `found_resting` then has the runs on those.
     `partial_errors`, where they are known, are each partial's error over its size. Fitters add what they find to
     `gradient_faults` and, by the outputs' names, to `is_smooth`. All the tasks of a fit share those two.
@@ -48,6 +49,7 @@ class Task:
     transform_options: TransformOptions
     output_names: Sequence[str]
     effort: float = 1.0
+    to_beat: float = np.inf
     progress: Callable[[str], None] = silent
     bounds: Array | None = None
     found_resting: Array | None = None

@@ -37,14 +37,19 @@ class TermIndex:
         return np.where(self._sorted[places] == keys, self._order[places], -1)
 
     def below(self, terms: Terms, step: int) -> Array:
-        """For each factor of each indexed term, return the row of the term with that degree lower by `step`, or -1."""
-        inputs, degrees = (part[self._order] for part in terms.factors)
-        term, factor = np.nonzero(degrees >= step)
-        # For each input, the keys are then in order, which makes a search several times quicker.
-        by_input = np.argsort(inputs[term, factor].astype(np.int16), kind="stable")
-        term, factor = term[by_input], factor[by_input]
-        rows = np.full(inputs.shape, -1, np.int32)
-        rows[self._order[term], factor] = self.find(self._sorted[term] - step * self.weights[inputs[term, factor]])
+        """Return the row of the term with each factor's degree lower by `step`, as (factors, indexed terms).
+
+        Where there is no such term, it is the term's own row plus the number of terms.
+        """
+        count, width = terms.factors[0].shape
+        rows = np.tile(np.arange(count, 2 * count, dtype=np.int32), (width, 1))
+        factor = np.zeros(count, np.int16)
+        for weight, degrees in zip(self.weights, terms.degrees[self._order].T):
+            own = np.flatnonzero(degrees >= step)
+            found = self.find(self._sorted[own] - step * weight)  # Keys that are in order are found much sooner.
+            own, found = own[found >= 0], found[found >= 0]
+            rows[factor[own], self._order[own]] = found
+            factor += degrees > 0
         return rows
 
 

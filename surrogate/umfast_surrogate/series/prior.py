@@ -45,27 +45,28 @@ class Estimates(NamedTuple):
 
 
 def _mean_below(terms: Terms, one_below: Array) -> Array:
-    """Return the mean of the log sizes (terms, factors) of the terms just below."""
-    return np.einsum("tf,tf->t", one_below, terms.factors[1] > 0) / np.maximum(terms.factor_counts, 1)
+    """Return the mean of the log sizes (factors, terms) of the terms just below."""
+    return np.einsum("ft,tf->t", one_below, terms.factors[1] > 0) / np.maximum(terms.factor_counts, 1)
 
 
 def _features(terms: Terms, one_below: Array, two_below: Array, overall: float) -> tuple[Array, Array]:
-    """Return `_mean_below`, and what corrects it. `overall` is its average over all terms."""
-    degrees, count, mean = terms.factors[1], np.maximum(terms.factor_counts, 1), _mean_below(terms, one_below)
-    spread = np.where(degrees > 0, one_below - mean[:, None], 0.0)
-    squared = np.count_nonzero(degrees > 1, axis=1)
-    last_fall = np.einsum("tf,tf->t", two_below - one_below, degrees > 1) / np.maximum(squared, 1)
-    return mean, np.column_stack(
+    """Return `_mean_below`, and the (features, terms) that correct it. `overall` is its average over all terms."""
+    degrees = np.ascontiguousarray(terms.factors[1].T)  # NumPy is slow along a short last axis.
+    count, mean = np.maximum(terms.factor_counts, 1), _mean_below(terms, one_below)
+    spread = (one_below - mean) * (degrees > 0)
+    squared = np.count_nonzero(degrees > 1, axis=0)
+    last_fall = np.einsum("ft,ft->t", two_below - one_below, degrees > 1) / np.maximum(squared, 1)
+    return mean, np.vstack(
         [
-            spread.max(axis=1),
-            spread.min(axis=1),
+            spread.max(axis=0),
+            spread.min(axis=0),
             last_fall,
             np.maximum(last_fall - _SYMMETRY_GAP, 0.0),
             squared / count,
             1 / count,
-            np.log(np.maximum(degrees.sum(axis=1), 1)),
+            np.log(np.maximum(degrees.sum(axis=0), 1)),
             mean - overall,
-            (terms.degrees > 0) / count[:, None],
+            (terms.degrees.T > 0) / count,
         ]
     )
 
@@ -80,25 +81,26 @@ class DecayModel:
 
     def _evidence(self, features: Array, chances: Array) -> tuple[Array, Array]:
         """Return the likelihood's curvature and slope. `chances` is each term's posterior on the quadrature rule."""
-        surprise = chances @ _NODES
-        information = 1 - (chances @ _NODES**2 - surprise**2) / (_MASSES @ _NODES**2)
+        surprise = _NODES @ chances
+        information = 1 - (_NODES**2 @ chances - surprise**2) / (_MASSES @ _NODES**2)
         information = np.maximum(np.minimum(information, 1), _DOUBT_SHARE * surprise**2)
-        return (features.T * information) @ features / _SCATTER**2, features.T @ surprise / _SCATTER
+        return (features * information) @ features.T / _SCATTER**2, features @ surprise / _SCATTER
 
     def _next_prior(self, terms: Terms, estimates: Estimates, below: list[Array], prior: Array) -> Array:
-        """Return better variances than `prior`, and take a Newton step in the regression."""
+        """Return better variances than `prior`, and take a Newton step in the regression.
+
+        `below` is as `TermIndex.below` gives it, for one step and for two.
+        """
         unseen = np.log(estimates.variances) + _UNSEEN
-        sizes, prior = np.where(prior > 0, estimates.log_sizes(prior), unseen), np.empty(len(terms))
-        pieces = chunks(len(terms), _TERMS_AT_ONCE)
+        sizes = np.concatenate([np.where(prior > 0, estimates.log_sizes(prior), unseen), unseen])
+        prior, pieces = np.empty(len(terms)), chunks(len(terms), _TERMS_AT_ONCE)
 
-        def sizes_of(rows: Array, piece: slice) -> Array:
-            return np.where(rows[piece] >= 0, sizes[rows[piece]], unseen[piece, None])
-
-        overall = np.concatenate([_mean_below(terms[piece], sizes_of(below[0], piece)) for piece in pieces]).mean()
+        overall = np.concatenate([_mean_below(terms[own], sizes.take(below[0][:, own])) for own in pieces]).mean()
 
         def learn_from(piece: slice) -> tuple[Array, Array]:
-            mean, features = _features(terms[piece], sizes_of(below[0], piece), sizes_of(below[1], piece), overall)
-            predicted = np.exp(np.clip(mean + features @ self._slopes, -150, np.log(VAGUE)))
+            one_below, two_below = (sizes.take(rows[:, piece]) for rows in below)
+            mean, features = _features(terms[piece], one_below, two_below, overall)
+            predicted = np.exp(np.clip(mean + self._slopes @ features, -150, np.log(VAGUE)))
             variances = np.outer(np.exp(_SCATTER * _NODES), predicted)
             squares, precisions = estimates.values[piece] ** 2, 1 / (variances + estimates.variances[piece])
             # The widest component has the largest exponential factor, so no weight overflows and not all vanish.
@@ -107,7 +109,7 @@ class DecayModel:
             weights = chances * precisions
             prior[piece] = (weights * variances).sum(axis=0) / weights.sum(axis=0)
             varying = slice(int(piece.start == 0), None)  # The constant term teaches nothing.
-            return self._evidence(features[varying], chances.T[varying])
+            return self._evidence(features[:, varying], chances[:, varying])
 
         curvatures, ascents = zip(*side_by_side([partial(learn_from, piece) for piece in pieces]))
         curvature = sum(curvatures, np.diag(self._precision))

@@ -104,7 +104,7 @@ def _affordable(pool: Terms, ranked: Array, most_waves: float) -> float:
 def _has_stalled(history: list[tuple[float, float]], terms: int) -> bool:
     """Judge by each round's leave-one-out misfit, and its squared error in the values."""
     misfits, squared_errors = np.transpose(history)
-    if len(misfits) > 1 and squared_errors[-1] < _NEAR_ROUNDING and squared_errors[-1] > squared_errors[-2] / 2:
+    if len(misfits) > 1 and squared_errors[-1] < _NEAR_ROUNDING and squared_errors[-1] > squared_errors[-2] / 4:
         return True
     if terms > _MANY_TERMS and misfits[-1] > misfits[-2] - 2 * _PROGRESS:
         return True

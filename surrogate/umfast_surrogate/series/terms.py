@@ -48,7 +48,7 @@ def _sum_values(depths: Array, rows: Array, weights: Array, table: Array, produc
 def _sum_gradients(depths: Array, rows: Array, weights: Array, tables: Array, work: Array, out: Array) -> None:
     """Add each subtree's sum to its parent's on leaving it, which is reverse-mode differentiation of the tree."""
     products, sums, inputs = work[0], work[1], len(out)
-    path, depth = np.zeros(len(products), np.int64), 0
+    path, depth = np.empty(len(products), np.int64), 0
     for vertex in range(len(depths) + 1):
         following = depths[vertex] if vertex < len(depths) else 1
         while depth >= following:
@@ -88,10 +88,10 @@ def _correlate(depths: Array, rows: Array, tables: Array, work: Array, out: Arra
 def _recur(x: Array, tables: Array) -> None:
     """Fill the degrees from 2 on by the three-term recurrence, which in NumPy would take most of one point's time."""
     for k in range(1, tables.shape[1] - 1):
-        for i in range(len(x)):
-            tables[0, k + 1, i] = 2 * x[i] * tables[0, k, i] - tables[0, k - 1, i]
-        for i in range(len(x) * (len(tables) - 1)):
-            tables[1, k + 1, i] = 2 * x[i] * tables[1, k, i] - tables[1, k - 1, i] + 2 * tables[0, k, i]
+        for order in range(len(tables)):
+            below, own, above, values = tables[order, k - 1], tables[order, k], tables[order, k + 1], tables[0, k]
+            for i in range(len(x)):
+                above[i] = 2 * x[i] * own[i] - below[i] + 2 * order * values[i]
 
 
 def chebyshev_tables(x: Array, top: int, derivatives: bool = False) -> Array:
@@ -125,9 +125,9 @@ class Terms:
     @cached_property
     def factors(self) -> tuple[Array, Array]:
         """The inputs that each term depends on and its degrees in them, both (terms, factors), padded with degree 0."""
-        most = max(1, int(self.factor_counts.max()))
-        inputs = np.ascontiguousarray(np.argsort(self.degrees == 0, axis=1, kind="stable")[:, :most])
-        return inputs, np.take_along_axis(self.degrees, inputs, 1).astype(np.int64)
+        most, count = max(1, int(self.factor_counts.max())), np.int32(self.degrees.shape[1])
+        inputs = np.sort(np.arange(count, dtype=np.int32) + count * (self.degrees == 0), axis=1)[:, :most] % count
+        return inputs, np.take_along_axis(self.degrees, inputs, 1).astype(np.int32)
 
     @cached_property
     def _rows(self) -> Array:
@@ -171,7 +171,7 @@ class Terms:
     def _tree(self) -> tuple[Array, Array, Array]:
         """Return each vertex's depth and table row, and each term's vertex. Vertex 0, the constant, is not listed."""
         rows = np.where(self.factors[1] > 0, self._rows, -1)
-        order = np.lexsort(rows.T[::-1])
+        order = np.lexsort((rows.T[::-1] + 1).astype(np.min_scalar_type(rows.max() + 1)))  # Short keys sort by radix.
         depths, tree_rows = np.empty((2, int(self.factor_counts.sum())), np.int64)
         in_order, vertices = np.empty((2, len(self)), np.int64)
         count = _build_tree(rows[order], depths, tree_rows, in_order)

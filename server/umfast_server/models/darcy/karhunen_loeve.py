@@ -18,6 +18,7 @@ from .disk_cache import cached
 
 Covariance = Callable[[Array], Array]
 QUADRATURE = 64  # midpoints a side behind every Matern basis, whatever the mesh
+_USUAL_TERMS = 64  # Bases of up to so many terms share one solve.
 
 
 def _matern(length: float) -> Covariance:
@@ -34,8 +35,8 @@ def _reflection_basis(size: int, sign: int) -> Array:
     return columns / np.linalg.norm(columns, axis=0)
 
 
-def _class_modes(table: Array, sign_x: int, sign_y: int, swap: int) -> tuple[Array, Array]:
-    """Eigenpairs with the given signs under the two mirrors and, unless `swap` is 0, under x <-> y."""
+def _class_modes(table: Array, sign_x: int, sign_y: int, swap: int, count: int) -> tuple[Array, Array]:
+    """The largest eigenpairs with the given signs under the two mirrors and, unless `swap` is 0, under x <-> y."""
     size = len(table)
     at_lag = abs(np.subtract.outer(range(size), range(size)))[..., None] == np.arange(size)
     across, along = _reflection_basis(size, sign_x), _reflection_basis(size, sign_y)
@@ -48,33 +49,34 @@ def _class_modes(table: Array, sign_x: int, sign_y: int, swap: int) -> tuple[Arr
         subspace = subspace[:, a * shape[0] + b] + swap * subspace[:, b * shape[0] + a]
         subspace = subspace * np.where(a == b, 0.5, np.sqrt(0.5))
     values, vectors = eigh(subspace.T @ matrix @ subspace, driver="evd")
+    values, vectors = values[-count:], vectors[:, -count:]
     vectors *= np.sign(np.cos(np.arange(len(vectors)) ** 2) @ vectors)  # a probe with no symmetry of its own
     return values, across @ (subspace @ vectors).T.reshape(-1, *shape) @ along.T
 
 
-def grid_modes(covariance: Covariance, size: int) -> tuple[Array, Array]:
-    """The covariance matrix's eigenvalues, falling, and unit eigenvectors (modes, x, y) on cell centres."""
-    lags = np.arange(size) / size
+def grid_modes(covariance: Covariance, size: int, count: int | None = None) -> tuple[Array, Array]:
+    """The covariance matrix's first eigenvalues, falling, and unit eigenvectors (modes, x, y) on cell centres."""
+    lags, count = np.arange(size) / size, count or size**2
     table = covariance(np.hypot(lags[:, None], lags))
-    classes = [_class_modes(table, sign, sign, swap) for sign in (1, -1) for swap in (1, -1)]
-    mixed_values, mixed = _class_modes(table, -1, 1, 0)
+    classes = [_class_modes(table, sign, sign, swap, count) for sign in (1, -1) for swap in (1, -1)]
+    mixed_values, mixed = _class_modes(table, -1, 1, 0, count)
     classes += [(mixed_values, mixed), (mixed_values, mixed.transpose(0, 2, 1))]
     values, modes = (np.concatenate(parts) for parts in zip(*classes))
-    order = np.argsort(-values, kind="stable")
+    order = np.argsort(-values, kind="stable")[:count]
     return values[order], modes[order]
 
 
 @lru_cache(maxsize=2)
-def _matern_weights(length: float) -> Array:
+def _matern_weights(length: float, count: int) -> Array:
     """Nystrom weights (modes, quadrature points): a mode is their sum against the covariance."""
-    values, modes = grid_modes(_matern(length), QUADRATURE)
-    return modes[:1024].reshape(1024, -1) / np.sqrt(values[:1024, None])
+    values, modes = grid_modes(_matern(length), QUADRATURE, count)
+    return modes.reshape(count, -1) / np.sqrt(values[:, None])
 
 
 @lru_cache(maxsize=4)
 def matern_basis(length: float, cells: int, terms: int) -> Array:
     """sqrt(eigenvalue) * eigenfunction at the (cells + 1)^2 vertices: (terms, vertices)."""
-    weights = _matern_weights(length)[:terms]
+    weights = _matern_weights(length, max(terms, _USUAL_TERMS))[:terms]
     # Distances along an axis, in units that make them whole numbers; few of them differ.
     gaps = abs(np.subtract.outer(2 * QUADRATURE * np.arange(cells + 1), cells * (2 * np.arange(QUADRATURE) + 1)))
     distinct, index = np.unique(gaps, return_inverse=True)

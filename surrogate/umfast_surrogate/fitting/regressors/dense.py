@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...common import Array
+from ...gp.kernels.dense import PROFILES
 from ...gp.linalg.resources import memory_limit
 from ...gp.linalg.threads import side_by_side
 from ...methods import DENSE
@@ -40,8 +41,8 @@ _WITH_VALUES = (
 )
 # A gradient shows every length scale at every run. Longer tuning than this gained under a tenth of the error.
 _WITH_GRADIENTS = (
-    _Round(Stage(each=1.5e8, total=3e9, fewest=14, most=24), 6, np.inf),
-    _Round(Stage(each=4e8, total=8e9, fewest=12, most=30, enough=1e-3), 3, 0.3),
+    _Round(Stage(each=1.5e8, total=3e9, fewest=14, most=24, enough=0.05), 6, np.inf),
+    _Round(Stage(each=4e8, total=8e9, fewest=12, most=30, enough=3e-3), 3, 0.3),
     _Round(Stage(each=2e9, total=1.6e10, fewest=6, most=20, enough=1e-3), 2, 0.1),
 )
 _FOLD = Stage(each=1.6e10, total=4e9, fewest=2, most=15)
@@ -138,6 +139,14 @@ def _leaders(kernels: list[TunedKernel], most: int, most_deficit: float, cut_sho
     return near + kernels[len(alike) :]
 
 
+def _one_of_each_kind(kernels: list[TunedKernel]) -> list[TunedKernel]:
+    """Keep the first smooth kernel, the first rough one, and the one in raw coordinates."""
+    firsts: dict[tuple[bool, int], TunedKernel] = {}
+    for kernel in kernels:
+        firsts.setdefault((PROFILES[kernel.training.layout.profile].rough, len(kernel.training.chain.fixed)), kernel)
+    return list(firsts.values())
+
+
 def _on_the_most_useful(kernel: TunedKernel, room: int) -> Solved:
     """Condition on `room` observations: some of the first runs and then those predicted worst."""
     training, task = kernel.training, kernel.training.task
@@ -197,7 +206,7 @@ class KernelRace:
         tuned = side_by_side([partial(own.tune, self._rows, self._stage, lengths=lengths) for own in trainings])
         self._kernels[1:1] = [TunedKernel(*pair) for pair in zip(trainings, tuned)]
 
-    def _run_rounds(self, count: int) -> None:
+    def _run_rounds(self, count: int, narrow: bool = False) -> None:
         """Tune the kernels on ever more runs. Values alone skip a stage that would add nothing."""
         rounds, self._rounds = self._rounds[:count], self._rounds[count:]
         training = self._kernels[0].training
@@ -208,6 +217,7 @@ class KernelRace:
                 continue
             self._task.progress(f"tuning on {size} runs")
             kernels = _leaders(self._kernels, round_.kernels, round_.most_deficit, cut_short=self._gradients)
+            kernels = _one_of_each_kind(kernels) if narrow else kernels
             jobs = [partial(kernel.training.tune, self._rows, round_.stage, kernel.tuned) for kernel in kernels]
             self._kernels = [kernel.after(tuned) for kernel, tuned in zip(kernels, side_by_side(jobs))]
             self._stage = round_.stage
@@ -230,8 +240,8 @@ class KernelRace:
                 self._kernels.insert(0, TunedKernel(leader.training, tuned))
 
     def leader(self) -> TunedKernel:
-        """Return the likeliest kernel after one more round, which is enough to show its transforms and smoothness."""
-        self._run_rounds(1)
+        """Return the likeliest kernel after a narrow round, which is enough to show its transforms and smoothness."""
+        self._run_rounds(1, narrow=True)
         return _leaders(self._kernels, 1, np.inf)[0]
 
     def forecast_error(self) -> float:

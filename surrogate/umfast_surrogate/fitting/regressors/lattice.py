@@ -14,6 +14,7 @@ from ..task import Candidate, Task
 from ..tuning.training import Stage, Training, Tuned
 
 _SEARCH = Stage(each=6e8, total=3e10, enough=1e-3)
+_SEARCH_WITH_GRADIENTS = replace(_SEARCH, enough=0.02)
 _REFINEMENT = Stage(each=1.2e10, total=4e11, enough=1e-2)
 _LARGE_REFINEMENT = replace(_REFINEMENT, each=4e10)
 _QUICK_FALL = 0.3  # While the misfit falls by less than this in a doubling, more nodes hardly change the best kernel.
@@ -60,7 +61,7 @@ class LatticeProcess:
         return Training(task, self._layout, replace(chain, fixed=(*maps, *chain.fixed)))
 
     def _searched(self, training: Training, exact: bool = False) -> Tuned:
-        stage = _SEARCH
+        stage = _SEARCH_WITH_GRADIENTS if self._layout.has_derivatives else _SEARCH
         if self._layout.design.size >= _LARGE:
             an_eighth = training.size(self._rows, _LARGE_REFINEMENT)[1] / 7 / self._task.effort
             stage = replace(stage, each=min(stage.each, an_eighth))

@@ -140,7 +140,8 @@ def _on_a_fast_design(task: Task, layout: Layout) -> list[Candidate]:
     if task.allowed.polynomials and not series:  # An inexact one can go wild where the few validation runs are not.
         plain = _plain_polynomials(task)
         candidates += _exact(task, plain) if task.allowed.profiles else _validated(task, plain, candidates)
-    return candidates + [entry.candidate for entry in _dense(task, _least_error(task, candidates))]
+    to_beat = min(_least_error(task, candidates), task.to_beat)
+    return candidates + [entry.candidate for entry in _dense(task, to_beat)]
 
 
 def _is_wild(task: Task, candidate: Candidate, plain: Candidate) -> bool:

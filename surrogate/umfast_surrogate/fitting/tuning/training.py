@@ -167,9 +167,10 @@ class Training:
         if exact:
             objective, noise = self._objective(rows, size, np.nan_to_num(noise), bordered)
         evaluations = int(np.clip(stage.total * self.task.effort / work, stage.fewest, stage.most))
+        enough = stage.enough / self.task.effort
         with self.threads(size):
             descent = start.descent if start else self._fresh(objective, lengths)
-            descent = descend(objective, descent, objective.bounds, objective.units, evaluations, stage.enough)
+            descent = descend(objective, descent, objective.bounds, objective.units, evaluations, enough)
         history = [*(start.history if start else []), *((size, value) for value in descent.values)]
         learned = tuple(objective.transforms(descent.parameters))
         return Tuned(descent, noise, objective.hyperparameters(descent.parameters), learned, size, history)

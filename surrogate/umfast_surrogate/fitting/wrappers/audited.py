@@ -12,6 +12,7 @@ from ..task import Candidate, Fitter, Task
 _FEWEST_RUNS = 8  # Fewer measured runs, or fewer gradients, cannot tell two fits apart.
 _EXACT = 1e-7  # Single precision leaves an error of this size, which is no fault.
 _PLAIN_HELP = 3.0  # A quick fit of the values is within about this factor of a full one, so gradients must beat that.
+_SOME_HELP = 1.5  # A gain of this factor over a quick fit is enough, if that fit's slopes show no fault.
 _HARM = 3.0  # Gradients that raise the error by this factor are at fault, even if the values cannot show how.
 _CREDIBLE = 0.2  # A fit of the values with a larger error has slopes that are too rough to judge gradients by.
 _SET_ASIDE = 1.25  # Gradients that do not lower the values' error by this factor are not worth the risk.
@@ -44,12 +45,24 @@ def _least_harm(faults: GradientFaults, as_given: float, alone: float) -> float:
     return _SET_ASIDE if alone > _SET_ASIDE * as_given else 0.0
 
 
+def _faults(task: Task, alone: Candidate) -> GradientFaults:
+    misses, names = task.misses(alone.predicted), task.inputs.names
+    return gradient_faults(task.runs, alone.emulator.slopes, task.holdout.rows, misses, names, task.output_names)
+
+
+def _plainly_help(task: Task, fitter: Fitter, error: float) -> bool:
+    """Say whether a quick fit of the values alone clears the gradients, whose own fit has this `error`."""
+    margin = 1.0 if task.has_too_few_values else _PLAIN_HELP
+    alone = fitter(replace(task.values_only().quick(), to_beat=margin * error))
+    gain = _error(task, alone) / error
+    return gain > margin or (gain > _SOME_HELP and _error(task, alone) < _CREDIBLE and not _faults(task, alone))
+
+
 def _audit(task: Task, fitter: Fitter, as_given: Candidate) -> Candidate:
     """Let the gradients as given compete with mended ones and with the values alone, and record any fault."""
     task.progress("checking the gradients against the values")
     alone = fitter(task.values_only())
-    misses, names = task.misses(alone.predicted), task.inputs.names
-    faults = gradient_faults(task.runs, alone.emulator.slopes, task.holdout.rows, misses, names, task.output_names)
+    faults = _faults(task, alone)
     if not faults and _error(task, as_given) > _HARM * max(_error(task, alone), _EXACT):
         faults = replace(faults, inexact=True)
     noise = replace(task.noise, derivatives=None)  # A stated noise was that of the gradients before they were mended.
@@ -78,8 +91,6 @@ def audited(fitter: Fitter) -> Fitter:
                 task.runs, as_given.emulator.slopes, error
             )
             return as_given if is_sound else _audit(task, fitter, as_given)
-        margin = 1.0 if task.has_too_few_values else _PLAIN_HELP
-        plainly_helps = margin * error < _error(task, fitter(task.values_only().quick()))
-        return as_given if plainly_helps else _audit(task, fitter, as_given)
+        return as_given if _plainly_help(task, fitter, error) else _audit(task, fitter, as_given)
 
     return fit

@@ -23,7 +23,7 @@ from ...common import Array
 from ..linalg.threads import compiled, inlined, inner
 
 SE, MATERN, MULTIQUADRIC, PRODUCT_SE, PRODUCT_MATERN = range(5)
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
 _A, _D, _E, _R = range(4)  # R is 1 / F
 
 
@@ -33,15 +33,21 @@ def quick_exp(x: Any) -> Any:
 
 @overload(quick_exp, jit_options={"fastmath": {"contract"}})
 def _compiled_exp(x: Any) -> Any:
-    """The C library's exponential would stop SIMD. Results stay above e^-150, so that none is subnormal."""
+    """The C library's exponential would stop SIMD. Results stay above e^-150, so that none is subnormal.
+
+    The series is summed by Estrin's scheme, in which few multiplications wait for one another.
+    """
 
     def real(x: Any) -> Any:
         x = x if x > -150.0 else -150.0
         halvings = np.floor(x * 1.4426950408889634 + 0.5)
-        rest = x - halvings * 0.6931471803691238 - halvings * 1.9082149292705877e-10
-        series = 0.0
-        for coefficient in _TAYLOR:
-            series = series * rest + coefficient
+        r, c = x - halvings * 0.6931471803691238 - halvings * 1.9082149292705877e-10, _TAYLOR
+        r2 = r * r
+        r4 = r2 * r2
+        low = c[2] + c[3] * r + (c[4] + c[5] * r) * r2
+        middle = c[6] + c[7] * r + (c[8] + c[9] * r) * r2
+        high = c[10] + c[11] * r + (c[12] + c[13] * r) * r2
+        series = 1 + (r + r2 * (low + r4 * (middle + r4 * high)))
         return series * np.int64((np.int64(np.int32(halvings)) + 1023) << 52).view(np.float64)
 
     def analytic(x: Any) -> Any:

@@ -187,7 +187,7 @@ class ProductExpansion(Expansion):
             return self._run(loops.chebyshev_sum, t, np.zeros((len(t), 1)), self._weights_by_sines)
         if self._first_order:
             out = np.zeros((len(t), len(self._weights)))
-            return self._run(loops.first_order_sum, t, out, self._kinds, self._weights)
+            return self._run(loops.first_order_sum, t, out, self._kinds, int(self._orders.max()) + 1, self._weights)
         pieces = np.array_split(t, 1 + len(t) * self._weights[0].size // 2**22)
         return np.vstack([np.tensordot(self.cross(piece), self._weights, ((1, 2), (1, 2))) for piece in pieces])
 

@@ -161,13 +161,15 @@ def cross(family: Family, x: Array, nodes: Array, plan: Array, rows: int, out: A
 
 
 @compiled
-def first_order_sum(family: Family, x: Array, nodes: Array, kinds: Array, weights: Array, out: Array) -> None:
+def first_order_sum(
+    family: Family, x: Array, nodes: Array, kinds: Array, rows: int, weights: Array, out: Array
+) -> None:
     """Add the weighted sum of `cross` to out[p, k], in O(inputs) a node, by the product rule.
 
     `kinds[j]` is the observation that is the partial by input j, `kinds[-1]` the value; -1 for none.
     """
     inputs = x.shape[1]
-    table = np.empty((inputs, 2 if kinds[:-1].max() >= 0 else 1, _LANES))
+    table = np.empty((inputs, rows, _LANES))
     no_slope, product, total = np.empty((inputs, 0, 0)), np.empty(_LANES), np.empty(_LANES)
     for low in range(0, nodes.shape[2], _LANES):
         high = min(low + _LANES, nodes.shape[2])

@@ -4,6 +4,7 @@ Loops release the GIL and are split here rather than by Numba: that compiles
 faster, is safe from any calling thread, and leaves no second pool spinning beside the BLAS.
 """
 
+import gc
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -40,9 +41,21 @@ def _if_possible(save: Callable[..., None], *arguments: Any) -> None:
         save(*arguments)
 
 
+def _without_collecting(compile_for: Callable[[Any], T], signature: Any) -> T:
+    """Pause the garbage collector, which would take a tenth of the compiler's time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_for(signature)
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
 def compiled(function: F) -> F:
     """Compile on first use and cache on disk. A cache that cannot be written is done without."""
     loop: Any = numba.njit(**_SETTINGS)(function)
+    loop.compile = partial(_without_collecting, loop.compile)
     with suppress(RuntimeError):  # No folder can be written.
         loop.enable_caching()
         loop._cache.save_overload = partial(_if_possible, loop._cache.save_overload)
@@ -148,13 +161,18 @@ def in_pieces(job: Callable[[slice], object], count: int, step: int, work: float
 
 
 def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
-    """The results of whole jobs, each on one thread. That suits matrices too small to split."""
-    if THREADS < 2 or len(jobs) < 2 or _inside_pool():
+    """The results of whole jobs, each on one thread. That suits matrices too small to split.
+
+    A job may have jobs of its own. It runs those that no idle thread has taken, so none waits for a busy pool.
+    """
+    if THREADS < 2 or len(jobs) < 2:
         return [job() for job in jobs]
     with serial_blas():
         futures = [_pool(os.getpid()).submit(job) for job in jobs]
         try:
-            return [future.result() for future in futures]
+            return [
+                job() if _inside_pool() and future.cancel() else future.result() for job, future in zip(jobs, futures)
+            ]
         finally:
             for future in futures:
                 future.cancel()
