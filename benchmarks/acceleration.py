@@ -1,6 +1,6 @@
 """`accelerate` in front of samplers and of Monte Carlo, beside a scikit-learn process under the same rule.
 
-Seeds under 1000 are for development. Every emulated answer is compared with the model's.
+Every emulated answer is compared with the model's.
 """
 
 import warnings
@@ -19,11 +19,10 @@ from umfast_surrogate.inputs.joint import Inputs
 
 from . import acceleration_service
 from .calibrations import generated
-from .measure import header, in_fresh_processes, row, timed
+from .measure import FIRST_SEED, header, in_fresh_processes, row, timed
 from .problems import BOREHOLE, PISTON, Problem
 from .simulators import Simulator
 from .sklearn_stand_in import SklearnStandIn
-from .spoilt import FIRST_SEED
 
 CHAIN_QUERIES, MONTE_CARLO_QUERIES, CALIBRATIONS = 12_000, 10_000, 24
 _WITH_THE_PEER = 4  # scikit-learn refits after every run, so it gets few problems, and no rough model.
@@ -212,8 +211,8 @@ def _monte_carlo() -> None:
         ),
     ]
     with_peer = [case for name, case, _ in cases if name in ("borehole", "piston", "smooth")]
-    found = in_fresh_processes([*(case for _, case, _ in cases), *(partial(case, True) for case in with_peer)])
-    peers = dict(zip(with_peer, found[len(cases) :]))
+    found = in_fresh_processes([*(partial(case, True) for case in with_peer), *(case for _, case, _ in cases)])
+    peers, found = dict(zip(with_peer, found)), found[len(with_peer) :]
 
     def cells(own: Outcome | None) -> tuple[str, str]:
         return (f"{own.runs}", f"{_held([own]):.2%}" * bool(own.emulated)) if own else ("", "")

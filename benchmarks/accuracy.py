@@ -1,4 +1,4 @@
-"""Errors, error bars and Sobol' indices on lattices of a given number of nodes, as the median of three seeds."""
+"""Errors, error bars and Sobol' indices on lattices of a given number of nodes, as the median over the seeds."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""Answers on rough surrogates and under samples, against the truth. Seeds under 1000 are for development."""
+"""Answers on rough surrogates and under samples, against the truth."""
 
 import warnings
 from functools import partial
@@ -9,9 +9,8 @@ import umfast
 from umfast_surrogate.common import Array
 
 from .calibrations import generated
-from .measure import header, in_fresh_processes, row
+from .measure import FIRST_SEED, header, in_fresh_processes, row
 from .simulators import Simulator
-from .spoilt import FIRST_SEED
 
 _ACCURATE = 1.005  # A surrogate that widens the posterior by this factor moves it by about 0.1 standard deviations.
 

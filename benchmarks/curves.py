@@ -1,6 +1,6 @@
 """Outputs that are curves: generated families, fitted with and without alignment, and the cost of many outputs.
 
-Seeds under 1000 are for development. An error is pooled: the RMS error of all outputs over their RMS spread.
+An error is pooled: the RMS error of all outputs over their RMS spread.
 """
 
 from dataclasses import dataclass
@@ -14,8 +14,7 @@ import umfast
 from umfast_surrogate.common import Array
 
 from .ensembles import Function, smooth
-from .measure import header, in_fresh_process, in_fresh_processes, row, timed
-from .spoilt import FIRST_SEED
+from .measure import FIRST_SEED, header, in_fresh_process, in_fresh_processes, row, timed
 
 MOVING, STILL = ("front", "peak"), ("oscillation", "growth")
 

@@ -1,4 +1,4 @@
-"""The error as the total of runs doubles from 32 to 8192, as the median of three seeds.
+"""The error as the total of runs doubles from 32 to 8192, as the median over the seeds.
 
 It crosses each change of design and of solver, and must never rise by more than a fifth above 1e-6.
 """

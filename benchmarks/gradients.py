@@ -1,4 +1,4 @@
-"""With gradients and default settings, by the total of runs: errors and times, as medians of three seeds."""
+"""With gradients and default settings, by the total of runs: errors and times, as medians over the seeds."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""Posteriors against known ones, and against PyVBMC at its own number of runs. Medians of three seeds."""
+"""Posteriors against known ones, and against PyVBMC at its own number of runs. Medians over the seeds."""
 
 import contextlib
 import io

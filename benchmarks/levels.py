@@ -1,4 +1,4 @@
-"""Coarse levels and active directions. Medians of three seeds."""
+"""Coarse levels and active directions. Medians over the seeds."""
 
 import contextlib
 import io

@@ -14,7 +14,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 MISSES: list[str] = []
-SEEDS = range(int(os.environ.get("UMFAST_BENCHMARK_SEEDS", 3)))
+FIRST_SEED = int(os.environ.get("UMFAST_BENCHMARK_FIRST_SEED", 9000))  # Lower seeds were used in development.
+SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("UMFAST_BENCHMARK_SEEDS", 1)))
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -11,9 +11,8 @@ from umfast_server.models import built_in
 from umfast_surrogate.common import Array
 
 from .design_problems import FAMILIES, PUBLIC, DesignProblem, generated
-from .measure import duration, header, in_fresh_processes, row, timed
+from .measure import FIRST_SEED, duration, header, in_fresh_processes, row, timed
 from .optimizers import Counted, Finished, cobyqa, egobox, ours, runs_to_solve, slsqp
-from .spoilt import FIRST_SEED
 
 _GENERATED = 30
 _MOST_FOR_EGOBOX = 4  # In more inputs, it takes many minutes for each problem.

@@ -1,4 +1,4 @@
-"""Failure probabilities in 200 runs, against known ones and OpenTURNS. Seeds under 1000 are for development."""
+"""Failure probabilities in 200 runs, against known ones and OpenTURNS."""
 
 from functools import partial
 

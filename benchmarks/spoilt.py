@@ -1,9 +1,8 @@
 """Fits with gradients that are spoilt as real adjoints spoil them, against fits of the values alone.
 
-Seeds under 1000 are for development. Both fits get the same total of runs, and each chooses its own design.
+Both fits get the same total of runs, and each chooses its own design.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,10 +14,9 @@ import umfast
 from umfast_surrogate.common import Array
 
 from .ensembles import smooth
-from .measure import header, in_fresh_processes, row, timed
+from .measure import FIRST_SEED, header, in_fresh_processes, row, timed
 from .simulators import Simulator
 
-FIRST_SEED = int(os.environ.get("UMFAST_BENCHMARK_FIRST_SEED", 1000))
 FAULTS = "scaled", "biased", "noisy", "zero", "diverged", "missing"
 Gradient = Callable[[Array], Array]
 

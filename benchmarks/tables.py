@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import os
 from collections.abc import Callable
 from functools import partial
 
@@ -12,9 +11,7 @@ import umfast
 from umfast_surrogate.common import Array
 
 from . import ensembles as e
-from .measure import duration, header, in_fresh_process, in_fresh_processes, row, timed
-
-FIRST_SEED = int(os.environ.get("UMFAST_BENCHMARK_FIRST_SEED", 1000))  # Lower seeds were used in development.
+from .measure import FIRST_SEED, duration, header, in_fresh_process, in_fresh_processes, row, timed
 
 
 def _over_seeds(work: Callable[[int], object], count: int) -> Array:

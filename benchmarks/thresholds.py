@@ -14,9 +14,8 @@ from umfast_surrogate.inputs.spec import parse_spec
 
 from . import water
 from .acceleration import Judged
-from .measure import SEEDS, header, in_fresh_processes, row
+from .measure import FIRST_SEED, SEEDS, header, in_fresh_processes, row
 from .regimes import KINDS, Regimes
-from .spoilt import FIRST_SEED
 
 _SIZES, _RUNS_AN_INPUT, _FRESH = range(3, 7), 50, 1000
 _LEVEL = 1.2  # An error within this factor of a peer's is level with it.
@@ -73,7 +72,7 @@ def _accelerated(model: Regimes) -> tuple[int, float]:
 def generated() -> None:
     header("generated model", *_NAMES, "cover, %", "near a threshold")
     for kind, words in KINDS.items():
-        models = [Regimes(kind, size, FIRST_SEED + seed) for size in _SIZES for seed in SEEDS]
+        models = [Regimes(kind, size, seed) for size in _SIZES for seed in SEEDS]
         found = np.array(in_fresh_processes([partial(_generated, model) for model in models]))
         errors, (cover, near) = _geometric_mean(found[:, :4], 0), found[:, 4:].mean(axis=0)
         is_good = errors[0] < _LEVEL * errors[1:].min() and 0.9 <= cover <= 0.99 and near >= 0.8

@@ -1,6 +1,6 @@
 """Values only, on a public suite, against scikit-learn, OpenTURNS's sparse chaos and SMT's kriging.
 
-Everyone gets the same total of runs. Figures are medians of three seeds, and errors count as 1e-6 at least.
+Everyone gets the same total of runs. Figures are medians over the seeds, and errors count as 1e-6 at least.
 """
 
 from functools import partial
@@ -83,7 +83,7 @@ def _times() -> None:
 
 
 def _thousands_of_runs() -> None:
-    """Fit a generated model of each smooth family. Seeds under 1000 were used in development."""
+    """Fit a generated model of each smooth family."""
     header("4000 runs", "design", "time", "reported / true", "error")
     for simulator in map(Simulator, range(1002, 1002 + len(SMOOTH_FAMILIES))):
         time, surrogate = timed(partial(simulator.fit, runs=4000, gradients=False))

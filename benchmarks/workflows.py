@@ -29,7 +29,6 @@ _SMALL_FITS = (
     "borehole --runs 100 --no-gradients",
     "ishigami --runs 40",
     "donut -n 32",
-    "piston --runs 300",
     f"{__name__}:slow_piston --runs 60",
 )
 

@@ -92,6 +92,8 @@ def test_modes_are_exact_and_do_not_depend_on_rounding(size):
     np.testing.assert_allclose(flat.T * values @ flat, covariance, atol=1e-12)
     perturbed = karhunen_loeve.grid_modes(lambda r: np.exp(-r / 0.3) * (1 + 1e-14 * np.sin(99 * r)), size)[1]
     np.testing.assert_allclose(perturbed, modes, atol=1e-7)
+    first = karhunen_loeve.grid_modes(lambda r: np.exp(-r / 0.3), size, count=7)[1]
+    np.testing.assert_allclose(first, modes[:7], atol=1e-12)
 
 
 def test_a_damaged_or_unwritable_cache_is_harmless(tmp_path, monkeypatch):

@@ -13,6 +13,7 @@ from umfast_surrogate.emulators.series import Series
 from umfast_surrogate.runs import Runs, first_orders
 from umfast_surrogate.series import prior
 from umfast_surrogate.series.equations import Equations, SeriesData
+from umfast_surrogate.series.neighbours import TermIndex
 from umfast_surrogate.series.terms import Terms
 
 CUBE = "uniform(-1,1)*3"
@@ -130,3 +131,16 @@ def test_a_prior_is_the_same_however_its_terms_are_split(monkeypatch):
     at_once = prior.DecayModel(3).prior(terms, estimates, np.ones(60))
     monkeypatch.setattr(prior, "_TERMS_AT_ONCE", 7)
     np.testing.assert_allclose(prior.DecayModel(3).prior(terms, estimates, np.ones(60)), at_once, rtol=1e-9)
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_the_terms_below_are_those_that_a_plain_search_finds(step):
+    degrees = np.random.default_rng(0).permutation(np.unique(np.random.default_rng(1).poisson(0.8, (300, 4)), axis=0))
+    terms, row_of = Terms(degrees.astype(np.int16)), {tuple(own): row for row, own in enumerate(degrees)}
+    below = TermIndex(terms.degrees).below(terms, step)
+    for row, own in enumerate(degrees):
+        expected = [
+            row_of.get(tuple(own - step * np.eye(4, dtype=int)[j]), len(degrees) + row) for j in own.nonzero()[0]
+        ]
+        assert below[: len(expected), row].tolist() == expected
+        assert terms.factors[0][row].tolist() == np.argsort(own == 0, kind="stable")[: len(below)].tolist()
