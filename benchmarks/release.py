@@ -21,8 +21,7 @@ import umfast
 from umfast_surrogate.common import Array
 
 from . import problems as p
-from .ensembles import smooth
-from .measure import FIRST_SEED, duration, header, in_fresh_process, row, timed
+from .measure import FIRST_SEED, duration, header, in_fresh_process, row, seconds, timed
 
 RELEASE = "d15a0fe"
 _HERE = Path(__file__).parent.parent
@@ -95,12 +94,19 @@ def fits(release: Path) -> None:
 
 
 def _amplifier(x: Array) -> Array:
-    """Return five positive responses of ten inputs, which 150 runs fit to a few per cent."""
-    return np.exp(0.5 * np.concatenate([smooth(np.random.default_rng([5, k]), 10)(x[None]) for k in range(5)]))
+    """Return a two-stage amplifier's gain, bandwidth, phase margin, power and noise. Two are nearly power laws."""
+    first, second, current, load, miller, length, mobility, threshold, supply, temperature = 3 ** (2 * x - 1)
+    drive = mobility * current / length
+    gm1, gm2 = np.sqrt(first * drive / temperature**0.3), 4 * np.sqrt(second * drive)
+    gain = gm1 * gm2 * (15 * length / current / (1 + 0.2 * supply)) ** 2 / (1 + 0.1 * threshold)
+    unity, pole, zero = gm1 / miller / (1 + 0.1 * first), gm2 / (load + 0.3 * second), gm2 / miller
+    margin = 90 - np.degrees(np.arctan(unity / pole) + np.arctan(unity / zero))
+    power, noise = current * supply * (3 + second / first), np.sqrt(temperature / gm1 + 0.1 / (first * length))
+    return np.array([gain, unity / np.hypot(1, unity / pole), margin, power, noise])
 
 
 _ANALYZED = {
-    "a blend: 150 runs of 10 inputs and 5 outputs": partial(umfast.fit, _amplifier, "uniform(0,1)*10", runs=150),
+    "an amplifier, 150 runs of 10 inputs and 5 outputs": partial(umfast.fit, _amplifier, "uniform(0,1)*10", runs=150),
     "borehole, 200 runs of values": partial(p.BOREHOLE.fit, runs=200, gradients=False),
     "piston, 300 runs": partial(p.PISTON.fit, runs=300),
     "darcy, 8 terms, 100 runs": partial(p.DARCY_8.fit, runs=100),
@@ -113,7 +119,7 @@ def _time_analyses(folder: Path) -> list[float]:
     for number, fit in enumerate(_ANALYZED.values()):
         if not (path := folder / f"{number}.npz").exists():
             fit(seed=FIRST_SEED).save(path)
-        times.append(_without_compiling(partial(umfast.analyze, umfast.load(path)))[0])
+        times.append(seconds(lambda path=path: umfast.analyze(umfast.load(path)), repeats=1))
     return times
 
 

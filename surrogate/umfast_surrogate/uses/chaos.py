@@ -9,22 +9,20 @@ from functools import cached_property
 from math import comb
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermevander
-from numpy.polynomial.legendre import legvander
 from scipy.linalg import solve
-from scipy.special import factorial, ndtri
+from scipy.special import ndtri
 
 from ..common import Array
 from ..designs.sobol import scrambled_sobol
 from ..emulators.trend_process import full_trend
-from ..gp.linalg.threads import in_pieces, serial_blas
+from ..gp.linalg.threads import in_pieces
 from ..series.terms import Terms
 
 _MOST_TERMS = 500  # A longer series would cost as much to evaluate as most surrogates do.
 _POINTS_A_TERM = 8  # With so many, least squares leaves little more error than the best coefficients would.
 _HIGHEST_DEGREE, _HIGHEST_HERMITE = 12, 4  # Hermite polynomials of a higher degree have tails too heavy to sample.
 _OWN_DEGREE = 6  # Each input on its own gets at least this degree, since main effects are the largest.
-_IN_CACHE = 256  # The terms at so many points stay in a core's cache.
+_IN_CACHE = 1024  # The table for so many points stays in a core's cache.
 
 
 def _degrees(bounded: Array) -> Array:
@@ -62,22 +60,25 @@ class Chaos:
         return Terms(self.degrees)
 
     def _table(self, u: Array) -> Array:
-        """Return each input's polynomials at the points, as `Terms` takes them."""
-        orders, bounded = np.arange(self.degrees.max() + 1), self.bounded
-        table = np.empty((len(orders), len(bounded), len(u)))
-        table[:, bounded] = (legvander(2 * u[:, bounded] - 1, orders[-1]) * np.sqrt(2 * orders + 1)).T
-        table[:, ~bounded] = (hermevander(ndtri(u[:, ~bounded]), orders[-1]) / np.sqrt(factorial(orders))).T
+        """Return each input's polynomials at the points, as `Terms` takes them, by their three-term recurrence."""
+        orders, bounded = np.arange(self.degrees.max() + 1.0)[:, None, None], self.bounded[:, None]
+        steps = np.where(bounded, orders / np.sqrt(abs(4 * orders**2 - 1)), np.sqrt(orders))
+        x = 2 * u.T - 1
+        x[~self.bounded] = ndtri(u.T[~self.bounded])
+        table = np.ones((len(orders), *x.shape))
+        for k in range(1, len(orders)):
+            table[k] = (x * table[k - 1] - steps[k - 1] * table[k - 2]) / steps[k]
         return table.reshape(-1, len(u))
 
-    def __call__(self, u: Array) -> Array:
-        table = self._table(u)
-        values = np.empty((len(u), self.coefficients.shape[1]))
+    def __call__(self, u: Array, outputs: Array) -> Array:
+        values = np.empty((len(u), len(outputs)))
 
         def fill(rows: slice) -> None:
-            values[rows] = self._terms.columns(table[:, rows]).T @ self.coefficients
+            table = self._table(u[rows])
+            for k, coefficients in enumerate(self.coefficients.T[outputs]):
+                values[rows, k] = self._terms.values(coefficients, table)
 
-        with serial_blas():
-            in_pieces(fill, len(u), _IN_CACHE, work=10 * len(u) * len(self.degrees))
+        in_pieces(fill, len(u), _IN_CACHE, work=len(u) * len(self.degrees))
         return values
 
     @property

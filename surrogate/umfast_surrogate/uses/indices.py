@@ -5,6 +5,7 @@ copula they are Kucherenko's indices, for which a group is drawn anew given the 
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -18,7 +19,7 @@ from .chaos import Chaos
 
 REPLICATES = 8
 _MOST_FOR_CHAOS = 64  # With more inputs, even a polynomial without interactions is too long.
-Function = Callable[[Array], Array]
+Function = Callable[[Array, Array], Array]  # It takes points, and the places of the outputs that are wanted.
 
 
 def replicated(estimates: Array | list[Array]) -> tuple[Array, Array]:
@@ -52,18 +53,26 @@ class IndexSampler:
     """
 
     def __init__(
-        self, function: Function, inputs: Inputs, groups: list[Array], second_order: bool, rng: np.random.Generator
+        self,
+        function: Function,
+        outputs: int,
+        inputs: Inputs,
+        groups: list[Array],
+        second_order: bool,
+        rng: np.random.Generator,
     ) -> None:
         self._function, self._inputs, self._groups, self._copula = function, inputs, groups, inputs.dependence
         self.pairs = list(combinations(range(len(groups)), 2)) if second_order else []
         self._seeds, self.size = rng.integers(2**63, size=REPLICATES), 0
         has_chaos = not self._copula and len(inputs) <= _MOST_FOR_CHAOS
-        self._chaos = Chaos.of(self._at, inputs.bounded | bool(inputs.samples), rng) if has_chaos else None
-        self._centre = self._chaos.mean if self._chaos else self._at(np.full((1, len(inputs)), 0.5))[0]
+        at_all = partial(self._at, outputs=np.arange(outputs))
+        self._chaos = Chaos.of(at_all, inputs.bounded | bool(inputs.samples), rng) if has_chaos else None
+        self._centre = self._chaos.mean if self._chaos else at_all(np.full((1, len(inputs)), 0.5))[0]
         self._sums: dict[str, Array] = {}
+        self._sizes = np.zeros(outputs)
 
-    def _at(self, u: Array) -> Array:
-        return self._function(self._inputs.marginal_quantile(u))
+    def _at(self, u: Array, outputs: Array) -> Array:
+        return self._function(self._inputs.marginal_quantile(u), outputs)
 
     def _levels(self, low: int, high: int) -> tuple[Array, Array]:
         """Return these rows of every replicate's two matrices, one replicate after the other."""
@@ -71,11 +80,11 @@ class IndexSampler:
         a, b = u[:, ::2], u[:, 1::2]
         return (ndtr(ndtri(a) @ self._copula.root), ndtr(ndtri(b) @ self._copula.root)) if self._copula else (a, b)
 
-    def _sums_of(self, function: Function, a: Array, b: Array) -> dict[str, Array]:
+    def _sums_of(self, function: Function, a: Array, b: Array, outputs: Array) -> dict[str, Array]:
         """Return each estimator's sum over the points, with the replicates along the first axis."""
 
         def at(u: Array) -> Array:
-            return (function(u) - self._centre).reshape(REPLICATES, len(a) // REPLICATES, -1)
+            return (function(u, outputs) - self._centre[outputs]).reshape(REPLICATES, len(a) // REPLICATES, -1)
 
         at_a, at_b = at(a), at(b)
         centred = at_b - at_b.mean(axis=(0, 1))
@@ -103,18 +112,20 @@ class IndexSampler:
         second = [chaos.variance(np.append(groups[i], groups[j])) - first[i] - first[j] for i, j in self.pairs]
         return {"mean": 0 * variance, "square": variance, "first": first, "total": total, "second": np.array(second)}
 
-    def extend(self, size: int) -> None:
-        """Go on to so many points in each replicate."""
+    def extend(self, size: int, outputs: Array) -> None:
+        """Go on to so many points in each replicate, for these outputs. The others cannot be taken up again."""
         a, b = self._levels(self.size, size)
-        sums = self._sums_of(self._at, a, b)
+        sums = self._sums_of(self._at, a, b, outputs)
         if self._chaos:
-            own, exact = self._sums_of(self._chaos, a, b), self._exact(self._chaos)
-            sums = {key: sums[key] - own[key] + (size - self.size) * exact[key] for key in sums}
-        self._sums, self.size = {key: self._sums.get(key, 0.0) + sums[key] for key in sums}, size
+            own, exact = self._sums_of(self._chaos, a, b, outputs), self._exact(self._chaos)
+            sums = {key: sums[key] - own[key] + (size - self.size) * exact[key][..., outputs] for key in sums}
+        for key, new in sums.items():
+            self._sums.setdefault(key, np.zeros((*new.shape[:-1], len(self._sizes))))[..., outputs] += new
+        self.size = self._sizes[outputs] = size
 
     def figures(self) -> dict[str, tuple[Array, Array]]:
         """Return the mean, the variance and the indices, each with its standard error. Outputs are the last axis."""
-        means = {key: sums / self.size for key, sums in self._sums.items()}
+        means = {key: sums / self._sizes for key, sums in self._sums.items()}
         mean = means.pop("mean")
         variance = np.maximum(means.pop("square") - mean**2, 0.0)
         shares = {key: parts / np.where(variance > 0, variance, 1.0)[:, None] for key, parts in means.items()}

@@ -133,24 +133,22 @@ class Propagation:
             key: _effect_on_a_share(own, ratio, correlation) for key, (own, _) in sampled.items() if key not in effects
         }
 
-    def _is_precise(self, sampled: Figures) -> bool:
-        """A small index need be no more precise than an output's others, since they are read side by side."""
+    def _is_precise(self, sampled: Figures) -> Array:
+        """Judge each output. A small index need be no more precise than the others, which are read beside it."""
         effects = self._effects(sampled, self._finest / _SMALL_SHARE)
-        effects |= {key: effects[key].max(axis=0) for key in ("first", "total")}
-        return all(
-            (sampled[key][1] <= _SMALL_SHARE * effects[key]).all() for key in ("mean", "variance", "first", "total")
-        )
+        errors = {key: np.atleast_2d(sampled[key][1]).max(axis=0) for key in ("mean", "variance", "first", "total")}
+        allowed = {key: _SMALL_SHARE * np.atleast_2d(effects[key]).max(axis=0) for key in errors}
+        precise = np.all([errors[key] <= allowed[key] for key in errors], axis=0)
+        return precise | (errors["total"] < self._scatter_of_rows / 4) if self._scenario.inputs.samples else precise
 
     def _indices(self, groups: list[Array], second_order: bool) -> Figures:
-        sampler = IndexSampler(self._at, self._scenario.inputs, groups, second_order, self._rng)
-        largest, is_a_model = self.largest_size(len(groups) + 2), bool(self._scenario.inputs.samples)
-        while True:
-            sampler.extend(max(2 * sampler.size, _FIRST_SIZE))
-            sampled = sampler.figures()
-            if is_a_model and (sampled["total"][1] < self._scatter_of_rows / 4).all():
-                return sampled
-            if sampler.size >= largest or self._is_precise(sampled):
-                return sampled
+        """Double the points for the outputs that need more. An accurate one needs far more than the others."""
+        unsettled, largest = np.arange(len(self._outputs)), self.largest_size(len(groups) + 2)
+        sampler = IndexSampler(self._at, len(unsettled), self._scenario.inputs, groups, second_order, self._rng)
+        while len(unsettled) and sampler.size < largest:
+            sampler.extend(max(2 * sampler.size, _FIRST_SIZE), unsettled)
+            unsettled = unsettled[~self._is_precise(sampler.figures())[unsettled]]
+        return sampler.figures()
 
     @property
     def _scatter_of_rows(self) -> float:
@@ -158,7 +156,7 @@ class Propagation:
         return float(1 / np.sqrt(2 * len(self._scenario.inputs.samples or [0])))
 
     def _quantiles(self, moments: Figures, passes: int) -> tuple[Array, Array]:
-        """Double the points for the outputs that need more. An accurate one needs far more than the others."""
+        """As for the indices, each output gets the points that it needs."""
         inputs, seeds = self._scenario.inputs, self._rng.integers(2**63, size=REPLICATES)
         allowed = _SMALL_SHARE * self._effects(moments, self._finest / _SMALL_SHARE)["quantiles"]
         quantiles, errors = np.zeros((2, len(LEVELS), len(self._outputs)))

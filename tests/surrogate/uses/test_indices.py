@@ -60,13 +60,13 @@ def test_the_indices_of_a_product_with_kinks_hold_within_their_errors(size):
     weights = np.arange(size)
     parts = 1 / (3 * (1 + weights) ** 2)
 
-    def product(x):
+    def product(x, _):
         return ((abs(4 * x - 2) + weights) / (1 + weights)).prod(axis=1, keepdims=True)
 
     groups = list(np.arange(size)[:, None])
-    sampler = IndexSampler(product, parse_spec(f"uniform(0,1)*{size}"), groups, True, np.random.default_rng(0))
-    sampler.extend(256)
-    sampler.extend(1024)
+    sampler = IndexSampler(product, 1, parse_spec(f"uniform(0,1)*{size}"), groups, True, np.random.default_rng(0))
+    sampler.extend(256, np.arange(1))
+    sampler.extend(1024, np.arange(1))
     variance = (1 + parts).prod() - 1
     exact = {"first": parts, "total": parts * (1 + variance) / (1 + parts)}
     exact["second"] = np.array([parts[i] * parts[j] for i, j in sampler.pairs])
@@ -75,7 +75,24 @@ def test_the_indices_of_a_product_with_kinks_hold_within_their_errors(size):
         assert abs(found - truth / variance).max() < 0.01 and np.mean(abs(found - truth / variance) < 4 * error) > 0.9
 
 
+def test_an_output_that_stops_early_keeps_its_figures_and_changes_no_others():
+    def figures(*steps):
+        def function(x, outputs):
+            return np.column_stack([abs(x[:, 0] - x[:, 1]), np.exp(5 * x[:, 0] * x[:, 1])])[:, outputs]
+
+        groups = list(np.arange(2)[:, None])
+        sampler = IndexSampler(function, 2, parse_spec("uniform(0,1)*2"), groups, False, np.random.default_rng(0))
+        for size, outputs in steps:
+            sampler.extend(size, np.array(outputs))
+        return np.hstack([np.reshape(own, (-1, 2)).T for own in sampler.figures().values()])
+
+    first = 64, [0, 1]
+    mixed = figures(first, (128, [1]))
+    np.testing.assert_allclose(mixed[0], figures(first)[0], atol=1e-10)
+    np.testing.assert_allclose(mixed[1], figures(first, (128, [0, 1]))[1], atol=1e-10)
+
+
 def test_the_chaos_is_orthonormal():
     chaos = Chaos.of(lambda u: np.sin(u @ [[1], [2], [3]]), np.array([True, False, True]), np.random.default_rng(0))
-    sampled = chaos(scrambled_sobol(2**14, 3, np.random.default_rng(1)))
+    sampled = chaos(scrambled_sobol(2**14, 3, np.random.default_rng(1)), np.arange(1))
     assert (sampled.mean(), sampled.var()) == pytest.approx((*chaos.mean, *chaos.variance(np.arange(3))), rel=0.01)
