@@ -41,8 +41,8 @@ _WITH_VALUES = (
 )
 # A gradient shows every length scale at every run. Longer tuning than this gained under a tenth of the error.
 _WITH_GRADIENTS = (
-    _Round(Stage(each=1.5e8, total=3e9, fewest=14, most=24, enough=0.05), 6, np.inf),
-    _Round(Stage(each=4e8, total=8e9, fewest=12, most=30, enough=3e-3), 3, 0.3),
+    _Round(Stage(each=1.5e8, total=3e9, fewest=14, most=24), 6, np.inf),
+    _Round(Stage(each=4e8, total=8e9, fewest=12, most=30, enough=1e-3), 3, 0.3),
     _Round(Stage(each=2e9, total=1.6e10, fewest=6, most=20, enough=1e-3), 2, 0.1),
 )
 _FOLD = Stage(each=1.6e10, total=4e9, fewest=2, most=15)

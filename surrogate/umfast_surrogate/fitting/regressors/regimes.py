@@ -47,7 +47,7 @@ class RegimeSearch:
         if not sorter.can_fit(regime, count):
             return None
         tunings = sorter.tuned(regime, _FINAL, found.tunings if self._sorted_task is task else [None] * count)
-        parts = [sorter.training.condition(tuned, rows[regime == k]).emulator() for k, tuned in enumerate(tunings)]
+        parts = [solved.emulator() for solved in sorter.conditioned(regime, tunings)]
         by_fold = side_by_side([partial(sorter.left_out, regime, tunings, fold) for fold in task.holdout.folds])
         return regime, parts, np.concatenate(by_fold, axis=2)
 

@@ -30,6 +30,7 @@ _BLIND = Stage(each=4e9, total=4e9, fewest=6, most=20)
 _EXACT = 1e-4  # Errors under this share of the spread tell two sortings apart by rounding alone.
 _COST_OF_A_REGIME = 0.1  # One more must gain so many nats for each run.
 _FEWEST_WITH_GRADIENTS = 5
+_MOST_IN_A_REGIME = 4200  # A regime is smooth, so more observations would add far more time than accuracy.
 _HOPELESS = 0.5  # A sorting that trails the rival by so many nats for each run is given up.
 
 
@@ -115,15 +116,23 @@ class Sorter:
     def tuned(self, regime: Array, stage: Stage, starts: list[Tuned] | list[None]) -> list[Tuned]:
         return [self.training.tune(self.rows[regime == k], stage, start) for k, start in enumerate(starts)]
 
+    def conditioned(self, regime: Array, tunings: list[Tuned]) -> list[Solved]:
+        """Condition each regime on its runs, or on as many random ones as there is room for."""
+        runs, solved = self.training.task.runs, []
+        for k, tuned in enumerate(tunings):
+            rows = np.random.default_rng(k).permutation(self.rows[regime == k])
+            fits = np.cumsum(np.where(runs.complete[rows], len(runs.orders), 1)) <= _MOST_IN_A_REGIME
+            solved.append(self.training.condition(tuned, np.sort(rows[fits])))
+        return solved
+
     def left_out(self, regime: Array, tunings: list[Tuned], fold: Array) -> Array:
         """Return each regime's means and variances at a fold, (2, regimes, runs, 1), when tuned again without it."""
         blind = self.tuned(np.where(np.isin(self.rows, fold), -1, regime), _BLIND, tunings)
-        solved = (self.training.condition(tuned, self.rows[regime == k]) for k, tuned in enumerate(blind))
-        return np.swapaxes([part.left_out(fold) for part in solved], 0, 1)
+        return np.swapaxes([part.left_out(fold) for part in self.conditioned(regime, blind)], 0, 1)
 
     def assessed(self, regime: Array, tunings: list[Tuned]) -> Sorting:
         """Predict every run from every regime, and find whether the largest or the smallest is in force."""
-        solved = [self.training.condition(tuned, self.rows[regime == k]) for k, tuned in enumerate(tunings)]
+        solved = self.conditioned(regime, tunings)
         means, variances = np.swapaxes([part.left_out(self.rows) for part in solved], 0, 1)[..., 0]
         variances = np.maximum(variances, 1e-20 * self.values.var())
         options = (Sorting(regime, tunings, solved, means, variances, sign, self.values) for sign in self._signs)

@@ -20,10 +20,17 @@ from .bounded import FEWEST_INSIDE, clipped, is_stochastic, on_rows
 _ROUGH = 2e-3  # No fit across a kink has a smaller error, and no network reaches one.
 _OBSERVATIONS_AN_INPUT, _FEWEST_MEASURED = 10, 20  # With fewer, a kink cannot be told from a lack of runs.
 _MANY_MEASURED, _NORMAL_KURTOSIS = 200, 3.6  # So many misses with tails this light are noise. A kink's are heavier.
+_AT_A_SPIKE = 5  # The misses at so few runs cannot tell which regressor is better.
 _NEAR_ZERO = 0.03
 _QUICK_FIT_TRAILS = 1.5  # A full fit seldom gains more than this factor on a quick one.
 _HELPED = 0.6  # If shared layers have cut an output's error to this share, regimes and networks of its own add little.
 _MOST_SHARING = 8  # No more outputs share a network, since a step of its training costs the cube of its size.
+
+
+def _errors_without_a_spike(task: Task, candidate: Candidate) -> Array:
+    """Return each output's RMS error. Among many runs, a threshold spoils dozens, but a spike only the worst few."""
+    squares = np.sort(task.misses(candidate.predicted) ** 2, axis=0)
+    return np.sqrt(squares[: -_AT_A_SPIKE if len(squares) >= _MANY_MEASURED else None].mean(axis=0))
 
 
 def _rough_outputs(task: Task, candidate: Candidate) -> Array:
@@ -36,9 +43,9 @@ def _rough_outputs(task: Task, candidate: Candidate) -> Array:
     )
     if not is_tried:
         return np.zeros(0, int)
-    squares = task.misses(candidate.predicted) ** 2
-    errors = np.sqrt(squares.mean(axis=0))
-    is_noise = (len(squares) >= _MANY_MEASURED) & (np.mean(squares**2, axis=0) < _NORMAL_KURTOSIS * errors**4)
+    squares, errors = task.misses(candidate.predicted) ** 2, _errors_without_a_spike(task, candidate)
+    kurtosis = np.mean(squares**2, axis=0) / squares.mean(axis=0) ** 2
+    is_noise = (len(squares) >= _MANY_MEASURED) & (kurtosis < _NORMAL_KURTOSIS)
     values = task.runs.values[task.runs.valued]
     is_smooth = np.array([task.is_smooth.get(name, True) for name in task.output_names])
     # The size of a response that changes sign has a kink, which a learned square hides from the kernels.
@@ -49,6 +56,12 @@ def _rough_outputs(task: Task, candidate: Candidate) -> Array:
 
 def _gradient_of(candidate: Candidate, output: int, t: Array) -> Array:
     return candidate.emulator.slopes(t)[:, output]
+
+
+def _is_better(task: Task, outputs: Array, candidate: Candidate, rival: Candidate) -> bool:
+    """Judge by the RMS error times the mean absolute one. Squares alone would trade all the runs for luck at a few."""
+    own, theirs = (task.misses(one.predicted)[:, outputs] for one in (candidate, rival))
+    return bool(np.linalg.norm(own) * abs(own).sum() < np.linalg.norm(theirs) * abs(theirs).sum())
 
 
 def with_kinks(fitter: Fitter) -> Fitter:
@@ -66,12 +79,18 @@ def with_kinks(fitter: Fitter) -> Fitter:
             if candidate is None:
                 return
             own = Candidate(smooth.emulator.serving(outputs), smooth.predicted[:, outputs], smooth.variance[:, outputs])
-            if not is_stochastic(task.for_outputs(outputs), [own, candidate]):
+            if is_stochastic(task.for_outputs(outputs), [own, candidate]):
+                return
+            joined = averaged_by_output(task, smooth, [*rivals, (outputs, candidate)])
+            if _is_better(task, outputs, joined, best):
                 rivals.append((outputs, candidate))
-                best = averaged_by_output(task, smooth, rivals)
+                best = joined
+
+        def is_still_rough(outputs: Array) -> bool:
+            return bool((_errors_without_a_spike(task, best)[outputs] > _ROUGH).any())
 
         def enter_networks(outputs: Array) -> None:
-            if all(task.is_smooth.get(task.output_names[k], True) for k in outputs):
+            if all(task.is_smooth.get(task.output_names[k], True) for k in outputs) or not is_still_rough(outputs):
                 return
             own, before = task.for_outputs(outputs), best.predicted[:, outputs]
             enter(outputs, committee_candidate(own, before))
@@ -91,7 +110,8 @@ def with_kinks(fitter: Fitter) -> Fitter:
                     rival = best.predicted[:, k], best.variance[:, k]
                     search = RegimeSearch(task.for_outputs(k), rival, partial(_gradient_of, smooth, k[0]))
                     enter(k, search.at_kinks())
-                    enter(k, search.at_a_jump())
+                    if is_still_rough(k):
+                        enter(k, search.at_a_jump())
                 enter_networks(k)
         return best
 
