@@ -21,6 +21,7 @@ import umfast
 from umfast_surrogate.common import Array
 
 from . import problems as p
+from .ensembles import smooth
 from .measure import FIRST_SEED, duration, header, in_fresh_process, row, seconds, timed
 
 RELEASE = "d15a0fe"
@@ -93,8 +94,11 @@ def fits(release: Path) -> None:
         row(name, *times, f"{old_error:.2e}", f"{error:.2e}", f"{target or ''}", met=met)
 
 
-def _amplifier(x: Array) -> Array:
-    """Return a two-stage amplifier's gain, bandwidth, phase margin, power and noise. Two are nearly power laws."""
+def _amplifier(x: Array, ripple: float) -> Array:
+    """Return a two-stage amplifier's gain, bandwidth, phase margin, power and noise.
+
+    A `ripple` stands for what the formulas leave out. Without it, 150 runs fit two of the outputs almost exactly.
+    """
     first, second, current, load, miller, length, mobility, threshold, supply, temperature = 3 ** (2 * x - 1)
     drive = mobility * current / length
     gm1, gm2 = np.sqrt(first * drive / temperature**0.3), 4 * np.sqrt(second * drive)
@@ -102,11 +106,14 @@ def _amplifier(x: Array) -> Array:
     unity, pole, zero = gm1 / miller / (1 + 0.1 * first), gm2 / (load + 0.3 * second), gm2 / miller
     margin = 90 - np.degrees(np.arctan(unity / pole) + np.arctan(unity / zero))
     power, noise = current * supply * (3 + second / first), np.sqrt(temperature / gm1 + 0.1 / (first * length))
-    return np.array([gain, unity / np.hypot(1, unity / pole), margin, power, noise])
+    waves = np.concatenate([smooth(np.random.default_rng([6, k]), 10, 4.0)(x[None]) for k in range(5)])
+    return np.array([gain, unity / np.hypot(1, unity / pole), margin, power, noise]) * (1 + ripple * waves)
 
 
+_BOX = "uniform(0,1)*10"
 _ANALYZED = {
-    "an amplifier, 150 runs of 10 inputs and 5 outputs": partial(umfast.fit, _amplifier, "uniform(0,1)*10", runs=150),
+    "an amplifier with errors of a few %": partial(umfast.fit, partial(_amplifier, ripple=0.02), _BOX, runs=150),
+    "the same with two exact outputs": partial(umfast.fit, partial(_amplifier, ripple=0.0), _BOX, runs=150),
     "borehole, 200 runs of values": partial(p.BOREHOLE.fit, runs=200, gradients=False),
     "piston, 300 runs": partial(p.PISTON.fit, runs=300),
     "darcy, 8 terms, 100 runs": partial(p.DARCY_8.fit, runs=100),
@@ -137,7 +144,7 @@ def waits(release: Path) -> None:
     then, now = ([*_in_tree(tree, _time_analyses, release), _first_use(tree)] for tree in (release, _HERE))
     names = [*(f"`analyze` on {name}" for name in _ANALYZED), "what a first `umfast fit piston --runs 300` adds"]
     header("work", RELEASE, "now", "times faster", "target")
-    for name, before, after, target in zip(names, then, now, (4, 1, 1, 1, 2), strict=True):
+    for name, before, after, target in zip(names, then, now, (4, 1, 1, 1, 1, 2), strict=True):
         row(name, duration(before), duration(after), f"{before / after:.2f}", f"{target}", met=before >= target * after)
 
 

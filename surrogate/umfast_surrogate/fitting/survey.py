@@ -22,6 +22,7 @@ from .wrappers.projected import rotation, turned
 
 _SLIGHT_WARP = 0.03  # A learned warp below this is chance, and would only fill in the terms that a symmetry removes.
 _AXES_MATTER = 0.5  # A gain of this much in log-likelihood per observation is about 1.6 times in error.
+_SMOOTH_COUNTERPARTS = {"matern52": "multiquadric", "product-matern52": "product-se"}
 _MOST_OUTPUTS = 16  # Of more outputs, so many evenly spaced ones stand for all.
 
 
@@ -60,10 +61,14 @@ def survey(problem: Problem, design: Design, runs: Runs) -> Survey:
     profile, turn = best.training.layout.profile, rotation(task)
     warps = next((own.parameters for own in best.tuned.learned if isinstance(own, Warp)), np.nan_to_num(fixed))
     warps = np.where(np.isnan(fixed) & (abs(warps) < _SLIGHT_WARP), 0.0, warps)
-    unsuited = PROFILES[profile].rough or bool(inputs.copula)  # A lattice ignores correlation.
-    if turn is not None:  # A rotation mixes the inputs, which loses their own warps and any product structure.
-        rival = KernelRace(turned(task, turn), (profile,), np.arange(len(runs))).leader()
-        if best.tuned.misfit < rival.tuned.misfit - _AXES_MATTER:
-            turn, unsuited = None, True
+    unsuited = PROFILES[profile].rough
+    if (
+        turn is not None
+    ):  # A lattice's kernel is smooth, and turned. That mixes the inputs' warps and product structure.
+        smooth = _SMOOTH_COUNTERPARTS.get(profile, profile)
+        rival = KernelRace(turned(task, turn), (smooth,), np.arange(len(runs))).leader()
+        lead = rival.tuned.misfit - best.tuned.misfit
+        turn, unsuited = (None, True) if lead > _AXES_MATTER else (turn, unsuited and lead > 0)
+    unsuited |= bool(inputs.copula)  # A lattice ignores correlation.
     warps, directions = np.where(inputs.bounded, warps, 0.0).tolist(), None if turn is None else turn.tolist()
     return Survey(warps, unsuited, directions, error, gradients_help)

@@ -10,9 +10,11 @@ import umfast
 from benchmarks import ensembles
 from helpers import differences, true_error, wave
 from umfast_surrogate.designs.base import Scattered
+from umfast_surrogate.emulators.extreme import Extreme
+from umfast_surrogate.emulators.process import Process
 from umfast_surrogate.fitting.options import Options
 from umfast_surrogate.fitting.problem import Problem, task_of
-from umfast_surrogate.fitting.regressors import dense
+from umfast_surrogate.fitting.regressors import dense, sorting
 from umfast_surrogate.fitting.regressors.fine_detail import finest_detail
 from umfast_surrogate.fitting.regressors.inducing import on_inducing_points
 from umfast_surrogate.fitting.regressors.low_rank import low_rank_candidate
@@ -22,6 +24,7 @@ from umfast_surrogate.fitting.selection.noise_regression import noise_model
 from umfast_surrogate.fitting.task import Candidate
 from umfast_surrogate.fitting.tuning.training import Training
 from umfast_surrogate.fitting.validation.finishing import finished
+from umfast_surrogate.fitting.wrappers import thresholds
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.runs import Runs
 
@@ -37,7 +40,8 @@ def said(surrogate):
 def reloaded(surrogate):
     """Return the surrogate as its file has it, once its derivatives and covariance have been checked."""
     loaded, x = umfast.Surrogate._from_pickle(*surrogate.__reduce__()[1]), 0.05 + 0.9 * FRESH[:6]
-    np.testing.assert_allclose(loaded.gradient(x), differences(surrogate.mean, x), rtol=1e-3, atol=1e-4)
+    # A process at its smallest nugget has rounding errors of up to 1e-7, which the step of 1e-4 magnifies.
+    np.testing.assert_allclose(loaded.gradient(x), differences(surrogate.mean, x), rtol=1e-3, atol=2e-3)
     np.testing.assert_allclose(loaded.covariance(x)[0].diagonal(), surrogate.std(x)[:, 0] ** 2, rtol=0.05)
     assert loaded.info()["members"] == surrogate.info()["members"]
     return loaded
@@ -129,6 +133,39 @@ def test_a_candidate_that_goes_wild_at_one_run_stays_out_of_the_average():
     noise[1, 0] = 1.0
     steady, wild = (Candidate(None, task.held_out_values + own, np.ones((40, 1))) for own in noise)
     assert (averaged(task, [wild, steady]).predicted == steady.predicted).all()
+
+
+@pytest.mark.parametrize(("spoilt", "is_rough"), [(3, False), (30, True)])
+def test_a_spike_at_a_few_of_many_runs_is_no_threshold(spoilt, is_rough):
+    task, _ = task_for(lambda x: wave(x.T), 300, 0.0)
+    task.is_smooth.update(dict.fromkeys(task.output_names, False))
+    misses = np.where(np.arange(300) < spoilt, 0.3, 1e-5)[:, None]
+    candidate = Candidate(None, task.held_out_values + misses, np.ones((300, 1)))
+    assert len(thresholds._rough_outputs(task, candidate)) == is_rough
+
+
+def test_a_rival_that_gains_at_a_few_runs_and_loses_at_all_others_is_not_better():
+    task, _ = task_for(lambda x: wave(x.T), 300, 0.0)
+
+    def missing(at_three, elsewhere):
+        misses = np.where(np.arange(300) < 3, at_three, elsewhere)[:, None]
+        return Candidate(None, task.held_out_values + misses, np.ones((300, 1)))
+
+    verdicts = [thresholds._is_better(task, [0], missing(0.06, own), missing(0.1, 1e-5)) for own in (1e-4, 3e-3)]
+    assert verdicts == [True, False]
+
+
+@pytest.mark.slow
+def test_regimes_with_room_for_only_some_runs_still_find_the_kink(monkeypatch):
+    def kinked(x):
+        return np.maximum(np.sin(2 * x[:, 0]) + x[:, 1], 1.5 - x[:, 0] * x[:, 1] - x[:, 0])
+
+    monkeypatch.setattr(sorting, "_MOST_IN_A_REGIME", 60)
+    x, fresh = np.random.default_rng(0).random((2, 300, 2))
+    surrogate = umfast.fit_data(x, kinked(x), inputs="uniform(0,1)*2")
+    (extreme,) = (part for part in surrogate.predictor.emulator.walk() if isinstance(part, Extreme))
+    assert [part.layout.design.size for part in extreme.walk() if isinstance(part, Process)] == [60, 60]
+    assert np.std(surrogate.mean(fresh)[:, 0] - kinked(fresh)) < 1e-3 * kinked(fresh).std()
 
 
 def test_inducing_points_give_the_exact_process():

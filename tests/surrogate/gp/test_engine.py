@@ -20,7 +20,7 @@ from umfast_surrogate.gp.kernels import lattice
 from umfast_surrogate.gp.kernels.dense import PROFILES
 from umfast_surrogate.gp.kernels.digital import walsh_hadamard
 from umfast_surrogate.gp.likelihood import Likelihood, Solution
-from umfast_surrogate.gp.linalg import threads
+from umfast_surrogate.gp.linalg import large_blocks, threads
 from umfast_surrogate.gp.sites import Hyperparameters
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.methods import METHODS
@@ -71,6 +71,7 @@ def test_the_engine_is_the_dense_gp(case):
 
 @cases(Case("chebyshev", "uuu", 4096, True), Case("polar", "unn", 512, True), Case("dense", "unn", 128, True))
 def test_threads_and_chunks_change_nothing(case, monkeypatch):
+    monkeypatch.setattr(large_blocks, "_ROWS_A_PROBE", np.inf)
     t, results = np.random.default_rng(1).uniform(-1, 1, (700, 3)), []
     for count in (1, 3):
         monkeypatch.setattr(threads, "THREADS", count)
@@ -81,6 +82,16 @@ def test_threads_and_chunks_change_nothing(case, monkeypatch):
     np.testing.assert_allclose(*results, atol=1e-8)
     np.testing.assert_allclose(gradient, differences(fit.misfit, fit.parameters, 1e-2), atol=1e-6)
     np.testing.assert_allclose(fit.predictor.mean(t)[:, 0], function(t, np.zeros(3, int)), atol=0.1)
+
+
+@cases(Case("polar", "unn", 256, True, holes=(3,), others=4), Case("dense", "unn", 128, True))
+def test_probes_estimate_the_gradient_of_the_likelihood(case, monkeypatch):
+    """With 2e6 numbers, a standard error is 5e-4 times the RMS slope of the log eigenvalues, which is under 2."""
+    monkeypatch.setattr(large_blocks, "_ROWS_A_PROBE", np.inf)
+    exact = Fit(case).slopes().parameters
+    monkeypatch.setattr(large_blocks, "_ROWS_A_PROBE", 0)
+    monkeypatch.setattr(large_blocks, "_PROBED_NUMBERS", 2e6)
+    assert 0 < abs(Fit(case).slopes().parameters - exact).max() < 5e-3 < abs(exact).max() / 10
 
 
 def test_a_hundredth_of_a_large_design_with_gradients_can_be_missing():

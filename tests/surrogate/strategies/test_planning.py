@@ -115,3 +115,9 @@ def test_components_are_fitted_in_the_coordinates_of_a_rotated_lattice():
     assert s.design.rotation is not None
     x = draw(s)
     assert abs(s.mean(x) - np.sin(np.outer(x @ weights, times))).max() < 1e-2
+
+
+@pytest.mark.slow
+def test_a_rough_kernel_that_leads_by_chance_does_not_rule_out_a_turned_lattice():
+    """In 33 inputs, a survey's few runs cannot tell rough from smooth. With this seed the rough kernel leads."""
+    assert umfast.fit("darcy", config={"terms": 32}, runs=600, seed=9000).info()["design"] == "polar"

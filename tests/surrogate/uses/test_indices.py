@@ -92,6 +92,17 @@ def test_an_output_that_stops_early_keeps_its_figures_and_changes_no_others():
     np.testing.assert_allclose(mixed[1], figures(first, (128, [0, 1]))[1], atol=1e-10)
 
 
+def test_the_chaos_of_a_power_law_has_its_interactions_of_every_order():
+    def outputs(u):
+        return np.column_stack([np.exp(2 * u).prod(axis=1), (u - 0.5).sum(axis=1), 0 * u[:, 0]])
+
+    chaos = Chaos.of(outputs, np.ones(10, bool), np.random.default_rng(0))
+    mean, square = (np.exp(2) - 1) / 2, (np.exp(4) - 1) / 4
+    for count in (1, 4, 10):
+        exact = [square**count * mean ** (20 - 2 * count) - mean**20, count / 12, 0]
+        np.testing.assert_allclose(chaos.variance(np.arange(count)), exact, rtol=1e-3)
+
+
 def test_the_chaos_is_orthonormal():
     chaos = Chaos.of(lambda u: np.sin(u @ [[1], [2], [3]]), np.array([True, False, True]), np.random.default_rng(0))
     sampled = chaos(scrambled_sobol(2**14, 3, np.random.default_rng(1)), np.arange(1))

@@ -4,6 +4,7 @@ Blocks are (frequencies, b, b) with the lower triangles filled; vectors are
 (vectors, frequencies, b). Fortran sees a C-ordered lower triangle as the conjugate's upper one.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +14,8 @@ from .lapack import blas, lapack
 from .threads import in_parallel
 
 _COLUMNS_AT_ONCE = 192  # Enough for a triangular solve to run at full speed.
+_PROBED_NUMBERS = 40_000  # The probes that estimate an inverse have at least so many entries in all.
+_ROWS_A_PROBE = 8  # With fewer rows for each probe, the inverse itself is about as quick.
 
 
 class LargeBlocks:
@@ -60,21 +63,35 @@ class LargeBlocks:
         """Return L^-H v."""
         return self._solve(np.conjugate(vectors, order="C"), b"N").conj()
 
+    def _probes(self, count: int) -> Array:
+        """Return vectors v = L^-H z, for random signs z, whose sum of v v^H estimates multiplicity * block^-1.
+
+        The data's own term in a likelihood's gradient is like one probe. So with p parameters, a tuning falls short by
+        p / (2 `_PROBED_NUMBERS`) nats for each observation. The signs are fixed, which keeps the gradient smooth.
+        """
+        signs = np.random.default_rng(0).integers(2, size=(count, *self._factors.shape[:2]), dtype=np.int8)
+        scales = np.sqrt(self._multiplicity / count).astype(self._factors.dtype)[:, None]
+        return self.upper_solve((2 * signs - 1) * scales)
+
     def sensitivity(self, vectors: Array, added: int) -> Array:
         """Return multiplicity * block^-1, plus v v^H for the first `added` vectors and minus it for the rest.
 
-        The factors are overwritten.
+        With many observations, the inverse is only estimated. The factors are overwritten.
         """
-        size, blocks, rows = self._size, self._factors, np.conjugate(vectors, order="C")
+        size, blocks = self._size, self._factors
+        probes = math.ceil(_PROBED_NUMBERS / (size * len(blocks)))
+        if not (is_exact := size < _ROWS_A_PROBE * probes):
+            vectors, added = np.concatenate([self._probes(probes), vectors]), added + probes
+        rows = np.conjugate(vectors, order="C")
         update, stride = ("zherk" if self._type == "z" else "dsyrk", b"U", b"N", size), rows[0].size
 
-        def invert(h: int) -> None:
-            lapack(self._type + "potri", b"U", size, blocks[h], size)
-            blas(
-                *update, len(rows) - added, -1.0, rows[added, h], stride, float(self._multiplicity[h]), blocks[h], size
-            )
+        def fill(h: int) -> None:
+            if is_exact:
+                lapack(self._type + "potri", b"U", size, blocks[h], size)
+            kept = float(self._multiplicity[h]) * is_exact
+            blas(*update, len(rows) - added, -1.0, rows[added, h], stride, kept, blocks[h], size)
             if added:
                 blas(*update, added, 1.0, rows[0, h], stride, 1.0, blocks[h], size)
 
-        self._each(invert, size)
+        self._each(fill, size)
         return blocks
