@@ -14,7 +14,9 @@ from .lapack import blas, lapack
 from .threads import in_parallel
 
 _COLUMNS_AT_ONCE = 192  # Enough for a triangular solve to run at full speed.
-_PROBED_NUMBERS = 40_000  # The probes that estimate an inverse have at least so many entries in all.
+# The probes that estimate an inverse have at least so many entries in all. Fewer would serve a tuning's first stages
+# too, whose line searches then fail in narrow valleys.
+_PROBED_NUMBERS = 160_000
 _ROWS_A_PROBE = 8  # With fewer rows for each probe, the inverse itself is about as quick.
 
 
