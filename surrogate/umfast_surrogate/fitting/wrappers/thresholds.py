@@ -45,7 +45,8 @@ def _rough_outputs(task: Task, candidate: Candidate) -> Array:
         return np.zeros(0, int)
     squares, errors = task.misses(candidate.predicted) ** 2, _errors_without_a_spike(task, candidate)
     kurtosis = np.mean(squares**2, axis=0) / squares.mean(axis=0) ** 2
-    is_noise = (len(squares) >= _MANY_MEASURED) & (kurtosis < _NORMAL_KURTOSIS)
+    # Inexact gradients leave light tails too, although the values are exact.
+    is_noise = (len(squares) >= _MANY_MEASURED and not task.runs.has_derivatives) & (kurtosis < _NORMAL_KURTOSIS)
     values = task.runs.values[task.runs.valued]
     is_smooth = np.array([task.is_smooth.get(name, True) for name in task.output_names])
     # The size of a response that changes sign has a kink, which a learned square hides from the kernels.
