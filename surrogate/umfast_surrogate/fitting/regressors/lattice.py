@@ -17,8 +17,9 @@ _SEARCH = Stage(each=6e8, total=3e10, enough=1e-3)
 _SEARCH_WITH_GRADIENTS = replace(_SEARCH, enough=0.02)
 _REFINEMENT = Stage(each=1.2e10, total=4e11, enough=1e-2)
 _LARGE_REFINEMENT = replace(_REFINEMENT, each=4e10)
-_QUICK_FALL = 0.3  # While the misfit falls by less than this in a doubling, more nodes hardly change the best kernel.
-_ENOUGH_WITH_GRADIENTS = 0.3  # Smaller gains than this come from the gradients' noise, and do not lower the error.
+_ONE_LARGE_STEP = replace(_LARGE_REFINEMENT, fewest=3, most=3)  # The first trial often overshoots.
+_QUICK_FALL = 0.3  # While the misfit falls by less than this in a doubling, one step keeps up with the best kernel.
+_ENOUGH_WITH_GRADIENTS = 0.3  # Going on for smaller gains than this hardly lowers the error.
 _LARGE = 4096  # From this many nodes on, the search takes only an eighth of those that the refinement does.
 _ROUGH_RUNS = 256  # This many validation runs give a rough error.
 _WITH_BORDER = Stage(each=np.inf, total=0, fewest=12)
@@ -67,27 +68,27 @@ class LatticeProcess:
             stage = replace(stage, each=min(stage.each, an_eighth))
         return training.tune(self._rows, stage, exact=exact)
 
-    def _refined(self, training: Training, tuned: Tuned, stage: Stage) -> Tuned:
-        if training.size(self._rows, stage)[0] <= tuned.size:
-            return tuned
-        if self._layout.has_derivatives:
-            stage = replace(stage, enough=_ENOUGH_WITH_GRADIENTS)
-        return training.tune(self._rows, stage, tuned)
+    def _on_more_nodes(self, training: Training, tuned: Tuned, stage: Stage) -> Tuned:
+        has_more = training.size(self._rows, stage)[0] > tuned.size
+        return training.tune(self._rows, stage, tuned) if has_more else tuned
+
+    def _refined(self, training: Training, first: Tuned) -> Tuned:
+        enough = _ENOUGH_WITH_GRADIENTS if self._layout.has_derivatives else _REFINEMENT.enough
+        tuned = self._on_more_nodes(training, first, replace(_REFINEMENT, enough=enough))
+        falls_quickly = first.misfit - tuned.misfit >= _QUICK_FALL * np.log2(tuned.size / first.size)
+        last = replace(_LARGE_REFINEMENT, enough=enough) if falls_quickly else _ONE_LARGE_STEP
+        return self._on_more_nodes(training, tuned, last)
 
     def _tuned(self, training: Training, first: Tuned) -> Tuned:
         """Finish a tuning. The likelihood is quick to call a kink in the derivatives noise, and then smooths over
         exact data. So noise that is fitted along with derivatives must beat an exact fit by a clear margin."""
-        stage, layout = _REFINEMENT, self._layout
-        tuned = self._refined(training, first, stage)
-        if first.misfit - tuned.misfit >= _QUICK_FALL * np.log2(tuned.size / first.size):
-            stage = _LARGE_REFINEMENT
-            tuned = self._refined(training, tuned, stage)
+        tuned, layout = self._refined(training, first), self._layout
         if (
             layout.method.takes_kinks_for_noise
             and layout.has_derivatives
             and tuned.hyper.relative.max() > _NOTICEABLE_NOISE
         ):
-            exact = self._refined(training, self._searched(training, exact=True), stage)
+            exact = self._refined(training, self._searched(training, exact=True))
             if exact.misfit < tuned.misfit + _CLEAR_MARGIN:
                 return exact
         return tuned
