@@ -23,10 +23,11 @@ from .wrappers.bounded import bounded, clipping
 from .wrappers.by_bands import by_bands
 from .wrappers.by_gaps import by_gaps
 from .wrappers.encoded import encoded
+from .wrappers.kinks import with_kinks
 from .wrappers.many_outputs import with_alignment, with_direct_fits
+from .wrappers.plateaus import with_plateaus
 from .wrappers.projected import projected, rotated
 from .wrappers.reduced import reduced
-from .wrappers.thresholds import with_kinks, with_plateaus
 
 
 def fit_runs(problem: Problem, design: Design, runs: Runs, blind: bool = True) -> Fit:

@@ -90,6 +90,11 @@ class Runs:
         return np.asarray(np.isfinite(self.data[:, 0]).all(axis=1))
 
     @property
+    def usable_observations(self) -> Array:
+        """How many observations each run gives to a regressor that takes a whole gradient or none of it."""
+        return np.where(self.complete, len(self.orders), self.valued)
+
+    @property
     def answered(self) -> Array:
         """Which runs delivered their first kind for some output. The others are gaps."""
         return np.asarray(np.isfinite(self.data[:, 0]).any(axis=1))

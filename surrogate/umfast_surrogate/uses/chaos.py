@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from ..common import Array
 from ..designs.sobol import scrambled_sobol
+from ..emulators.polynomial import Basis
 from ..emulators.trend_process import full_trend
 from ..gp.linalg.threads import in_pieces
 from ..series.terms import Terms
@@ -35,15 +36,12 @@ def _degrees(bounded: Array) -> Array:
 
 
 def _table(u: Array, bounded: Array, top: int) -> Array:
-    """Return each input's polynomials up to degree `top`, (degrees, inputs, points), by their three-term recurrence."""
-    orders = np.arange(top + 1.0)[:, None, None]
-    steps = np.where(bounded[:, None], orders / np.sqrt(abs(4 * orders**2 - 1)), np.sqrt(orders))
-    x = 2 * u.T - 1
-    x[~bounded] = ndtri(u.T[~bounded])
-    table = np.ones((top + 1, *x.shape))
-    for k in range(1, top + 1):
-        table[k] = (x * table[k - 1] - steps[k - 1] * table[k - 2]) / steps[k]
-    return table
+    """Return Legendre's or Hermite's polynomials in each input up to degree `top`, (degrees, inputs, points)."""
+    orders = np.arange(top + 1.0)[:, None]
+    widths = np.where(bounded, orders / np.sqrt(abs(4 * orders**2 - 1)), np.sqrt(orders))
+    x = 2 * u - 1
+    x[:, ~bounded] = ndtri(u[:, ~bounded])
+    return Basis(np.zeros_like(widths), widths).tables(x, top, derivatives=False).reshape(top + 1, *u.T.shape)
 
 
 def _exponential(terms: Terms, table: Array, coefficients: Array) -> Array:

@@ -24,7 +24,7 @@ from umfast_surrogate.fitting.selection.noise_regression import noise_model
 from umfast_surrogate.fitting.task import Candidate
 from umfast_surrogate.fitting.tuning.training import Training
 from umfast_surrogate.fitting.validation.finishing import finished
-from umfast_surrogate.fitting.wrappers import thresholds
+from umfast_surrogate.fitting.wrappers import kinks
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.runs import Runs, first_orders
 
@@ -141,7 +141,7 @@ def test_a_spike_at_a_few_of_many_runs_is_no_threshold(spoilt, is_rough):
     task.is_smooth.update(dict.fromkeys(task.output_names, False))
     misses = np.where(np.arange(300) < spoilt, 0.3, 1e-5)[:, None]
     candidate = Candidate(None, task.held_out_values + misses, np.ones((300, 1)))
-    assert len(thresholds._rough_outputs(task, candidate)) == is_rough
+    assert len(kinks._rough_outputs(task, candidate)) == is_rough
 
 
 @pytest.mark.parametrize("has_gradients", [False, True])
@@ -152,7 +152,7 @@ def test_light_tails_mean_noise_only_without_gradients(has_gradients):
         task = replace(task, runs=Runs(task.runs.points, task.runs.data.repeat(3, axis=1), first_orders(2, True)))
     misses = np.linspace(-0.1, 0.1, 300)[:, None]
     candidate = Candidate(None, task.held_out_values + misses, np.ones((300, 1)))
-    assert len(thresholds._rough_outputs(task, candidate)) == has_gradients
+    assert len(kinks._rough_outputs(task, candidate)) == has_gradients
 
 
 def test_a_rival_that_gains_at_a_few_runs_and_loses_at_all_others_is_not_better():
@@ -162,7 +162,7 @@ def test_a_rival_that_gains_at_a_few_runs_and_loses_at_all_others_is_not_better(
         misses = np.where(np.arange(300) < 3, at_three, elsewhere)[:, None]
         return Candidate(None, task.held_out_values + misses, np.ones((300, 1)))
 
-    verdicts = [thresholds._is_better(task, [0], missing(0.06, own), missing(0.1, 1e-5)) for own in (1e-4, 3e-3)]
+    verdicts = [kinks._is_better(task, [0], missing(0.06, own), missing(0.1, 1e-5)) for own in (1e-4, 3e-3)]
     assert verdicts == [True, False]
 
 

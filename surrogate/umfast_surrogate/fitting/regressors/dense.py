@@ -98,11 +98,6 @@ class DenseCandidate:
     by_fold: list[tuple[Transform, ...]]
 
 
-def _observations_by_run(task: Task) -> Array:
-    """A dense process takes a run's whole gradient or none of it."""
-    return np.where(task.runs.complete, len(task.runs.orders), task.runs.valued)
-
-
 def _run_all(jobs: Sequence[Callable[[], T]], observations: int) -> list[T]:
     return side_by_side(jobs) if observations <= _SIDE_BY_SIDE else [job() for job in jobs]
 
@@ -150,7 +145,7 @@ def _one_of_each_kind(kernels: list[TunedKernel]) -> list[TunedKernel]:
 def _on_the_most_useful(kernel: TunedKernel, room: int) -> Solved:
     """Condition on `room` observations: some of the first runs and then those predicted worst."""
     training, task = kernel.training, kernel.training.task
-    counts, values, held_out = _observations_by_run(task), task.runs.values, task.holdout.rows
+    counts, values, held_out = task.runs.usable_observations, task.runs.values, task.holdout.rows
     tuned = kernel.for_runs(min(len(counts), room // len(task.runs.orders)))
     if counts.sum() <= _STRETCH * room:
         return training.condition(tuned)
@@ -206,7 +201,7 @@ class KernelRace:
         tuned = side_by_side([partial(own.tune, self._rows, self._stage, lengths=lengths) for own in trainings])
         self._kernels[1:1] = [TunedKernel(*pair) for pair in zip(trainings, tuned)]
 
-    def _run_rounds(self, count: int, narrow: bool = False) -> None:
+    def _run_rounds(self, count: int, one_of_each_kind: bool = False) -> None:
         """Tune the kernels on ever more runs. Values alone skip a stage that would add nothing."""
         rounds, self._rounds = self._rounds[:count], self._rounds[count:]
         training = self._kernels[0].training
@@ -217,7 +212,7 @@ class KernelRace:
                 continue
             self._task.progress(f"tuning on {size} runs")
             kernels = _leaders(self._kernels, round_.kernels, round_.most_deficit, cut_short=self._gradients)
-            kernels = _one_of_each_kind(kernels) if narrow else kernels
+            kernels = _one_of_each_kind(kernels) if one_of_each_kind else kernels
             jobs = [partial(kernel.training.tune, self._rows, round_.stage, kernel.tuned) for kernel in kernels]
             self._kernels = [kernel.after(tuned) for kernel, tuned in zip(kernels, side_by_side(jobs))]
             self._stage = round_.stage
@@ -240,13 +235,13 @@ class KernelRace:
                 self._kernels.insert(0, TunedKernel(leader.training, tuned))
 
     def leader(self) -> TunedKernel:
-        """Return the likeliest kernel after a narrow round, which is enough to show its transforms and smoothness."""
-        self._run_rounds(1, narrow=True)
+        """Return the likeliest kernel after a round of one of each kind, which shows its transforms and smoothness."""
+        self._run_rounds(1, one_of_each_kind=True)
         return _leaders(self._kernels, 1, np.inf)[0]
 
     def forecast_error(self) -> float:
         """Extrapolate the leader's error at the full size from two small fits, as a power of the observations."""
-        kernel, task, counts = self.leader(), self._task, _observations_by_run(self._task)
+        kernel, task, counts = self.leader(), self._task, self._task.runs.usable_observations
         rows, held_out = np.setdiff1d(np.flatnonzero(counts), task.holdout.rows), task.runs.points[task.holdout.rows]
         rows, sizes, errors = np.random.default_rng(0).permutation(rows), [], []
         for size in _FORECAST_OBSERVATIONS:
@@ -259,7 +254,7 @@ class KernelRace:
 
     def candidates(self, every_run: bool) -> list[DenseCandidate]:
         """Finish the race, and condition its leaders: with `every_run` on all runs, as far as memory allows."""
-        task, holdout, observations = self._task, self._task.holdout, int(_observations_by_run(self._task).sum())
+        task, holdout, observations = self._task, self._task.holdout, int(self._task.runs.usable_observations.sum())
         self._run_rounds(len(self._rounds))
         self._try_short_length_scales()
         room = observations if every_run else min(int(np.sqrt(memory_limit() / 8) / _STRETCH) - 8, DENSE_OBSERVATIONS)

@@ -87,7 +87,7 @@ class _LeastSquares:
 def _first(task: Task, rows: Array, equations: int) -> Array:
     """Return as many of these runs, with values, as make that many equations."""
     rows = rows[task.runs.valued[rows]]
-    counts = np.where(task.runs.complete[rows], len(task.runs.orders), 1)
+    counts = task.runs.usable_observations[rows]
     return rows[np.cumsum(counts) <= max(equations, 16 * counts[0])]
 
 

@@ -121,7 +121,7 @@ class Sorter:
         runs, solved = self.training.task.runs, []
         for k, tuned in enumerate(tunings):
             rows = np.random.default_rng(k).permutation(self.rows[regime == k])
-            fits = np.cumsum(np.where(runs.complete[rows], len(runs.orders), 1)) <= _MOST_IN_A_REGIME
+            fits = np.cumsum(runs.usable_observations[rows]) <= _MOST_IN_A_REGIME
             solved.append(self.training.condition(tuned, np.sort(rows[fits])))
         return solved
 
