@@ -118,10 +118,10 @@ class Sorter:
 
     def conditioned(self, regime: Array, tunings: list[Tuned]) -> list[Solved]:
         """Condition each regime on its runs, or on as many random ones as there is room for."""
-        runs, solved = self.training.task.runs, []
+        counts, solved = self.training.task.runs.usable_observations, []
         for k, tuned in enumerate(tunings):
             rows = np.random.default_rng(k).permutation(self.rows[regime == k])
-            fits = np.cumsum(runs.usable_observations[rows]) <= _MOST_IN_A_REGIME
+            fits = np.cumsum(counts[rows]) <= _MOST_IN_A_REGIME
             solved.append(self.training.condition(tuned, np.sort(rows[fits])))
         return solved
 

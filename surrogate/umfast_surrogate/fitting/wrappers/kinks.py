@@ -14,7 +14,7 @@ from ..selection.averaging import averaged_by_output
 from ..task import Candidate, Fitter, Task
 from .bounded import is_stochastic
 
-_ROUGH = 2e-3  # No fit across a kink has a smaller error, and no network reaches one.
+_ROUGH = 2e-3  # No fit across a kink has a smaller error, and networks seldom reach one.
 _OBSERVATIONS_AN_INPUT, _FEWEST_MEASURED = 10, 20  # With fewer, a kink cannot be told from a lack of runs.
 _MANY_MEASURED, _NORMAL_KURTOSIS = 200, 3.6  # So many misses with tails this light are noise. A kink's are heavier.
 _AT_A_SPIKE = 5  # The misses at so few runs cannot tell which regressor is better.
