@@ -10,6 +10,7 @@ from benchmarks.simulators import Simulator
 from benchmarks.spoilt import spoilt
 from helpers import true_error
 from umfast import UmfastWarning
+from umfast_surrogate.fitting import pipeline
 from umfast_surrogate.fitting.gradient_faults import gradient_faults
 from umfast_surrogate.fitting.wrappers import audited
 from umfast_surrogate.runs import Runs, first_orders
@@ -194,13 +195,16 @@ def test_a_gradient_is_not_accused_where_the_values_fit_is_itself_poor(own_miss,
 @pytest.mark.parametrize(("factor", "cleared"), [(1.0, True), (0.9, False)])
 def test_a_quick_fit_clears_gradients_of_some_help_only_if_its_slopes_agree(factor, cleared, monkeypatch):
     """The fit with gradients is given half of the quick fit's error, which is no plain help."""
-    plainly_help, verdicts = audited._plainly_help, []
+    verdicts = []
 
-    def with_some_help(task, fitter, _):
-        error = fitter(task.values_only().quick()).squared_error(task) ** 0.5 / 2
-        verdicts.append(plainly_help(task, fitter, error))
-        return True
+    def with_some_help(fitter):
+        def fit(task):
+            alone = fitter(task.values_only().quick())
+            verdicts.append(audited._plainly_help(task, fitter, alone.squared_error(task) ** 0.5 / 2))
+            return alone
 
-    monkeypatch.setattr(audited, "_plainly_help", with_some_help)
+        return fit
+
+    monkeypatch.setattr(pipeline, "audited", with_some_help)
     from_rows(factor * gradient(X.T).T)
     assert verdicts == [cleared]
