@@ -1,6 +1,6 @@
 """How a model's gradients disagree with the slopes of a fit to its values alone, and what that points to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,14 +23,13 @@ _OTHER_UNITS = 2.0  # No approximate adjoint is off by more than this factor.
 
 @dataclass(frozen=True)
 class GradientFaults:
-    """What is wrong with the gradients of some `outputs`, whose derivatives are by the `inputs`.
+    """What is wrong with an output's gradients, whose derivatives are by the `inputs`.
 
     `factors` has each partial's multiple of the truth: 1 where none was found, and 0 for one that says nothing.
     `rows` are the runs whose gradients are of no use. `scatter` is each partial's remaining error over its size, and
     `inexact` says whether that is real. It is `smooth` if neighbouring runs err alike.
     """
 
-    outputs: Sequence[str]
     inputs: Sequence[str]
     factors: Array
     rows: Array
@@ -118,12 +117,7 @@ def follows_gradients(runs: Runs, slopes: Callable[[Array], Array], error: float
 
 
 def gradient_faults(
-    runs: Runs,
-    slopes: Callable[[Array], Array],
-    held_out: Array,
-    misses: Array,
-    inputs: Sequence[str],
-    outputs: Sequence[str],
+    runs: Runs, slopes: Callable[[Array], Array], held_out: Array, misses: Array, inputs: Sequence[str]
 ) -> GradientFaults:
     """Compare the runs' gradients with the `slopes` of a fit of their values, which `misses` the `held_out` runs.
 
@@ -143,16 +137,16 @@ def gradient_faults(
     inexact = usual > max(_SLOPE_ERROR * doubt, _ROUNDING * np.median(sizes))
     scatter = np.where(factors == 0, 1.0, np.minimum(scatter, 1e3))
     smooth = bool(inexact) and _is_smooth(t, errors)
-    return GradientFaults(outputs, inputs[:partials], factors, rows[bad], scatter, bool(inexact), smooth)
+    return GradientFaults(inputs[:partials], factors, rows[bad], scatter, bool(inexact), smooth)
 
 
-def gradient_warnings(found: Sequence[GradientFaults], where: Callable[[Array], str], most: int = 3) -> list[str]:
+def gradient_warnings(found: Mapping[str, GradientFaults], where: Callable[[Array], str], most: int = 3) -> list[str]:
     """Return a warning for each of the first few findings, with the outputs that share it."""
     outputs: dict[str, list[str]] = {}
-    for faults in found:
-        outputs.setdefault(faults.findings(where), []).extend(faults.outputs)
+    for name, faults in found.items():
+        outputs.setdefault(faults.findings(where), []).append(name)
     warnings = [
-        f"The gradients of {listed(map(repr, dict.fromkeys(names)), 4)} disagree with the values. {text}"
+        f"The gradients of {listed(map(repr, names), 4)} disagree with the values. {text}"
         for text, names in outputs.items()
     ]
     others = [name for names in list(outputs.values())[most:] for name in names]

@@ -35,7 +35,7 @@ class Task:
     `progress` is told what is being done. `bounds` are the outputs' declared ones,
     or the floors and ceilings that were found; `found_resting` then has the runs on those.
     `partial_errors`, where they are known, are each partial's error over its size. Fitters add what they find to
-    `gradient_faults` and, by the outputs' names, to `is_smooth`. All the tasks of a fit share those two.
+    `gradient_faults` and `is_smooth`, by the outputs' names. All the tasks of a fit share those two.
     """
 
     inputs: Inputs
@@ -54,7 +54,7 @@ class Task:
     bounds: Array | None = None
     found_resting: Array | None = None
     partial_errors: Array | None = None
-    gradient_faults: list[GradientFaults] = field(default_factory=list)
+    gradient_faults: dict[str, GradientFaults] = field(default_factory=dict)
     is_smooth: dict[str, bool] = field(default_factory=dict)
 
     @cached_property
@@ -113,6 +113,11 @@ class Task:
         runs, fast = self.runs.values_only(), self.allowed.fast
         allowed = replace(self.allowed, fast=fast and replace(fast, orders=fast.orders[:1]))
         return replace(self, runs=runs, allowed=allowed, noise=replace(self.noise, derivatives=None))
+
+    def mended(self, faults: GradientFaults) -> "Task":
+        """A stated noise of the gradients is dropped, since it was theirs before they were mended."""
+        noise = replace(self.noise, derivatives=None)
+        return replace(self, runs=faults.mended(self.runs), partial_errors=faults.scatter, noise=noise)
 
     def quick(self) -> "Task":
         """Return the task for one kernel and a short tuning that sees every run, which is enough to compare fits."""

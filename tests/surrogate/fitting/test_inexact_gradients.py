@@ -101,6 +101,49 @@ def test_two_values_for_each_input_are_not_learned_by_heart_in_cross_validation(
     assert surrogate.error > np.std(surrogate.mean(points).ravel() - values.ravel()) / values.std() / 3
 
 
+def test_a_single_gradient_may_be_left_out_in_cross_validation(error_of_the_rows_alone):
+    surrogate = from_rows(np.where(np.arange(60)[:, None] == 7, gradient(X.T).T, np.nan))
+    assert true_error(surrogate, f) < 10 * error_of_the_rows_alone
+
+
+def kinked(x):
+    return np.maximum(f(x), 2.5 - np.sin(x.sum(axis=0)))
+
+
+def kinked_rows(spoil):
+    """Fit so many runs that the regimes are sorted by their values, whatever the gradients say."""
+    x = np.random.default_rng(3).random((160, 3)).T
+    exact = np.where(kinked(x) == f(x), gradient(x), -np.cos(x.sum(axis=0))).T
+    return umfast.fit_data(x.T, kinked(x), gradients=spoil and spoil(exact), inputs=CUBE)
+
+
+@pytest.fixture(scope="module")
+def error_of_the_kinked_rows_alone():
+    return true_error(kinked_rows(None), kinked)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("factors", "finding"),
+    [
+        (0.95, "All are 0.95 times"),
+        (np.array([1, 1, 0]), "Those by c are 0"),
+        (np.where(np.arange(160) == 16, 1e4, 1)[:, None], "far off in row 16"),
+    ],
+)
+def test_faulty_gradients_do_no_harm_at_a_kink(factors, finding, error_of_the_kinked_rows_alone):
+    surrogate = kinked_rows(lambda exact: factors * exact)
+    assert finding in said(surrogate)
+    assert true_error(surrogate, kinked) < AS_GOOD * error_of_the_kinked_rows_alone
+
+
+@pytest.mark.slow
+def test_exact_gradients_help_at_a_kink_and_are_not_warned_of(error_of_the_kinked_rows_alone):
+    surrogate = kinked_rows(lambda exact: exact)
+    assert not said(surrogate)
+    assert true_error(surrogate, kinked) < error_of_the_kinked_rows_alone
+
+
 def test_missing_gradients_are_not_called_failed_runs():
     surrogate = from_rows(np.where(np.arange(60)[:, None] % 2, gradient(X.T).T, np.nan))
     assert said(surrogate) == "30 gradients are missing. Those runs' values are used."
@@ -188,7 +231,7 @@ def test_a_gradient_is_not_accused_where_the_values_fit_is_itself_poor(own_miss,
     runs = Runs(X, np.column_stack([f(X.T), gradient(X.T).T])[:, :, None], first_orders(3, True))
     slopes, misses = gradient(X.T).T[:, None], np.full((len(X), 1), 1e-5)
     slopes[7], misses[7] = slopes[7] + 0.02 * runs.values.std(), own_miss
-    faults = gradient_faults(runs, lambda points: slopes, np.arange(len(X)), misses, list("abc"), ["y"])
+    faults = gradient_faults(runs, lambda points: slopes, np.arange(len(X)), misses, list("abc"))
     assert list(faults.rows) == accused
 
 

@@ -26,11 +26,15 @@ _BETWEEN_RUNS = 1.3  # A gate is about this much less sure between the runs than
 class RegimeSearch:
     """It is for a task with one output, and returns None where no regimes could beat a smooth fit.
 
-    `rival` has that fit's mean and variance at the held-out runs, and `gradient` gives its gradient.
+    `rival` has that fit's mean and variance at the held-out runs, and `gradient` gives its gradient. A search also
+    starts from the sortings that are `known`, and adds its own. Those may come from other gradients of the same runs.
     """
 
-    def __init__(self, task: Task, rival: tuple[Array, Array], gradient: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, task: Task, rival: tuple[Array, Array], gradient: Callable[[Array], Array], known: dict[str, Sorting]
+    ) -> None:
         self._task = task
+        self._known = known
         self._sorted_task = task if task.observations <= _MOST_SORTED else task.values_only()
         self._rows = np.flatnonzero(task.runs.valued)
         self._sorted_rows = np.random.default_rng(0).permutation(self._rows)[:_MOST_SORTED]
@@ -58,16 +62,22 @@ class RegimeSearch:
         gradients[:, : given.shape[1]] = np.where(np.isfinite(given), given, gradients[:, : given.shape[1]])
         return gradients * self._t.std(axis=0)
 
+    def _resumed(self, sorter: Sorter, kind: str) -> Sorting | None:
+        known = self._known.get(kind)
+        return known and sorter.improved(known.regime, [None] * len(known.tunings), self._to_beat)
+
     def at_kinks(self) -> Candidate | None:
         """Start from ever more groups of like gradients, two numbers at a time, unless the first find nothing."""
         sorter = Sorter(self._sorted_task, self._sorted_rows, (1.0, -1.0))
-        sortings: list[Sorting] = []
+        sortings = list(filter(None, [self._resumed(sorter, "kinks")]))
         for count in range(2, _MOST_REGIMES, 2):
             searches = [partial(sorter.search, self._gradients(), own, self._to_beat) for own in (count, count + 1)]
-            sortings += filter(None, side_by_side(searches))
-            if not sortings:
-                return None
-        found = max(sortings, key=lambda sorting: sorting.merit)
+            sortings += (new := list(filter(None, side_by_side(searches))))
+            if not new:
+                break
+        if not sortings:
+            return None
+        found = self._known["kinks"] = max(sortings, key=lambda sorting: sorting.merit)
         if (fitted := self._fitted(found)) is None:
             return None
         _, parts, (means, variances) = fitted
@@ -84,10 +94,10 @@ class RegimeSearch:
 
     def at_a_jump(self) -> Candidate | None:
         sorter = Sorter(self._sorted_task, self._sorted_rows, (0.0,))
-        found = sorter.improved(self._sides_of_a_plane(), [None, None], self._to_beat)
+        found = self._resumed(sorter, "jump") or sorter.improved(self._sides_of_a_plane(), [None, None], self._to_beat)
         if found is None or found.score < self._to_beat or (fitted := self._fitted(found)) is None:
             return None
-        task = self._task
+        task, self._known["jump"] = self._task, found
         regime, (off, on), (means, variances) = fitted
         gate, scores = classify(task.runs.points[self._rows], regime == 1)
         scores = scores[np.searchsorted(self._rows, task.holdout.rows)]

@@ -76,7 +76,9 @@ class Sorting:
             return regime
         given = task.runs.data[rows, 1:, 0]
         slopes = np.array([part.emulator().slopes(t)[:, 0, : given.shape[1]] for part in self.solved])
-        return np.where(task.runs.complete[rows], np.linalg.norm(slopes - given, axis=2).argmin(axis=0), regime)
+        doubts = 1.0 if task.partial_errors is None else np.maximum(task.partial_errors, _EXACT)
+        nearest = np.linalg.norm((slopes - given) / doubts, axis=2).argmin(axis=0)
+        return np.where(task.runs.complete[rows], nearest, regime)
 
     def without(self, dropped: int) -> "Sorting":
         """Return the sorting whose other regimes take this one's runs. They have not yet been fitted to those."""

@@ -113,7 +113,8 @@ class Training:
             rows = rows[(self.task.node[rows] >= 0) & (self.task.node[rows] < size)]
         runs = self._runs[rows]
         placement = self._placed(layout.resized(size), runs, rows, bordered)
-        noise = self._noise(placement, rows) if noise is None else noise
+        if noise is None or len(noise) != placement.sites.kernel.kind_count:
+            noise = self._noise(placement, rows)
         errors = self.task.partial_errors
         by_partial = errors if errors is not None and len(noise) == len(errors) + 1 else None
         return Objective(placement, runs, self.chain, noise, by_partial), noise
@@ -164,6 +165,8 @@ class Training:
         """
         size, work = self.size(rows, stage)
         objective, noise = self._objective(rows, size, None if start is None else start.noise, bordered)
+        if start and len(start.noise) != len(noise):  # Only one of the two sets of runs has gradients.
+            start = None
         if exact:
             objective, noise = self._objective(rows, size, np.nan_to_num(noise), bordered)
         evaluations = int(np.clip(stage.total * self.task.effort / work, stage.fewest, stage.most))

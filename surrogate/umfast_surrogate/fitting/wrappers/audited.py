@@ -46,8 +46,8 @@ def _least_harm(faults: GradientFaults, as_given: float, alone: float) -> float:
 
 
 def _faults(task: Task, alone: Candidate) -> GradientFaults:
-    misses, names = task.misses(alone.predicted), task.inputs.names
-    return gradient_faults(task.runs, alone.emulator.slopes, task.holdout.rows, misses, names, task.output_names)
+    misses = task.misses(alone.predicted)
+    return gradient_faults(task.runs, alone.emulator.slopes, task.holdout.rows, misses, task.inputs.names)
 
 
 def _plainly_help(task: Task, fitter: Fitter, error: float) -> bool:
@@ -62,19 +62,20 @@ def _audit(task: Task, fitter: Fitter, as_given: Candidate) -> Candidate:
     """Let the gradients as given compete with mended ones and with the values alone, and record any fault."""
     task.progress("checking the gradients against the values")
     alone = fitter(task.values_only())
+    rough = {name: False for name in task.output_names if not task.is_smooth.get(name, True)}
     faults = _faults(task, alone)
     if not faults and _error(task, as_given) > _HARM * max(_error(task, alone), _EXACT):
         faults = replace(faults, inexact=True)
-    noise = replace(task.noise, derivatives=None)  # A stated noise was that of the gradients before they were mended.
-    mended = replace(task, runs=faults.mended(task.runs), partial_errors=faults.scatter, noise=noise)
+    mended = task.mended(faults)
     rivals = [alone, *([fitter(mended)] if faults and mended.runs.complete.any() else [])]
+    task.is_smooth.update(rough)  # What the values show stands, whatever mended gradients suggest.
     harm = _error(task, as_given) / max(min(_error(task, rival) for rival in rivals), 1e-300)
     if not faults or harm < _least_harm(faults, _error(task, as_given), _error(task, alone)):
         is_as_good = _error(task, as_given) < _SET_ASIDE * _error(task, alone)
         return as_given if is_as_good else averaged(task, [as_given, alone])
     best = averaged(task, [as_given, *rivals])
     set_aside = _SET_ASIDE * _error(task, best) > _error(task, alone)
-    task.gradient_faults.append(replace(faults, set_aside=set_aside))
+    task.gradient_faults.update(dict.fromkeys(task.output_names, replace(faults, set_aside=set_aside)))
     return alone if set_aside else best
 
 

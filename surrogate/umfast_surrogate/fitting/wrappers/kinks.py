@@ -1,5 +1,7 @@
 """Outputs that bend or jump, where regimes and networks may do better than a smooth fit."""
 
+from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,8 +10,10 @@ from ...common import Array
 from ...gp.classifier import MOST_INPUTS
 from ...gp.linalg.threads import serial_blas
 from ...runs import values_or_leading_gradient
+from ..gradient_faults import GradientFaults, gradient_faults
 from ..regressors.network import committee_candidate
 from ..regressors.regimes import RegimeSearch
+from ..regressors.sorting import Sorting
 from ..selection.averaging import averaged_by_output
 from ..task import Candidate, Fitter, Task
 from .bounded import is_stochastic
@@ -20,6 +24,7 @@ _MANY_MEASURED, _NORMAL_KURTOSIS = 200, 3.6  # So many misses with tails this li
 _AT_A_SPIKE = 5  # The misses at so few runs cannot tell which regressor is better.
 _NEAR_ZERO = 0.03
 _HELPED = 0.6  # If shared layers have cut an output's error to this share, regimes and networks of its own add little.
+_GAIN = 0.8  # Rivals that leave more than this share of the error say nothing about the gradients.
 _MOST_SHARING = 8  # No more outputs share a network, since a step of its training costs the cube of its size.
 
 
@@ -67,6 +72,7 @@ class _Challenge:
     def __init__(self, task: Task, smooth: Candidate) -> None:
         self._task, self._smooth, self.best = task, smooth, smooth
         self._rivals: list[tuple[Array, Candidate]] = []
+        self._sortings: dict[int, dict[str, Sorting]] = defaultdict(dict)
 
     def _enter(self, outputs: Array, rival: Candidate | None) -> None:
         if rival is None:
@@ -83,32 +89,67 @@ class _Challenge:
     def _is_still_rough(self, outputs: Array) -> bool:
         return bool((_errors_without_a_spike(self._task, self.best)[outputs] > _ROUGH).any())
 
-    def helped(self) -> Array:
-        """Say for each output whether the rivals so far have cut its error much."""
-        now, before = (np.linalg.norm(self._task.misses(own.predicted), axis=0) for own in (self.best, self._smooth))
-        return now < _HELPED * before
+    def _shares_left(self, before: Candidate) -> Array:
+        """Return each output's error, as a share of an earlier fit's."""
+        now, then = (np.linalg.norm(self._task.misses(own.predicted), axis=0) for own in (self.best, before))
+        return now / then
 
-    def enter_regimes(self, output: int) -> None:
-        task, outputs = self._task, np.array([output])
-        if task.resting[:, output].any():
+    def _enter_regimes(self, seen: Task, output: int, guide: Candidate) -> None:
+        outputs = np.array([output])
+        if seen.resting.any():
             return
-        task.progress("looking for regimes")
+        seen.progress("looking for regimes")
         to_beat = self.best.predicted[:, outputs], self.best.variance[:, outputs]
-        search = RegimeSearch(task.for_outputs(outputs), to_beat, partial(_gradient_of, self._smooth, output))
+        search = RegimeSearch(seen, to_beat, partial(_gradient_of, guide, output), self._sortings[output])
         self._enter(outputs, search.at_kinks())
         if self._is_still_rough(outputs):
             self._enter(outputs, search.at_a_jump())
 
-    def enter_networks(self, outputs: Array) -> None:
-        task = self._task
-        if all(task.is_smooth.get(task.output_names[k], True) for k in outputs) or not self._is_still_rough(outputs):
-            return
-        own, before = task.for_outputs(outputs), self.best.predicted[:, outputs]
-        self._enter(outputs, committee_candidate(own, before))
-        errors = [np.linalg.norm(own.misses(predicted)) for predicted in (self.best.predicted[:, outputs], before)]
-        # The audit of the gradients judges by smooth fits, so at a kink it can overlook a fault.
-        if own.runs.has_derivatives and not own.has_too_few_values and errors[0] > _HELPED * errors[1]:
-            self._enter(outputs, committee_candidate(own.values_only(), before))
+    def _enter_networks(self, seen: Task, outputs: Array) -> None:
+        if not all(seen.is_smooth.get(name, True) for name in seen.output_names) and self._is_still_rough(outputs):
+            self._enter(outputs, committee_candidate(seen, self.best.predicted[:, outputs]))
+
+    def enter(self, seen: Task, outputs: Array) -> Array:
+        """Enter the rivals that learn these outputs as the task `seen` has them. Return the shares of error left."""
+        before = self.best
+        if len(outputs) > 1:
+            self._enter_networks(seen, outputs)
+        for place in np.flatnonzero(self._shares_left(before)[outputs] >= _HELPED):
+            own = seen.for_outputs(np.array([place]))
+            self._enter_regimes(own, outputs[place], before)
+            self._enter_networks(own, outputs[[place]])
+        return self._shares_left(before)[outputs]
+
+
+def _faults(own: Task, best: Candidate, output: int) -> GradientFaults:
+    """Compare the gradients of one output, whose task is `own`, with the slopes of the best fit."""
+    misses = own.misses(best.predicted[:, [output]])
+    return gradient_faults(
+        own.runs, lambda t: best.emulator.slopes(t)[:, [output]], own.holdout.rows, misses, own.inputs.names
+    )
+
+
+def _audit(task: Task, challenge: _Challenge, rough: Array, as_given: Array) -> None:
+    """Let rivals compete that see the values alone, and then mended gradients, and correct the record of faults.
+
+    The first audit judged by smooth fits. At a kink, their slopes can hide a fault, or accuse exact gradients.
+    `as_given` has the shares of error that were left by the rivals that saw the gradients as given.
+    """
+    alone = challenge.enter(task.for_outputs(rough).values_only(), rough)
+    for output, left_as_given, left_alone in zip(rough, as_given, alone):
+        own, name = task.for_outputs(np.array([output])), task.output_names[output]
+        faults = task.gradient_faults.pop(name, None)
+        if left_alone < _GAIN:
+            faults = _faults(own, challenge.best, output)
+        if not faults:
+            continue
+        mended = own.mended(faults)
+        if mended.runs.complete.any() and challenge.enter(mended, np.array([output]))[0] < _GAIN:
+            task.gradient_faults[name] = replace(faults, set_aside=False)
+        elif left_alone < _GAIN:
+            task.gradient_faults[name] = replace(faults, set_aside=True)
+        elif left_as_given >= _HELPED:
+            task.gradient_faults[name] = faults
 
 
 def with_kinks(fitter: Fitter) -> Fitter:
@@ -116,14 +157,15 @@ def with_kinks(fitter: Fitter) -> Fitter:
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def fit(task: Task) -> Candidate:
-        smooth = fitter(task)
+        inner = replace(task, gradient_faults={})  # Another task's findings may be about other runs.
+        smooth = fitter(inner)
         rough, challenge = _rough_outputs(task, smooth), _Challenge(task, smooth)
-        with serial_blas():
-            if len(rough) > 1:
-                challenge.enter_networks(rough)
-            for output in rough[~challenge.helped()[rough]]:
-                challenge.enter_regimes(output)
-                challenge.enter_networks(np.array([output]))
+        if len(rough):
+            with serial_blas():
+                as_given = challenge.enter(task.for_outputs(rough), rough)
+                if task.runs.has_derivatives and not task.has_too_few_values:
+                    _audit(inner, challenge, rough, as_given)
+        task.gradient_faults.update(inner.gradient_faults)
         return challenge.best
 
     return fit

@@ -89,12 +89,12 @@ def rotated(fitter: Fitter) -> Fitter:
             return fitter(task)
         turn = fast.design.rotation
         allowed = replace(task.allowed, fast=replace(fast, design=replace(fast.design, rotation=None)))
-        inner = replace(turned(task, turn), allowed=allowed, gradient_faults=[])
+        inner = replace(turned(task, turn), allowed=allowed, gradient_faults={})
         candidate = fitter(inner)
         off_lattice = replace(task, allowed=replace(task.allowed, fast=None))
         if _own_axes_do_better(off_lattice, fitter, candidate):
             return fitter(off_lattice)
-        task.gradient_faults.extend(inner.gradient_faults)
+        task.gradient_faults.update(inner.gradient_faults)
         return replace(candidate, emulator=Mapped(Projection(turn, inner.inputs), candidate.emulator))
 
     return fit
