@@ -48,6 +48,7 @@ class Case:
     """Every other round of the faults has enough runs for a lattice: as a total, or as a number of nodes."""
 
     seed: int
+    has_a_kink: bool = False
 
     @property
     def fault(self) -> str:
@@ -56,7 +57,7 @@ class Case:
     @property
     def simulator(self) -> Simulator:
         rng = np.random.default_rng([9, self.seed])
-        return Simulator(int(rng.integers(10**6)), bounded=rng.random() < 0.7, size=int(rng.integers(2, 8)))
+        return Simulator(int(rng.integers(10**6)), rng.random() < 0.7, self.has_a_kink, int(rng.integers(2, 8)))
 
     @property
     def size(self) -> dict[str, Any]:
@@ -74,20 +75,19 @@ def _gradient_warnings(surrogate: umfast.Surrogate) -> str:
     )
 
 
-def with_a_fault(seed: int) -> tuple[float, float, str, str]:
+def with_a_fault(case: Case) -> tuple[float, float, str, str]:
     """Return the errors with spoilt gradients and with none, the design, and what was said of the gradients."""
-    case = Case(seed)
+    simulator = case.simulator
     try:
-        surrogate, error = case.fit(spoilt(case.simulator.gradient, len(case.simulator.inputs), case.fault, seed))
+        surrogate, error = case.fit(spoilt(simulator.gradient, len(simulator.inputs), case.fault, case.seed))
     except umfast.UmfastError as refusal:
         return np.nan, np.nan, "refused", str(refusal)
     return error, case.fit(None)[1], surrogate.info()["design"], _gradient_warnings(surrogate)
 
 
-def with_exact_gradients(seed: int) -> tuple[float, float, str]:
+def with_exact_gradients(case: Case) -> tuple[float, float, str]:
     """Return the error, the time and what was said. Every third gradient has single precision."""
-    case = Case(seed)
-    precision = np.float32 if seed % 3 == 0 else np.float64
+    precision = np.float32 if case.seed % 3 == 0 else np.float64
     time, (surrogate, error) = timed(partial(case.fit, lambda x: case.simulator.gradient(x).astype(precision)))
     return error, time, _gradient_warnings(surrogate)
 
@@ -106,28 +106,29 @@ def _gain_under_noise(seed: int) -> float:
     return alone / noisy
 
 
-def run() -> None:
-    seeds = range(FIRST_SEED, FIRST_SEED + 60)
-    results = in_fresh_processes([partial(with_a_fault, seed) for seed in seeds])
+def _compare(models: str, cases: list[Case]) -> None:
+    results = in_fresh_processes([partial(with_a_fault, case) for case in cases])
     ratios = np.array([max(error, 1e-12) / max(alone, 1e-12) for error, alone, _, _ in results])
-    header("gradients", "fits", "on a lattice", "refused", "warned of", "median error over the values'", "largest")
+    header(models, "fits", "on a lattice", "refused", "warned of", "median error over the values'", "largest")
     for fault in FAULTS:
-        rows = [k for k, seed in enumerate(seeds) if Case(seed).fault == fault]
+        rows = [k for k, case in enumerate(cases) if case.fault == fault]
         designs, warned = [results[k][2] for k in rows], sum(bool(results[k][3]) for k in rows)
         counts = len(rows), sum(own in ("chebyshev", "polar") for own in designs), designs.count("refused"), warned
         row(fault, *map(str, counts), f"{np.nanmedian(ratios[rows]):.2f}", f"{np.nanmax(ratios[rows]):.2f}")
-    header("figure", "measured", "target")
+    header(models, "measured", "target")
     within = int((ratios <= 1.5).sum())
-    row(
-        "spoilt fits within 1.5 times the values' error",
-        f"{within} of 60",
-        "57",
-        met=within >= 57 and np.nanmax(ratios) <= 3,
-    )
-    warned = sum(
-        bool(said) for _, _, said in in_fresh_processes([partial(with_exact_gradients, seed) for seed in seeds[:40]])
-    )
+    is_harmless = within >= 57 and np.nanmax(ratios) <= 3
+    row("spoilt fits within 1.5 times the values' error", f"{within} of 60", "57", met=is_harmless)
+    exact = in_fresh_processes([partial(with_exact_gradients, case) for case in cases[:40]])
+    warned = sum(bool(said) for _, _, said in exact)
     row("fits with exact gradients that are warned of", f"{warned} of 40", "none", met=not warned)
+
+
+def run() -> None:
+    seeds = range(FIRST_SEED, FIRST_SEED + 60)
+    _compare("smooth models", [Case(seed) for seed in seeds])
+    _compare("models with a kink", [Case(seed, has_a_kink=True) for seed in seeds])
+    header("figure", "measured", "target")
     gains = np.array(in_fresh_processes([partial(_gain_under_noise, seed) for seed in seeds[:6]]))
     gain = np.exp(np.log(gains).mean())
     row(

@@ -167,6 +167,18 @@ def test_a_rival_that_gains_at_a_few_runs_and_loses_at_all_others_is_not_better(
 
 
 @pytest.mark.slow
+def test_outputs_that_could_share_a_network_still_get_their_regimes():
+    def two_peaks(x):
+        shared, (a, b) = np.sin(3 * x[:, 0]) * np.exp(x[:, 1]), x.T
+        return np.maximum(shared[:, None], np.column_stack([1.5 - np.sin(a * b), np.cos(2 * a) + b]))
+
+    x = np.random.default_rng(0).random((100, 2))
+    surrogate = umfast.fit_data(x, two_peaks(x), inputs=SQUARE)
+    assert sum(isinstance(part, Extreme) for part in surrogate.predictor.emulator.walk()) == 2
+    assert ensembles.error(surrogate.mean(FRESH), two_peaks(FRESH)) < 2e-3
+
+
+@pytest.mark.slow
 def test_regimes_with_room_for_only_some_runs_still_find_the_kink(monkeypatch):
     def kinked(x):
         return np.maximum(np.sin(2 * x[:, 0]) + x[:, 1], 1.5 - x[:, 0] * x[:, 1] - x[:, 0])

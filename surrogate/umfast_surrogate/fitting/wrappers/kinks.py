@@ -23,7 +23,7 @@ _OBSERVATIONS_AN_INPUT, _FEWEST_MEASURED = 10, 20  # With fewer, a kink cannot b
 _MANY_MEASURED, _NORMAL_KURTOSIS = 200, 3.6  # So many misses with tails this light are noise. A kink's are heavier.
 _AT_A_SPIKE = 5  # The misses at so few runs cannot tell which regressor is better.
 _NEAR_ZERO = 0.03
-_HELPED = 0.6  # If shared layers have cut an output's error to this share, regimes and networks of its own add little.
+_HELPED = 0.6  # If shared layers have cut an output's error to this share, networks of its own add little.
 _GAIN = 0.8  # Rivals that leave more than this share of the error say nothing about the gradients.
 _MOST_SHARING = 8  # No more outputs share a network, since a step of its training costs the cube of its size.
 
@@ -112,12 +112,14 @@ class _Challenge:
     def enter(self, seen: Task, outputs: Array) -> Array:
         """Enter the rivals that learn these outputs as the task `seen` has them. Return the shares of error left."""
         before = self.best
+        alone = [seen.for_outputs(np.array([place])) for place in range(len(outputs))]
+        for own, output in zip(alone, outputs):
+            self._enter_regimes(own, output, before)
+        by_regimes = self.best
         if len(outputs) > 1:
             self._enter_networks(seen, outputs)
-        for place in np.flatnonzero(self._shares_left(before)[outputs] >= _HELPED):
-            own = seen.for_outputs(np.array([place]))
-            self._enter_regimes(own, outputs[place], before)
-            self._enter_networks(own, outputs[[place]])
+        for place in np.flatnonzero(self._shares_left(by_regimes)[outputs] >= _HELPED):
+            self._enter_networks(alone[place], outputs[[place]])
         return self._shares_left(before)[outputs]
 
 
