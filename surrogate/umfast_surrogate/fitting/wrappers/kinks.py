@@ -141,16 +141,16 @@ def _audit(task: Task, challenge: _Challenge, rough: Array, as_given: Array) -> 
     for output, left_as_given, left_alone in zip(rough, as_given, alone):
         own, name = task.for_outputs(np.array([output])), task.output_names[output]
         faults = task.gradient_faults.pop(name, None)
-        if left_alone < _GAIN:
+        values_lead = left_alone < _GAIN and own.runs.complete.any()
+        if values_lead:
             faults = _faults(own, challenge.best, output)
-        if not faults:
+        if not (faults or values_lead):
             continue
-        mended = own.mended(faults)
-        if mended.runs.complete.any() and challenge.enter(mended, np.array([output]))[0] < _GAIN:
-            task.gradient_faults[name] = replace(faults, set_aside=False)
-        elif left_alone < _GAIN:
-            task.gradient_faults[name] = replace(faults, set_aside=True)
-        elif left_as_given >= _HELPED:
+        mended = own.mended(faults) if faults else own  # Sound gradients may do better in the regimes now known.
+        gradients_help = mended.runs.complete.any() and challenge.enter(mended, np.array([output]))[0] < _GAIN
+        if faults and (gradients_help or values_lead):
+            task.gradient_faults[name] = replace(faults, set_aside=not gradients_help)
+        elif faults and left_as_given >= _HELPED:
             task.gradient_faults[name] = faults
 
 
