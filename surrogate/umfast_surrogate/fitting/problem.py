@@ -1,7 +1,7 @@
 """What a user asks of a fit, and the task that follows from it once there are runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ from .task import Task, silent
 from .transform_options import TransformOptions
 
 _MOST_PROJECTED = 16  # More outputs than this seldom share a few active directions.
+_STEEPEST = 1e30  # Only a diverged adjoint gives a derivative of this multiple of the largest value.
 
 
 @dataclass(frozen=True)
@@ -87,12 +88,24 @@ def nodes_of(design: Design, inputs: Inputs, runs: Runs) -> Array:
     return node
 
 
+def _without_overflow(runs: Runs) -> Runs:
+    """Cut off derivatives whose squares would overflow. They stay so far off that the audit still finds them."""
+    if not (runs.has_values and runs.has_derivatives):
+        return runs
+    derivatives, limit = runs.data[:, 1:], _STEEPEST * np.fmax.reduce(abs(runs.values), initial=1.0)
+    too_steep = np.isfinite(derivatives) & ((derivatives > limit) | (derivatives < -limit))
+    if not too_steep.any():
+        return runs
+    derivatives = np.where(too_steep, np.sign(derivatives) * limit, derivatives)
+    return replace(runs, data=np.concatenate([runs.data[:, :1], derivatives], axis=1))
+
+
 def task_of(problem: Problem, design: Design, runs: Runs) -> Task:
     if not runs.answered.any():
         raise UmfastError("No run gave a finite result, so there is nothing to fit.")
     inputs, options = problem.inputs, problem.options
     node, labels = nodes_of(design, inputs, runs), runs.point_labels()
-    standard = in_standard_coordinates(inputs, runs)
+    standard = _without_overflow(in_standard_coordinates(inputs, runs))
     on_lattice = not METHODS[design.method].any_points
     if problem.drops_inputs(design.size) and runs.has_derivatives:  # Few of the derivatives will be fitted.
         holdout = Holdout.of(standard.values_only(), node, labels, on_lattice).thinned(min(len(runs), 512))

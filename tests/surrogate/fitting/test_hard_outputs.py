@@ -166,6 +166,16 @@ def test_a_rival_that_gains_at_a_few_runs_and_loses_at_all_others_is_not_better(
     assert verdicts == [True, False]
 
 
+def test_a_kink_is_found_although_a_smooth_fit_has_three_digits():
+    def bent(x):
+        return np.maximum(np.sin(3 * x), 1 - x)
+
+    x = np.linspace(0, 1, 80)[:, None]
+    surrogate = umfast.fit_data(x, bent(x), inputs="uniform(0,1)")
+    assert any(isinstance(part, Extreme) for part in surrogate.predictor.emulator.walk())
+    assert ensembles.error(surrogate.mean(FRESH[:, :1]), bent(FRESH[:, :1])) < 1e-4
+
+
 @pytest.mark.slow
 def test_outputs_that_could_share_a_network_still_get_their_regimes():
     def two_peaks(x):

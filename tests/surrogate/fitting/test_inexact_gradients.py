@@ -128,7 +128,7 @@ def error_of_the_kinked_rows_alone():
     [
         (0.95, "All are 0.95 times"),
         (np.array([1, 1, 0]), "Those by c are 0"),
-        (np.where(np.arange(160) == 16, 1e4, 1)[:, None], "far off in row 16"),
+        (np.where(np.arange(160) == 16, 1e300, 1)[:, None], "far off in row 16"),
     ],
 )
 def test_faulty_gradients_do_no_harm_at_a_kink(factors, finding, error_of_the_kinked_rows_alone):

@@ -17,6 +17,7 @@ from .sorting import Sorter, Sorting, log_densities
 
 _MOST_REGIMES = 5
 _FINAL = Stage(each=4e9, total=4e10, fewest=8, most=40)
+_OUT_OF_REACH = 3.0  # Regimes whose error would be this multiple of the rival's are not fitted to all runs.
 _MOST_SORTED = 600  # The regimes are found from at most so many observations. The other runs then join them.
 _STEEPEST = 0.1  # A smooth fit is steepest at a jump, so this share of the runs shows roughly where one would lie.
 _PROBIT_WIDTH = 1.2  # (1 + tanh(score / this)) / 2 is within 0.01 of the normal distribution function.
@@ -40,8 +41,10 @@ class RegimeSearch:
         self._sorted_rows = np.random.default_rng(0).permutation(self._rows)[:_MOST_SORTED]
         self._t = task.runs.points[self._sorted_rows]
         self._smooth_gradients = np.nan_to_num(gradient(self._t))
-        head_start = np.log(task.observations / min(self._sorted_task.observations, _MOST_SORTED))
-        self._to_beat = log_densities(rival[0] - task.held_out_values, rival[1] + 1e-300).mean() - head_start
+        head_start = task.observations / min(self._sorted_task.observations, _MOST_SORTED)
+        misses = rival[0] - task.held_out_values
+        self._to_beat = log_densities(misses, rival[1] + 1e-300).mean() - np.log(head_start)
+        self._most_squared_error = np.mean((_OUT_OF_REACH * head_start * misses) ** 2)
 
     def _fitted(self, found: Sorting) -> tuple[Array, list[Emulator], Array] | None:
         """Return every run's regime, each regime's emulator, and their held-out means and variances."""
@@ -66,19 +69,26 @@ class RegimeSearch:
         known = self._known.get(kind)
         return known and sorter.improved(known.regime, [None] * len(known.tunings), self._to_beat)
 
-    def at_kinks(self) -> Candidate | None:
+    def _searched(self, sorter: Sorter) -> list[Sorting]:
         """Start from ever more groups of like gradients, two numbers at a time, unless the first find nothing."""
-        sorter = Sorter(self._sorted_task, self._sorted_rows, (1.0, -1.0))
-        sortings = list(filter(None, [self._resumed(sorter, "kinks")]))
+        sortings: list[Sorting] = []
         for count in range(2, _MOST_REGIMES, 2):
             searches = [partial(sorter.search, self._gradients(), own, self._to_beat) for own in (count, count + 1)]
-            sortings += (new := list(filter(None, side_by_side(searches))))
-            if not new:
+            sortings += filter(None, side_by_side(searches))
+            if not sortings:
                 break
+        return sortings
+
+    def at_kinks(self) -> Candidate | None:
+        sorter, known = Sorter(self._sorted_task, self._sorted_rows, (1.0, -1.0)), self._known.get("kinks")
+        sortings = list(filter(None, [self._resumed(sorter, "kinks")]))
+        # A second search of the values alone would only repeat the first.
+        if known is None or any(task.runs.has_derivatives for task in (known.solved[0].task, self._sorted_task)):
+            sortings += self._searched(sorter)
         if not sortings:
             return None
         found = self._known["kinks"] = max(sortings, key=lambda sorting: sorting.merit)
-        if (fitted := self._fitted(found)) is None:
+        if found.squared_error > self._most_squared_error or (fitted := self._fitted(found)) is None:
             return None
         _, parts, (means, variances) = fitted
         top, variance = largest_of(found.sign * means, variances)

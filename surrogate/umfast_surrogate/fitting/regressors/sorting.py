@@ -59,12 +59,16 @@ class Sorting:
         return float(log_sum_exp(self.log_likelihoods, axis=0).mean())
 
     @cached_property
+    def squared_error(self) -> float:
+        """The mean square by which the extreme of the regimes misses the runs, when they are left out."""
+        return float(np.mean((self.sign * (self.sign * self.means).max(axis=0) - self.values) ** 2))
+
+    @cached_property
     def merit(self) -> float:
         """The score forgives a regime that overtakes the others where it has no runs. The squared error does not."""
         if not self.sign:
             return self.score
-        predicted = self.sign * (self.sign * self.means).max(axis=0)
-        square = np.mean((predicted - self.values) ** 2) + _EXACT**2 * self.values.var()
+        square = self.squared_error + _EXACT**2 * self.values.var()
         return self.score - float(np.log(square)) / 2 - _COST_OF_A_REGIME * len(self.means)
 
     def regimes_of(self, task: Task, rows: Array) -> Array:

@@ -18,7 +18,8 @@ from ..selection.averaging import averaged_by_output
 from ..task import Candidate, Fitter, Task
 from .bounded import is_stochastic
 
-_ROUGH = 2e-3  # No fit across a kink has a smaller error, and networks seldom reach one.
+_ROUGH = 2e-3  # No fit across a jump has a smaller error, and networks seldom reach one.
+_WORTH_REGIMES = 2e-4  # Regimes often get far under that, but from here on their search is not worth the wait.
 _OBSERVATIONS_AN_INPUT, _FEWEST_MEASURED = 10, 20  # With fewer, a kink cannot be told from a lack of runs.
 _MANY_MEASURED, _NORMAL_KURTOSIS = 200, 3.6  # So many misses with tails this light are noise. A kink's are heavier.
 _AT_A_SPIKE = 5  # The misses at so few runs cannot tell which regressor is better.
@@ -52,7 +53,8 @@ def _rough_outputs(task: Task, candidate: Candidate) -> Array:
     is_smooth = np.array([task.is_smooth.get(name, True) for name in task.output_names])
     # The size of a response that changes sign has a kink, which a learned square hides from the kernels.
     touches_zero = (values.min(axis=0) > 0) & (values.min(axis=0) < _NEAR_ZERO * np.median(values, axis=0))
-    is_rough = (errors > _ROUGH) & (np.ptp(values, axis=0) > 0) & ~is_noise & (touches_zero | ~is_smooth)
+    may_gain = np.where(is_smooth, touches_zero & (errors > _ROUGH), errors > _WORTH_REGIMES)
+    is_rough = may_gain & (np.ptp(values, axis=0) > 0) & ~is_noise
     return np.array([k for k in np.argsort(-errors) if is_rough[k]], int)[:_MOST_SHARING]
 
 
@@ -86,8 +88,8 @@ class _Challenge:
             self._rivals.append((outputs, rival))
             self.best = joined
 
-    def _is_still_rough(self, outputs: Array) -> bool:
-        return bool((_errors_without_a_spike(self._task, self.best)[outputs] > _ROUGH).any())
+    def _still_rough(self, outputs: Array) -> Array:
+        return _errors_without_a_spike(self._task, self.best)[outputs] > _ROUGH
 
     def _shares_left(self, before: Candidate) -> Array:
         """Return each output's error, as a share of an earlier fit's."""
@@ -102,11 +104,11 @@ class _Challenge:
         to_beat = self.best.predicted[:, outputs], self.best.variance[:, outputs]
         search = RegimeSearch(seen, to_beat, partial(_gradient_of, guide, output), self._sortings[output])
         self._enter(outputs, search.at_kinks())
-        if self._is_still_rough(outputs):
+        if self._still_rough(outputs).any():
             self._enter(outputs, search.at_a_jump())
 
     def _enter_networks(self, seen: Task, outputs: Array) -> None:
-        if not all(seen.is_smooth.get(name, True) for name in seen.output_names) and self._is_still_rough(outputs):
+        if not all(seen.is_smooth.get(name, True) for name in seen.output_names):
             self._enter(outputs, committee_candidate(seen, self.best.predicted[:, outputs]))
 
     def enter(self, seen: Task, outputs: Array) -> Array:
@@ -115,10 +117,10 @@ class _Challenge:
         alone = [seen.for_outputs(np.array([place])) for place in range(len(outputs))]
         for own, output in zip(alone, outputs):
             self._enter_regimes(own, output, before)
-        by_regimes = self.best
-        if len(outputs) > 1:
-            self._enter_networks(seen, outputs)
-        for place in np.flatnonzero(self._shares_left(by_regimes)[outputs] >= _HELPED):
+        by_regimes, places = self.best, np.flatnonzero(self._still_rough(outputs))
+        if len(places) > 1:
+            self._enter_networks(seen.for_outputs(places), outputs[places])
+        for place in np.flatnonzero(self._still_rough(outputs) & (self._shares_left(by_regimes)[outputs] >= _HELPED)):
             self._enter_networks(alone[place], outputs[[place]])
         return self._shares_left(before)[outputs]
 
