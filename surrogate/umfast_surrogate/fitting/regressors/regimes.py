@@ -80,11 +80,8 @@ class RegimeSearch:
         return sortings
 
     def at_kinks(self) -> Candidate | None:
-        sorter, known = Sorter(self._sorted_task, self._sorted_rows, (1.0, -1.0)), self._known.get("kinks")
-        sortings = list(filter(None, [self._resumed(sorter, "kinks")]))
-        # A second search of the values alone would only repeat the first.
-        if known is None or any(task.runs.has_derivatives for task in (known.solved[0].task, self._sorted_task)):
-            sortings += self._searched(sorter)
+        sorter = Sorter(self._sorted_task, self._sorted_rows, (1.0, -1.0))
+        sortings = list(filter(None, [self._resumed(sorter, "kinks"), *self._searched(sorter)]))
         if not sortings:
             return None
         found = self._known["kinks"] = max(sortings, key=lambda sorting: sorting.merit)
