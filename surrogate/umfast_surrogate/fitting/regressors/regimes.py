@@ -81,7 +81,8 @@ class RegimeSearch:
 
     def at_kinks(self) -> Candidate | None:
         sorter = Sorter(self._sorted_task, self._sorted_rows, (1.0, -1.0))
-        sortings = list(filter(None, [self._resumed(sorter, "kinks"), *self._searched(sorter)]))
+        resumed = [self._resumed(sorter, kind) for kind in self._known]  # A search for a jump can find a kink's sides.
+        sortings = list(filter(None, [*resumed, *self._searched(sorter)]))
         if not sortings:
             return None
         found = self._known["kinks"] = max(sortings, key=lambda sorting: sorting.merit)
