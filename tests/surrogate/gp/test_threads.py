@@ -31,3 +31,15 @@ def test_an_idle_thread_takes_over_a_job_of_another_job():
 def test_the_error_of_an_inner_job_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         side_by_side([list, partial(side_by_side, [list, lambda: 1 / 0])])
+
+
+@pytest.mark.skipif(THREADS < 2, reason="It takes two cores.")
+def test_a_job_goes_on_to_its_later_jobs_while_another_thread_has_an_earlier_one():
+    second_has_begun, third_is_done = threading.Event(), threading.Event()
+
+    def second():
+        second_has_begun.set()
+        return third_is_done.wait(60)
+
+    jobs = [partial(second_has_begun.wait, 60), second, third_is_done.set]
+    assert side_by_side([partial(side_by_side, jobs), list])[0] == [True, True, None]

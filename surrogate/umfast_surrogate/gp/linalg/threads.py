@@ -52,14 +52,18 @@ def _without_collecting(compile_for: Callable[[Any], T], signature: Any) -> T:
             gc.enable()
 
 
-def compiled(function: F) -> F:
+def _cached(loop: Any) -> Any:
     """Compile on first use and cache on disk. A cache that cannot be written is done without."""
-    loop: Any = numba.njit(**_SETTINGS)(function)
     loop.compile = partial(_without_collecting, loop.compile)
     with suppress(RuntimeError):  # No folder can be written.
         loop.enable_caching()
         loop._cache.save_overload = partial(_if_possible, loop._cache.save_overload)
     return loop
+
+
+def compiled(function: F) -> F:
+    """A loop that Python calls."""
+    return _cached(numba.njit(**_SETTINGS)(function))
 
 
 def awaits_caching(loop: Any) -> bool:
@@ -71,7 +75,7 @@ def awaits_caching(loop: Any) -> bool:
 
 def inner(function: F) -> F:
     """A part of compiled loops that Python never calls. Sparing it an entry from Python makes it compile sooner."""
-    return numba.njit(**INNER)(function)
+    return _cached(numba.njit(**INNER)(function))
 
 
 def inlined(function: F) -> F:
@@ -170,9 +174,8 @@ def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
     with serial_blas():
         futures = [_pool(os.getpid()).submit(job) for job in jobs]
         try:
-            return [
-                job() if _inside_pool() and future.cancel() else future.result() for job, future in zip(jobs, futures)
-            ]
+            own = {future: job() for job, future in zip(jobs, futures) if _inside_pool() and future.cancel()}
+            return [own[future] if future in own else future.result() for future in futures]
         finally:
             for future in futures:
                 future.cancel()
