@@ -27,6 +27,7 @@ from umfast_surrogate.gp.linalg.threads import awaits_caching
 from umfast_surrogate.inputs.spec import parse_spec
 from umfast_surrogate.methods import DENSE, POLAR
 from umfast_surrogate.runs import Runs, first_orders
+from umfast_surrogate.series.terms import Terms, chebyshev_tables
 
 _PROGRAM = (
     f"import json, sys; sys.path[:], job = json.loads(sys.argv[1]); from {__name__} import rehearse; rehearse(*job)"
@@ -70,12 +71,19 @@ def _rehearse_lattice(method: str, gradients: bool) -> None:
     data = np.where(orders.any(axis=1), _FREQUENCY * np.cos(phase), np.sin(phase))[:, :, None]
     problem = Problem(inputs, options, Origin("rehearsal", [_INPUTS], [1]))
     runs = Runs(points, data, orders)
-    # The job compiles the loops of a series meanwhile, and needs a border's only if the process can win.
-    for own in [runs, runs.values_only()] if gradients else [runs]:  # An audit of gradients fits the values alone.
-        layout = layout_of(design, inputs, options, own.orders)
-        LatticeProcess(task_of(problem, design, own), layout).rough_squared_error()
+    layout = layout_of(design, inputs, options, orders)
+    LatticeProcess(task_of(problem, design, runs), layout).rough_squared_error()
+    if layout.method.has_series:
+        _rehearse_terms()
     _rehearse_dense()
-    fit_runs(problem, design, runs)
+    fit_runs(problem, design, runs)  # This adds a border's loops, which the job needs only if the process can win.
+
+
+def _rehearse_terms() -> None:
+    """Take a series' loops from the last that a fit needs, since the job begins with the first."""
+    terms, coefficients = Terms(np.eye(_INPUTS, dtype=int)), np.ones(_INPUTS)
+    tables = chebyshev_tables(np.eye(_INPUTS), top=2, derivatives=True)
+    terms.correlations(terms.values(coefficients, tables[0])[None], tables)
 
 
 def _rehearse_dense() -> None:

@@ -198,10 +198,11 @@ def test_a_folded_cosine_transform_is_the_plain_one(monkeypatch, length):
     np.testing.assert_allclose(rows, expected, atol=1e-14 * length)
 
 
-def test_both_forms_of_the_quick_chebyshev_sum_are_the_weighted_covariances():
+@pytest.mark.parametrize("gradients", [False, True])
+def test_both_forms_of_the_quick_chebyshev_sum_are_the_weighted_covariances(gradients):
     rng = np.random.default_rng(0)
     design = METHODS["chebyshev"].design(16, np.ones(2, bool), rng)
-    kernel = Layout(METHODS["chebyshev"], design, np.ones(2, bool), first_orders(2, True)).kernel()
+    kernel = Layout(METHODS["chebyshev"], design, np.ones(2, bool), first_orders(2, gradients)).kernel()
     weights, t = rng.standard_normal((1, *kernel.shape)), rng.uniform(-1, 1, (5, 2))
     expansion = kernel.expansion(np.array([-3.0, 1.0, 0.0, -2.0]), weights)  # eta / rho is 0.1 and 23
     np.testing.assert_allclose(expansion.values(t)[:, 0], (expansion.cross(t) * weights).sum(axis=(1, 2)), atol=1e-11)

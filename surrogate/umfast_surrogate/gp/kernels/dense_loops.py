@@ -24,6 +24,7 @@ from ..linalg.threads import compiled, inlined, inner
 
 SE, MATERN, MULTIQUADRIC, PRODUCT_SE, PRODUCT_MATERN = range(5)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
+_ROOT_5 = 5**0.5
 _A, _D, _E, _R = range(4)  # R is 1 / F
 
 
@@ -61,7 +62,7 @@ def _radial(family: int, x: Array, nodes: Array, rates: Array, count: int, order
     phi0, phi1, phi2, phi3 = phi[0], phi[1], phi[2], phi[3]
     phi0[:count] = 0.0
     for j in range(len(x)):
-        column, weight, here, a = nodes[j], rates[j] ** 2, x[j], psi[_A, j]
+        column, weight, here, a = nodes[j], rates[j] * rates[j], x[j], psi[_A, j]
         for i in range(count):
             phi0[i] += weight * (here - column[i]) * (here - column[i])
         for i in range(count if order > 0 else 0):
@@ -76,7 +77,8 @@ def _radial(family: int, x: Array, nodes: Array, rates: Array, count: int, order
         for i in range(count):
             square = 1 / (1 + phi0[i])
             root = np.sqrt(square)
-            phi0[i], phi1[i], phi2[i], phi3[i] = root, root * square, 3 * root * square**2, 15 * root * square**3
+            cube = root * square
+            phi0[i], phi1[i], phi2[i], phi3[i] = root, cube, 3 * cube * square, 15 * cube * square * square
         return
     for i in range(count):
         r = np.sqrt(5 * phi0[i])
@@ -91,7 +93,7 @@ def _radial(family: int, x: Array, nodes: Array, rates: Array, count: int, order
 @inner
 def _shape(rough: bool, x: Any) -> tuple[Any, Any, Any, Any, Any]:
     """An exponent, and the multiples of its exponential that are k and its first three derivatives."""
-    r = 5**0.5 * (x if x.real > 0 else -x)
+    r = _ROOT_5 * (x if x.real > 0 else -x)
     if rough:
         return -r, 1 + r + r * r * (1 / 3), -5 / 3 * x * (1 + r), -5 / 3 * (1 + r - r * r), 25 / 3 * x * (3 - r)
     return -0.5 * x * x, 1 + 0 * x, -x, x * x - 1, x * (3 - x * x)

@@ -161,8 +161,7 @@ class ProductExpansion(Expansion):
         self._family = factor.family(factor.numbers(theta))
         self._work = 10 * nodes.shape[0] * nodes.shape[2]  # for one point
         self._first_order = orders.sum(axis=1).max() <= 1
-        whole_gradient = len(orders) > 1 and values_or_whole_gradient(orders)
-        self._default_case = factor.family is loops.Poisson and whole_gradient and len(weights) == 1
+        self._default_case = factor.family is loops.Poisson and values_or_whole_gradient(orders) and len(weights) == 1
         self._kinds = np.full(orders.shape[1] + 1, -1)
         self._kinds[np.where(orders.any(axis=1), orders.argmax(axis=1), -1)] = np.arange(len(orders))
 
@@ -173,9 +172,8 @@ class ProductExpansion(Expansion):
 
     @cached_property
     def _weights_by_sines(self) -> Array:
-        weights = self._weights[0].copy()
-        weights[1:] *= self._nodes[:, 1]
-        return weights
+        of_values, of_partials = np.split(self._weights[0], [1])
+        return np.vstack([of_values, of_partials * self._nodes[:, 1] if len(of_partials) else 0 * of_values])
 
     def _run(self, loop: Callable[..., None], t: Array, out: Array, *arguments: Array | int) -> Array:
         t, constants = np.ascontiguousarray(t), (self._nodes, *arguments)

@@ -46,7 +46,7 @@ def _quadratics(x: float, eta: float, rho: float) -> tuple[float, ...]:
     """
     t, r2 = -x, rho * rho
     n1, n2, q1, q2 = eta * (2 + 6 * r2), -4 * eta * rho, -4 * rho * (1 + r2), 4 * r2
-    return t, 2 * eta * rho * (1 - r2) + n2 * t * t, n1, n2, (1 - r2) ** 2 + q2 * t * t, q1, q2
+    return t, 2 * eta * rho * (1 - r2) + n2 * t * t, n1, n2, (1 - r2) * (1 - r2) + q2 * t * t, q1, q2
 
 
 @inner
@@ -223,16 +223,17 @@ def _take_input(monic: Array, cos: Array, weight: Array, product: Array, total: 
 
 @compiled
 def chebyshev_sum(family: Poisson, x: Array, nodes: Array, weights: Array, out: Array) -> None:
-    """`first_order_sum` for the default case, `Poisson` with one output and its whole gradient, with no table.
+    """`first_order_sum` for the default case, `Poisson` with one output, with no table.
 
-    To spare multiplications, Q is made monic and the derivatives' `weights` have been multiplied by the sines.
+    To spare multiplications, Q is made monic and the derivatives' `weights` have been multiplied by the sines. With
+    values alone, one row of zeros stands for all the derivatives.
     """
     product, total, monic = np.empty(_LANES), np.empty(_LANES), np.empty((len(x), x.shape[1], 5))
     for p in range(len(x)):
         for j in range(x.shape[1]):
             t, n0, n1, n2, q0, q1, q2 = _quadratics(x[p, j], family.numbers[j, 0], family.numbers[j, 1])
-            for k, number in enumerate((n0, n1 * t, n2, q0, q1 * t)):
-                monic[p, j, k] = number / q2
+            own = monic[p, j]
+            own[0], own[1], own[2], own[3], own[4] = n0 / q2, n1 * t / q2, n2 / q2, q0 / q2, q1 * t / q2
     for low in range(0, nodes.shape[2], _LANES):
         high = min(low + _LANES, nodes.shape[2])
         for p in range(len(x)):
@@ -240,7 +241,8 @@ def chebyshev_sum(family: Poisson, x: Array, nodes: Array, weights: Array, out: 
             for i in range(high - low):
                 product[i], total[i] = 1.0, weight[i]
             for j in range(x.shape[1]):
-                _take_input(monic[p, j], nodes[j, 0, low:high], weights[j + 1, low:high], product, total)
+                weight = weights[min(j + 1, len(weights) - 1), low:high]
+                _take_input(monic[p, j], nodes[j, 0, low:high], weight, product, total)
             result = 0.0
             for i in range(high - low):
                 result += total[i]
