@@ -14,7 +14,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 MISSES: list[str] = []
-FIRST_SEED = int(os.environ.get("UMFAST_BENCHMARK_FIRST_SEED", 11_000))  # Lower seeds were used in development.
+FIRST_SEED = int(os.environ.get("UMFAST_BENCHMARK_FIRST_SEED", 15_000))  # Lower seeds were used in development.
 SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("UMFAST_BENCHMARK_SEEDS", 1)))
 
 
